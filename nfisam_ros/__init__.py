@@ -1,0 +1,36 @@
+"""Range SLAM that keeps the whole posterior."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+    from nfisam_ros.core.ranges import AmbiguousRange, Range
+    from nfisam_ros.core.solver import Solver
+    from nfisam_ros.core.variables import Point, Pose
+    from nfisam_ros.errors import InputError
+
+__version__ = "0.1.0"
+__all__ = [
+    "AmbiguousRange",
+    "Factor",
+    "InputError",
+    "Point",
+    "PointPrior",
+    "Pose",
+    "PosePrior",
+    "Range",
+    "RelativePose",
+    "Solver",
+]
+_HOMES = ("errors", "core.variables", "core.factors", "core.ranges", "core.solver")
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `nfisam --help` loads no numerical library."""
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The solver. It knows no ROS, files or threads."""

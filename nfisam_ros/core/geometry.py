@@ -1,0 +1,106 @@
+"""SE(2) on arrays of (x, y, heading). Every function broadcasts over leading axes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+
+
+def wrap(angle: Any) -> Any:
+    """The same angle in [-pi, pi)."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def rotate(angle: Any, vector: Array) -> Array:
+    """Turn (..., 2) vectors anticlockwise."""
+    c, s = np.cos(angle), np.sin(angle)
+    x, y = vector[..., 0], vector[..., 1]
+    return np.stack([c * x - s * y, s * x + c * y], -1)
+
+
+def rotation(angle: Any) -> Array:
+    """The (..., 2, 2) matrices of `rotate`."""
+    c, s = np.cos(angle), np.sin(angle)
+    return np.stack([c, -s, s, c], -1).reshape(*np.shape(angle), 2, 2)
+
+
+def perpendicular(vector: Array) -> Array:
+    """A quarter turn: the derivative of `rotate` at angle zero."""
+    return np.stack([-vector[..., 1], vector[..., 0]], -1)
+
+
+def transform(pose: Array, point: Array) -> Array:
+    """A point of the pose's frame, in the outer frame."""
+    return pose[..., :2] + rotate(pose[..., 2], point)
+
+
+def untransform(pose: Array, point: Array) -> Array:
+    """A point of the outer frame, in the pose's frame."""
+    return rotate(-pose[..., 2], point - pose[..., :2])
+
+
+def as_pose(position: Array, heading: Any) -> Array:
+    """Join (..., 2) positions and (...) headings."""
+    pose = np.empty((*position.shape[:-1], 3))
+    pose[..., :2], pose[..., 2] = position, heading
+    return pose
+
+
+def compose(a: Array, b: Array) -> Array:
+    """a * b."""
+    return as_pose(transform(a, b[..., :2]), wrap(a[..., 2] + b[..., 2]))
+
+
+def between(a: Array, b: Array) -> Array:
+    """a^-1 * b."""
+    return as_pose(untransform(a, b[..., :2]), wrap(b[..., 2] - a[..., 2]))
+
+
+def inverse(pose: Array) -> Array:
+    """pose^-1."""
+    return between(pose, np.zeros(3))
+
+
+def exp(twist: Array) -> Array:
+    """The pose reached by following a constant twist for unit time."""
+    half = twist[..., 2] / 2
+    chord = np.sinc(half / np.pi)[..., None] * rotate(half, twist[..., :2])
+    return as_pose(chord, wrap(twist[..., 2]))
+
+
+def log(pose: Array) -> Array:
+    """The inverse of `exp`."""
+    half = wrap(pose[..., 2]) / 2
+    return as_pose(rotate(-half, pose[..., :2]) / np.sinc(half / np.pi)[..., None], 2 * half)
+
+
+def log_jacobian(pose: Array) -> Array:
+    """The (..., 3, 3) derivative of `log` with respect to (x, y, heading)."""
+    half = wrap(pose[..., 2]) / 2
+    k = np.cos(half) / np.sinc(half / np.pi)
+    small = np.abs(half) < 1e-4
+    slope = np.where(small, -half / 3, (k - k * k - half * half) / np.where(small, 1.0, 2 * half))
+    x, y = pose[..., 0], pose[..., 1]
+    jacobian = np.zeros((*pose.shape, 3))
+    jacobian[..., 0, 0] = jacobian[..., 1, 1] = k
+    jacobian[..., 0, 1], jacobian[..., 1, 0] = half, -half
+    jacobian[..., 0, 2], jacobian[..., 1, 2] = slope * x + y / 2, slope * y - x / 2
+    jacobian[..., 2, 2] = 1.0
+    return jacobian
+
+
+def mean_pose(poses: Array) -> Array:
+    """The mean over the first axis, circular in the heading."""
+    heading = np.arctan2(np.sin(poses[..., 2]).mean(0), np.cos(poses[..., 2]).mean(0))
+    return as_pose(poses[..., :2].mean(0), heading)
+
+
+def align(source: Array, target: Array) -> Array:
+    """The pose that best carries (..., n, 2) points onto others, without scale or mirroring."""
+    source_centre, target_centre = source.mean(-2), target.mean(-2)
+    a, b = source - source_centre[..., None, :], target - target_centre[..., None, :]
+    heading = np.arctan2((perpendicular(a) * b).sum((-1, -2)), (a * b).sum((-1, -2)))
+    return as_pose(target_centre - rotate(heading, source_centre), heading)

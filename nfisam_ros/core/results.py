@@ -1,0 +1,49 @@
+"""What the solver tells its caller."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nfisam_ros.core.geometry import Array
+
+
+class Mode(NamedTuple):
+    """One hump of a density: its share of the mass, its mean and its covariance."""
+
+    weight: float
+    mean: Array
+    covariance: Array
+
+
+@dataclass(frozen=True)
+class Beacon:
+    """A beacon's modes, heaviest first. A ring or a long arc is a chain of modes."""
+
+    resolved: bool
+    modes: tuple[Mode, ...]
+    advice: str = ""  # What would resolve it, in words.
+
+    @property
+    def position(self) -> Array:
+        """The mean of the heaviest mode."""
+        return self.modes[0].mean
+
+
+@dataclass(frozen=True)
+class Association:
+    """The posterior probability of each beacon that may have answered a range."""
+
+    pose: str
+    metres: float
+    probabilities: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Update:
+    """The record of one update: its time, the cliques refitted and what became of beacons."""
+
+    seconds: float
+    flow_cliques: int
+    affine_cliques: int
+    resolved: tuple[str, ...] = ()
+    reopened: tuple[str, ...] = ()
+    moved: tuple[str, ...] = ()

@@ -1,0 +1,132 @@
+"""The incremental Bayes tree of Kaess et al. (2012), generic over what a clique holds."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.variables import Variable
+
+Density = TypeVar("Density")
+Scope = Sequence[Variable]
+# Puts variables in elimination order, given the scope of each factor that joins them.
+Ordering = Callable[[list[Variable], list[Scope]], list[Variable]]
+
+
+@dataclass(eq=False)
+class Clique(Generic[Density]):
+    """p(frontals | separator), made from its own factors and its children's messages."""
+
+    frontals: list[Variable]
+    separator: list[Variable]
+    factors: list[Factor]
+    children: list["Clique[Density]"] = field(repr=False)
+    parent: "Clique[Density] | None" = field(default=None, repr=False)
+    density: Density = field(init=False, repr=False)
+
+
+class BayesTree(Generic[Density]):
+    """The cliques of a factor graph. The caller fits the densities of those that `update` makes.
+
+    A child joins its parent if that adds no fill, as in the paper, or if the two have at most
+    `merge_up_to` frontals together: a few large cliques cost less to fit than many small ones.
+    """
+
+    def __init__(self, merge_up_to: int = 0) -> None:
+        self.roots: list[Clique[Density]] = []
+        self.clique_of: dict[Variable, Clique[Density]] = {}
+        self._home: dict[Factor, Clique[Density]] = {}
+        self._merge_up_to = merge_up_to
+
+    def update(
+        self,
+        new: Sequence[Factor],
+        ordering: Ordering,
+        *,
+        stale: Iterable[Factor] = (),
+        removed: Collection[Factor] = (),
+    ) -> list[Clique[Density]]:
+        """Remove the affected top, eliminate it again, and reattach the untouched subtrees.
+
+        The top holds the variables of the `new` factors and the cliques of the `stale` and
+        `removed` ones. Returns the cliques that replace it, children before parents.
+        """
+        seeds = [self.clique_of[v] for f in new for v in f.variables if v in self.clique_of]
+        seeds += [self._home[f] for f in stale]
+        seeds += [self._home.pop(f) for f in removed]
+        top = self._with_ancestors(seeds)
+        orphans = [child for clique in top for child in clique.children if child not in top]
+        factors = [f for clique in top for f in clique.factors if f in self._home] + list(new)
+        for clique in top:
+            clique.children = []  # Without the cycle, its memory is freed at once.
+            for variable in clique.frontals:
+                del self.clique_of[variable]
+        scopes: list[Scope] = [f.variables for f in factors] + [o.separator for o in orphans]
+        order = ordering(list(dict.fromkeys(v for scope in scopes for v in scope)), scopes)
+        cliques = self._eliminate(order, factors, orphans)
+        for clique in cliques:
+            self.clique_of.update(dict.fromkeys(clique.frontals, clique))
+            self._home.update(dict.fromkeys(clique.factors, clique))
+            for child in clique.children:
+                child.parent = clique
+        self.roots = [root for root in self.roots if root not in top]
+        self.roots += [clique for clique in cliques if not clique.separator]
+        return cliques
+
+    def top_down(self, variables: Iterable[Variable] | None = None) -> Iterator[Clique[Density]]:
+        """Parents before children: all cliques, or those from the roots to some variables."""
+        wanted = None
+        if variables is not None:
+            wanted = self._with_ancestors(self.clique_of[v] for v in variables)
+        stack = list(self.roots)
+        while stack:
+            clique = stack.pop()
+            if wanted is None or clique in wanted:
+                yield clique
+                stack.extend(clique.children)
+
+    @staticmethod
+    def _with_ancestors(seeds: Iterable[Clique[Density]]) -> dict[Clique[Density], None]:
+        found: dict[Clique[Density], None] = {}
+        for seed in seeds:
+            clique: Clique[Density] | None = seed
+            while clique is not None and clique not in found:
+                found[clique] = None
+                clique = clique.parent
+        return found
+
+    def _eliminate(
+        self, order: list[Variable], factors: list[Factor], orphans: list[Clique[Density]]
+    ) -> list[Clique[Density]]:
+        """Symbolic elimination. Each factor and subtree goes to its first variable in `order`."""
+        rank = {variable: i for i, variable in enumerate(order)}.__getitem__
+        cliques: list[Clique[Density]] = [Clique([variable], [], [], []) for variable in order]
+        joined: list[set[int]] = [{i} for i in range(len(order))]
+        below: list[list[int]] = [[] for _ in order]
+        for factor in factors:
+            scope = list(map(rank, factor.variables))
+            cliques[min(scope)].factors.append(factor)
+            joined[min(scope)].update(scope)
+        for orphan in orphans:
+            scope = list(map(rank, orphan.separator))
+            cliques[min(scope)].children.append(orphan)
+            joined[min(scope)].update(scope)
+        merged = set()
+        for i, clique in enumerate(cliques):
+            for j in below[i]:
+                child = cliques[j]
+                no_fill = len(joined[j]) == len(joined[i]) - 1 + len(clique.frontals)
+                if no_fill or len(child.frontals) + len(clique.frontals) <= self._merge_up_to:
+                    clique.frontals = child.frontals + clique.frontals
+                    clique.factors = child.factors + clique.factors
+                    clique.children += child.children
+                    merged.add(j)
+                else:
+                    child.separator = [order[k] for k in sorted(joined[j])]
+                    clique.children.append(child)
+            joined[i].discard(i)
+            if joined[i]:
+                parent = min(joined[i])
+                joined[parent] |= joined[i]
+                below[parent].append(i)
+        return [clique for i, clique in enumerate(cliques) if i not in merged]

@@ -1,0 +1,1 @@
+"""Timed odometry and ranges in, a map out. The node and the replay share it."""

@@ -1,0 +1,95 @@
+"""Immutable results of the mapper, for publishers and files. Positions are in the map frame."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Association, Beacon, Mode
+
+
+class PoseEstimate(NamedTuple):
+    """The newest keyframe. While the pose is ambiguous, this is its heaviest mode."""
+
+    stamp: float
+    pose: Array
+    covariance: Array  # Of x, y and heading, along the map's axes.
+    map_to_odom: Array  # Compose it with a later odometry pose to get that pose in the map.
+    localized: bool  # False while the pose has several modes.
+
+
+class Estimate(NamedTuple):
+    """A number and its standard deviation."""
+
+    value: float
+    sigma: float
+
+
+class Residual(NamedTuple):
+    """A range and how much longer it read than the map predicted."""
+
+    stamp: float
+    beacon: str
+    metres: float
+    error: float  # NaN while the beacon is unresolved.
+    antenna: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Messages of one kind: `received == used + waiting + sum(dropped.values())`."""
+
+    received: int = 0
+    used: int = 0
+    waiting: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)  # By cause.
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Mean poses in time order. Keyframe n is named `X<n>`."""
+
+    names: tuple[str, ...]
+    stamps: Array
+    poses: Array  # (n, 3)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The state of the map. Beacons go by their own ids, except in `samples`."""
+
+    pose: PoseEstimate | None  # None before the first keyframe.
+    trajectory: Trajectory
+    beacons: dict[str, Beacon]
+    samples: dict[str, Array]  # Joint samples by `X<n>` and `L<id>`. Empty if none were asked for.
+    calibration: dict[str, Estimate]  # range_scale, range_offset and heading_drift.
+    associations: tuple[Association, ...]  # Of the latest ranges that had no id.
+    odometry: Counts
+    ranges: Counts
+
+
+class SavedRange(NamedTuple):
+    """A raw range from a known place, which lets an unresolved beacon be resolved later."""
+
+    x: float
+    y: float
+    metres: float
+    sigma: float
+    height: float  # Of the beacon above the antenna.
+
+
+@dataclass(frozen=True)
+class SavedBeacon:
+    """A beacon of a saved map."""
+
+    resolved: bool
+    modes: tuple[Mode, ...]
+    tolerance: float  # If resolved, its sigma in metres relative to the other beacons.
+    ranges: tuple[SavedRange, ...] = ()  # If unresolved.
+
+
+@dataclass(frozen=True)
+class SavedMap:
+    """All that a later run needs."""
+
+    beacons: dict[str, SavedBeacon]
+    calibration: dict[str, Estimate]

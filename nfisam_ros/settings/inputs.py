@@ -1,0 +1,8 @@
+"""Settings: input messages."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class InputSettings:
+    """Input messages"""

@@ -1,0 +1,40 @@
+"""Settings of the estimator."""
+
+from dataclasses import dataclass
+
+from nfisam_ros.settings.fields import setting
+
+
+@dataclass(frozen=True)
+class MapperSettings:
+    """Estimation"""
+
+    mode: str = setting("auto", "The solver. `paper` is a baseline.", choices=("auto", "paper"))
+    seed: int = setting(0, "Seed of all random draws.", "", 0, 2**31 - 1)
+    samples: int = setting(1000, "Joint samples drawn for clouds and files.", "", 10, 100_000)
+    refine: bool = setting(True, "Correct the flows' samples against the raw factors.")
+    range_sigma: float = setting(0.0, "Noise of a range. 0 learns it from the data.", "m", 0, 1000)
+    range_outliers: float = setting(0.1, "Expected share of outliers among ranges.", "", 0, 0.5)
+    range_scale: float = setting(1.0, "A range reads scale * distance + offset.", "", 0.5, 2)
+    range_scale_sigma: float = setting(0.05, "Prior sigma of the scale. 0 fixes it.", "", 0, 0.5)
+    range_offset: float = setting(0.0, "The offset of the ranges.", "m", -1000, 1000)
+    range_offset_sigma: float = setting(0.1, "Prior sigma of the offset. 0 fixes it.", "m", 0, 100)
+    heading_drift: float = setting(0.0, "Drift of the odometry's heading.", "rad/s", -0.5, 0.5)
+    heading_drift_sigma: float = setting(
+        0.005, "Prior sigma of the drift. 0 fixes it.", "rad/s", 0, 0.1
+    )
+    beacon_height: float = setting(0.0, "Height of beacons above the base frame.", "m", -1e4, 1e4)
+    beacon_heights: tuple[str, ...] = setting(
+        (), "Heights of single beacons, each `id height`.", "m"
+    )
+    surveyed_beacons: tuple[str, ...] = setting(
+        (), "Known beacons, each `id x y` or `id x y tolerance`. They set the map frame.", "m"
+    )
+    initial_pose: tuple[float, ...] = setting(
+        (), "The start among known beacons, as x, y, yaw. Empty finds it from the ranges.", "m, rad"
+    )
+    localize_only: bool = setting(False, "Hold the known beacons fixed and map no others.")
+    window: int = setting(
+        300, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
+    )
+    flow_period: float = setting(5.0, "Least sensor time between two flow refits.", "s", 0, 3600)
