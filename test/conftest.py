@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["ROS_LOCALHOST_ONLY"] = "1"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = os.environ.get("NFISAM_SHARED", "")
+    if not folder or not (Path(folder) / "data").is_dir():
+        pytest.skip("set NFISAM_SHARED to the folder with the reference data")
+    return Path(folder)
