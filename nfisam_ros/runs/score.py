@@ -1,0 +1,76 @@
+"""Errors against ground truth, after a rigid alignment without scale or mirroring."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Beacon
+from nfisam_ros.errors import InputError
+
+if TYPE_CHECKING:
+    from nfisam_ros.io.truth import Truth
+
+GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a straight drive.
+
+
+def trajectory_error(stamps: Array, positions: Array, truth: Truth) -> float:
+    """The RMS position error in metres, as `evo_ape --align` gives it.
+
+    The truth is interpolated at the stamps. Poses outside it, or in its gaps, do not count.
+    """
+    estimated, true = _pairs(stamps, positions, truth)
+    errors = se2.transform(se2.align(estimated, true), estimated) - true
+    return float(np.sqrt((errors**2).sum(-1).mean()))
+
+
+def truth_in_map(stamps: Array, positions: Array, truth: Truth) -> Truth:
+    """The part of the truth that the trajectory spans, moved into the trajectory's frame."""
+    estimated, true = _pairs(stamps, positions, truth)
+    into_map = se2.align(true, estimated)
+    spanned = (truth.stamps >= np.min(stamps)) & (truth.stamps <= np.max(stamps))
+    return type(truth)(
+        truth.stamps[spanned],
+        se2.transform(into_map, truth.positions[spanned]),
+        {name: se2.transform(into_map, np.asarray(at)) for name, at in truth.beacons.items()},
+    )
+
+
+def beacon_errors(beacons: Mapping[str, Beacon], aligned: Truth) -> dict[str, float]:
+    """Metres from each beacon's heaviest mode to its place in the result of `truth_in_map`."""
+    return {
+        name: float(np.linalg.norm(beacon.position - aligned.beacons[name]))
+        for name, beacon in beacons.items()
+        if name in aligned.beacons
+    }
+
+
+def _pairs(stamps: Array, positions: Array, truth: Truth) -> tuple[Array, Array]:
+    """The estimated and the true (n, 2) positions at the stamps that the truth covers."""
+    stamps = np.asarray(stamps, float)
+    if len(stamps) < 2 or len(truth.stamps) < 2:
+        raise InputError(
+            f"scoring needs two poses and two true positions, and there are {len(stamps)} and "
+            f"{len(truth.stamps)}"
+        )
+    covered = _covered(stamps, truth.stamps)
+    if covered.sum() < 2:
+        raise InputError(
+            f"the truth runs from {truth.stamps[0]:.3f} to {truth.stamps[-1]:.3f} s and the "
+            f"trajectory from {stamps[0]:.3f} to {stamps[-1]:.3f} s; give both on the same clock"
+        )
+    true = [np.interp(stamps[covered], truth.stamps, axis) for axis in truth.positions.T]
+    return np.asarray(positions, float)[covered, :2], np.stack(true, -1)
+
+
+def _covered(stamps: Array, known: Array) -> Array:
+    usual = np.median(np.diff(known))
+    after = np.searchsorted(known, stamps).clip(1, len(known) - 1)
+    since, until = stamps - known[after - 1], known[after] - stamps
+    between = (since >= 0) & (until >= 0) & (since + until <= GAP * usual)
+    # Rounding must not cost the poses at the ends of the truth.
+    return between | (np.minimum(abs(since), abs(until)) <= usual / 100)
