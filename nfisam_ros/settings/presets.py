@@ -1,0 +1,56 @@
+"""Where the common range messages keep their fields.
+
+Fields are matched without regard to case or underscores, so one preset serves the ROS 1 and the
+ROS 2 spelling of a driver's message.
+"""
+
+from typing import NamedTuple
+
+
+class Layout(NamedTuple):
+    """The fields of a range message. Each has a setting that overrides it."""
+
+    type: str = ""
+    list_field: str = ""
+    field: str = ""
+    id_field: str = ""
+    variance_field: str = ""
+    antenna_field: str = ""
+    unit: str = "m"
+    sigma_field: str = ""
+    unknown_id: str = ""  # The id that means "the radio did not say".
+
+
+PRESETS = {
+    "gtec": Layout(
+        "gtec_msgs/msg/Ranging",
+        field="range",
+        id_field="anchor_id",
+        antenna_field="tag_id",
+        unit="mm",
+    ),
+    "marvelmind": Layout(
+        "marvelmind_ros2_msgs/msg/BeaconDistance",
+        field="distance_m",
+        id_field="address_beacon",
+        antenna_field="address_hedge",
+    ),
+    "linktrack_nodeframe2": Layout("nlink_parser/msg/LinktrackNodeframe2", "nodes", "dis", "id"),
+    "linktrack_nodeframe3": Layout("nlink_parser/msg/LinktrackNodeframe3", "nodes", "dis", "id"),
+    "linktrack_tagframe0": Layout("nlink_parser/msg/LinktrackTagframe0", "dis_arr"),
+    "mrpt": Layout(
+        "mrpt_msgs/msg/ObservationRangeBeacon",
+        "sensed_data",
+        "range",
+        "id",
+        sigma_field="sensor_std_range",
+        unknown_id="-1",
+    ),
+}
+
+STANDARD = (
+    Layout("sensor_msgs/msg/Range", field="range"),
+    Layout("nfisam_ros/msg/Range", field="range", id_field="beacon", variance_field="variance"),
+    Layout("std_msgs/msg/Float64", field="data"),
+    Layout("std_msgs/msg/Float32", field="data"),
+)
