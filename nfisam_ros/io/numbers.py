@@ -29,6 +29,9 @@ class Numbers:
         self._doubtful = {mark: array("q") for mark in ".,"}
         self._first_doubt: dict[str, tuple[int, str]] = {}
 
+    def __len__(self) -> int:
+        return len(self._values)
+
     def add(self, text: str, line: int) -> float:
         """Append a number. Until `finish`, a mark in doubt counts as a decimal mark."""
         if not text.isascii():

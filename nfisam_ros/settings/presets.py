@@ -49,7 +49,7 @@ PRESETS = {
 }
 
 STANDARD = (
-    Layout("sensor_msgs/msg/Range", field="range"),
+    Layout("sensor_msgs/msg/Range", field="range", variance_field="variance"),
     Layout("nfisam_ros/msg/Range", field="range", id_field="beacon", variance_field="variance"),
     Layout("std_msgs/msg/Float64", field="data"),
     Layout("std_msgs/msg/Float32", field="data"),

@@ -1,0 +1,137 @@
+"""Readings from ROS messages. Messages of rclpy and of rosbags both work."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.fields import full_type, type_name
+from nfisam_ros.io.layouts import Fields, layout_for
+from nfisam_ros.io.topics import Link, absolute, is_pair, is_pattern, link_of, matches
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.presets import PRESETS
+
+Mount = tuple[float, float, float]
+
+
+def stamp_of(message: Any) -> float:
+    """The header's stamp in seconds, or zero if there is no header."""
+    stamp = getattr(getattr(message, "header", None), "stamp", None)
+    return 0.0 if stamp is None else (int(stamp.sec) * 10**9 + int(stamp.nanosec)) / 10**9
+
+
+def yaw_of(x: float, y: float, z: float, w: float) -> float:
+    """The heading of a quaternion of any length. NaN if it is all zeros or not finite."""
+    length = math.hypot(x, y, z, w)
+    if not 1e-6 < length < math.inf:
+        return math.nan
+    x, y, z, w = x / length, y / length, z / length, w / length
+    return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def odometry_reading(message: Any, received: float | None) -> OdometryReading:
+    """The reading of a nav_msgs/Odometry."""
+    position, turn = message.pose.pose.position, message.pose.pose.orientation
+    covariance = message.pose.covariance
+    return OdometryReading(
+        stamp_of(message),
+        float(position.x),
+        float(position.y),
+        yaw_of(turn.x, turn.y, turn.z, turn.w),
+        received,
+        (float(covariance[0]), float(covariance[7]), float(covariance[35])),
+    )
+
+
+class RangeExtractor:
+    """Turns messages of any range type into readings, as the input settings say.
+
+    `mount` gives a frame's place on the robot, if it is known.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        mount: Callable[[str], Mount | None] | None = None,
+        namespace: str = "/",
+    ) -> None:
+        if not settings.range_topics:
+            raise InputError("range_topics is empty; name at least one topic")
+        self._settings, self._mount, self._namespace = settings, mount, namespace
+        self.patterns = tuple(dict.fromkeys(absolute(t, namespace) for t in settings.range_topics))
+        preset = PRESETS[settings.range_preset].type if settings.range_preset else ""
+        self.message_type = full_type(settings.range_type or preset)
+        self._fields: dict[type, Fields] = {}
+        self._links: dict[str, Link | None] = {}
+
+    def wants(self, topic: str) -> bool:
+        """Whether the topic matches, and is not known to be of others' radios or an ignored id."""
+        topic = absolute(topic, self._namespace)
+        if not matches(topic, self.patterns):
+            return False
+        link = link_of(topic, self.patterns, self._settings.radios)
+        return link is not None and link.beacon not in self._settings.ignored_beacons
+
+    def readings(self, topic: str, message: Any, received: float | None) -> list[RangeReading]:
+        """The message's ranges, without those of others' radios and of ignored beacons."""
+        settings, topic = self._settings, absolute(topic, self._namespace)
+        if type(message) not in self._fields:
+            self._fields[type(message)] = Fields(layout_for(settings, type_name(message)))
+        fields = self._fields[type(message)]
+        frame = getattr(getattr(message, "header", None), "frame_id", "").lstrip("/")
+        source = self._id_source(topic, fields, hasattr(message, "header"))
+        link = self._link(topic) if source == "topic" else Link("", "")
+        if link is None:
+            return []
+        stamp, readings = stamp_of(message), []
+        for entry in fields.entries(message):
+            beacon = {"topic": link.beacon, "frame": frame, "field": entry.beacon}.get(source, "")
+            antenna = entry.antenna
+            if settings.radios and antenna is not None and antenna not in settings.radios:
+                if beacon not in settings.radios:
+                    continue
+                beacon, antenna = antenna, beacon  # A beacon has ranged to the robot.
+            if beacon in settings.ignored_beacons or beacon in settings.radios:
+                continue
+            frames = (antenna or link.radio, "" if source == "frame" else frame)
+            mount = entry.mount or self._first_mount(frames)
+            readings.append(
+                RangeReading(
+                    stamp,
+                    beacon,
+                    entry.metres,
+                    received,
+                    entry.variance,
+                    *entry.limits,
+                    frames[0] or frames[1],
+                    mount,
+                )
+            )
+        return readings
+
+    def _id_source(self, topic: str, fields: Fields, has_header: bool) -> str:
+        """What names the beacon: a `field`, the `frame`, the `topic` or `none`."""
+        chosen = self._settings.range_id_from
+        if chosen in ("topic", "none"):
+            return chosen
+        if fields.has_ids:
+            return "field"
+        several = len(self.patterns) > 1 or is_pattern(self.patterns[0])
+        paired = any(radio in topic.split("/") for radio in self._settings.radios)
+        if chosen == "auto" and (several or paired or not has_header):
+            return "topic"
+        if not has_header:
+            raise InputError(f"the messages on {topic} have no frame_id; set range_id_field")
+        return "frame"
+
+    def _link(self, topic: str) -> Link | None:
+        if topic not in self._links:
+            if not self._settings.radios and is_pair(topic, self.patterns):
+                raise InputError(f"{topic} names two radios; set radios to the robot's own")
+            self._links[topic] = link_of(topic, self.patterns, self._settings.radios)
+        return self._links[topic]
+
+    def _first_mount(self, frames: tuple[str, str]) -> Mount | None:
+        mounts = (self._mount(frame) for frame in frames if frame and self._mount)
+        return next((mount for mount in mounts if mount is not None), None)

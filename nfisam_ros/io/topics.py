@@ -1,0 +1,62 @@
+"""Topic patterns, and the beacon that a topic's name stands for."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+
+class Link(NamedTuple):
+    """The two ends that a topic names. `radio` is the robot's own, or empty."""
+
+    beacon: str
+    radio: str
+
+
+def absolute(name: str, namespace: str = "/") -> str:
+    """A topic or pattern with its namespace in front, as ROS resolves it."""
+    return name if name.startswith(("/", "*")) else f"{namespace.rstrip('/')}/{name}"
+
+
+def is_pattern(name: str) -> bool:
+    """Whether the name holds a wildcard."""
+    return any(sign in name for sign in "*?[")
+
+
+def matches(topic: str, patterns: Sequence[str]) -> bool:
+    """Whether a pattern matches. `*` also matches slashes."""
+    return any(fnmatchcase(topic, pattern) for pattern in patterns)
+
+
+def varying_parts(topic: str, patterns: Sequence[str]) -> list[str]:
+    """The parts of the name, between slashes, that are not spelt out in every pattern."""
+    shared = set.intersection(*(set(pattern.split("/")) for pattern in patterns))
+    return [part for part in topic.split("/") if part and part not in shared]
+
+
+def link_of(topic: str, patterns: Sequence[str], radios: Sequence[str]) -> Link | None:
+    """The beacon is the part of the name that varies, leaving the robot's own radio aside.
+
+    Among several such parts, it is the one that is spelt like the radio, as `n_5` is like `n_7`.
+    None means that the topic joins two of the robot's radios, or two others.
+    """
+    parts = [part for part in topic.split("/") if part]
+    own = [part for part in parts if part in radios]
+    names = [part for part in varying_parts(topic, patterns) if part not in radios]
+    shapes = {_shape(radio) for radio in radios}
+    alike = [part for part in parts if _shape(part) in shapes and part not in radios]
+    if len(own) > 1 or (radios and not own and (len(alike) > 1 or len(names) > 1)):
+        return None
+    if own and len(names) != 1 and len(alike) == 1:
+        names = alike
+    return Link("/".join(names or parts), own[0] if own else "")
+
+
+def is_pair(topic: str, patterns: Sequence[str]) -> bool:
+    """Whether the name varies in two parts that are spelt alike, so that it names two radios."""
+    shapes = [_shape(part) for part in varying_parts(topic, patterns)]
+    return len(set(shapes)) < len(shapes)
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "#", name)

@@ -1,0 +1,103 @@
+"""Ground truth, which is read for scoring only."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.errors import InputError
+from nfisam_ros.io.csv_log import find_file
+from nfisam_ros.io.graph import pose_number, read_graph_truth
+from nfisam_ros.io.numbers import Numbers
+from nfisam_ros.io.plaza import PLAZA, plaza_truth
+from nfisam_ros.io.table import MAX_BYTES, read_table
+from nfisam_ros.io.text import fault, read_lines
+from nfisam_ros.io.times import guess_unit, to_seconds
+
+_TUM = "time x y z qx qy qz qw"
+
+
+class Truth(NamedTuple):
+    """True positions in time order, and the true beacons where they are known."""
+
+    stamps: Array
+    positions: Array  # (n, 2)
+    beacons: dict[str, Array]
+
+
+def read_truth(source: str) -> Truth:
+    """Read `plaza1`, `plaza2`, a .fg graph, a TUM file, a CSV file or a folder with truth.csv.
+
+    A true_beacons.csv beside a TUM or CSV file gives the beacons.
+    """
+    if source in PLAZA:
+        return Truth(*plaza_truth(source))
+    path = Path(source)
+    if path.is_dir():
+        path = find_file(path, "truth.csv") or path / "truth.csv"
+    if path.suffix.lower() == ".fg":
+        values = read_graph_truth(path)
+        poses = [[pose_number(name), *v[:2]] for name, v in values.items() if len(v) == 3]
+        rows = np.array(poses).reshape(-1, 3)
+        beacons = {str(name): value for name, value in values.items() if len(value) == 2}
+    else:
+        rows = _tum_rows(path) if _is_tum(path) else _csv_rows(path)
+        beacons = _beacons(path.parent)
+    rows = rows[np.isfinite(rows).all(axis=1)]  # A tracker that lost the robot writes NaN.
+    if not len(rows):
+        raise InputError(f"{path}: holds no true position")
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return Truth(rows[:, 0], rows[:, 1:], beacons)
+
+
+def _words(line: str) -> list[str]:
+    words = line.partition("#")[0].replace(";", " ").split()
+    if len(words) == 1 or all(word.endswith(",") for word in words[:-1]):
+        return " ".join(words).replace(",", " ").split()
+    return words
+
+
+def _is_tum(path: Path) -> bool:
+    """A TUM file has no header: its first line that is no comment is eight numbers."""
+    lines = read_lines(path, MAX_BYTES)
+    first = next((words for line in lines if (words := _words(line))), [""])
+    numeric = all(word.lstrip("+-.")[:1].isdigit() for word in first)
+    return path.suffix.lower() == ".tum" or (numeric and (len(first) == 8 or path.suffix == ".txt"))
+
+
+def _tum_rows(path: Path) -> Array:
+    numbers = Numbers()
+    for line, text in enumerate(read_lines(path, MAX_BYTES), 1):
+        words = _words(text)
+        if not words or (not numbers and words[0][0].isalpha()):
+            continue
+        if len(words) != len(_TUM.split()):
+            raise fault(path, line, f"{len(words)} values, where TUM has 8: {_TUM}")
+        try:
+            for word in words[:3]:
+                numbers.add(word, line)
+        except InputError as error:
+            raise fault(path, line, error) from None
+    rows = numbers.finish(path, ()).reshape(-1, 3)
+    if len(rows):
+        rows[:, 0] = to_seconds(rows[:, 0], guess_unit(rows[:, 0]) or "s")
+    return rows
+
+
+def _csv_rows(path: Path) -> Array:
+    table = read_table(path, ("time", "x", "y"), lambda _: None)
+    return np.column_stack([table.numbers[name] for name in ("time", "x", "y")])
+
+
+def _beacons(folder: Path) -> dict[str, Array]:
+    path = find_file(folder, "true_beacons.csv")
+    if path is None:
+        return {}
+    table = read_table(path, ("beacon", "x", "y"), lambda _: None)
+    places = np.column_stack([table.numbers["x"], table.numbers["y"]])
+    return {
+        beacon: place
+        for beacon, place in zip(table.texts["beacon"], places, strict=True)
+        if np.isfinite(place).all()
+    }
