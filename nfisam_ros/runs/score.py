@@ -1,9 +1,6 @@
 """Errors against ground truth, after a rigid alignment without scale or mirroring."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +8,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
-
-if TYPE_CHECKING:
-    from nfisam_ros.io.truth import Truth
+from nfisam_ros.io.truth import Truth
 
 GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a straight drive.
 
@@ -33,7 +28,7 @@ def truth_in_map(stamps: Array, positions: Array, truth: Truth) -> Truth:
     estimated, true = _pairs(stamps, positions, truth)
     into_map = se2.align(true, estimated)
     spanned = (truth.stamps >= np.min(stamps)) & (truth.stamps <= np.max(stamps))
-    return type(truth)(
+    return Truth(
         truth.stamps[spanned],
         se2.transform(into_map, truth.positions[spanned]),
         {name: se2.transform(into_map, np.asarray(at)) for name, at in truth.beacons.items()},

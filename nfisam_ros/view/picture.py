@@ -100,7 +100,7 @@ def _mark_beacon(axes: Axes, name: str, beacon: Beacon, colour: str, size: int) 
         axes.plot(*beacon.position, "D", color=colour, markeredgecolor="white", zorder=5)
     axes.update_datalim([beacon.position])
     label = axes.annotate(
-        _literal(name) + ("" if beacon.resolved else " (unresolved)"),
+        _literal(name) + ("" if beacon.resolved else "\nunresolved"),
         (beacon.position[0], beacon.position[1]),
         xytext=(0, 7),
         textcoords="offset points",

@@ -1,0 +1,116 @@
+"""The result files of a run."""
+
+import csv
+import json
+import math
+import os
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.errors import InputError
+
+BEACON_COLUMNS = ("x", "y", "resolved", "sigma_x", "sigma_y", "covariance_xy", "modes")
+
+
+@contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".nfisam-", dir=folder) as staging:
+            yield Path(staging)
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"cannot write into {folder}: {cause}; give a folder that you can write to"
+        ) from None
+
+
+def check_writable(folder: Path, names: Iterable[str]) -> None:
+    """Make the folder, and refuse now what would otherwise fail after a long run."""
+    with _staging(folder):
+        for name in names:
+            if (folder / name).is_dir():
+                raise InputError(f"cannot write {folder / name}: it is a folder; give another path")
+
+
+@contextmanager
+def replacing(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once all of them are whole."""
+    with _staging(folder) as staging:
+        yield staging
+        for file in sorted(staging.iterdir()):
+            os.replace(file, folder / file.name)
+
+
+def write_samples(path: Path, samples: Mapping[str, Array]) -> None:
+    """An `.npz` file. `np.savez` won't do: it takes a variable named `file` for its argument."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, rows in samples.items():
+            # A ZipInfo has a fixed date, so equal samples give equal bytes.
+            entry = zipfile.ZipInfo(f"{_entry_name(name)}.npy")
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(rows), allow_pickle=False)
+
+
+def _entry_name(name: str) -> str:
+    """The name itself, unless unzipping it would leave the folder or cut it short."""
+    if re.search(r"^[/\\]|^[A-Za-z]:[/\\]|(^|[/\\])\.\.[/\\]|\x00", name):
+        return re.sub(r"[/\\%\x00]", lambda found: f"%{ord(found[0]):02X}", name)
+    return name
+
+
+def write_trajectory(path: Path, stamps: Array, poses: Array) -> None:
+    """A TUM file: time, position and quaternion on each line."""
+    with path.open("w", encoding="ascii") as file:
+        for stamp, pose in zip(stamps, poses, strict=True):
+            x, y, heading = pose.tolist()
+            z, w = math.sin(heading / 2), math.cos(heading / 2)
+            file.write(f"{stamp:.6f} {x:.6f} {y:.6f} 0 0 0 {z:.9f} {w:.9f}\n")
+
+
+def write_beacons(path: Path, beacons: Mapping[str, Mapping[str, Any]]) -> None:
+    """A CSV file with a row for each of the report's beacons."""
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["beacon", *BEACON_COLUMNS])
+        for name, beacon in beacons.items():
+            cells = {**beacon, "resolved": str(beacon["resolved"]).lower()}
+            cells["modes"] = len(beacon["modes"])
+            writer.writerow([_text_cell(name), *(cells[column] for column in BEACON_COLUMNS)])
+
+
+def _text_cell(text: str) -> str:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
+    formula = re.match(r"[\t\r']|\s*[=+\-@]", text) and not re.fullmatch(r"-[0-9]+", text)
+    return ("'" if formula else "") + text.replace("\x00", "\N{REPLACEMENT CHARACTER}")
+
+
+def plain(value: Any) -> Any:
+    """The same in JSON's types, with null for a number that is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_report(path: Path, summary: Mapping[str, Any], **lists: Iterable[Any]) -> None:
+    """A JSON object: the summary, then long lists that are streamed, an item on each line."""
+    with path.open("w", encoding="ascii") as file:
+        file.write(json.dumps(plain(summary), indent=2).removesuffix("\n}"))
+        for name, items in lists.items():
+            file.write(f",\n  {json.dumps(name)}: [")
+            for index, item in enumerate(items):
+                file.write(f"{',' if index else ''}\n    {json.dumps(plain(item))}")
+            file.write("\n  ]")
+        file.write("\n}\n")

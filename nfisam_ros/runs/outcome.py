@@ -1,0 +1,77 @@
+"""What a run leaves behind, whether it solved a graph or replayed a log."""
+
+from array import array
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Update
+from nfisam_ros.frontend.snapshot import Snapshot
+from nfisam_ros.view.history import History
+
+
+class Rows:
+    """A growing table of numbers. A shift's poses as Python objects would take ten times more."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._values = array("d")
+
+    def __len__(self) -> int:
+        return len(self._values) // self._width
+
+    def append(self, *row: float) -> None:
+        """Add a row."""
+        self._values.extend(row)
+
+    def array(self) -> Array:
+        """The rows, not copied. None can be added while the array is in use."""
+        return np.frombuffer(self._values, float).reshape(-1, self._width)
+
+
+class UpdateLog:
+    """Every update of a run."""
+
+    def __init__(self) -> None:
+        self.rows = Rows(4)  # Stamp, seconds, flow cliques and affine cliques.
+        self._events: dict[int, Mapping[str, Sequence[str]]] = {}
+        self._resolved: set[str] = set()
+
+    def add(self, stamp: float, update: Update) -> None:
+        """Record an update whose newest pose has this stamp."""
+        events = {"resolved": update.resolved, "reopened": update.reopened, "moved": update.moved}
+        if any(events.values()):
+            self._events[len(self.rows)] = {kind: names for kind, names in events.items() if names}
+        self.rows.append(stamp, update.seconds, update.flow_cliques, update.affine_cliques)
+        self._resolved -= {*update.reopened, *update.moved}
+        self._resolved |= set(update.resolved)
+
+    def describe(self) -> str:
+        """The state of the run, for a progress line."""
+        return f"updates: {len(self.rows)}, beacons resolved: {len(self._resolved)}"
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for index, (stamp, seconds, flow, affine) in enumerate(self.rows.array()):
+            yield {
+                "time": stamp,
+                "seconds": round(seconds, 7),
+                "flow_cliques": int(flow),
+                "affine_cliques": int(affine),
+                **self._events.get(index, {}),
+            }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The final state, and how it came about."""
+
+    final: Snapshot
+    updates: UpdateLog
+    seconds: float  # Of the whole run, from the first update to the last sample.
+    odometry: Array  # (n, 3) poses from odometry alone, started at the first estimated pose.
+    history: History | None  # Only kept for the HTML report.
+    # Rows of stamp, x, y and heading: each pose as it was known at its own time.
+    online: Array

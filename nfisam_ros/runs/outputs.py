@@ -1,0 +1,174 @@
+"""From the outcome of a run to its folder of results."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros import __version__
+from nfisam_ros.core.results import Beacon
+from nfisam_ros.errors import InputError
+from nfisam_ros.io import results
+from nfisam_ros.io.plaza import PLAZA
+from nfisam_ros.io.truth import Truth, read_truth
+from nfisam_ros.runs import score
+from nfisam_ros.runs.console import Console
+from nfisam_ros.runs.outcome import Outcome
+from nfisam_ros.view.page import write_page
+from nfisam_ros.view.picture import draw_posterior
+from nfisam_ros.view.style import in_order
+
+FORMAT_VERSION = 1
+FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
+ONLINE, PAGE = "online.tum", "report.html"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    command: str
+    source: str
+    settings: Mapping[str, object]
+    out: Path
+    truth: str | None = None
+
+    def check(self, inputs: Iterable[Path | None] = (), saved_map: Path | None = None) -> None:
+        """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
+        if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
+            raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or .fg file")
+        names = (*FILES, ONLINE, PAGE)
+        written = {(self.out / name).resolve() for name in names}
+        for given in (self.source, self.truth, saved_map, *inputs):
+            if given and Path(given).resolve() in written:
+                raise InputError(f"the results would overwrite {given}; give another --out")
+        results.check_writable(self.out, names)
+        if saved_map:
+            results.check_writable(saved_map.parent, [saved_map.name])
+
+
+def write_results(request: Request, outcome: Outcome, console: Console) -> list[str]:
+    """Score the run and write its files. Returns a summary in a few lines.
+
+    A truth that cannot be used is an error, but it is raised only once the files are written.
+    """
+    console.hint("writing the results")
+    errors: dict[str, float] = {}
+    truth = failure = None
+    if request.truth is not None:
+        try:
+            errors, truth = _score(outcome, read_truth(request.truth))
+        except InputError as error:
+            failure = f"the results are in {request.out}, but not scored: {error}"
+    warnings = console.warnings + ([failure] if failure else [])
+    summary = results.plain(_summary(request, outcome, errors, truth, warnings))
+    with results.replacing(request.out) as folder:
+        _write_files(folder, outcome, summary, truth)
+        stale = [
+            name
+            for name in (ONLINE, PAGE)
+            if (request.out / name).exists() and not (folder / name).exists()
+        ]
+    for name in stale:
+        console.say(f"note: {request.out / name} is from an earlier run")
+    if failure:
+        raise InputError(failure)
+    return _closing_lines(summary, request.out)
+
+
+def _score(outcome: Outcome, truth: Truth) -> tuple[dict[str, float], Truth]:
+    stamps, poses = outcome.final.trajectory.stamps, outcome.final.trajectory.poses
+    errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
+    if len(outcome.online) > 1:
+        online = outcome.online
+        errors["online_error"] = score.trajectory_error(online[:, 0], online[:, 1:], truth)
+    return errors, score.truth_in_map(stamps, poses, truth)
+
+
+def _summary(
+    request: Request,
+    outcome: Outcome,
+    errors: Mapping[str, float],
+    truth: Truth | None,
+    warnings: list[str],
+) -> dict[str, Any]:
+    final = outcome.final
+    stamps = final.trajectory.stamps if len(final.trajectory.stamps) else np.zeros(1)
+    beacons = {name: _beacon(final.beacons[name]) for name in in_order(final.beacons)}
+    for name, error in (score.beacon_errors(final.beacons, truth) if truth else {}).items():
+        beacons[name]["error"] = error
+    return {
+        "format_version": FORMAT_VERSION,
+        "nfisam_version": __version__,
+        "command": request.command,
+        "source": request.source,
+        **errors,
+        "keyframes": len(final.trajectory.stamps),
+        "start": stamps[0],
+        "end": stamps[-1],
+        "run_seconds": round(outcome.seconds, 3),
+        "update_seconds": round(outcome.updates.rows.array()[:, 1].sum(), 6),
+        "warnings": warnings,
+        "calibration": {name: term._asdict() for name, term in final.calibration.items()},
+        "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)},
+        "beacons": beacons,
+        "settings": request.settings,
+    }
+
+
+def _beacon(beacon: Beacon) -> dict[str, Any]:
+    covariance = beacon.modes[0].covariance
+    sigmas = np.sqrt(covariance.diagonal().clip(0))
+    return {
+        "x": beacon.position[0],
+        "y": beacon.position[1],
+        "resolved": beacon.resolved,
+        "sigma_x": sigmas[0],
+        "sigma_y": sigmas[1],
+        "covariance_xy": covariance[0, 1],
+        "advice": beacon.advice,
+        "modes": [mode._asdict() for mode in beacon.modes],
+    }
+
+
+def _write_files(
+    folder: Path, outcome: Outcome, summary: Mapping[str, Any], truth: Truth | None
+) -> None:
+    final, poses = outcome.final, outcome.final.trajectory.poses
+    samples, trajectory, beacons, report, picture = (folder / name for name in FILES)
+    results.write_samples(samples, final.samples)
+    results.write_trajectory(trajectory, final.trajectory.stamps, poses)
+    results.write_beacons(beacons, summary["beacons"])
+    associations = map(asdict, final.associations)
+    results.write_report(report, summary, associations=associations, updates=outcome.updates)
+    draw_posterior(picture, poses, final.samples, final.beacons, truth)
+    if len(outcome.online):
+        results.write_trajectory(folder / ONLINE, outcome.online[:, 0], outcome.online[:, 1:])
+    if outcome.history is not None:
+        write_page(
+            folder / PAGE,
+            summary,
+            outcome.history,
+            trajectory=poses,
+            odometry=outcome.odometry,
+            updates=outcome.updates.rows.array(),
+            truth=truth,
+        )
+
+
+def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
+    beacons, ranges = summary["beacons"].values(), summary["counts"]["ranges"]
+    drops = ", ".join(f"{count} {cause}" for cause, count in ranges["dropped"].items())
+    lines = {
+        "keyframes": f"{summary['keyframes']} in {summary['run_seconds']:.1f} s",
+        "beacons": f"{sum(beacon['resolved'] for beacon in beacons)} of {len(beacons)} resolved",
+        "ranges": f"{ranges['used']} of {ranges['received']} used"
+        + (f"; dropped: {drops}" if drops else ""),
+    }
+    for name in ("trajectory_error", "online_error"):
+        if summary.get(name) is not None:
+            lines[name.replace("_", " ")] = f"{summary[name]:.3f} m"
+    lines["results"] = str(out)
+    return [f"{label + ':':18}{text}" for label, text in lines.items()]

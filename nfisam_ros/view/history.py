@@ -1,0 +1,112 @@
+"""How a run unfolded, in bounded memory: what the report shows beyond the final result."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Beacon, Update
+from nfisam_ros.frontend.snapshot import Estimate, Snapshot
+from nfisam_ros.view.picture import beacon_clouds
+
+FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter of them.
+FRAME_POINTS = 4_000  # Of all beacons together.
+FRAME_POSES = 1_200
+FRAMES = 200
+PATH_POINTS = 6_000
+RESIDUALS = 40_000
+
+
+class Frame(NamedTuple):
+    """The map at one position of the time slider."""
+
+    stamp: float
+    keyframes: int
+    trajectory: Array  # (n, 3), thinned.
+    pose_cloud: Array  # (n, 2) samples of the newest pose.
+    beacons: Mapping[str, Beacon]
+    clouds: Mapping[str, Array]
+    calibration: Mapping[str, Estimate]
+
+
+def thinned(rows: Array, limit: int) -> Array:
+    """A copy of at most `limit` evenly spaced rows, the first and the last among them."""
+    return rows[np.linspace(0, len(rows) - 1, min(limit, len(rows))).round().astype(int)]
+
+
+class History:
+    """Frames and range residuals.
+
+    Frames come densely after a beacon appears or reopens, ever less so while it stays unresolved,
+    and sparsely once all are resolved. Past a limit, every other frame or residual goes.
+    """
+
+    def __init__(self) -> None:
+        self.frames: list[Frame] = []
+        self.residuals: list[tuple[float, str, float]] = []  # Stamp, beacon, metres too long.
+        self._updates = self._framed = self._opened = 0  # Times, counted in updates.
+        self._frame_stride = self._residual_stride = 1
+        self._residuals_seen: dict[str, int] = {}
+
+    def wants_frame(self, update: Update) -> bool:
+        """Whether to take a frame now. Call it once for each update."""
+        self._updates += 1
+        if not self.frames:
+            return True
+        beacons = self.frames[-1].beacons
+        if update.resolved or update.reopened or update.moved:
+            gap = 1
+        elif not beacons or not all(beacon.resolved for beacon in beacons.values()):
+            gap = 1 + (self._updates - self._opened) // 12
+        elif update.flow_cliques:  # A beacon has appeared since the last frame.
+            gap = 1
+        else:
+            gap = 1 + self._updates // 12
+        return self._updates - self._framed >= gap * self._frame_stride
+
+    def add_frame(self, snapshot: Snapshot) -> None:
+        """Keep the little that a frame needs of a snapshot with at least one pose."""
+        before = _unresolved(self.frames[-1].beacons) if self.frames else set()
+        if _unresolved(snapshot.beacons) - before:
+            self._opened = self._updates
+        self._framed = self._updates
+        if len(self.frames) >= FRAMES:
+            # The opening stays whole, because that is where rings turn into points.
+            del self.frames[FRAMES // 4 :: 2]
+            self._frame_stride *= 2
+        trajectory = snapshot.trajectory
+        newest = snapshot.samples.get(trajectory.names[-1], np.empty((0, 3)))
+        frame = Frame(
+            stamp=float(trajectory.stamps[-1]),
+            keyframes=len(trajectory.stamps),
+            trajectory=thinned(trajectory.poses, FRAME_POSES),
+            pose_cloud=newest[: FRAME_SAMPLES // 2, :2].copy(),
+            beacons=snapshot.beacons,
+            clouds=_clouds(snapshot.samples, snapshot.beacons),
+            calibration=snapshot.calibration,
+        )
+        self.frames.append(frame)
+
+    def add_residual(self, stamp: float, beacon: str, error: float) -> None:
+        """Keep how much too long a range read, unless that is unknown."""
+        if not np.isfinite(error):
+            return
+        seen = self._residuals_seen[beacon] = self._residuals_seen.get(beacon, 0) + 1
+        if seen % self._residual_stride == 0:
+            self.residuals.append((stamp, beacon, error))
+        if len(self.residuals) >= RESIDUALS:
+            # Radios answer in turn, so every other range in time order could lose a whole beacon.
+            self.residuals = sorted(self.residuals, key=lambda residual: residual[1])[::2]
+            self._residual_stride *= 2
+
+
+def _unresolved(beacons: Mapping[str, Beacon]) -> set[str]:
+    return {name for name, beacon in beacons.items() if not beacon.resolved}
+
+
+def _clouds(samples: Mapping[str, Array], beacons: Mapping[str, Beacon]) -> dict[str, Array]:
+    clouds = beacon_clouds(samples, beacons)
+    wanted = {name: FRAME_SAMPLES // (4 if beacons[name].resolved else 1) for name in clouds}
+    share = min(1.0, FRAME_POINTS / max(1, sum(wanted.values())))
+    return {name: rows[: int(share * wanted[name])].copy() for name, rows in clouds.items()}

@@ -1,0 +1,134 @@
+"""The HTML report: one file that holds its data, its style and its scripts."""
+
+import base64
+import json
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned
+from nfisam_ros.view.picture import TrueMap
+from nfisam_ros.view.style import colours
+
+UPDATE_POINTS = 4_000
+SCRIPTS = ("plot.js", "map.js", "report.js")
+
+
+def write_page(
+    path: Path,
+    summary: Mapping[str, Any],
+    history: History,
+    *,
+    trajectory: Array,
+    odometry: Array,
+    updates: Array,
+    truth: TrueMap | None = None,
+) -> None:
+    """Write the report.
+
+    `summary` is report.json without its long lists. `trajectory` and `odometry` are (n, 3) poses,
+    and `updates` has rows of stamp, seconds and flow cliques.
+    """
+    names = {*summary["beacons"], *(name for frame in history.frames for name in frame.beacons)}
+    colour_of = colours(names)
+    residuals: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
+    for stamp, name, error in history.residuals:
+        residuals.get(name, []).append((stamp, error))
+    data = {
+        # Beacons go in lists: to JavaScript, a key such as `__proto__` is more than text.
+        "summary": {key: value for key, value in summary.items() if key != "beacons"},
+        "beacons": [
+            {
+                "name": name,
+                "colour": colour,
+                "final": summary["beacons"].get(name),
+                "residuals": _pack(np.reshape(residuals[name], (-1, 2)), exact=True),
+            }
+            for name, colour in colour_of.items()
+        ],
+        "frames": [_frame(frame, list(colour_of)) for frame in history.frames],
+        "trajectory": _pack(thinned(trajectory, PATH_POINTS)),
+        "odometry": _pack(thinned(odometry, PATH_POINTS)),
+        "truth": None if truth is None else _truth(truth),
+        "updates": _updates(updates),
+    }
+    page = Template(_template("report.html")).substitute(
+        style=_template("report.css"),
+        script="\n".join(map(_template, SCRIPTS)),
+        # With no `<` in it, no text can close the element that holds the data.
+        data=json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", r"\u003c"),
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def _template(name: str) -> str:
+    return (resources.files("nfisam_ros.view") / "templates" / name).read_text(encoding="utf-8")
+
+
+def _pack(rows: Array, exact: bool = False) -> dict[str, Any]:
+    """The first two columns as integers that span their box: 16 bits each, or 32 if `exact`."""
+    points = rows[np.isfinite(rows[:, :2]).all(-1), :2]
+    kind = np.dtype("<u4" if exact else "<u2")
+    low, high = (points.min(0), points.max(0)) if len(points) else np.zeros((2, 2))
+    step = np.where(high > low, high - low, 1.0) / np.iinfo(kind).max
+    packed = base64.b64encode(((points - low) / step).round().astype(kind).tobytes())
+    return {
+        "low": low.tolist(),
+        "step": step.tolist(),
+        "bytes": kind.itemsize,
+        "base64": packed.decode(),
+    }
+
+
+def _rounded(values: Any, digits: int = 3) -> list[float]:
+    return [round(float(value), digits) for value in np.nan_to_num(values)]
+
+
+def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
+    beacons = [
+        {
+            "index": index,
+            "at": _rounded(frame.beacons[name].position),
+            "resolved": bool(frame.beacons[name].resolved),
+            "modes": len(frame.beacons[name].modes),
+            "cloud": _pack(frame.clouds[name]) if len(frame.clouds.get(name, ())) else None,
+        }
+        for index, name in enumerate(names)
+        if name in frame.beacons
+    ]
+    return {
+        "stamp": float(frame.stamp),
+        "keyframes": frame.keyframes,
+        "pose": _rounded(frame.trajectory[-1]),
+        "path": _pack(frame.trajectory),
+        "cloud": _pack(frame.pose_cloud),
+        "beacons": beacons,
+        "calibration": {name: _rounded(value, 7) for name, value in frame.calibration.items()},
+    }
+
+
+def _truth(truth: TrueMap) -> dict[str, Any]:
+    return {
+        "path": _pack(thinned(truth.positions, PATH_POINTS)),
+        "beacons": [_rounded(place) for place in truth.beacons.values()],
+    }
+
+
+def _updates(updates: Array) -> dict[str, Any]:
+    """Update times by kind, as stamps and decimal logarithms. Thinning keeps the slowest."""
+    kinds = {}
+    for kind, rows in ("flow", updates[updates[:, 2] > 0]), ("affine", updates[updates[:, 2] == 0]):
+        slowest = np.argsort(rows[:, 1])[-UPDATE_POINTS // 20 :]
+        shown = rows[np.union1d(thinned(np.arange(len(rows)), UPDATE_POINTS), slowest).astype(int)]
+        kinds[kind] = {
+            "count": len(rows),
+            "median": float(np.median(rows[:, 1])) if len(rows) else None,
+            "worst": float(rows[:, 1].max()) if len(rows) else None,
+            "points": _pack(np.column_stack([shown[:, 0], np.log10(shown[:, 1].clip(1e-6))])),
+        }
+    return kinds

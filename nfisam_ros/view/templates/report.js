@@ -1,0 +1,193 @@
+// The page's sections. Text only ever goes in as text nodes, so no name can become markup.
+
+const CALIBRATION = {
+  range_scale: ["Range scale", "", 4],
+  range_offset: ["Range offset", " m", 3],
+  heading_drift: ["Heading drift", " rad/s", 5],
+};
+
+const byId = (id) => document.getElementById(id);
+const count = (number) => number.toLocaleString("en");
+const metres = (number) => (number == null ? "–" : `${number.toFixed(Math.abs(number) < 0.1 ? 3 : 2)} m`);
+const duration = (seconds) =>
+  seconds < 1 ? `${Number((1000 * seconds).toPrecision(2))} ms` : `${count(Number(seconds.toFixed(1)))} s`;
+
+function element(tag, children = [], className = "") {
+  const made = Object.assign(document.createElement(tag), className ? { className } : {});
+  made.append(...[children].flat());
+  return made;
+}
+
+function nameTag({ name, colour }) {
+  const tag = element("span", name, "name");
+  tag.style.setProperty("--colour", colour);
+  return tag;
+}
+
+function stateTag(resolved, modes) {
+  if (resolved) return element("span", "resolved", "state resolved");
+  return element("span", { 1: "unresolved", 2: "two modes" }[modes] ?? "ring or arcs", "state");
+}
+
+const row = (cells, tag = "td") => element("tr", cells.map((cell) => element(tag, cell)));
+
+class Report {
+  constructor(data) {
+    Object.assign(this, { data, summary: data.summary, painters: [] });
+    this.isLog = this.summary.command === "replay";
+    this.origin = this.isLog ? this.summary.start : 0;
+    for (const part of ["header", "map", "paths", "beacons", "residuals", "calibration", "updates", "counts"]) {
+      this[part]();
+    }
+    window.onresize = () => this.painters.forEach((paint) => paint());
+    window.onresize();
+  }
+
+  figure(parent, caption, paint) {
+    const canvas = element("canvas"), figcaption = element("figcaption", caption);
+    Object.assign(canvas, { role: "img", ariaLabel: figcaption.textContent });
+    byId(parent).append(element("figure", [figcaption, canvas]));
+    this.painters.push(() => paint(canvas));
+  }
+
+  timePlot(canvas, low, high, options = {}) {
+    const span = padded(this.summary.start - this.origin, this.summary.end - this.origin, 0.02, 1);
+    return new Plot(canvas, [...span, low, high], { xUnit: this.isLog ? " s" : "", ...options });
+  }
+
+  timed(packed) {
+    return unpack(packed).map(([stamp, value]) => [stamp - this.origin, value]);
+  }
+
+  header() {
+    const { summary } = this, { mode = "auto", seed } = summary.settings;
+    const beacons = this.data.beacons.filter((beacon) => beacon.final);
+    document.title = `${summary.source} – nfisam`;
+    byId("title").textContent = summary.source;
+    byId("subtitle").textContent = `nfisam ${summary.nfisam_version} ${summary.command}, ${mode} mode, seed ${seed}`;
+    const tiles = [
+      ["Trajectory error", summary.trajectory_error != null && metres(summary.trajectory_error)],
+      ["Online error", summary.online_error != null && metres(summary.online_error)],
+      ["Beacons resolved", `${beacons.filter((beacon) => beacon.final.resolved).length} of ${beacons.length}`],
+      ["Keyframes", count(summary.keyframes)],
+      ["Ranges used", count(summary.counts.ranges.used)],
+      ["Length of the log", this.isLog && duration(summary.end - summary.start)],
+      ["Time in updates", duration(summary.update_seconds)],
+    ];
+    byId("tiles").append(...tiles.filter(([, value]) => value).map(([label, value]) =>
+      element("div", [element("dt", label), element("dd", value)])));
+  }
+
+  map() {
+    if (!this.data.frames.length) {
+      byId("map-section").replaceChildren(element("h2", "No map"), element("p", "The run had no keyframe.", "note"));
+      return;
+    }
+    const view = new MapView(this.data);
+    this.painters.push(() => view.draw());
+  }
+
+  paths() {
+    const { truth, trajectory, odometry } = this.data, truePath = unpack(truth?.path);
+    const paths = [["Estimate", unpack(trajectory), BLUE], ["Raw odometry", unpack(odometry), RED]];
+    const box = boxOf([...paths[0][1], ...paths[1][1], ...truePath]);
+    if (truth) byId("paths-note").append(" The truth, in grey, is aligned to the estimate.");
+    for (const [name, path, colour] of paths) {
+      this.figure("paths", nameTag({ name, colour }), (canvas) => {
+        const plot = new Plot(canvas, box, { equal: true, xUnit: " m" });
+        plot.line(truePath, "#c9d1d9", 3);
+        plot.line(path, colour, 1.1);
+        plot.dots(path.slice(0, 1), INK, 4);
+      });
+    }
+  }
+
+  beacons() {
+    const beacons = this.data.beacons.filter((beacon) => beacon.final);
+    if (!beacons.length) return byId("beacons").append(row(["No beacon was mapped."]));
+    const columns = [
+      ["Beacon", (_, beacon) => nameTag(beacon)],
+      ["State", (final) => stateTag(final.resolved, final.modes.length)],
+      ["x", (final) => metres(final.x)],
+      ["y", (final) => metres(final.y)],
+      ["Sigma of x", (final) => metres(final.sigma_x)],
+      ["Sigma of y", (final) => metres(final.sigma_y)],
+    ];
+    if (beacons.some(({ final }) => final.error != null)) columns.push(["Error", (final) => metres(final.error)]);
+    if (beacons.some(({ final }) => final.advice)) columns.push(["What would help", (final) => final.advice]);
+    byId("beacons").append(row(columns.map(([title]) => title), "th"),
+      ...beacons.map((beacon) => row(columns.map(([, cell]) => cell(beacon.final, beacon)))));
+  }
+
+  residuals() {
+    const series = this.data.beacons.map((beacon) => [beacon, this.timed(beacon.residuals)])
+      .filter(([, points]) => points.length);
+    if (!series.length) return byId("residuals").append("No range to a resolved beacon.");
+    const sizes = series.flatMap(([, points]) => points.map((point) => Math.abs(point[1])));
+    const limit = Math.max(Math.min(1.1 * quantile(sizes, 1), 10 * quantile(sizes, 0.5)), 0.01);
+    for (const [beacon, points] of series) {
+      const errors = points.map((point) => point[1]), median = quantile(errors, 0.5);
+      const sigma = 1.4826 * quantile(errors.map((error) => Math.abs(error - median)), 0.5);
+      const note = element("small", `median ${metres(median)}, spread ${metres(sigma)}`);
+      this.figure("residuals", [nameTag(beacon), note], (canvas) => {
+        const plot = this.timePlot(canvas, -1.03 * limit, 1.03 * limit), few = points.length < 60;
+        const beyond = points.filter(([, error]) => Math.abs(error) > limit);
+        plot.line([[plot.box[0], 0], [plot.box[1], 0]], MUTED, 1);
+        plot.dots(points, beacon.colour, few ? 3 : 1.4, few ? 0.9 : 0.5);
+        plot.dots(beyond.map(([time, error]) => [time, Math.sign(error) * limit]), INK, 1.4, 0.7);
+      });
+    }
+  }
+
+  calibration() {
+    const terms = Object.entries(this.summary.calibration);
+    if (!terms.length) byId("calibration-note").textContent = "This run estimates no calibration.";
+    for (const [name, { value, sigma }] of terms) {
+      const [title, unit, digits] = CALIBRATION[name];
+      const frames = this.data.frames.filter((frame) => frame.calibration[name]);
+      const curve = (sigmas) => frames.map(({ stamp, calibration }) =>
+        [stamp - this.origin, calibration[name][0] + sigmas * calibration[name][1]]);
+      const band = [...curve(2), ...curve(-2).reverse()], [, , low, high] = boxOf(band);
+      const figure = `${value?.toFixed(digits)}${sigma ? ` ± ${sigma.toFixed(digits)}${unit}` : `${unit}, fixed`}`;
+      this.figure("calibration", [element("b", title), element("small", figure)], (canvas) => {
+        const plot = this.timePlot(canvas, ...padded(low, high, 0.05, 10 ** (1 - digits)));
+        plot.area(band, `${BLUE}28`);
+        plot.line(curve(0), BLUE, 1.8);
+      });
+    }
+  }
+
+  updates() {
+    const kinds = [
+      { name: "With a flow clique", colour: RED, ...this.data.updates.flow },
+      { name: "Affine cliques only", colour: BLUE, ...this.data.updates.affine },
+    ].filter((kind) => kind.count).map((kind) => ({ ...kind, points: this.timed(kind.points) }));
+    if (!kinds.length) return byId("updates").append("No update.");
+    const [, , low, high] = boxOf(kinds.flatMap((kind) => kind.points));
+    const decades = (bottom, top) => Array.from({ length: Math.floor(top) - Math.ceil(bottom) + 1 }, (_, i) =>
+      [Math.ceil(bottom) + i, duration(10 ** (Math.ceil(bottom) + i))]);
+    const caption = kinds.flatMap((kind) => [nameTag(kind),
+      element("small", `${count(kind.count)}, median ${duration(kind.median)}, worst ${duration(kind.worst)}`)]);
+    this.figure("updates", caption, (canvas) => {
+      const plot = this.timePlot(canvas, Math.floor(low) - 0.05, Math.ceil(high) + 0.05, { yTicks: decades });
+      for (const { points, colour } of kinds) plot.dots(points, colour, points.length < 200 ? 3 : 1.5, 0.6);
+    });
+  }
+
+  counts() {
+    for (const [title, kind] of [["Odometry", "odometry"], ["Ranges", "ranges"]]) {
+      const { received, used, waiting, dropped } = this.summary.counts[kind];
+      const lines = [["Used", used], ...(waiting ? [["Still waiting", waiting]] : []),
+        ...Object.entries(dropped).map(([cause, number]) => [`Dropped: ${cause.replaceAll("_", " ")}`, number])];
+      const rows = lines.map(([label, number], index) => {
+        const bar = element("div", [], index ? "bar" : "bar used");
+        bar.style.width = `${(100 * number) / Math.max(received, 1)}%`;
+        return row([label, count(number), bar]);
+      });
+      byId("counts").append(element("table", [row([`${title} received`, count(received), ""], "th"), ...rows]));
+    }
+    byId("warnings").append(...this.summary.warnings.map((warning) => element("li", warning)));
+  }
+}
+
+new Report(JSON.parse(byId("data").textContent));
