@@ -1,0 +1,220 @@
+"""Readings in, batches out.
+
+A reading is checked on its face, timed and sorted. Odometry then passes the jump detector and
+extends the path, and ranges are placed on that path and checked against those before them. All
+of it runs on sensor time inside `add`, so the batches depend on the readings alone.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.antennas import Antennas
+from nfisam_ros.frontend.batch import Batch
+from nfisam_ros.frontend.jumps import JumpDetector, Step
+from nfisam_ros.frontend.keyframes import Keyframer, PlacedRange, Spacing
+from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
+from nfisam_ros.frontend.odometry import Path, Planar, wrap
+from nfisam_ros.frontend.ordering import Timeline
+from nfisam_ros.frontend.range_checks import RangeChecks, check_message
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.snapshot import Counts
+from nfisam_ros.settings.frontend import FrontEndSettings
+
+FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
+GAP_SECONDS = 5.0  # Ranges are not placed in a longer gap in the odometry, if the robot moved.
+GAP_METRES = 0.05
+OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
+
+
+class FrontEnd:
+    """Turns odometry and ranges into batches. Bad data is counted and never raised."""
+
+    def __init__(self, settings: FrontEndSettings) -> None:
+        self._settings = settings
+        self._warnings = Warnings()
+        self._odometry = Ledger("odometry messages", self._warnings)
+        self._ranges = Ledger("ranges", self._warnings)
+        self._antennas = Antennas(settings)
+        self._timeline = Timeline(
+            settings.reorder_window, self._odometry, self._ranges, self._warnings, self._on_loop
+        )
+        self._jumps = JumpDetector(settings.odometry_jump, self._odometry)
+        self._checks = RangeChecks(settings, self._warnings)
+        self._spacing = Spacing(settings.keyframe_distance)
+        self._batches: list[Batch] = []
+        self._keyframer: Keyframer | None = None
+        self._next_number = 0
+        self._restart: Literal["odometry", "time"] | None = None
+
+    def add(self, reading: Reading) -> None:
+        """Take one reading, in the order of arrival."""
+        if isinstance(reading, OdometryReading):
+            self._odometry.received += 1
+            x, y, yaw = abs(reading.x), abs(reading.y), abs(reading.yaw)
+            if x < FARTHEST and y < FARTHEST and yaw < FARTHEST:
+                self._timeline.add_odometry(reading)
+            else:
+                self._odometry.drop(Cause.INVALID_POSE)
+        else:
+            self._ranges.received += 1
+            if cause := check_message(reading, self._settings.range_limit):
+                self._ranges.drop(cause)
+            else:
+                self._timeline.add_range(reading)
+        self._release(wait=True)
+
+    def take(self) -> list[Batch]:
+        """The batches made since the last call."""
+        batches = self._batches.copy()
+        self._batches.clear()
+        return batches
+
+    def flush(self) -> list[Batch]:
+        """Stop waiting for late messages, and take everything. More readings may follow."""
+        self._timeline.dismiss_leap()
+        self._drain()
+        return self.take()
+
+    def odometry_counts(self) -> Counts:
+        """What became of the odometry messages."""
+        doubtful = self._jumps.doubtful is not None
+        return self._odometry.counts(self._timeline.waiting()[0] + doubtful)
+
+    def range_counts(self) -> Counts:
+        """What became of the ranges. One is used once it is in a batch."""
+        pending = len(self._keyframer.pending) if self._keyframer else 0
+        return self._ranges.counts(self._timeline.waiting()[1] + pending)
+
+    def discard(self, cause: str, count: int = 1) -> None:
+        """Count ranges of earlier batches as dropped after all."""
+        self._ranges.used -= count
+        self._ranges.drop_as(cause, count)
+
+    def drop_unread(
+        self, cause: str, count: int = 1, *, kind: Literal["range", "odometry"] = "range"
+    ) -> None:
+        """Count messages that were received but never got as far as `add`."""
+        ledger = self._ranges if kind == "range" else self._odometry
+        ledger.received += count
+        ledger.drop_as(cause, count)
+
+    def forget(self, beacon: str) -> None:
+        """Treat a beacon as never heard."""
+        self._checks.forget(beacon)
+
+    def take_warnings(self) -> list[str]:
+        """The warnings since the last call, limited in rate."""
+        return self._warnings.take()
+
+    def latest_odometry(self) -> Array | None:
+        """The newest pose in the odometry frame, even if it still waits to be sorted."""
+        latest = self._timeline.latest
+        return None if latest is None else np.array([latest.x, latest.y, wrap(latest.yaw)], float)
+
+    def _release(self, *, wait: bool) -> None:
+        while due := self._timeline.sorter.next_odometry(wait=wait):
+            for step in self._jumps.check(Step(*due)):
+                self._odometry.used += 1
+                if step.jump is not None:
+                    self._on_jump(step.jump)
+                if self._keyframer is None:
+                    self._start(step)
+                else:
+                    self._extend(self._keyframer, step)
+
+    def _start(self, step: Step) -> None:
+        path = Path(step.time, step.reading, self._settings.still_turn_rate)
+        self._keyframer = Keyframer(
+            self._settings, self._spacing, self._batches, path, self._next_number, self._restart
+        )
+        for time, reading in self._timeline.sorter.ranges_until(step.time):
+            if time == step.time:
+                self._place(self._keyframer, time, reading, path.pose, 0.0)
+            else:
+                self._ranges.drop(Cause.NO_ODOMETRY)
+
+    def _extend(self, keyframer: Keyframer, step: Step) -> None:
+        path = keyframer.path
+        start, (x, y, heading) = path.time, path.pose
+        path.advance(step.time, step.reading)
+        for time, reading in self._timeline.sorter.ranges_until(step.time):
+            seconds = step.time - start
+            dx, dy, turn = path.pose[0] - x, path.pose[1] - y, path.pose[2] - heading
+            metres, share = math.hypot(dx, dy), (time - start) / seconds
+            if seconds > GAP_SECONDS and metres > GAP_METRES and share < 1:
+                self._ranges.drop(Cause.NO_ODOMETRY)
+                continue
+            # The longer the step took, the less surely it was straight and steady.
+            sigma = metres * share * (1 - share) * min(seconds / 2, 1.0)
+            pose = x + share * dx, y + share * dy, heading + share * turn
+            self._place(keyframer, time, reading, pose, sigma**2)
+        self._ranges.used += keyframer.update()
+
+    def _place(
+        self,
+        keyframer: Keyframer,
+        time: float,
+        reading: RangeReading,
+        pose: Planar,
+        variance: float,
+    ) -> None:
+        name, mount = self._antennas.find(reading)
+        if not name and self._antennas.is_missing(reading) and self._warnings.due("antenna"):
+            self._warnings.add(
+                f"the antenna {reading.antenna[:64]!r} is taken to be at the robot's centre; "
+                "add it to antennas"
+            )
+        c, s = math.cos(pose[2]), math.sin(pose[2])
+        x, y = pose[0] + c * mount[0] - s * mount[1], pose[1] + s * mount[0] + c * mount[1]
+        if cause := self._checks.check(time, reading, name, x, y, keyframer.number):
+            self._ranges.drop(cause)
+        else:
+            self._spacing.observe(reading.metres)
+            keyframer.pending.append(PlacedRange(time, reading, pose, (x, y), mount, variance))
+
+    def _drain(self) -> None:
+        self._release(wait=False)
+        self._jumps.flush()
+        keyframer = self._keyframer
+        for time, reading in self._timeline.sorter.ranges_until(math.inf):
+            if keyframer and (overhang := time - keyframer.path.time) <= OVERHANG_SECONDS:
+                variance = (self._jumps.speed * overhang) ** 2
+                self._place(keyframer, time, reading, keyframer.path.pose, variance)
+            else:
+                self._ranges.drop(Cause.NO_ODOMETRY)
+        if keyframer:
+            self._ranges.used += keyframer.flush()
+
+    def _end_stretch(self, restart: Literal["odometry", "time"]) -> None:
+        if self._keyframer:
+            self._ranges.used += self._keyframer.flush()
+            self._next_number = self._keyframer.number + 1
+            self._keyframer, self._restart = None, restart
+
+    def _on_jump(self, metres: float) -> None:
+        self._end_stretch("odometry")
+        self._checks.forget_places()
+        if self._warnings.due("jump", free=10):
+            self._warnings.add(
+                f"the odometry jumped by {metres:.2f} m, as when its driver restarts; "
+                "the map stays, and the pose is found again from the beacons"
+            )
+
+    def _on_loop(self, seconds: float) -> None:
+        sorter = self._timeline.sorter
+        if self._keyframer is None and len(sorter.odometry) == 1:
+            # Nothing has begun: it was the very first stamp that was wrong.
+            sorter.odometry.clear()
+            self._odometry.drop(Cause.BAD_STAMP)
+        elif self._warnings.due("loop", free=100):
+            self._warnings.add(
+                f"time jumped back by {seconds:.1f} s, as when a bag loops; starting afresh"
+            )
+        self._drain()
+        self._end_stretch("time")
+        self._jumps = JumpDetector(self._settings.odometry_jump, self._odometry)
+        self._checks = RangeChecks(self._settings, self._warnings)
+        self._spacing = Spacing(self._settings.keyframe_distance)

@@ -1,0 +1,88 @@
+"""Tells a restart of the odometry from motion, and from one wrong message."""
+
+import math
+from typing import NamedTuple
+
+from nfisam_ros.frontend.ledger import Cause, Ledger
+from nfisam_ros.frontend.readings import OdometryReading
+
+SURGE = 3.0  # A robot may go this many times faster than just before or after.
+ORDINARY_SPEED = 2.0  # m/s, which any robot may reach unseen.
+RESET_METRES, RESET_YAW = 0.1, 0.3  # The least step to the origin that counts, and its heading.
+SPEED_MEMORY = 1.0  # Seconds. Receive times bunch up, so one interval gives no speed.
+
+
+class Step(NamedTuple):
+    """Checked odometry. `jump` is the distance from the pose before, if it restarted."""
+
+    time: float
+    reading: OdometryReading
+    jump: float | None = None
+
+
+def _distance(a: Step, b: Step) -> float:
+    return math.hypot(b.reading.x - a.reading.x, b.reading.y - a.reading.y)
+
+
+class JumpDetector:
+    """Holds back a pose that the speed does not explain, until the next one shows what it was."""
+
+    def __init__(self, tolerance: float, ledger: Ledger) -> None:
+        self._tolerance, self._ledger = tolerance, ledger
+        self._last: Step | None = None
+        self.doubtful: Step | None = None
+        self._metres = self._seconds = self._period = 0.0
+
+    @property
+    def speed(self) -> float:
+        """The recent speed in m/s."""
+        return self._metres / self._seconds if self._seconds else 0.0
+
+    def check(self, step: Step) -> list[Step]:
+        """The steps that are now certain."""
+        last, doubtful = self._last, self.doubtful
+        if last is None:
+            self._last = step
+            return [step]
+        if doubtful is None:
+            if self._is_jump(last, step, self.speed, self._period):
+                self.doubtful = step
+                return []
+            self._advance(last, step)
+            return [step]
+        self.doubtful = None
+        onward, period = _distance(doubtful, step), step.time - doubtful.time
+        if _distance(last, step) < onward / 2:
+            self._ledger.drop(Cause.GLITCH)
+            return self.check(step)
+        speed = max(self.speed, onward / max(period, self._period))
+        if self._is_jump(last, doubtful, speed, max(period, self._period)):
+            doubtful = self._last = doubtful._replace(jump=_distance(last, doubtful))
+        else:
+            self._advance(last, doubtful)
+        return [doubtful, *self.check(step)]
+
+    def flush(self) -> None:
+        """Drop a doubtful pose that nothing followed."""
+        if self.doubtful is not None:
+            self._ledger.drop(Cause.GLITCH)
+            self.doubtful = None
+
+    def _is_jump(self, a: Step, b: Step, speed: float, period: float) -> bool:
+        metres, seconds = _distance(a, b), b.time - a.time
+        if metres < min(RESET_METRES, self._tolerance):
+            return False
+        if metres > self._tolerance + max(SURGE * speed, ORDINARY_SPEED) * max(seconds, period):
+            return True
+        # In a small arena, or after a pause, a reset is no longer than a step could be. It gives
+        # itself away by where it lands.
+        pose = b.reading
+        at_origin = math.hypot(pose.x, pose.y) < metres / 10 and abs(pose.yaw) < RESET_YAW
+        return at_origin and metres > RESET_METRES + SURGE * speed * period
+
+    def _advance(self, a: Step, b: Step) -> None:
+        self._period = b.time - a.time
+        kept = SPEED_MEMORY / (SPEED_MEMORY + self._period)
+        self._metres = kept * self._metres + _distance(a, b)
+        self._seconds = kept * self._seconds + self._period
+        self._last = b

@@ -1,0 +1,181 @@
+"""Cuts the path into keyframes, and attaches each range to the nearest one."""
+
+import math
+from collections import deque
+from statistics import median
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.antennas import Mount
+from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.odometry import (
+    MotionNoise,
+    Path,
+    Planar,
+    locate,
+    reported_covariance,
+    wrap,
+)
+from nfisam_ros.frontend.range_checks import own_sigma
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.settings.frontend import FrontEndSettings
+
+SHARE_OF_RANGE, SHORTEST, LONGEST, UNINFORMED = 0.05, 0.1, 5.0, 0.5  # The automatic spacing.
+LEAST_SECONDS = 0.25  # Between automatic keyframes.
+BATCH_SECONDS = 1.0  # Between batches of ranges alone.
+HOLD_SECONDS = 3.0  # How long a range waits for a keyframe that would be nearer.
+NOTICEABLE_METRES, NOTICEABLE_TURN = 0.01, 0.02
+
+
+class PlacedRange(NamedTuple):
+    """A checked range and where on the path it was measured."""
+
+    time: float
+    reading: RangeReading
+    pose: Planar
+    antenna: tuple[float, float]  # On the path's axes.
+    mount: Mount
+    variance: float  # Of the interpolation.
+
+
+class _Anchor(NamedTuple):
+    """The state of the path at a keyframe."""
+
+    number: int
+    time: float
+    reading: OdometryReading
+    pose: Planar
+    drift_seconds: float
+    removed_turn: float
+
+
+class Spacing:
+    """The distance between keyframes: the setting, or a share of the median range."""
+
+    def __init__(self, fixed: float) -> None:
+        self.metres = fixed or UNINFORMED
+        self._fixed = bool(fixed)
+        self._recent: deque[float] = deque(maxlen=101)
+        self._count = 0
+
+    def observe(self, metres: float) -> None:
+        """Note a range."""
+        self._recent.append(metres)
+        self._count += 1
+        if not self._fixed and (self._count % 20 == 0 or 3 <= self._count < 20):
+            self.metres = min(max(SHARE_OF_RANGE * median(self._recent), SHORTEST), LONGEST)
+
+
+class Keyframer:
+    """Makes the batches of one unbroken stretch of odometry, and appends them to `batches`."""
+
+    def __init__(
+        self,
+        settings: FrontEndSettings,
+        spacing: Spacing,
+        batches: list[Batch],
+        path: Path,
+        number: int,
+        restart: Literal["odometry", "time"] | None,
+    ) -> None:
+        self._settings, self._spacing, self._batches, self.path = settings, spacing, batches, path
+        self._least_seconds = 0.0 if settings.keyframe_distance else LEAST_SECONDS
+        self._noise = MotionNoise(settings, path.pose)
+        self._last = self._anchor(number)
+        self._last_batch = path.time
+        self.pending: list[PlacedRange] = []
+        first = self._keyframe(None, self._noise.finish(path.pose), 0.0)
+        batches.append(Batch([first], [], restart))
+
+    @property
+    def number(self) -> int:
+        """The number of the newest keyframe."""
+        return self._last.number
+
+    def update(self) -> int:
+        """Make a batch if the path's latest step calls for one. Returns the ranges in it."""
+        path, last = self.path, self._last
+        self._noise.advance(path.pose)
+        # After a stop that took drift out, the odometry no longer leads from the last keyframe.
+        slipped = abs(path.removed_turn - last.removed_turn) > NOTICEABLE_TURN and not path.standing
+        moved = self._progress(path.pose) >= 1 and path.time - last.time >= self._least_seconds
+        if moved or slipped:
+            return self._add_keyframe()
+        if not self.pending or path.time - self._last_batch < BATCH_SECONDS:
+            return 0
+        count = 0
+        for placed in self.pending:
+            if self._progress(placed.pose) > 0.5 and path.time - placed.time < HOLD_SECONDS:
+                break
+            count += 1
+        return self._emit([], [self._last], count)
+
+    def flush(self) -> int:
+        """Emit all that waits, with a keyframe if the robot has moved. Returns the ranges."""
+        now, then = self.path.reading, self._last.reading
+        moved = math.hypot(now.x - then.x, now.y - then.y) > NOTICEABLE_METRES
+        if moved or abs(wrap(now.yaw - then.yaw)) > NOTICEABLE_TURN:
+            return self._add_keyframe()
+        return self._emit([], [self._last], len(self.pending))
+
+    def _progress(self, pose: Planar) -> float:
+        """How far a pose is on the way from the last keyframe to the next, which is at 1."""
+        x, y, heading = self._last.pose
+        return max(
+            math.hypot(pose[0] - x, pose[1] - y) / self._spacing.metres,
+            abs(pose[2] - heading) / self._settings.keyframe_turn,
+        )
+
+    def _anchor(self, number: int) -> _Anchor:
+        path = self.path
+        return _Anchor(
+            number, path.time, path.reading, path.pose, path.drift_seconds, path.removed_turn
+        )
+
+    def _keyframe(self, motion: Array | None, covariance: Array, seconds: float) -> Keyframe:
+        last = self._last
+        odometry = np.array([last.reading.x, last.reading.y, wrap(last.reading.yaw)], float)
+        return Keyframe(last.number, last.time, odometry, motion, covariance, seconds)
+
+    def _add_keyframe(self) -> int:
+        old = self._last
+        new = self._last = self._anchor(old.number + 1)
+        motion = np.array([*locate(old.pose, *new.pose[:2]), wrap(new.pose[2] - old.pose[2])])
+        covariance = self._noise.finish(new.pose)
+        if self._settings.use_odometry_covariance:
+            reported = reported_covariance(old.reading, new.reading)
+            covariance = covariance if reported is None else reported
+        keyframe = self._keyframe(motion, covariance, max(new.drift_seconds - old.drift_seconds, 0))
+        return self._emit([keyframe], [old, new], len(self.pending))
+
+    def _emit(self, keyframes: list[Keyframe], anchors: list[_Anchor], count: int) -> int:
+        if keyframes or count:
+            ranges = [self._attach(placed, anchors) for placed in self.pending[:count]]
+            del self.pending[:count]
+            self._batches.append(Batch(keyframes, ranges))
+            self._last_batch = self.path.time
+        return count
+
+    def _attach(self, placed: PlacedRange, anchors: list[_Anchor]) -> AttachedRange:
+        lever = math.hypot(placed.mount[0], placed.mount[1])
+        variance, _, anchor = min(
+            (
+                self._noise.antenna_variance(anchor.pose, placed.pose, lever),
+                abs(anchor.time - placed.time),
+                anchor,
+            )
+            for anchor in anchors
+        )
+        reading = placed.reading
+        return AttachedRange(
+            anchor.number,
+            placed.time,
+            reading.beacon,
+            reading.metres,
+            own_sigma(reading),
+            locate(anchor.pose, *placed.antenna),
+            placed.mount[2],
+            math.sqrt(variance + placed.variance),
+        )

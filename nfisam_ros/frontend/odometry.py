@@ -1,0 +1,156 @@
+"""Dead reckoning between keyframes: the path without idle gyro drift, and its noise.
+
+This runs for every message, so poses are plain tuples and not arrays.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.settings.frontend import FrontEndSettings
+
+Planar = tuple[float, float, float]  # x, y and a heading that is not wrapped.
+
+SLICE_SECONDS, SLICE_METRES = 2.0, 0.02  # A robot that moves less than this stands still.
+LEG_METRES, LEG_TURN = 0.05, 0.05  # Shorter moves may be jitter, which adds no noise.
+POSITION_FLOOR, HEADING_FLOOR = 1e-3, 2e-4  # Sigmas that keep a covariance invertible.
+UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
+
+
+def wrap(angle: float) -> float:
+    """The same angle in [-pi, pi]."""
+    return math.remainder(angle, math.tau)
+
+
+def locate(pose: Planar, x: float, y: float) -> tuple[float, float]:
+    """A point of the outer frame, in the pose's frame."""
+    c, s = math.cos(pose[2]), math.sin(pose[2])
+    x, y = x - pose[0], y - pose[1]
+    return c * x + s * y, c * y - s * x
+
+
+class Path:
+    """Follows the odometry, but takes out the heading that a gyro gains while the robot stands.
+
+    Time is cut into slices. A slice's turn is taken out only if the slices before and after it
+    were still too, so that the slow start and end of a real turn stay in.
+    """
+
+    def __init__(self, time: float, reading: OdometryReading, still_turn_rate: float) -> None:
+        self.time, self.reading = time, reading
+        self.pose: Planar = (0.0, 0.0, wrap(reading.yaw))
+        self.drift_seconds = 0.0  # For how long the heading in `pose` was exposed to drift.
+        self.removed_turn = 0.0
+        self._still_turn_rate = still_turn_rate
+        self._slice_start = time, self.pose, 0.0
+        self._still: deque[tuple[float, float]] = deque(maxlen=2)  # Each one's turn and seconds.
+
+    @property
+    def standing(self) -> bool:
+        """Whether the robot has stood for the last slice, and since."""
+        start = self._slice_start[1]
+        moved = math.hypot(self.pose[0] - start[0], self.pose[1] - start[1])
+        return bool(self._still) and moved < 2 * SLICE_METRES
+
+    def advance(self, time: float, reading: OdometryReading) -> None:
+        """Move on to the next message."""
+        last, (x, y, heading) = self.reading, self.pose
+        dx, dy, turn = reading.x - last.x, reading.y - last.y, wrap(reading.yaw - last.yaw)
+        if dx or dy or turn:
+            c, s = math.cos(self.removed_turn), math.sin(self.removed_turn)
+            self.pose = x + c * dx + s * dy, y + c * dy - s * dx, heading + turn
+            self.drift_seconds += time - self.time
+        self.time, self.reading = time, reading
+        if time - self._slice_start[0] >= SLICE_SECONDS:
+            self._end_slice()
+
+    def _end_slice(self) -> None:
+        time, start, drift_seconds = self._slice_start
+        x, y, heading = self.pose
+        turn, exposed = heading - start[2], self.drift_seconds - drift_seconds
+        seconds = min(self.time - time, 2 * SLICE_SECONDS)  # A gap may hide a quick turn.
+        moved = math.hypot(x - start[0], y - start[1])
+        if moved < SLICE_METRES and abs(turn) < self._still_turn_rate * seconds:
+            if len(self._still) == 2:
+                idle_turn, idle_seconds = self._still[1]
+                self.pose = x, y, heading - idle_turn
+                self.removed_turn += idle_turn
+                self.drift_seconds -= idle_seconds
+            self._still.append((turn, exposed))
+        else:
+            self._still.clear()
+        self._slice_start = self.time, self.pose, self.drift_seconds
+
+
+class MotionNoise:
+    """The covariance of the motion since a keyframe.
+
+    Position and heading are random walks in the distance driven and the angle turned, so the
+    noise of a route does not depend on how it is cut into keyframes.
+    """
+
+    def __init__(self, settings: FrontEndSettings, pose: Planar) -> None:
+        self._per_metre = settings.odometry_position_sigma**2
+        self._heading_per_metre = settings.odometry_heading_sigma**2
+        self._heading_per_turn = settings.odometry_turn_sigma**2
+        self._leg_start = pose
+        self._moments = (0.0,) * 6  # xx, xy, yy, xh, yh, hh along the path's axes.
+
+    def advance(self, pose: Planar) -> None:
+        """Follow the path to a pose."""
+        x, y, heading = self._leg_start
+        if math.hypot(pose[0] - x, pose[1] - y) > LEG_METRES or abs(pose[2] - heading) > LEG_TURN:
+            self._add_leg(pose)
+
+    def finish(self, pose: Planar) -> Array:
+        """The covariance in the frame of `pose`, where the next motion starts."""
+        self._add_leg(pose)
+        xx, xy, yy, xh, yh, hh = self._moments
+        self._moments = (0.0,) * 6
+        c, s = math.cos(pose[2]), math.sin(pose[2])
+        turn = np.array([[c, s, 0.0], [-s, c, 0.0], [0.0, 0.0, 1.0]])
+        covariance = turn @ np.array([[xx, xy, xh], [xy, yy, yh], [xh, yh, hh]]) @ turn.T
+        floor = np.diag([POSITION_FLOOR**2, POSITION_FLOOR**2, HEADING_FLOOR**2])
+        return (covariance + covariance.T) / 2 + floor
+
+    def antenna_variance(self, keyframe: Planar, pose: Planar, lever: float) -> float:
+        """The variance, in any one direction, of an antenna at `pose` as seen from a keyframe."""
+        metres = math.hypot(pose[0] - keyframe[0], pose[1] - keyframe[1])
+        heading = self._heading_variance(metres, pose[2] - keyframe[2])
+        return self._per_metre * metres + heading * (metres**2 / 3 + lever**2) / 2
+
+    def _heading_variance(self, metres: float, turn: float) -> float:
+        return self._heading_per_metre * metres + self._heading_per_turn * abs(turn)
+
+    def _add_leg(self, pose: Planar) -> None:
+        start, self._leg_start = self._leg_start, pose
+        # A heading error e at the start of the leg moves its end by e * (u, v). One that is
+        # spread along the leg does so by half of that, with a third of the variance.
+        u, v = start[1] - pose[1], pose[0] - start[0]
+        metres = math.hypot(u, v)
+        position, new = self._per_metre * metres, self._heading_variance(metres, pose[2] - start[2])
+        xx, xy, yy, xh, yh, hh = self._moments
+        square, cross = hh + new / 3, hh + new / 2
+        self._moments = (
+            xx + 2 * u * xh + u * u * square + position,
+            xy + u * yh + v * xh + u * v * square,
+            yy + 2 * v * yh + v * v * square + position,
+            xh + u * cross,
+            yh + v * cross,
+            hh + new,
+        )
+
+
+def reported_covariance(before: OdometryReading, after: OdometryReading) -> Array | None:
+    """The growth of the driver's cumulative covariance, if it is valid and has grown."""
+    if before.variances is None or after.variances is None:
+        return None
+    pairs = list(zip(before.variances, after.variances, strict=True))
+    if not all(0 <= old < new < UNKNOWN_VARIANCE for old, new in pairs):
+        return None
+    x, y, heading = (new - old for old, new in pairs)
+    position = (x + y) / 2 + POSITION_FLOOR**2
+    return np.diag([position, position, heading + HEADING_FLOOR**2])

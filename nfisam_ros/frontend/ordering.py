@@ -1,0 +1,192 @@
+"""Readings in the order they arrive go in, and come out in the order they were measured."""
+
+import math
+from collections.abc import Callable
+from heapq import heapify, heappop, heappush
+
+from nfisam_ros.frontend.clocks import Clocks
+from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+
+PATIENCE = 2.5  # Seconds for which odometry waits for the ranges to catch up.
+HORIZON = 30.0  # Seconds by which ranges may run ahead of the odometry.
+CAPACITY = 20_000  # Messages of one kind that may wait.
+LEAP = 5.0  # Seconds. Odometry stamps that leap further are believed only once others follow.
+LOOP_MESSAGES, LOOP_SECONDS = 5, 1.0  # What must follow a leap back, since it costs the map.
+
+
+class Sorter:
+    """Sorts both streams. Odometry is released once neither can still bring anything older."""
+
+    def __init__(self, window: float, odometry: Ledger, ranges: Ledger) -> None:
+        self._window, self._odometry_ledger, self._range_ledger = window, odometry, ranges
+        self.odometry: list[tuple[float, int, OdometryReading]] = []
+        self.ranges: list[tuple[float, str, str, float, int, RangeReading]] = []
+        self.newest = self.released = -math.inf
+        self._second_newest = self._newest_range = -math.inf
+        self._arrivals = 0
+
+    def add_odometry(self, time: float, reading: OdometryReading) -> None:
+        """Queue odometry, unless its time has passed."""
+        if time <= self.released:
+            self._odometry_ledger.drop(Cause.DUPLICATE if time == self.released else Cause.LATE)
+            return
+        if self.newest == -math.inf:
+            self._drop_ranges_after(time + HORIZON)
+        if time != self.newest:
+            self._second_newest = max(self._second_newest, min(time, self.newest))
+            self.newest = max(self.newest, time)
+        self._arrivals += 1
+        heappush(self.odometry, (time, self._arrivals, reading))
+
+    def add_range(self, time: float, reading: RangeReading) -> None:
+        """Queue a range, unless its time has passed or is far off."""
+        started = self.newest > -math.inf
+        if time <= self.released:
+            self._range_ledger.drop(Cause.LATE)
+        elif started and time > self.newest + HORIZON:
+            self._range_ledger.drop(Cause.NO_ODOMETRY)
+        elif started and len(self.ranges) >= CAPACITY:
+            self._range_ledger.drop(Cause.OVERLOAD)
+        else:
+            if started and time > self._newest_range:
+                self._newest_range = time
+            self._arrivals += 1
+            # Ties go by content, so that the order of arrival leaves no trace.
+            entry = time, reading.beacon, reading.antenna, reading.metres, self._arrivals, reading
+            heappush(self.ranges, entry)
+            if len(self.ranges) > CAPACITY:
+                heappop(self.ranges)
+                self._range_ledger.drop(Cause.NO_ODOMETRY)
+
+    def next_odometry(self, *, wait: bool) -> tuple[float, OdometryReading] | None:
+        """The oldest odometry, if it is due or there is no more to `wait` for."""
+        # The second newest stamp sets the pace, so that one wrong stamp cannot rush the rest.
+        pace = self._second_newest
+        due = min(pace, max(self._newest_range, pace - PATIENCE)) - self._window
+        queue = self.odometry
+        while queue and (queue[0][0] < due or not wait or len(queue) > CAPACITY):
+            time, _, reading = heappop(queue)
+            if time > self.released:
+                self.released = time
+                return time, reading
+            self._odometry_ledger.drop(Cause.DUPLICATE)
+        return None
+
+    def ranges_until(self, time: float) -> list[tuple[float, RangeReading]]:
+        """Remove the ranges up to a time."""
+        due = []
+        while self.ranges and self.ranges[0][0] <= time:
+            entry = heappop(self.ranges)
+            due.append((entry[0], entry[-1]))
+        return due
+
+    def _drop_ranges_after(self, time: float) -> None:
+        kept = [entry for entry in self.ranges if entry[0] <= time]
+        for _ in range(len(self.ranges) - len(kept)):
+            self._range_ledger.drop(Cause.NO_ODOMETRY)
+        heapify(kept)
+        self.ranges = kept
+
+
+class Timeline:
+    """Times the readings for the sorter, and tells a leap in time from one wrong stamp.
+
+    `on_loop(seconds)` is called when time has gone back for good, before the sorter is replaced.
+    """
+
+    def __init__(
+        self,
+        window: float,
+        odometry: Ledger,
+        ranges: Ledger,
+        warnings: Warnings,
+        on_loop: Callable[[float], None],
+    ) -> None:
+        self._window, self._odometry, self._ranges = window, odometry, ranges
+        self._warnings, self._on_loop = warnings, on_loop
+        self.sorter = Sorter(window, odometry, ranges)
+        self.latest: OdometryReading | None = None
+        self._clocks = Clocks(warnings)
+        self._held: list[OdometryReading | RangeReading] = []  # Everything since a doubtful leap.
+        self._leap: list[float] = []  # The times of the odometry among them.
+
+    def waiting(self) -> tuple[int, int]:
+        """How many odometry messages and ranges are held."""
+        doubtful = len(self._leap)
+        ranges = len(self.sorter.ranges) + len(self._held) - doubtful
+        return len(self.sorter.odometry) + doubtful, ranges
+
+    def add_range(self, reading: RangeReading) -> None:
+        """Take a range."""
+        if self._leap:
+            self._hold(reading)
+        elif (time := self._clocks.range_time(reading)) is None:
+            self._ranges.drop(Cause.BAD_STAMP)
+        else:
+            self.sorter.add_range(time, reading)
+
+    def add_odometry(self, reading: OdometryReading) -> None:
+        """Take an odometry message."""
+        time = self._clocks.odometry_time(reading)
+        if time is None:
+            self._odometry.drop(Cause.BAD_STAMP)
+            return
+        if self.latest is None or abs(time - self.sorter.newest) <= LEAP:
+            if self._leap:
+                self.dismiss_leap()
+            self._accept(time, reading)
+            return
+        if self._leap and not self._continues_leap(time):
+            self.dismiss_leap()
+        self._leap.append(time)
+        if self._leap_is_certain():
+            self._held.append(reading)
+            self._believe_leap()
+        else:
+            self._hold(reading)
+
+    def dismiss_leap(self) -> None:
+        """Drop the odometry of a leap that nothing followed, and pass on the ranges behind it."""
+        held, times = self._held, self._leap
+        self._held, self._leap = [], []
+        for time in times:
+            self._odometry.drop(Cause.LATE if time < self.sorter.newest else Cause.BAD_STAMP)
+        for reading in held:
+            if isinstance(reading, RangeReading):
+                self.add_range(reading)
+
+    def _accept(self, time: float, reading: OdometryReading) -> None:
+        if time > self.sorter.newest:
+            self._clocks.follow(time, reading)
+            self.latest = reading
+        self.sorter.add_odometry(time, reading)
+
+    def _hold(self, reading: OdometryReading | RangeReading) -> None:
+        self._held.append(reading)
+        if len(self._held) > CAPACITY:
+            self.dismiss_leap()
+
+    def _continues_leap(self, time: float) -> bool:
+        last, newest = self._leap[-1], self.sorter.newest
+        return (time > newest) == (last > newest) and time > last - LEAP
+
+    def _leap_is_certain(self) -> bool:
+        first, last = self._leap[0], self._leap[-1]
+        if first > self.sorter.newest:
+            return last != first
+        return len(self._leap) >= LOOP_MESSAGES and last - first >= LOOP_SECONDS
+
+    def _believe_leap(self) -> None:
+        held, times = self._held, self._leap
+        self._held, self._leap = [], []
+        if times[0] < self.sorter.newest:
+            self._on_loop(self.sorter.newest - times[0])
+            self.sorter = Sorter(self._window, self._odometry, self._ranges)
+            self._clocks = Clocks(self._warnings)
+        remaining = iter(times)
+        for reading in held:
+            if isinstance(reading, RangeReading):
+                self.add_range(reading)
+            else:
+                self._accept(next(remaining), reading)

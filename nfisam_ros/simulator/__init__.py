@@ -1,0 +1,19 @@
+"""Seeded drives among beacons: the readings that a robot would send, and the truth."""
+
+from nfisam_ros.simulator.corruption import corrupt
+from nfisam_ros.simulator.drive import Drive, Faults, Noise
+from nfisam_ros.simulator.route import Route
+from nfisam_ros.simulator.scenes import PATTERNS, arena_drive, random_drive, shift, warehouse
+
+__all__ = [
+    "PATTERNS",
+    "Drive",
+    "Faults",
+    "Noise",
+    "Route",
+    "arena_drive",
+    "corrupt",
+    "random_drive",
+    "shift",
+    "warehouse",
+]

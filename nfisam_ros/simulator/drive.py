@@ -1,0 +1,128 @@
+"""A route among beacons, and the sensors that measure it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from heapq import merge
+from random import Random
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array, wrap
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.simulator.corruption import corrupt
+from nfisam_ros.simulator.route import Route
+
+START = 1000.0  # The first stamp. Zero would mean "no stamp".
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The true noise, in the names and units of the settings."""
+
+    range_sigma: float = 0.1
+    odometry_position_sigma: float = 0.02
+    odometry_heading_sigma: float = 0.004
+    odometry_turn_sigma: float = 0.015
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What real sensors add to the noise. The defaults add nothing."""
+
+    range_scale: float = 1.0
+    range_offset: float = 0.0
+    heading_drift: float = 0.0  # rad/s, also while the robot stands.
+    outliers: float = 0.0  # The share of ranges that are random.
+    bursts: float = 0.0  # The share of the time for which a beacon reads long.
+    burst_metres: tuple[float, float] = (2.0, 10.0)
+    heights: dict[str, float] = field(default_factory=dict)  # Of beacons, above the base frame.
+    antenna: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The truth is in the frame of the start pose. The radio polls the beacons in reach in turn."""
+
+    route: Route
+    beacons: dict[str, tuple[float, float]]
+    duration: float
+    seed: int = 0
+    noise: Noise = Noise()
+    faults: Faults = field(default_factory=Faults)
+    odometry_rate: float = 20.0
+    range_rate: float = 10.0  # Of all beacons together.
+    reach: float = math.inf
+    name: str = ""
+
+    def readings(self) -> Iterator[Reading]:
+        """Both sensors in time order, made on demand and the same at every call."""
+        faults = self.faults
+        longest = 1.5 * max(math.hypot(*place) for place in self.beacons.values())
+        ranges = corrupt(
+            self._ranges(),
+            self.seed,
+            outliers=faults.outliers,
+            bursts=faults.bursts,
+            burst_metres=faults.burst_metres,
+            longest=min(longest, 1.5 * self.reach),
+        )
+        return merge(self._odometry(), ranges, key=lambda reading: reading.stamp)
+
+    def poses(self, stamps: Any) -> Array:
+        """The true (..., 3) poses at a stamp or an array of them."""
+        poses = np.array([self.route.pose(stamp - START) for stamp in np.ravel(stamps).tolist()])
+        poses = poses.reshape(*np.shape(stamps), 3)
+        poses[..., 2] = wrap(poses[..., 2])
+        return poses
+
+    def installation(self) -> dict[str, Any]:
+        """The settings that an installer measures with a tape: the antenna and the heights."""
+        heights = tuple(f"{beacon} {height!r}" for beacon, height in self.faults.heights.items())
+        return {"antenna_offset": self.faults.antenna, "beacon_heights": heights}
+
+    def settings(self) -> dict[str, Any]:
+        """The installation and the true noise. The calibration is left to be estimated."""
+        return {**self.installation(), **vars(self.noise)}
+
+    def _odometry(self) -> Iterator[OdometryReading]:
+        gauss, noise = Random(f"odometry {self.seed}").gauss, self.noise
+        drift = self.faults.heading_drift / self.odometry_rate
+        x = y = error = 0.0  # `error` is that of the heading.
+        before = self.route.pose(0.0)
+        yield OdometryReading(START, 0.0, 0.0, 0.0)
+        for step in range(1, int(self.duration * self.odometry_rate) + 1):
+            seconds = step / self.odometry_rate
+            after = self.route.pose(seconds)
+            dx, dy, turn = after[0] - before[0], after[1] - before[1], after[2] - before[2]
+            metres, before = math.hypot(dx, dy), after
+            variance = noise.odometry_heading_sigma**2 * metres
+            variance += noise.odometry_turn_sigma**2 * abs(turn)
+            slip = gauss(drift, math.sqrt(variance))
+            c, s = math.cos(error + slip / 2), math.sin(error + slip / 2)
+            sigma = noise.odometry_position_sigma * math.sqrt(metres)
+            x, y = gauss(x + c * dx - s * dy, sigma), gauss(y + s * dx + c * dy, sigma)
+            error += slip
+            yield OdometryReading(START + seconds, x, y, math.remainder(after[2] + error, math.tau))
+
+    def _ranges(self) -> Iterator[RangeReading]:
+        rng, faults = Random(f"ranges {self.seed}"), self.faults
+        names, places = list(self.beacons), np.array(list(self.beacons.values()))
+        ahead, left, up = faults.antenna
+        polls: list[str] = []
+        for step in range(int(self.duration * self.range_rate)):
+            seconds = (step + rng.uniform(0.1, 0.9)) / self.range_rate
+            x, y, heading = self.route.pose(seconds)
+            c, s = math.cos(heading), math.sin(heading)
+            x, y = x + c * ahead - s * left, y + s * ahead + c * left
+            if not polls:
+                near = np.hypot(places[:, 0] - x, places[:, 1] - y) <= self.reach
+                polls = [names[index] for index in np.flatnonzero(near)[::-1]]
+            if not polls:
+                continue
+            beacon = polls.pop()
+            place, height = self.beacons[beacon], faults.heights.get(beacon, 0.0)
+            distance = math.hypot(place[0] - x, place[1] - y, height - up)
+            metres = faults.range_scale * distance + faults.range_offset
+            yield RangeReading(START + seconds, beacon, rng.gauss(metres, self.noise.range_sigma))
