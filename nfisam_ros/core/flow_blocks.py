@@ -133,12 +133,13 @@ class SplineBlock:
         return white[:, None], log_density[:, None]
 
     def inverse(self, z: Array, features: Array) -> Array:
-        white, mode = z[:, 0], np.zeros(len(z), int)
+        white: np.ndarray = z[:, 0]
+        mode = np.zeros(len(z), int)
         if len(self._borders):
-            rows, weights, share = np.arange(len(z)), self._weights(features), ndtr(white)
+            rows, weights, rank = np.arange(len(z)), self._weights(features), ndtr(white)
             ends = weights.cumsum(1)
-            mode = (share[:, None] > ends[:, :-1]).sum(1)
-            white = -_score((ends[rows, mode] - share) / weights[rows, mode])
+            mode = (rank[:, None] > ends[:, :-1]).sum(1)
+            white = -_score((ends[rows, mode] - rank) / weights[rows, mode])
         shift, scale = self._within(mode, features)
         share = self._shares[mode] + np.diff(self._shares)[mode] * ndtr(shift + scale * white)
         unit = np.clip(self._spline.inverse(share), TINY, 1 - TINY)
