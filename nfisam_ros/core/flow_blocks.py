@@ -128,12 +128,13 @@ class SplineBlock:
         weight, white = weights[rows, mode], (score - shift) / scale
         log_density = log_density + log_slope + log_normal(white) - log_normal(score)
         log_density += np.log(weight / (scale * np.diff(self._shares)[mode]))
-        if len(self._borders):
-            white = _score(weights.cumsum(1)[rows, mode] - weight * ndtr(-white))
-        return white[:, None], log_density[:, None]
+        if not len(self._borders):
+            return white[:, None], log_density[:, None]
+        rank = weights.cumsum(1)[rows, mode] - weight * ndtr(-white)
+        return _score(rank)[:, None], log_density[:, None]
 
     def inverse(self, z: Array, features: Array) -> Array:
-        white: np.ndarray = z[:, 0]
+        white = z[:, 0]
         mode = np.zeros(len(z), int)
         if len(self._borders):
             rows, weights, rank = np.arange(len(z)), self._weights(features), ndtr(white)

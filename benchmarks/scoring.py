@@ -1,0 +1,86 @@
+"""The reference graphs and posteriors in $NFISAM_SHARED, and scores against them."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.variables import Pose
+from nfisam_ros.io.graph import pose_number, read_graph
+
+Samples = Mapping[Any, Array]
+Steps = list[tuple[Pose, list[Factor]]]
+Score = dict[str, Any]
+
+ROWS = 1000  # The samples that a score needs.
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def shared_folder() -> Path:
+    folder = os.environ.get("NFISAM_SHARED", "")
+    if not folder or not (Path(folder) / "data").is_dir():
+        sys.exit("set NFISAM_SHARED to the folder with the reference data")
+    return Path(folder)
+
+
+def graph_path(graph: str) -> Path:
+    return shared_folder() / "data" / "graphs" / f"{graph}.fg"
+
+
+def graph_steps(graph: str, until: str | None = None) -> Steps:
+    """Each pose of a reference graph with its factors."""
+    return read_graph(graph_path(graph)).steps(until)
+
+
+def reference_poses(graph: str) -> list[str]:
+    """The poses up to which the graph has a reference posterior, oldest first."""
+    files = (shared_folder() / "data" / "posteriors").glob(f"{graph}.*.npz")
+    return sorted((file.name.split(".")[1] for file in files), key=pose_number)
+
+
+def reference(graph: str, pose: str) -> dict[str, Array]:
+    """Near-exact joint samples of the graph up to a pose."""
+    with np.load(_reference_path(graph, pose)) as file:
+        return dict(file)
+
+
+def score(graph: str, pose: str, samples: Samples) -> Score:
+    """`c2st_worst`, `worst`, `c2st_mean`, `lost`, `excess` and `mmd`, by the data's own tool."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "samples.npz"
+        arrays: dict[str, Any] = {str(name): rows for name, rows in samples.items()}
+        np.savez(path, **arrays)
+        return _tool().score(graph_path(graph), _reference_path(graph, pose), path)
+
+
+def joint_mmd(graph: str, pose: str, samples: Samples) -> float:
+    """The MMD of all positions together, with a kernel of 1 m for each variable's share."""
+    exact = reference(graph, pose)
+    a, b = (np.hstack([rows[name][:ROWS, :2] for name in exact]) for rows in (exact, samples))
+    return round(_tool().mmd(a / len(exact) ** 0.5, b / len(exact) ** 0.5), 3)
+
+
+def worst(scores: Iterable[Score]) -> Score:
+    """Each number's value furthest from zero, as over several seeds."""
+    rows = list(scores)
+    numbers = [key for key, value in rows[0].items() if not isinstance(value, str)]
+    return {key: max((row[key] for row in rows), key=abs) for key in numbers}
+
+
+def _reference_path(graph: str, pose: str) -> Path:
+    return shared_folder() / "data" / "posteriors" / f"{graph}.{pose}.npz"
+
+
+def _tool() -> ModuleType:
+    tools = str(shared_folder() / "tools")
+    if tools not in sys.path:
+        sys.path.append(tools)
+    return import_module("score_posterior")
