@@ -23,7 +23,7 @@ from nfisam_ros.view import history as limits
 from nfisam_ros.view.history import History
 
 NAMES = ["<b>", "=1+1", "$x$", r"$\nope{$", "../a", "file", "__proto__", 'a,"b"\n', "锚", "-1"]
-NAMES += ["</script><script>document.title='run'</script><!--", "$data"]
+NAMES += ["</script><script>document.title='run'</script><!--", "$data", "a;=1+1"]
 START = 1.7e9
 # Steps through the frames as a reader would, and leaves what it saw in the page.
 PROBE = """<script>
@@ -129,6 +129,8 @@ def test_names_stay_text_in_the_spreadsheet(folder):
         header, *rows = csv.reader(file)
     assert header[:4] == ["beacon", "x", "y", "resolved"]
     assert {row[0] for row in rows} == set(NAMES) - {"=1+1"} | {"'=1+1"}
+    with (folder / "beacons.csv").open(newline="", encoding="utf-8") as file:
+        assert not any(cell[0] == "=" for row in csv.reader(file, delimiter=";") for cell in row)
 
 
 def test_names_stay_text_in_the_archive(tmp_path):

@@ -79,11 +79,17 @@ def write_trajectory(path: Path, stamps: Array, poses: Array) -> None:
 def write_beacons(path: Path, beacons: Mapping[str, Mapping[str, Any]]) -> None:
     """A CSV file with a row for each of the report's beacons."""
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["beacon", *BEACON_COLUMNS])
+        csv.writer(file, lineterminator="\n").writerow(["beacon", *BEACON_COLUMNS])
         for name, beacon in beacons.items():
             cells = {**beacon, "resolved": str(beacon["resolved"]).lower()}
             cells["modes"] = len(beacon["modes"])
+            # A spreadsheet may split at semicolons or tabs too, and find a formula after one.
+            quote = re.search(r"[;\t\r]", name)
+            writer = csv.writer(
+                file,
+                lineterminator="\n",
+                quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL,
+            )
             writer.writerow([_text_cell(name), *(cells[column] for column in BEACON_COLUMNS)])
 
 

@@ -51,7 +51,7 @@ class UpdateLog:
 
     def describe(self) -> str:
         """The state of the run, for a progress line."""
-        return f"updates: {len(self.rows)}, beacons resolved: {len(self._resolved)}"
+        return f"beacons resolved: {len(self._resolved)}"
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for index, (stamp, seconds, flow, affine) in enumerate(self.rows.array()):

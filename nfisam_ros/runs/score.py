@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
@@ -62,7 +63,7 @@ def _pairs(stamps: Array, positions: Array, truth: Truth) -> tuple[Array, Array]
     return np.asarray(positions, float)[covered, :2], np.stack(true, -1)
 
 
-def _covered(stamps: Array, known: Array) -> Array:
+def _covered(stamps: Array, known: Array) -> NDArray[np.bool_]:
     usual = np.median(np.diff(known))
     after = np.searchsorted(known, stamps).clip(1, len(known) - 1)
     since, until = stamps - known[after - 1], known[after] - stamps

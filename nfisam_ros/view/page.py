@@ -123,8 +123,8 @@ def _updates(updates: Array) -> dict[str, Any]:
     """Update times by kind, as stamps and decimal logarithms. Thinning keeps the slowest."""
     kinds = {}
     for kind, rows in ("flow", updates[updates[:, 2] > 0]), ("affine", updates[updates[:, 2] == 0]):
-        slowest = np.argsort(rows[:, 1])[-UPDATE_POINTS // 20 :]
-        shown = rows[np.union1d(thinned(np.arange(len(rows)), UPDATE_POINTS), slowest).astype(int)]
+        slowest = rows[np.argsort(rows[:, 1])[-UPDATE_POINTS // 20 :]]
+        shown = np.unique(np.vstack([thinned(rows, UPDATE_POINTS), slowest]), axis=0)
         kinds[kind] = {
             "count": len(rows),
             "median": float(np.median(rows[:, 1])) if len(rows) else None,

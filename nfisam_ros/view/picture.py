@@ -90,8 +90,8 @@ def draw_map(
         robot = list(zip(tip.real, tip.imag, strict=True))
         axes.plot(x[-1], y[-1], marker=robot, markersize=13, color=INK, zorder=4)
     for name, beacon in beacons.items():
-        cloud = clouds.get(name, np.empty((0, 2)))[:BEACON_POINTS]
-        axes.scatter(*cloud.T, s=6, color=colour_of[name], alpha=0.4, linewidths=0, zorder=2)
+        x, y = clouds.get(name, np.empty((0, 2)))[:BEACON_POINTS].T
+        axes.scatter(x, y, s=6, color=colour_of[name], alpha=0.4, linewidths=0, zorder=2)
         _mark_beacon(axes, name, beacon, colour_of[name], 10 if len(beacons) <= 30 else 6)
 
 
@@ -126,8 +126,8 @@ def _literal(name: str) -> str:
 def _draw_pose_samples(axes: Axes, poses: list[Array]) -> None:
     if poses:
         rows = max(1, POSE_POINTS // len(poses))
-        points = np.vstack([pose[:rows, :2] for pose in poses])
-        axes.scatter(*points.T, s=3, color=MUTED, alpha=0.2, linewidths=0, zorder=1)
+        x, y = np.vstack([pose[:rows, :2] for pose in poses]).T
+        axes.scatter(x, y, s=3, color=MUTED, alpha=0.2, linewidths=0, zorder=1)
         axes.plot([], [], ".", color=MUTED, label="pose samples")
 
 

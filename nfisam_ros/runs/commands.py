@@ -1,0 +1,90 @@
+"""What each command does with its options. Each returns the lines to print at the end."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+
+from nfisam_ros.core.solver import Solver
+from nfisam_ros.core.warm_up import warm_up
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.io.graph import read_graph
+from nfisam_ros.io.logs import open_log
+from nfisam_ros.io.params import read_params
+from nfisam_ros.io.plaza import PLAZA
+from nfisam_ros.io.saved_map import read_map, write_map
+from nfisam_ros.runs.console import Console
+from nfisam_ros.runs.outputs import Request, write_results
+from nfisam_ros.runs.replay import WINDOW, replay
+from nfisam_ros.runs.solve import solve
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.load import is_setting, make_settings, parse_assignments
+
+
+def _solve(options: Namespace, console: Console) -> list[str]:
+    settings = _settings(options)
+    steps = read_graph(options.source).steps(options.until)
+    used = {name: getattr(settings, name) for name in vars(options) if is_setting(name)}
+    request = Request(
+        "solve", options.source, {"mode": options.mode, **used}, options.out, options.truth
+    )
+    request.check()
+    _warm_up(console)
+    solver = Solver(options.mode, settings.seed)
+    online = options.truth is not None
+    outcome = solve(steps, solver, settings, console, history=options.report, online=online)
+    return write_results(request, outcome, console)
+
+
+def _replay(options: Namespace, console: Console) -> list[str]:
+    settings = _settings(options, window=WINDOW)
+    mapper = Mapper(settings, read_map(options.load_map) if options.load_map else None)
+    readings = open_log(options.source, settings, console.warn)
+    truth = options.truth or (options.source if options.source in PLAZA else None)
+    request = Request("replay", options.source, asdict(settings), options.out, truth)
+    request.check(inputs=[options.params, options.load_map], saved_map=options.save_map)
+    _warm_up(console)
+    outcome = replay(readings, mapper, settings.samples, console, history=options.report)
+    try:
+        return write_results(request, outcome, console)
+    finally:
+        # A truth that cannot be used must not cost the map.
+        if options.save_map:
+            write_map(options.save_map, mapper.saved_map())
+
+
+def _export(options: Namespace, console: Console) -> list[str]:
+    from nfisam_ros.io.export import export_bag  # Only bags pay for loading rosbags.
+
+    readings = open_log(options.source, _settings(options), console.warn)
+    count = export_bag(_counted(readings, console), options.out, options.storage)
+    return [f"wrote {count} messages to {options.out}"]
+
+
+def _counted(readings: Iterable[Reading], console: Console) -> Iterator[Reading]:
+    for count, reading in enumerate(readings):
+        if count and console.due():
+            console.progress(f"messages: {count}")
+        yield reading
+
+
+def _settings(options: Namespace, **defaults: object) -> Settings:
+    """From weakest to strongest: the defaults, `--params`, `--set` and the named options."""
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    values = {
+        **defaults,
+        **(read_params(given["params"]) if "params" in given else {}),
+        **parse_assignments(given.get("assignments", [])),
+        **{name: value for name, value in given.items() if is_setting(name)},
+    }
+    return make_settings(values, "the command line")
+
+
+def _warm_up(console: Console) -> None:
+    """Compiling and importing must not count as the first update's time."""
+    console.hint("loading the solver; the first run also compiles it")
+    with console.leaving_on_interrupt():
+        warm_up()
+
+
+COMMANDS = {"solve": _solve, "replay": _replay, "export": _export}
