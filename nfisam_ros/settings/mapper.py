@@ -9,7 +9,6 @@ from nfisam_ros.settings.fields import setting
 class MapperSettings:
     """Estimation"""
 
-    mode: str = setting("auto", "The solver. `paper` is a baseline.", choices=("auto", "paper"))
     seed: int = setting(0, "Seed of all random draws.", "", 0, 2**31 - 1)
     samples: int = setting(1000, "Joint samples drawn for clouds and files.", "", 10, 100_000)
     refine: bool = setting(True, "Correct the flows' samples against the raw factors.")
@@ -35,6 +34,6 @@ class MapperSettings:
     )
     localize_only: bool = setting(False, "Hold the known beacons fixed and map no others.")
     window: int = setting(
-        300, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
+        2000, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
     )
     flow_period: float = setting(5.0, "Least sensor time between two flow refits.", "s", 0, 3600)
