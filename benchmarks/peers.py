@@ -67,7 +67,8 @@ class Isam2:
         if isinstance(factor, RelativePose):
             forwards = variable == factor.variables[1]
             motion = factor.measurement if forwards else se2.inverse(factor.measurement)
-            guesses.insert(key, gtsam.Pose2(*se2.compose(*others.values(), motion)))
+            (known,) = others.values()
+            guesses.insert(key, gtsam.Pose2(*se2.compose(known, motion)))
         elif isinstance(factor, Range):
             rows = {v: value[None] for v, value in others.items()}
             guess = self._starts.get(variable, factor.sample(variable, rows, 1, self._rng)[0])

@@ -115,7 +115,7 @@ class SplineBlock:
             if self._circular and TURN * spread > 0.4:
                 phases = [k * TURN * unit for k in (1, 2, 3)]
                 columns += [inside * wave(phase) for phase in phases for wave in (np.cos, np.sin)]
-            elif self._circular or len(self._extents) > 1:
+            else:
                 columns += [offset, (offset**2 - inside) / 2]
         return np.column_stack(columns)
 
@@ -169,9 +169,11 @@ class SplineBlock:
         return takes
 
     def _within(self, mode: np.ndarray, features: Array) -> tuple[Array, Array]:
+        """Bounded, because a score far beyond the training rows' lands between the modes."""
         rows = np.arange(len(mode))
-        scale = np.exp(regression.log_scale(features, self._scale)[rows, mode])
-        return np.clip((features @ self._shift)[rows, mode], -5.0, 5.0), self._rest[mode] * scale
+        shift = (features @ self._shift)[rows, mode]
+        scale = self._rest[mode] * np.exp(regression.log_scale(features, self._scale)[rows, mode])
+        return np.clip(shift, -4.5, 4.5), np.minimum(scale, 1.4)
 
 
 def _extent(values: Array) -> tuple[float, float, float, float]:

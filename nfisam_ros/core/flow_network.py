@@ -17,8 +17,8 @@ FLOOR = 1e-3  # Of a bin's share of the box, and of a slope.
 
 # At zero output the spline is the identity, with its knots where Gaussian samples lie.
 _KNOTS = np.concatenate([[-BOUND], 1.4 * ndtri(np.arange(1, BINS) / BINS), [BOUND]])
-_LOG_BINS = torch.from_numpy(np.log(np.diff(_KNOTS)))
-_UNIT_SLOPE = float(np.log(np.expm1(1 - FLOOR)))
+LOG_BINS = torch.from_numpy(np.log(np.diff(_KNOTS)))
+UNIT_SLOPE = float(np.log(np.expm1(1 - FLOOR)))
 
 
 @contextmanager
@@ -35,8 +35,8 @@ def _one_thread() -> Iterator[None]:
 def bend(z: Tensor, outputs: Tensor, *, inverse: bool = False) -> tuple[Tensor, Tensor]:
     """The spline that a conditioner's outputs set, with linear tails, and its log derivative."""
     widths, heights, slopes = outputs.split([BINS, BINS, BINS - 1], -1)
-    inside, bins = z.clamp(-BOUND, BOUND), _LOG_BINS.to(z.dtype)
-    slopes = torch.nn.functional.pad(slopes, (1, 1)) + _UNIT_SLOPE
+    inside, bins = z.clamp(-BOUND, BOUND), LOG_BINS.to(z.dtype)
+    slopes = torch.nn.functional.pad(slopes, (1, 1)) + UNIT_SLOPE
     bent, log_slope = rational_quadratic_spline(
         inside, widths + bins, heights + bins, slopes, inverse, -BOUND, BOUND, -BOUND, BOUND,
         FLOOR, FLOOR, FLOOR,

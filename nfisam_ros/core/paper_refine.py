@@ -57,6 +57,8 @@ def _step(variable: Variable, factors: list[Factor], values: dict[Variable, Arra
         weights = factor.weights(parameters, errors)
         information += np.einsum("nr,nri,nrj->ij", weights, own, own) / len(joined)
     strengths, axes = np.linalg.eigh(information)
+    if isinstance(variable, Point):  # A long step along a ring's tangent would leave the ring.
+        strengths[:] = strengths[-1]
     return axes / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1] + 1e-12))
 
 
