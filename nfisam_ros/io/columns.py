@@ -132,7 +132,8 @@ class Column:
         unit = unit_named(match[2]) if match else None
         if not match or not unit:
             return cell
-        if unit != self.unit and (self.unit or (unit not in ("m", "s", "rad") and len(self.numbers))):
+        above = self.unit or (unit if unit in ("m", "s", "rad") or not self.numbers else "")
+        if unit != above:
             raise InputError(f"{quoted(cell)} is not in the unit of the rows above; use one unit")
         self.unit = unit
         return match[1]

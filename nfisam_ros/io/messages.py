@@ -64,6 +64,7 @@ class RangeExtractor:
         self.message_type = full_type(settings.range_type or preset)
         self._fields: dict[type, Fields] = {}
         self._links: dict[str, Link | None] = {}
+        self._frames: dict[str, str] = {}
 
     def wants(self, topic: str) -> bool:
         """Whether the topic matches, and is not known to be of others' radios or an ignored id."""
@@ -81,7 +82,7 @@ class RangeExtractor:
         fields = self._fields[type(message)]
         frame = getattr(getattr(message, "header", None), "frame_id", "").lstrip("/")
         source = self._id_source(topic, fields, hasattr(message, "header"))
-        link = self._link(topic) if source == "topic" else Link("", "")
+        link = self._link(topic, frame) if source == "topic" else Link("", "")
         if link is None:
             return []
         stamp, readings = stamp_of(message), []
@@ -125,7 +126,13 @@ class RangeExtractor:
             raise InputError(f"the messages on {topic} have no frame_id; set range_id_field")
         return "frame"
 
-    def _link(self, topic: str) -> Link | None:
+    def _link(self, topic: str, frame: str) -> Link | None:
+        guessed = self._settings.range_id_from == "auto"
+        if guessed and frame and self._frames.setdefault(topic, frame) != frame:
+            raise InputError(
+                f"{topic} carries several frame_ids; set range_id_from to message "
+                "if they name beacons, or to topic if they name the robot's antennas"
+            )
         if topic not in self._links:
             if not self._settings.radios and is_pair(topic, self.patterns):
                 raise InputError(f"{topic} names two radios; set radios to the robot's own")

@@ -1,0 +1,92 @@
+"""A bag as a stream of readings."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.io.bags.bag import Bag
+from nfisam_ros.io.bags.choice import ODOMETRY, odometry_topics, range_topics
+from nfisam_ros.io.bags.decoding import Decoder
+from nfisam_ros.io.bags.records import Message, Topic
+from nfisam_ros.io.bags.survey import Survey
+from nfisam_ros.io.messages import RangeExtractor, odometry_reading
+from nfisam_ros.settings import Settings
+
+
+def bag_readings(path: Path, settings: Settings, warn: Callable[[str], None]) -> Iterator[Reading]:
+    """Choose the topics now, and stream their readings. `received` is the time of recording."""
+    bag = Bag(path, warn)
+    try:
+        return _Reader(bag, settings, warn).readings()
+    except BaseException:
+        bag.close()
+        raise
+
+
+class _Reader:
+    def __init__(self, bag: Bag, settings: Settings, warn: Callable[[str], None]) -> None:
+        self._bag, self._warn = bag, warn
+        self._decoder = Decoder(settings.range_definition)
+        survey = Survey(bag, self._decoder)
+        self._odometry, self._ranges, settings = self._choose(survey, settings)
+        self._frames = survey.frames(settings)
+        # A robot whose frames have other names says so in its odometry.
+        child = getattr(survey.example(self._odometry[0]), "child_frame_id", "")
+        own = survey.frames(replace(settings, base_frame=child or settings.base_frame))
+        self._extractor = RangeExtractor(
+            settings, lambda frame: self._frames.mount(frame) or own.mount(frame)
+        )
+
+    def readings(self) -> Iterator[Reading]:
+        """A message that cannot be read gives a reading of NaN, which the front end counts."""
+        unread: Counter[str] = Counter()
+        with closing(self._bag):
+            for message in self._bag.messages([*self._odometry, *self._ranges]):
+                try:
+                    yield from self._convert(message)
+                except InputError as error:
+                    unread[message.topic.name] += 1
+                    if unread[message.topic.name] == 1:
+                        self._warn(f"{self._bag.path}: {error}")
+                    yield self._unusable(message)
+
+    def _choose(self, survey: Survey, given: Settings) -> tuple[list[Topic], list[Topic], Settings]:
+        """Both choices, so that one error names all the options that are missing."""
+        problems = []
+        try:
+            odometry = odometry_topics(survey, given)
+        except InputError as error:
+            problems.append(str(error))
+        try:
+            ranges, settings = range_topics(survey, given, self._warn)
+        except InputError as error:
+            problems.append(str(error))
+        if problems:
+            raise InputError(f"{self._bag.path}: {'; '.join(problems)}")
+        names = sorted({topic.name for topic in ranges})
+        if len(names) > 1 and given.range_topics == Settings.range_topics:
+            self._warn(f"taking each of {', '.join(names)} as one beacon; --range-topic chooses")
+        return odometry, ranges, settings
+
+    def _convert(self, message: Message) -> list[Any]:
+        topic, received = message.topic, message.nanoseconds / 10**9
+        decoded = self._decoder.decode(message)
+        if decoded is None:
+            raise InputError(f"dropping damaged messages on {topic.name}")
+        if topic.type == ODOMETRY:
+            return [odometry_reading(decoded, received)]
+        if topic in self._odometry:
+            return self._frames.odometry(decoded, received)
+        return self._extractor.readings(topic.name, decoded, received)
+
+    def _unusable(self, message: Message) -> Reading:
+        time = message.nanoseconds / 10**9
+        if message.topic in self._odometry:
+            return OdometryReading(time, math.nan, math.nan, math.nan, time)
+        return RangeReading(time, "", math.nan, time)
