@@ -1,8 +1,26 @@
-"""Settings: the node."""
+"""Settings of the ROS node."""
 
 from dataclasses import dataclass
+
+from nfisam_ros.settings.fields import setting
 
 
 @dataclass(frozen=True)
 class NodeSettings:
     """The node"""
+
+    map_frame: str = setting("map", "The frame of the map and of all that is published.")
+    publish_tf: bool = setting(True, "Publish `map_frame` to `odom_frame` on TF.")
+    tf_rate: float = setting(20.0, "How often that transform is sent.", "Hz", 1, 200)
+    transform_tolerance: float = setting(0.2, "How far ahead it is dated.", "s", 0, 10)
+    publish_rate: float = setting(1.0, "Most updates of the map's topics.", "Hz", 0.01, 20)
+    sample_rate: float = setting(0.5, "Most updates of the two clouds.", "Hz", 0.01, 20)
+    path_poses: int = setting(1000, "A longer path is thinned evenly to this.", "", 2, 20_000)
+    cloud_poses: int = setting(1, "Newest keyframes in the pose cloud.", "", 1, 100)
+    queue_size: int = setting(
+        50_000, "Readings that may wait for the solver before they are thinned.", "", 10, 1_000_000
+    )
+    input_timeout: float = setting(3.0, "Silence on an input that is warned of.", "s", 0.1, 3600)
+    map_file: str = setting("", "A saved map, read at the start and by `load_map`.")
+    save_file: str = setting("", "Where the map is written, by `save_map` and at the exit.")
+    save_period: float = setting(0.0, "Also write it this often. 0 does not.", "s", 0, 86_400)

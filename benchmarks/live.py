@@ -1,0 +1,53 @@
+"""What the live benchmarks share: the real node in another process."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import rclpy
+from rclpy.node import Node
+
+from nfisam_ros.node.demo import isolated
+from nfisam_ros.node.player import Player
+from nfisam_ros.node.remote import Remote
+from nfisam_ros.settings import Settings
+
+
+class Live(NamedTuple):
+    process: subprocess.Popen[bytes]
+    node: Node
+    player: Player
+    remote: Remote
+
+    def lost(self) -> dict[str, int]:
+        """How many of the player's messages the node's callbacks have not seen."""
+        self.remote.refresh()
+        self.remote.refresh()
+        heard = {name: int(self.remote.values(name)["messages"]) for name in self.player.sent}
+        return {name: sent - heard[name] for name, sent in self.player.sent.items()}
+
+    def subscribe(self, topic: str, kind: Any) -> None:
+        """Make the node publish a topic, at no cost of decoding to this process."""
+        self.node.create_subscription(kind, f"nfisam/{topic}", lambda _: None, 1, raw=True)
+
+
+@contextmanager
+def running_node() -> Iterator[Live]:
+    """The node with its defaults, ready, in a namespace of its own and on this machine only."""
+    os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
+    ros = isolated(f"/benchmark_{os.getpid()}")
+    rclpy.init(args=ros)
+    process = subprocess.Popen([sys.executable, "-m", "nfisam_ros.node", *ros], stdout=sys.stderr)
+    try:
+        node = rclpy.create_node("benchmark")
+        live = Live(process, node, Player(node, Settings()), Remote(node))
+        live.remote.wait_until_ready()
+        live.remote.wait(live.player.is_heard, "its subscriptions")
+        yield live
+    finally:
+        process.terminate()
+        process.wait()
+        rclpy.try_shutdown()

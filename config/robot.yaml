@@ -1,0 +1,39 @@
+# A starting point for your robot. The values shown are the defaults, and the lines that are
+# commented out are examples. docs/parameters.md lists every parameter.
+/**:
+  ros__parameters:
+    # Odometry: a nav_msgs/Odometry topic, or TF alone.
+    odom_topic: odom
+    odom_from_tf: false
+
+    # Ranges. The type is taken from the topic. With one topic of sensor_msgs/Range, frame_id names
+    # the beacon. With a pattern, the part of the topic's name that varies does.
+    range_topics: [ranges]
+    # range_topics: ["/uwb/*/range"]
+    # For another type, name its fields. config/presets/ has those of common drivers.
+    # range_list_field: nodes
+    # range_id_field: id
+    # range_field: distance
+    # range_unit: mm
+
+    map_frame: map
+    odom_frame: odom
+    base_frame: base_link
+    # Switch this off if another node already publishes map to odom.
+    publish_tf: true
+
+    # The antenna in the base frame, in metres. Leave it out if the ranges' frame is in TF.
+    # antenna_offset: [0.2, 0.0, 0.5]
+    # How high the beacons hang above the base frame, and exceptions as "id height".
+    beacon_height: 0.0
+    # beacon_heights: ["door 2.4"]
+
+    # Beacons whose place you know, as "id x y" or "id x y tolerance". They set the map frame.
+    # surveyed_beacons: ["A0 0.0 0.0", "A1 12.0 0.0 0.05", "A2 12.0 8.0 0.05"]
+
+    # Keep the map between runs: write it every minute and at the exit, and start from it.
+    # save_file: ~/maps/hall.json
+    # save_period: 60.0
+    # map_file: ~/maps/hall.json
+    # Only find the pose in that map, and leave the beacons where they are.
+    localize_only: false

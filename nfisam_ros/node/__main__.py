@@ -1,0 +1,3 @@
+from nfisam_ros.node.main import main
+
+main()

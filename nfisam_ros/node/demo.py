@@ -1,0 +1,57 @@
+"""Runs the node and the player as two processes, with no launch system."""
+
+import argparse
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from nfisam_ros.io.plaza import PLAZA
+
+STOP_SECONDS = 5.0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Play a log to the node over DDS.")
+    parser.add_argument("log", nargs="?", default="plaza1")
+    parser.add_argument("--rate", default="20")
+    parser.add_argument("--params", help="the node's parameter file")
+    parser.add_argument("--out", default="out/demo")
+    options = parser.parse_args()
+    ros = isolated(f"/demo_{os.getpid()}")
+    node = ["nfisam_ros.node", *ros, "-p", "use_sim_time:=true"]
+    node += ["--params-file", options.params] if options.params else []
+    player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", options.rate]
+    player += ["--truth", options.log] if options.log in PLAZA else []
+    return _run_together(node, [*player, "--out", options.out, *ros])
+
+
+def isolated(namespace: str) -> list[str]:
+    """ROS arguments for a namespace with its own clock and TF, which disturbs no other node."""
+    rules = [f"/{topic}:={namespace}/{topic}" for topic in ("clock", "tf", "tf_static")]
+    return [
+        "--ros-args",
+        *(word for rule in (f"__ns:={namespace}", *rules) for word in ("-r", rule)),
+    ]
+
+
+def _run_together(*commands: list[str]) -> int:
+    """When one ends, stop the others. Returns the first exit code that is not zero."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    processes = [subprocess.Popen([sys.executable, "-m", *command]) for command in commands]
+    with suppress(KeyboardInterrupt):
+        while all(process.poll() is None for process in processes):
+            time.sleep(0.1)
+    for process in processes:
+        process.terminate()
+        try:
+            process.wait(STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            process.kill()
+    return next((code for process in processes if (code := process.wait())), 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

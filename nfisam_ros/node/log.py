@@ -1,0 +1,41 @@
+"""The node's log, for any thread."""
+
+import time
+from threading import Lock
+from typing import Any
+
+REPEAT_SECONDS = 30.0
+MAX_REMEMBERED = 100
+
+
+class Log:
+    """Repeats a warning at a limited rate, and remembers the recent ones for the diagnostics."""
+
+    def __init__(self, logger: Any) -> None:
+        self._logger = logger
+        self._lock = Lock()
+        self._warned: dict[str, tuple[float, str]] = {}
+
+    def info(self, text: str) -> None:
+        self._logger.info(text)
+
+    def error(self, text: str) -> None:
+        self._logger.error(text)
+
+    def warn(self, text: str, subject: str = "") -> None:
+        """Warnings on one `subject` count as repeats, whatever their text."""
+        with self._lock:
+            self._expire()
+            if (subject or text) in self._warned or len(self._warned) >= MAX_REMEMBERED:
+                return
+            self._warned[subject or text] = (time.monotonic(), text)
+        self._logger.warning(text)
+
+    def recent_warnings(self) -> list[str]:
+        with self._lock:
+            self._expire()
+            return [text for _, text in self._warned.values()]
+
+    def _expire(self) -> None:
+        oldest = time.monotonic() - REPEAT_SECONDS
+        self._warned = {key: entry for key, entry in self._warned.items() if entry[0] > oldest}

@@ -1,0 +1,76 @@
+"""The `nfisam_node` process."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from threading import Event
+
+from nfisam_ros.errors import InputError
+
+# A callback waits this long for the GIL, several times over, while the worker runs Python code.
+SWITCH_SECONDS = 0.0005
+NO_ROS = "source your ROS 2 distribution, or install nfisam_ros with its `ros` extra"
+
+
+def main() -> None:
+    sys.setswitchinterval(SWITCH_SECONDS)
+    run_process("nfisam_node", _spin)
+
+
+def run_process(name: str, run: Callable[[], None]) -> None:
+    """Run a ROS program and exit: with 0 after Ctrl-C, or with 2 and one line on bad input."""
+    on_interrupt(lambda: os._exit(0))
+    code = 0
+    try:
+        _initialise()
+        run()
+    except InputError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        code = 2
+    sys.stdout.flush()
+    sys.stderr.flush()
+    # The worker may be deep in torch, which aborts if the interpreter is taken down around it.
+    os._exit(code)
+
+
+def on_interrupt(action: Callable[[], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: action())
+
+
+def _initialise() -> None:
+    try:
+        import rclpy
+        from rclpy.signals import SignalHandlerOptions
+    except ImportError as error:
+        raise InputError(f"{error}; {NO_ROS}") from None
+    try:
+        # rclpy's own handler would close the context while the node still has a map to save.
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise InputError(" ".join(str(error).split())) from None
+
+
+def _spin() -> None:
+    import rclpy
+    from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+
+    from nfisam_ros.node.slam import SlamNode
+
+    try:
+        node = SlamNode()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        interrupted = Event()
+        on_interrupt(interrupted.set)
+        node.start()
+        try:
+            while not interrupted.is_set():
+                executor.spin_once(timeout_sec=0.1)
+        except ExternalShutdownException:
+            pass
+        finally:
+            node.stop()
+    finally:
+        rclpy.try_shutdown()

@@ -1,0 +1,22 @@
+"""Interfaces that only a colcon build or a ROS distribution has. Each is None if missing."""
+
+from importlib import import_module
+from typing import Any
+
+
+def find_type(name: str) -> Any:
+    """The class of `package/msg/Type`, `package/srv/Type` or `package/Type`, if it is installed."""
+    package, *kind, member = name.split("/") if "/" in name else ("", "")
+    try:
+        return getattr(import_module(".".join([package, *(kind or ["msg"])])), member)
+    except (ImportError, AttributeError, TypeError, ValueError):
+        return None
+
+
+Beacon = find_type("nfisam_ros/msg/Beacon")
+BeaconMap = find_type("nfisam_ros/msg/BeaconMap")
+ForgetBeacon = find_type("nfisam_ros/srv/ForgetBeacon")
+Mode = find_type("nfisam_ros/msg/Mode")
+Range = find_type("nfisam_ros/msg/Range")
+Status = find_type("nfisam_ros/msg/Status")
+TFMessage = find_type("tf2_msgs/msg/TFMessage")

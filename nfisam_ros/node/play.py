@@ -1,0 +1,113 @@
+"""The `nfisam_player` process: plays a log to a running node and reports on its map."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.node.main import run_process
+
+if TYPE_CHECKING:
+    from nfisam_ros.frontend.readings import Reading
+    from nfisam_ros.io.truth import Truth
+    from nfisam_ros.node.outcome import Outcome
+    from nfisam_ros.node.remote import Remote
+
+PROGRESS_SECONDS = 10.0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("nfisam_player", description="Play a log to a running node.")
+    parser.add_argument("log", help="plaza1, plaza2, a folder of CSV files or a bag")
+    parser.add_argument("--rate", type=_rate, default=1.0, help="speed of playback (default 1)")
+    parser.add_argument("--clock", action="store_true", help="publish /clock")
+    parser.add_argument("--params", help="a parameter file that names the log's topics and fields")
+    parser.add_argument("--node", default="nfisam", help="the node's name (default nfisam)")
+    parser.add_argument("--out", help="a folder for the picture of the map")
+    parser.add_argument("--truth", help="ground truth, for the trajectory error")
+    words = sys.argv[1:]
+    options = parser.parse_args(words[: [*words, "--ros-args"].index("--ros-args")])
+    run_process("nfisam_player", lambda: _play(options))
+
+
+def _rate(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError("must be above 0")
+    return float(text)
+
+
+def _say(text: str) -> None:
+    print(text, flush=True)
+
+
+def _play(options: argparse.Namespace) -> None:
+    import rclpy
+
+    from nfisam_ros.io.logs import open_log
+    from nfisam_ros.io.params import read_params
+    from nfisam_ros.io.results import check_writable
+    from nfisam_ros.io.truth import read_truth
+    from nfisam_ros.node.outcome import collect
+    from nfisam_ros.node.player import Player
+    from nfisam_ros.node.remote import Remote
+    from nfisam_ros.settings.load import make_settings
+
+    settings = make_settings(read_params(options.params) if options.params else {})
+    readings = open_log(options.log, settings, _say)
+    truth = read_truth(options.truth) if options.truth else None
+    picture = Path(options.out, "posterior.png").absolute() if options.out else None
+    if picture:
+        check_writable(picture.parent, [picture.name])
+    node = rclpy.create_node("nfisam_player")
+    player, remote = Player(node, settings, clock=options.clock), Remote(node, options.node)
+    _say(f"Waiting for {remote.name}.")
+    remote.wait_until_ready()
+    remote.wait(player.is_heard, "its subscriptions to odom and ranges")
+    remote.refresh()
+    before = {name: _messages(remote, name) for name in player.sent}
+    _say(f"Playing {options.log} at {options.rate:g} times its speed.")
+    player.play(_with_progress(readings), options.rate)
+    outcome = collect(remote)
+    for name, sent in player.sent.items():
+        lost = max(before[name] + sent - _messages(remote, name), 0)
+        _say(f"{name.capitalize()}: {sent} messages sent, {lost} lost")
+    _report(outcome, truth, picture)
+
+
+def _messages(remote: Remote, name: str) -> int:
+    return int(remote.values(name)["messages"])
+
+
+def _with_progress(readings: Iterable[Reading]) -> Iterator[Reading]:
+    said = monotonic()
+    for count, reading in enumerate(readings):
+        if monotonic() - said > PROGRESS_SECONDS:
+            said = monotonic()
+            _say(f"Played {count:,} messages.")
+        yield reading
+
+
+def _report(outcome: Outcome, truth: Truth | None, picture: Path | None) -> None:
+    from nfisam_ros.runs.score import trajectory_error, truth_in_map
+    from nfisam_ros.view.picture import draw_posterior
+
+    stamps, poses, beacons, samples = outcome
+    if not len(stamps):
+        raise InputError("the node has no trajectory; its warnings say why")
+    _say(f"Beacons resolved: {sum(each.resolved for each in beacons.values())} of {len(beacons)}")
+    if picture:
+        aligned = truth_in_map(stamps, poses[:, :2], truth) if truth else None
+        draw_posterior(picture, poses, samples, beacons, aligned)
+        _say(f"Picture: {picture}")
+    if truth:
+        _say(f"Trajectory error: {trajectory_error(stamps, poses[:, :2], truth):.3f} m")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""The pose at the odometry's rate, and `map` to `odom` on TF."""
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.duration import Duration
+from rclpy.node import Node
+from std_msgs.msg import Header
+
+from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.node import optional
+from nfisam_ros.node.follower import Follower
+from nfisam_ros.node.messages import pose_message, tf_message, to_time
+from nfisam_ros.node.worker import Worker
+from nfisam_ros.settings import Settings
+
+
+class PoseOutput:
+    """Both run on the executor's thread, from the worker's latest estimate."""
+
+    def __init__(self, node: Node, settings: Settings, worker: Worker) -> None:
+        self._node, self._settings, self._worker = node, settings, worker
+        self._follower = Follower(settings.odometry_jump)
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
+        if settings.publish_tf and optional.TFMessage:
+            self._tf = node.create_publisher(optional.TFMessage, "/tf", 100)
+            # On the node's clock: while a bag is paused, tf2 would complain of repeated stamps.
+            node.create_timer(1 / settings.tf_rate, self._send_transform)
+        elif settings.publish_tf:
+            node.get_logger().warning("tf2_msgs is not installed, so the node runs without TF")
+
+    def on_odometry(self, reading: OdometryReading) -> None:
+        if not (self._follower.follow(reading) and self._pose.get_subscription_count()):
+            return
+        if located := self._follower.locate(reading, self._worker.state.pose):
+            stamp = to_time(reading.stamp or reading.received or 0.0)
+            header = Header(stamp=stamp, frame_id=self._settings.map_frame)
+            self._pose.publish(pose_message(header, *located))
+
+    def _send_transform(self) -> None:
+        map_to_odom = self._follower.map_to_odom(self._worker.state.pose)
+        if map_to_odom is not None:
+            settings = self._settings
+            stamp = self._node.get_clock().now() + Duration(seconds=settings.transform_tolerance)
+            header = Header(stamp=stamp.to_msg(), frame_id=settings.map_frame)
+            self._tf.publish(tf_message(header, settings.odom_frame, map_to_odom))

@@ -1,0 +1,45 @@
+"""The node: inputs, the worker and outputs, wired together."""
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from nfisam_ros.node.health import Health
+from nfisam_ros.node.inputs import Inputs
+from nfisam_ros.node.log import Log
+from nfisam_ros.node.map_files import MapFiles
+from nfisam_ros.node.map_output import MapOutput
+from nfisam_ros.node.parameters import declare_settings
+from nfisam_ros.node.pose_output import PoseOutput
+from nfisam_ros.node.services import Services
+from nfisam_ros.node.worker import Worker
+
+DISCOVERY_SECONDS = 0.2
+STOP_SECONDS = 0.4  # For each of the two threads.
+
+
+class SlamNode(Node):
+    """Spin it with a single-threaded executor, between `start` and `stop`."""
+
+    def __init__(self) -> None:
+        super().__init__("nfisam", automatically_declare_parameters_from_overrides=True)
+        log = Log(self.get_logger())
+        settings = declare_settings(self, log.warn)
+        files = MapFiles(lambda name: str(self.get_parameter(name).value))
+        self._worker = Worker(settings, files, log)
+        self._map_output = MapOutput(self, settings, self._worker, log)
+        pose_output = PoseOutput(self, settings, self._worker)
+        inputs = Inputs(self, settings, self._worker.inbox, pose_output.on_odometry, log)
+        health = Health(self, settings, self._worker, inputs, log)
+        Services(self, settings, self._worker, log)
+        # These must tick when simulated time does not.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self.create_timer(DISCOVERY_SECONDS, inputs.discover, clock=steady)
+        self.create_timer(1.0, health.publish, clock=steady)
+
+    def start(self) -> None:
+        self._worker.start()
+        self._map_output.start()
+
+    def stop(self) -> None:
+        self._map_output.stop(STOP_SECONDS)
+        self._worker.stop(STOP_SECONDS)

@@ -1,0 +1,82 @@
+"""The launch files, under the real launch system."""
+
+import re
+import signal
+import subprocess
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+import pytest
+from ros_rig import LOOP, assert_mapped, new_namespace, rclpy, write_csv_log
+
+from nfisam_ros.io.export import export_bag
+from nfisam_ros.node import optional
+from nfisam_ros.node.outcome import collect
+from nfisam_ros.node.player import Player
+from nfisam_ros.node.remote import Remote
+from nfisam_ros.settings import Settings
+
+if not (find_spec("launch_ros") and optional.Range):
+    pytest.skip("needs launch_ros and a colcon build", allow_module_level=True)
+
+
+@contextmanager
+def launched(folder, name, **arguments):
+    """Yields the process, and afterwards checks that every part of it ended well."""
+    words = [f"{key}:={value}" for key, value in arguments.items()]
+    command = ["ros2", "launch", "--noninteractive", "nfisam_ros", name, *words]
+    with (folder / "launch.log").open("w") as log:
+        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
+    try:
+        yield process
+    finally:
+        process.send_signal(signal.SIGINT)
+        process.wait(30)
+        output = (folder / "launch.log").read_text()
+        print(output)
+    assert process.returncode == 0
+    assert "Traceback" not in output and "process has died" not in output
+
+
+def run_to_the_end(folder, name, **arguments):
+    """Returns the output and the trajectory error."""
+    with launched(folder, name, namespace=new_namespace(), **arguments) as process:
+        process.wait(500)
+    output = (folder / "launch.log").read_text()
+    assert output.count("messages sent, 0 lost") == 2
+    return output, float(re.search(r"Trajectory error: (\S+) m", output)[1])
+
+
+def test_slam_maps_a_live_robot_in_a_namespace(tmp_path):
+    if not rclpy.ok():
+        rclpy.init()
+    namespace = new_namespace()
+    node = rclpy.create_node("robot", namespace=namespace)
+    player, remote = Player(node, Settings()), Remote(node)
+    with launched(tmp_path, "slam.launch.py", namespace=namespace):
+        remote.wait_until_ready()
+        remote.wait(player.is_heard, "its subscriptions")
+        remote.refresh()
+        player.play(LOOP.readings(), rate=20)
+        assert_mapped(collect(remote).beacons)
+    node.destroy_node()
+
+
+def test_replay_plays_a_bag_with_its_parameter_file(tmp_path):
+    truth = write_csv_log(tmp_path / "log")
+    export_bag(LOOP.readings(), tmp_path / "bag")
+    params = tmp_path / "params.yaml"
+    params.write_text(
+        "/**:\n  ros__parameters:\n    range_topics: [/ranges]\n    ignored_beacons: [c]\n"
+        "    range_sigma: 1\n    antennas: []\n"
+    )
+    output, error = run_to_the_end(
+        tmp_path, "replay.launch.py", bag="bag", rate=10, truth=truth, params_file=params
+    )
+    assert re.search(r"Beacons resolved: \d of 2", output) and error < 0.3
+
+
+def test_plaza_runs_to_the_end_with_no_argument(tmp_path):
+    output, error = run_to_the_end(tmp_path, "plaza.launch.py")
+    assert "Beacons resolved: 4 of 4" in output and error < 0.5
+    assert (tmp_path / "out/plaza/posterior.png").is_file()

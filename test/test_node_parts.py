@@ -1,0 +1,124 @@
+"""The parts of the node that need no ROS."""
+
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from nfisam_ros import __version__
+from nfisam_ros.core.geometry import between, compose
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.snapshot import PoseEstimate
+from nfisam_ros.io.params import read_params
+from nfisam_ros.node.follower import Follower
+from nfisam_ros.node.inbox import MAX_COMMANDS, Command, Inbox
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.load import make_settings
+
+ROOT = Path(__file__).parents[1]
+MAP_TO_ODOM = np.array([5.0, -2.0, 0.7])
+
+
+def estimate_at(stamp, odometry, map_to_odom=MAP_TO_ODOM):
+    pose = compose(map_to_odom, np.array(odometry, float))
+    return PoseEstimate(stamp, pose, np.diag([0.01, 0.02, 0.0009]), map_to_odom, True)
+
+
+def driven(seconds=10):
+    follower = Follower(1.0)
+    for step in range(10 * seconds + 1):
+        assert follower.follow(OdometryReading(100 + step / 10, step / 10, 0.0, 0.0))
+    return follower
+
+
+def test_a_full_inbox_loses_every_second_reading_of_each_source():
+    inbox = Inbox(30)
+    for step in range(10):
+        inbox.put(OdometryReading(step, 0, 0, 0))
+        inbox.put(RangeReading(step, "a", 1))
+        inbox.put(RangeReading(step, "b", 1))
+    inbox.ask(str)
+    inbox.put(RangeReading(10, "a", 1))
+    items, dropped = inbox.take()
+    assert [each.stamp for each in items[:15]] == [s for s in (1, 3, 5, 7, 9) for _ in range(3)]
+    assert isinstance(items[15], Command) and items[16].stamp == 10
+    assert dropped == {("odometry", "overload"): 5, ("range", "overload"): 10}
+
+
+def test_floods_of_new_ids_and_of_requests_stay_bounded():
+    inbox = Inbox(100)
+    for number in range(5000):
+        inbox.put(RangeReading(number, str(number), 1))
+        assert len(inbox) <= 100
+    items, dropped = inbox.take()
+    assert len(items) + dropped["range", "overload"] == 5000
+    answers = [inbox.ask(str) for _ in range(MAX_COMMANDS + 1)]
+    assert not answers[-2].done() and isinstance(answers[-1].exception(0), InputError)
+
+
+def test_the_covariance_is_carried_as_samples_would_be():
+    estimate, now = estimate_at(105, (5, 0, 0)), OdometryReading(110, 10.0, 0.0, 0.0)
+    pose, covariance = driven().locate(now, estimate)
+    keyframes = np.random.default_rng(0).multivariate_normal(
+        estimate.pose, estimate.covariance, 100_000
+    )
+    samples = compose(keyframes, np.array([5.0, 0.0, 0.0]))
+    assert pose == pytest.approx(samples.mean(0), abs=0.005)
+    assert covariance == pytest.approx(np.cov(samples.T), abs=5e-4)
+
+
+def test_a_restart_is_bridged_until_the_solver_has_seen_it():
+    follower, old = driven(), estimate_at(109, (9, 0, 0))
+    assert not follower.follow(OdometryReading(110.1, 0.0, 0.0, 0.0))
+    after = OdometryReading(110.2, 0.1, 0.0, 0.0)
+    assert follower.follow(after)
+    pose, _ = follower.locate(after, old)
+    assert between(MAP_TO_ODOM, pose) == pytest.approx([10.1, 0, 0])
+    found = estimate_at(110.1, (0, 0, 0), map_to_odom=np.array([1.0, 2.0, 0.0]))
+    assert follower.locate(after, found)[0] == pytest.approx([1.1, 2, 0])
+
+
+@pytest.mark.parametrize("wrong", [(500.0, 0.0, 0.0), (10.1, 0.0, np.nan), (np.inf, 0.0, 0.0)])
+def test_one_wrong_pose_is_not_followed_and_leaves_no_trace(wrong):
+    follower = driven()
+    assert not follower.follow(OdometryReading(110.1, *wrong))
+    assert follower.follow(OdometryReading(110.2, 10.2, 0.0, 0.0))
+    assert follower.map_to_odom(estimate_at(109, (9, 0, 0))) == pytest.approx(MAP_TO_ODOM)
+
+
+def test_an_estimate_from_before_a_bag_looped_is_not_used():
+    follower = driven()
+    follower.follow(OdometryReading(100.0, 0.0, 0.0, 0.0))
+    assert follower.map_to_odom(estimate_at(109, (9, 0, 0))) is None
+    assert follower.map_to_odom(estimate_at(100, (0, 0, 0))) is not None
+
+
+def test_the_manual_lists_the_parameters_as_they_are():
+    script = ROOT / "docs/parameters.py"
+    table = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    assert (ROOT / "docs/parameters.md").read_text() == table.stdout, "run `make parameters`"
+    assert all(f"| `{field.name}` |" in table.stdout for field in fields(Settings))
+
+
+def test_the_robot_file_shows_the_defaults_and_its_examples_are_valid(tmp_path):
+    path = ROOT / "config/robot.yaml"
+    assert make_settings(read_params(path)) == Settings()
+    lines = (line.strip().removeprefix("# ") for line in path.read_text().splitlines())
+    examples = [yaml.safe_load(line) for line in lines if line.split(": ")[0].isidentifier()]
+    examples = [each for each in examples if next(iter(each)).islower()]
+    assert len(examples) > 15
+    for example in examples:
+        make_settings(example)
+
+
+def test_the_plaza_file_states_nothing_about_the_sensors():
+    assert set(read_params(ROOT / "config/plaza.yaml")) <= {"path_poses", "input_timeout"}
+
+
+def test_colcon_and_pip_agree_on_the_version():
+    assert f"<version>{__version__}</version>" in (ROOT / "package.xml").read_text()

@@ -1,0 +1,220 @@
+"""Wrong set-ups, overload, failure and sudden ends, each with a real node over DDS."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from ros_rig import BEACONS, LOOP, STRAIGHT, Rig, assert_mapped, assert_near, pose_of, write_csv_log
+
+# isort: split
+from diagnostic_msgs.msg import DiagnosticStatus
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import PointCloud2, Range
+from std_msgs.msg import Float64, Header
+from visualization_msgs.msg import MarkerArray
+
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.saved_map import read_map
+from nfisam_ros.node.messages import to_time
+from nfisam_ros.node.player import Player, paced
+from nfisam_ros.settings import Settings
+
+READINGS = list(LOOP.readings())
+TROUBLED = [str(Path(__file__).with_name("troubled_node.py"))]
+
+
+@pytest.fixture(scope="module")
+def troubled(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("troubled")
+    with Rig(folder, TROUBLED, queue_size=400, publish_rate=5, sample_rate=0.01) as rig:
+        yield rig.connect()
+
+
+def test_samples_are_drawn_only_for_a_subscriber_and_at_a_bounded_rate(troubled):
+    rig = troubled.start_afresh()
+    rig.play(READINGS[:300], rate=15)
+    rig.succeed("finish")
+    assert "drawing samples" not in rig.log
+    clouds = rig.listen("nfisam/beacon_cloud", PointCloud2)
+    rig.wait(lambda: clouds, "a cloud")
+    rig.play(READINGS[300:])
+    rig.pause(0.5)
+    assert rig.log.count("drawing samples") == len(clouds) == 1
+
+
+def test_batches_merge_behind_a_slow_worker_and_the_pose_goes_on(troubled):
+    rig = troubled.start_afresh()
+    rig.play(READINGS[:350])
+    rig.succeed("finish")
+    poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
+    (rig.folder / "hang").touch()
+    rig.play(READINGS[350:])
+    sent = [each for each in READINGS[350:] if isinstance(each, OdometryReading)]
+    rig.wait(lambda: len(poses) == len(sent), "a pose for each odometry message")
+    assert_near(pose_of(poses[-1]), LOOP.poses(sent[-1].stamp), 1.0)
+    rig.refresh()
+    assert (
+        int(rig.values("solver")["queued"]) > 300 and float(rig.values("solver")["lag (s)"]) > 0.5
+    )
+    (rig.folder / "hang").unlink()
+    assert_mapped(rig.outcome().beacons)
+    assert (
+        int(rig.values("odometry")["used"]) + int(rig.values("ranges")["used"]) >= len(READINGS) - 1
+    )
+
+
+def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):
+    rig = troubled.start_afresh()
+    (rig.folder / "hang").touch()
+    rig.play(READINGS)
+    rig.wait_for_log("overload: queue_size was reached")
+    rig.refresh()
+    assert 200 <= int(rig.values("solver")["queued"]) <= 400
+    (rig.folder / "hang").unlink()
+    assert_mapped(rig.outcome().beacons)
+    counts = rig.values("ranges")
+    assert int(counts["dropped: overload"]) > 100
+    assert int(counts["received"]) == sum(isinstance(each, RangeReading) for each in READINGS)
+
+
+def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
+    rig = troubled.start_afresh()
+    rig.play(READINGS[:300])
+    rig.succeed("finish")
+    markers = rig.listen("nfisam/markers", MarkerArray)
+    (rig.folder / "fail").touch()
+    rig.play(READINGS[300:310])
+    rig.wait_for_state("failed")
+    (rig.folder / "fail").unlink()
+    assert rig.parts["solver"].level == DiagnosticStatus.ERROR
+    assert "FloatingPointError: on purpose" in rig.parts["solver"].message
+    assert [len(markers[0].markers) > 1, len(markers[-1].markers)] == [True, 1]
+    poses, before = rig.listen("nfisam/pose", PoseWithCovarianceStamped), len(markers)
+    rig.play(READINGS[310:500])
+    assert "call reset" in rig.call("finish").message
+    rig.pause(0.3)
+    assert poses == [] and len(markers) == before
+    rig.succeed("reset")
+    rig.play(READINGS[:350])
+    rig.succeed("finish")
+    rig.wait_for_state("tracking")
+
+
+def test_two_nodes_in_two_namespaces_keep_their_own_maps(troubled, tmp_path):
+    elsewhere = {"a": (-3.0, -3.0), "z": (4.0, 8.0)}
+    theirs = list(replace(LOOP, beacons=elsewhere).readings())
+    with Rig(tmp_path, remap=["ranges:=uwb"]) as other:
+        other.connect()
+        first = troubled.start_afresh()
+        for start in range(0, len(READINGS), 50):
+            first.play(READINGS[start : start + 50])
+            other.play(theirs[start : start + 50])
+        assert_mapped(other.outcome().beacons, elsewhere)
+        other.succeed("reset")
+        assert_mapped(first.outcome().beacons)
+
+
+def test_a_periodic_save_survives_a_kill_and_the_next_run_starts_from_it(tmp_path):
+    path = tmp_path / "map.json"
+    files = {"map_file": str(path), "save_file": str(path)}
+    with Rig(tmp_path, save_period=0.05, **files) as rig:
+        rig.connect().play(READINGS)
+        rig.wait(
+            lambda: path.exists() and all(b.resolved for b in read_map(path).beacons.values()),
+            "a saved map",
+        )
+    assert set(read_map(path).beacons) == set(BEACONS)
+    with Rig(tmp_path, localize_only=True, **files) as rig:
+        rig.connect().play(READINGS[250:])
+        outcome = rig.outcome()
+        assert_near(outcome.poses[-1], LOOP.poses(outcome.stamps[-1]), 0.6)
+        path.unlink()
+        assert rig.interrupt() == 0
+    assert set(read_map(path).beacons) == set(BEACONS)
+
+
+def test_ctrl_c_during_training_exits_cleanly(tmp_path):
+    many = {str(number): (number - 10.0, 5.0 + number % 3) for number in range(20)}
+    drive = replace(STRAIGHT, beacons=many, range_rate=60)
+    with Rig(tmp_path, samples=100_000) as rig:
+        rig.connect().listen("nfisam/beacon_cloud", PointCloud2)
+        rig.play(drive.readings(), rate=8)
+        assert rig.interrupt() == 0
+        assert "Traceback" not in rig.log and "terminate" not in rig.log
+
+
+def test_silence_a_missing_clock_and_a_misspelt_parameter_are_named(tmp_path):
+    with Rig(tmp_path, use_sim_time=True, input_timeout=1, range_sgima=0.1) as rig:
+        space = rig.node.get_namespace()
+        rig.node.create_publisher(Odometry, "wheels", 1)
+        rig.node.create_publisher(Range, "radio", 1)
+        rig.wait_for_log("use_sim_time is true but no /clock")
+        assert "'range_sgima'; the nearest is 'range_sigma'" in rig.log
+        assert f"no odometry on {space}/odom" in rig.log
+        assert f"no range on {space}/ranges" in rig.log
+        rig.wait(lambda: "wheels" in getattr(rig.parts.get("odometry"), "message", ""), "advice")
+        assert f"{space}/wheels (nav_msgs/msg/Odometry)" in rig.parts["odometry"].message
+        assert f"{space}/radio (sensor_msgs/msg/Range)" in rig.parts["ranges"].message
+        assert rig.parts["ranges"].level == DiagnosticStatus.WARN
+
+
+def test_a_topic_for_each_beacon_from_best_effort_publishers_in_millimetres(tmp_path):
+    with Rig(tmp_path, range_topics=["uwb/*/mm"], range_unit="mm", input_timeout=1) as rig:
+        topics = {
+            name: rig.publisher(Float64, f"uwb/{name}/mm", qos_profile_sensor_data)
+            for name in BEACONS
+        }
+        player = Player(rig.node, Settings(), clock=True)
+        rig.wait_for_log("/clock is published but use_sim_time is false")
+        rig.wait_until_ready()
+        for reading in paced(READINGS, rate=10):
+            if isinstance(reading, RangeReading):
+                topics[reading.beacon].publish(Float64(data=1000 * reading.metres))
+            else:
+                player.send(reading)
+        assert_mapped(rig.outcome().beacons, metres=0.8)
+
+
+def test_ranges_that_are_never_used_are_warned_of(tmp_path):
+    with Rig(tmp_path, range_type="sensor_msgs/Range", input_timeout=1) as rig:
+        ranges = rig.publisher(Range, "ranges")
+        rig.wait_until_ready()
+        header = Header(stamp=to_time(1000.0), frame_id="a")
+        in_millimetres = Range(header=header, range=8000.0)
+        beyond_its_limit = Range(header=header, range=8.0, min_range=0.1, max_range=5.0)
+        timer = rig.node.create_timer(0.1, lambda: ranges.publish(in_millimetres))
+        ranges.publish(beyond_its_limit)
+        rig.wait_for_log(f"no range on {rig.node.get_namespace()}/ranges has been used")
+        timer.cancel()
+        assert "1 outside limits" in rig.log and "set range_unit" in rig.log
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({"map_file": "damaged.json"}, "damaged.json"),
+        ({"tf_rate": 0}, "tf_rate must be from 1 to 200"),
+        ({"range_type": "absent_msgs/Range"}, "absent_msgs/msg/Range is not installed"),
+        ({"odom_topic": "my odom"}, "'my odom' is no topic name"),
+    ],
+)
+def test_a_start_that_cannot_work_ends_with_one_line(tmp_path, parameters, cause):
+    (tmp_path / "damaged.json").write_text('{"beacons": ')
+    with Rig(tmp_path, publish_tf=False, **parameters) as rig:
+        assert rig.process.wait(60) == 2
+        assert "Traceback" not in rig.log and cause in rig.log.splitlines()[-1]
+    assert (tmp_path / "damaged.json").read_text() == '{"beacons": '
+
+
+def test_the_demo_plays_a_log_and_ends_by_itself(tmp_path):
+    write_csv_log(tmp_path / "log")
+    command = [sys.executable, "-m", "nfisam_ros.node.demo", "log", "--rate", "30"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("messages sent, 0 lost") == 2
+    assert "Beacons resolved: 3 of 3" in run.stdout
+    assert (tmp_path / "out/demo/posterior.png").read_bytes().startswith(b"\x89PNG")
