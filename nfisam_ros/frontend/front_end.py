@@ -16,7 +16,7 @@ from nfisam_ros.frontend.batch import Batch
 from nfisam_ros.frontend.jumps import JumpDetector, Step
 from nfisam_ros.frontend.keyframes import Keyframer, PlacedRange, Spacing
 from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
-from nfisam_ros.frontend.odometry import Path, Planar, wrap
+from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Planar, wrap
 from nfisam_ros.frontend.ordering import Timeline
 from nfisam_ros.frontend.range_checks import RangeChecks, check_message
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
@@ -24,8 +24,7 @@ from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
-GAP_SECONDS = 5.0  # Ranges are not placed in a longer gap in the odometry, if the robot moved.
-GAP_METRES = 0.05
+LONGEST_DETOUR = 100.0  # Metres that the robot is suspected of having driven in a gap.
 OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
 
 
@@ -74,7 +73,7 @@ class FrontEnd:
 
     def flush(self) -> list[Batch]:
         """Stop waiting for late messages, and take everything. More readings may follow."""
-        self._timeline.dismiss_leap()
+        self._timeline.flush()
         self._drain()
         return self.take()
 
@@ -114,8 +113,13 @@ class FrontEnd:
         latest = self._timeline.latest
         return None if latest is None else np.array([latest.x, latest.y, wrap(latest.yaw)], float)
 
+    def latest_stamp(self) -> float | None:
+        """The time of `latest_odometry`, on the keyframes' clock."""
+        return None if self._timeline.latest is None else self._timeline.sorter.newest
+
     def _release(self, *, wait: bool) -> None:
         while due := self._timeline.sorter.next_odometry(wait=wait):
+            speed = self._jumps.speed
             for step in self._jumps.check(Step(*due)):
                 self._odometry.used += 1
                 if step.jump is not None:
@@ -123,7 +127,7 @@ class FrontEnd:
                 if self._keyframer is None:
                     self._start(step)
                 else:
-                    self._extend(self._keyframer, step)
+                    self._extend(self._keyframer, step, speed)
 
     def _start(self, step: Step) -> None:
         path = Path(step.time, step.reading, self._settings.still_turn_rate)
@@ -136,15 +140,18 @@ class FrontEnd:
             else:
                 self._ranges.drop(Cause.NO_ODOMETRY)
 
-    def _extend(self, keyframer: Keyframer, step: Step) -> None:
+    def _extend(self, keyframer: Keyframer, step: Step, speed: float) -> None:
         path = keyframer.path
         start, (x, y, heading) = path.time, path.pose
         path.advance(step.time, step.reading)
+        dx, dy, turn = path.pose[0] - x, path.pose[1] - y, path.pose[2] - heading
+        seconds, metres = step.time - start, math.hypot(dx, dy)
+        gap = seconds > GAP_SECONDS and metres > GAP_METRES
+        if gap:
+            keyframer.noise.add_detour(min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR))
         for time, reading in self._timeline.sorter.ranges_until(step.time):
-            seconds = step.time - start
-            dx, dy, turn = path.pose[0] - x, path.pose[1] - y, path.pose[2] - heading
-            metres, share = math.hypot(dx, dy), (time - start) / seconds
-            if seconds > GAP_SECONDS and metres > GAP_METRES and share < 1:
+            share = (time - start) / seconds
+            if gap and share < 1:
                 self._ranges.drop(Cause.NO_ODOMETRY)
                 continue
             # The longer the step took, the less surely it was straight and steady.
@@ -209,7 +216,7 @@ class FrontEnd:
             # Nothing has begun: it was the very first stamp that was wrong.
             sorter.odometry.clear()
             self._odometry.drop(Cause.BAD_STAMP)
-        elif self._warnings.due("loop", free=100):
+        elif self._warnings.due("loop", free=20):
             self._warnings.add(
                 f"time jumped back by {seconds:.1f} s, as when a bag loops; starting afresh"
             )

@@ -82,11 +82,11 @@ class Keyframer:
     ) -> None:
         self._settings, self._spacing, self._batches, self.path = settings, spacing, batches, path
         self._least_seconds = 0.0 if settings.keyframe_distance else LEAST_SECONDS
-        self._noise = MotionNoise(settings, path.pose)
+        self.noise = MotionNoise(settings, path.pose)
         self._last = self._anchor(number)
         self._last_batch = path.time
         self.pending: list[PlacedRange] = []
-        first = self._keyframe(None, self._noise.finish(path.pose), 0.0)
+        first = self._keyframe(None, self.noise.finish(path.pose), 0.0)
         batches.append(Batch([first], [], restart))
 
     @property
@@ -97,11 +97,12 @@ class Keyframer:
     def update(self) -> int:
         """Make a batch if the path's latest step calls for one. Returns the ranges in it."""
         path, last = self.path, self._last
-        self._noise.advance(path.pose)
-        # After a stop that took drift out, the odometry no longer leads from the last keyframe.
-        slipped = abs(path.removed_turn - last.removed_turn) > NOTICEABLE_TURN and not path.standing
-        moved = self._progress(path.pose) >= 1 and path.time - last.time >= self._least_seconds
-        if moved or slipped:
+        self.noise.advance(path.pose)
+        # After a stop that took drift out, the raw odometry no longer leads from the last
+        # keyframe, and the published pose needs the next one early.
+        slipped = abs(path.removed_turn - last.removed_turn) > NOTICEABLE_TURN
+        due = self._progress(path.pose) >= (0.5 if slipped else 1.0)
+        if due and path.time - last.time >= self._least_seconds:
             return self._add_keyframe()
         if not self.pending or path.time - self._last_batch < BATCH_SECONDS:
             return 0
@@ -143,7 +144,7 @@ class Keyframer:
         old = self._last
         new = self._last = self._anchor(old.number + 1)
         motion = np.array([*locate(old.pose, *new.pose[:2]), wrap(new.pose[2] - old.pose[2])])
-        covariance = self._noise.finish(new.pose)
+        covariance = self.noise.finish(new.pose)
         if self._settings.use_odometry_covariance:
             reported = reported_covariance(old.reading, new.reading)
             covariance = covariance if reported is None else reported
@@ -162,7 +163,7 @@ class Keyframer:
         lever = math.hypot(placed.mount[0], placed.mount[1])
         variance, _, anchor = min(
             (
-                self._noise.antenna_variance(anchor.pose, placed.pose, lever),
+                self.noise.antenna_variance(anchor.pose, placed.pose, lever),
                 abs(anchor.time - placed.time),
                 anchor,
             )

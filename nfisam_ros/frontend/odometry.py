@@ -16,6 +16,8 @@ Planar = tuple[float, float, float]  # x, y and a heading that is not wrapped.
 
 SLICE_SECONDS, SLICE_METRES = 2.0, 0.02  # A robot that moves less than this stands still.
 LEG_METRES, LEG_TURN = 0.05, 0.05  # Shorter moves may be jitter, which adds no noise.
+GAP_SECONDS, GAP_METRES = 5.0, 0.05  # A step longer than both hides where the robot went.
+LONGEST_DRIFT = 60.0  # Seconds of one step. More is likelier a clock that was set.
 POSITION_FLOOR, HEADING_FLOOR = 1e-3, 2e-4  # Sigmas that keep a covariance invertible.
 UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
 
@@ -48,13 +50,6 @@ class Path:
         self._slice_start = time, self.pose, 0.0
         self._still: deque[tuple[float, float]] = deque(maxlen=2)  # Each one's turn and seconds.
 
-    @property
-    def standing(self) -> bool:
-        """Whether the robot has stood for the last slice, and since."""
-        start = self._slice_start[1]
-        moved = math.hypot(self.pose[0] - start[0], self.pose[1] - start[1])
-        return bool(self._still) and moved < 2 * SLICE_METRES
-
     def advance(self, time: float, reading: OdometryReading) -> None:
         """Move on to the next message."""
         last, (x, y, heading) = self.reading, self.pose
@@ -62,7 +57,10 @@ class Path:
         if dx or dy or turn:
             c, s = math.cos(self.removed_turn), math.sin(self.removed_turn)
             self.pose = x + c * dx + s * dy, y + c * dy - s * dx, heading + turn
-            self.drift_seconds += time - self.time
+            # Much time with little motion is a driver that was silent, or a clock that was set.
+            seconds = time - self.time
+            if seconds <= GAP_SECONDS or math.hypot(dx, dy) > GAP_METRES or abs(turn) > LEG_TURN:
+                self.drift_seconds += min(seconds, LONGEST_DRIFT)
         self.time, self.reading = time, reading
         if time - self._slice_start[0] >= SLICE_SECONDS:
             self._end_slice()
@@ -104,6 +102,13 @@ class MotionNoise:
         x, y, heading = self._leg_start
         if math.hypot(pose[0] - x, pose[1] - y) > LEG_METRES or abs(pose[2] - heading) > LEG_TURN:
             self._add_leg(pose)
+
+    def add_detour(self, metres: float) -> None:
+        """Add the noise of a distance that may have been driven unseen, with half a turn."""
+        xx, xy, yy, xh, yh, hh = self._moments
+        heading = self._heading_variance(metres, math.pi)
+        position = self._per_metre * metres + heading * metres**2 / 12
+        self._moments = xx + position, xy, yy + position, xh, yh, hh + heading
 
     def finish(self, pose: Planar) -> Array:
         """The covariance in the frame of `pose`, where the next motion starts."""

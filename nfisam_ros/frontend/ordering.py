@@ -12,7 +12,7 @@ PATIENCE = 2.5  # Seconds for which odometry waits for the ranges to catch up.
 HORIZON = 30.0  # Seconds by which ranges may run ahead of the odometry.
 CAPACITY = 20_000  # Messages of one kind that may wait.
 LEAP = 5.0  # Seconds. Odometry stamps that leap further are believed only once others follow.
-LOOP_MESSAGES, LOOP_SECONDS = 5, 1.0  # What must follow a leap back, since it costs the map.
+PROOF_MESSAGES, PROOF_SECONDS = 5, 1.0  # What must follow, since a wrong belief costs the map.
 
 
 class Sorter:
@@ -134,11 +134,11 @@ class Timeline:
             return
         if self.latest is None or abs(time - self.sorter.newest) <= LEAP:
             if self._leap:
-                self.dismiss_leap()
+                self._dismiss_leap()
             self._accept(time, reading)
             return
         if self._leap and not self._continues_leap(time):
-            self.dismiss_leap()
+            self._dismiss_leap()
         self._leap.append(time)
         if self._leap_is_certain():
             self._held.append(reading)
@@ -146,7 +146,14 @@ class Timeline:
         else:
             self._hold(reading)
 
-    def dismiss_leap(self) -> None:
+    def flush(self) -> None:
+        """Decide on a doubtful leap now. A few messages are enough for one that goes forwards."""
+        if len(self._leap) > 1 and self._leap[0] > self.sorter.newest:
+            self._believe_leap()
+        else:
+            self._dismiss_leap()
+
+    def _dismiss_leap(self) -> None:
         """Drop the odometry of a leap that nothing followed, and pass on the ranges behind it."""
         held, times = self._held, self._leap
         self._held, self._leap = [], []
@@ -165,17 +172,17 @@ class Timeline:
     def _hold(self, reading: OdometryReading | RangeReading) -> None:
         self._held.append(reading)
         if len(self._held) > CAPACITY:
-            self.dismiss_leap()
+            self._dismiss_leap()
 
     def _continues_leap(self, time: float) -> bool:
         last, newest = self._leap[-1], self.sorter.newest
-        return (time > newest) == (last > newest) and time > last - LEAP
+        if last > newest:
+            return time > max(newest, last - LEAP)
+        # A replay runs forwards. Stragglers come in any order.
+        return -PROOF_SECONDS < time - last < LEAP
 
     def _leap_is_certain(self) -> bool:
-        first, last = self._leap[0], self._leap[-1]
-        if first > self.sorter.newest:
-            return last != first
-        return len(self._leap) >= LOOP_MESSAGES and last - first >= LOOP_SECONDS
+        return len(self._leap) >= PROOF_MESSAGES and self._leap[-1] - self._leap[0] >= PROOF_SECONDS
 
     def _believe_leap(self) -> None:
         held, times = self._held, self._leap

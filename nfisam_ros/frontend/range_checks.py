@@ -1,6 +1,8 @@
 """Checks of ranges that need no map."""
 
 import math
+from collections import deque
+from dataclasses import dataclass
 
 from nfisam_ros.frontend.admission import Roster, Throttle
 from nfisam_ros.frontend.ledger import Cause, Warnings
@@ -10,6 +12,7 @@ from nfisam_ros.settings.frontend import FrontEndSettings
 ID_LENGTH = 64
 ANTENNAS = 16  # Histories kept for each beacon.
 PLACE_METRES, PLACE_RANGES = 0.05, 8  # How many ranges a beacon may give from one place.
+PLACES = 6  # Recent places that are remembered.
 UNNAMED_BEACONS = 4  # Ranges with no id get as many as this number of beacons would.
 LEAST_CHANGE = 0.05  # Metres. No radio is taken to be finer than this.
 WILD_METRES, WILD_RANGE = 5.0, 50.0  # Long ranges that hop this far are not in metres.
@@ -40,6 +43,13 @@ def own_sigma(reading: RangeReading) -> float | None:
     return None
 
 
+@dataclass(slots=True)
+class _Place:
+    x: float
+    y: float
+    ranges: int = 1
+
+
 class _History:
     """The recent ranges between one beacon and one antenna."""
 
@@ -48,8 +58,8 @@ class _History:
         self.first_heard = (0.0, 0.0)  # Where `metres` was first read.
         self._repeats, self._stale = 0, False
         self._usual_repeats, self._usual_change = 0.3, 2 * LEAST_CHANGE
-        self._place = (math.inf, math.inf)
-        self._place_ranges = self._places = self._keyframe = 0
+        self._places: deque[_Place] = deque(maxlen=PLACES)
+        self._new_places = self._keyframe = 0
 
     def is_stale(self, metres: float, x: float, y: float) -> bool:
         """Whether a value has stayed for longer than both rounding and the motion explain."""
@@ -73,14 +83,16 @@ class _History:
     def has_room(self, x: float, y: float, keyframe: int, quota: int) -> bool:
         """Whether this place may give another range."""
         if keyframe != self._keyframe:
-            self._keyframe, self._places = keyframe, 0
+            self._keyframe, self._new_places = keyframe, 0
         # Places widen until the next keyframe, so that jitter cannot keep making new ones.
-        radius = PLACE_METRES * (1 + self._places / 10)
-        if math.hypot(x - self._place[0], y - self._place[1]) > radius:
-            self._place, self._place_ranges = (x, y), 0
-            self._places += 1
-        self._place_ranges += 1
-        return self._place_ranges <= quota
+        radius = PLACE_METRES * (1 + self._new_places / 10)
+        for place in self._places:
+            if math.hypot(x - place.x, y - place.y) <= radius:
+                place.ranges += 1
+                return place.ranges <= quota
+        self._places.appendleft(_Place(x, y))
+        self._new_places += 1
+        return True
 
 
 class RangeChecks:
