@@ -1,0 +1,153 @@
+"""Random simulated drives: is a beacon ever resolved wrongly, and is the uncertainty honest?
+
+python -m benchmarks.drives --drives 200
+python -m benchmarks.drives --seeds 17 42 --faults on --noise true --details
+"""
+
+import argparse
+import json
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from benchmarks.drive_truth import (
+    aligned_error,
+    in_modes,
+    in_samples,
+    pinned_beacons,
+    squared_sigmas,
+    wrong_beacons,
+)
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.snapshot import Snapshot
+from nfisam_ros.settings.load import make_settings, parse_assignments
+from nfisam_ros.simulator import Drive, random_drive
+
+CHECK_SECONDS = 10.0  # Resolved beacons are checked this often, and whenever one resolves.
+NO_FLOWS = {"flow_period": 3600.0}  # Flows do not change which beacons resolve.
+
+Record = dict[str, Any]
+
+
+def run_drive(seed: int, faults: bool, true_noise: bool, samples: int, overrides: Record) -> Record:
+    """Map one drive as a replay does, and score it."""
+    drive = random_drive(seed, faults)
+    known = drive.settings() if true_noise else drive.installation()
+    mapper = Mapper(make_settings({**known, **({} if samples else NO_FLOWS), **overrides}))
+    wrong: dict[str, float] = {}
+    started, checked = time.process_time(), 0.0
+    for reading in drive.readings():
+        mapper.add(reading)
+        update = mapper.update()
+        if update and (update.resolved or reading.stamp > checked + CHECK_SECONDS):
+            wrong.update(wrong_beacons(drive, mapper.snapshot()))
+            checked = reading.stamp
+    mapper.finish()
+    snapshot = mapper.snapshot(samples)
+    seconds, path = time.process_time() - started, snapshot.trajectory
+    wrong_at_end = wrong_beacons(drive, snapshot)
+    return {
+        "seed": seed,
+        "drive": drive.name,
+        "seconds": round(seconds, 2),
+        "error": round(aligned_error(drive, path.stamps, path.poses[:, :2]), 4),
+        "range_sigma": round(drive.noise.range_sigma, 4),
+        "wrong": {**wrong, **wrong_at_end},
+        "wrong_at_end": wrong_at_end,
+        "pinned": sorted(pinned_beacons(drive)),
+        "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
+        "covered": _coverage(drive, snapshot),
+    }
+
+
+def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
+    """Whether the truth is in each 95% region, as published and, if drawn, of the samples."""
+    assert snapshot.pose is not None
+    truth, rng = drive.poses(snapshot.pose.stamp), np.random.default_rng(0)
+    error = truth - snapshot.pose.pose
+    error[2] = se2.wrap(error[2])
+    covered = {
+        "last_pose": [bool(squared_sigmas(error, snapshot.pose.covariance) <= chi2.ppf(0.95, 3))],
+        "resolved_beacons": [],
+        "unresolved_beacons": [],
+    }
+    places = {name: np.array(drive.beacons[name]) for name in snapshot.beacons}
+    for name, beacon in snapshot.beacons.items():
+        kind = "resolved_beacons" if beacon.resolved else "unresolved_beacons"
+        covered[kind].append(in_modes(beacon, places[name], rng))
+    covered["beacons"] = covered["resolved_beacons"] + covered["unresolved_beacons"]
+    if samples := snapshot.samples:
+        covered["last_pose_samples"] = [in_samples(samples[snapshot.trajectory.names[-1]], truth)]
+        covered["beacon_samples"] = [in_samples(samples[f"L{n}"], places[n]) for n in places]
+    return covered
+
+
+def summarise(records: list[Record]) -> Record:
+    """The figures of many drives, with the seeds that fell short."""
+    missed = {r["seed"]: sorted(set(r["pinned"]) - set(r["resolved"])) for r in records}
+    pinned = sum(len(record["pinned"]) for record in records)
+    pooled = {key: [x for r in records for x in r["covered"][key]] for key in records[0]["covered"]}
+    return {
+        "drives": len(records),
+        "beacons": len(pooled["beacons"]),
+        "resolved": len(pooled["resolved_beacons"]),
+        "ever_wrong": sum(len(record["wrong"]) for record in records),
+        "wrong_at_end": sum(len(record["wrong_at_end"]) for record in records),
+        "pinned": pinned,
+        "pinned_resolved": round(1 - sum(map(len, missed.values())) / pinned, 3)
+        if pinned
+        else None,
+        "coverage": {key: round(float(np.mean(hits)), 3) for key, hits in pooled.items() if hits},
+        "median_error_in_range_sigmas": round(
+            float(np.median([r["error"] / r["range_sigma"] for r in records])), 3
+        ),
+        "seconds": round(sum(record["seconds"] for record in records), 1),
+        "wrong_seeds": [record["seed"] for record in records if record["wrong"]],
+        "missed_seeds": [seed for seed, beacons in missed.items() if beacons],
+    }
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--drives", type=int, default=200, help="run seeds 0 to this")
+    parser.add_argument("--seeds", type=int, nargs="+", help="run these seeds instead")
+    parser.add_argument("--faults", nargs="+", choices=["off", "on"], default=["off", "on"])
+    noises = ["true", "default"]
+    parser.add_argument("--noise", nargs="+", choices=noises, default=noises, help="the settings")
+    parser.add_argument("--samples", type=int, default=0, help="also score joint samples")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--details", action="store_true", help="print each drive's record too")
+    return parser.parse_args()
+
+
+def main() -> None:
+    """Print the figures for each choice of faults and noise settings as JSON."""
+    options, report = _arguments(), {}
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        for faults, noise in product(options.faults, options.noise):
+            run = partial(
+                run_drive,
+                faults=faults == "on",
+                true_noise=noise == "true",
+                samples=options.samples,
+                overrides=parse_assignments(options.set),
+            )
+            seeds = options.seeds or range(options.drives)
+            records = list(pool.map(run, seeds) if options.jobs > 1 else map(run, seeds))
+            details = {"details": records} if options.details else {}
+            report[f"faults {faults}, {noise} noise"] = {**summarise(records), **details}
+    print(json.dumps(report, indent=1))
+
+
+if __name__ == "__main__":
+    main()
