@@ -25,7 +25,10 @@ def read_params(path: str | Path) -> dict[str, object]:
     Values are read as text and take their setting's type, so `007` stays an id and `1e-3` is a
     number, whatever YAML would make of them.
     """
-    text = "\n".join(_plain(line) for line in read_lines(path, MAX_BYTES))
+    lines = [_plain(line) for line in read_lines(path, MAX_BYTES)]
+    if lines and _is_title(lines[0]) and any(":" in line for line in lines):
+        lines[0] = ""
+    text = "\n".join(lines)
     try:
         documents = list(yaml.compose_all(text, yaml.BaseLoader))
         return _Reader(path).values(documents)
@@ -46,6 +49,13 @@ def _plain(line: str) -> str:
     """The line without what editors bring and YAML refuses: tabs and typographic quotes."""
     line = re.sub("[\udc80-\udcff]", "\ufffd", line.expandtabs(4))
     return re.sub("[\u2018\u2019]", "'", re.sub("[\u201c\u201d\u201e]", '"', line))
+
+
+def _is_title(line: str) -> bool:
+    """Plain words, unlike a parameter that has only lost its colon."""
+    words = line.split()
+    plain = not re.search(r"[:=_/%{\[]|^\s*[-#]", line)
+    return plain and len(words) > 1 and not is_setting(words[0])
 
 
 class _Reader:

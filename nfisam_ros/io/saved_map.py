@@ -42,7 +42,11 @@ def write_map(path: str | Path, saved: SavedMap) -> None:
         raise InputError(f"{path}: not written, because it would not load: {error}") from None
     text = json.dumps(document, indent=2, ensure_ascii=False)
     text = _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[0][1:-1].split())}]", text)
-    write_atomically(path, f"{text}\n".encode(errors="backslashreplace"))
+    # Letters stay readable. Invisible characters are escaped, because reading would tidy them away.
+    text = re.sub(
+        r"[^\0-~]", lambda c: c[0] if c[0].isprintable() else json.dumps(c[0])[1:-1], text
+    )
+    write_atomically(path, f"{text}\n".encode())
 
 
 def check_writable(path: str | Path) -> None:

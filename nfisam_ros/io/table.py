@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
@@ -45,6 +48,8 @@ def read_table(
         for column in header.columns
         if column.units is not None
     }
+    if empty := [name for name in required if name in numbers and np.isnan(numbers[name]).all()]:
+        raise fault(path, header.line, f"the column {empty[0]} has no values")
     texts = {column.name: column.texts for column in header.columns if column.units is None}
     return Table(numbers, texts, {column.name: column.unit for column in header.columns})
 
@@ -57,7 +62,7 @@ class _Header:
     columns: list[Column]
 
 
-def _cells(lines: Iterator[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+def _cells(lines: Iterator[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -105,11 +110,14 @@ def _rows(
     path: str | Path, lines: Iterator[str], header: _Header
 ) -> Iterator[tuple[int, list[str]]]:
     """Line numbers and cells, without blank rows, comments, rules and repeats of the header."""
-    reader = _cells(("" if _is_comment(line) else line for line in lines), header.separator)
+    reader = _cells(("" if _is_comment(line) else f"{line}\n" for line in lines), header.separator)
     start = header.line + 1
+    swallowed = re.compile(rf"\n.*\d\s*{re.escape(header.separator)}.*\d")
     try:
         for row in reader:
             cells = _clean(row)
+            if header.line + reader.line_num > start and any(map(swallowed.search, cells)):
+                raise csv.Error("a quoted cell runs on over rows of data")
             if "".join(cells).strip("-=:+ ") and cells != header.cells:
                 yield start, cells
             start = header.line + reader.line_num + 1
@@ -171,6 +179,9 @@ def _take_units(header: _Header, cells: list[str]) -> bool:
 def _is_summary(header: _Header, cells: list[str]) -> bool:
     """A row such as `Total` or `Exported by ...`: words in place of a time, or a lone cell."""
     first = header.columns[0]
-    if first.name == "time" and any(map(str.isdigit, cells[first.index][:12])):
-        return sum(map(bool, cells)) == 1 and cells[first.index][0].isalpha()
-    return first.name == "time" and any(cell[:1].isalpha() for cell in cells)
+    if first.name != "time":
+        return False
+    time = cells[first.index]
+    if any(map(str.isdigit, time)):
+        return time[0].isalpha() and sum(map(bool, cells)) == 1
+    return any(cell[:1].isalpha() for cell in cells)

@@ -15,6 +15,7 @@ from nfisam_ros.io.text import fault, quoted
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DAY = 86400.0
+_EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_DAYS_TO_1970 = 25569
 _CLOCK = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,](\d+))?")
 _NUMERIC_DAY = re.compile(r"\d{1,2}([./-])\d{1,2}\1\d{2,4}")
@@ -71,7 +72,7 @@ def _both_orders(hour: str, text: str) -> tuple[float, float]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", parser.UnknownTimezoneWarning)
-            moment = parser.parse(_ZONE.sub("", hour), datetime(1970, 1, 1), dayfirst=bool(numeric))
+            moment = parser.parse(_ZONE.sub("", hour), default=_EPOCH, dayfirst=bool(numeric))
     except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
         cause = "is not a known form of date; write it like 2024-05-31 14:07:09.25+02:00"
         raise InputError(f"{quoted(text)} {cause}") from None

@@ -76,8 +76,9 @@ def _items(value: object, kind: type) -> list[object]:
     if isinstance(value, str):
         text = value.strip()
         text = text[1:-1] if text.startswith("[") and text.endswith("]") else text
-        separator = ";" if ";" in text else "," if "," in text or kind is str else None
-        value = [item.strip().strip("'\"") for item in text.split(separator)]
+        comma = r",(?![^\[]*\])"  # Not one within a topic pattern's brackets.
+        separator = ";" if ";" in text else comma if "," in text or kind is str else r"\s+"
+        value = [item.strip().strip("'\"") for item in re.split(separator, text)]
     items = value if isinstance(value, Sequence) else [value]
     return [item for item in items if item is not None and item != ""]
 
