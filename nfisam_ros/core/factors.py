@@ -1,5 +1,6 @@
 """The factor interface, the priors and the relative pose."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
@@ -25,6 +26,8 @@ class Factor(ABC):
     parameters: Array
     measurement: Array
     log_normalizer: float = 0.0
+    reusable: bool = True  # Whether it still holds after one of its beacons has been reopened.
+    length: float = 1.0  # Metres over which it bends. This sets how soon it is linearised again.
 
     @staticmethod
     @abstractmethod
@@ -72,6 +75,12 @@ class Factor(ABC):
         errors = self.errors(*self._rows(values))
         return errors + rng.standard_normal(errors.shape)
 
+    def renamed(self, old: Variable, new: Variable) -> "Factor":
+        """The same measurement, of another variable."""
+        twin = copy.copy(self)
+        twin.variables = tuple(new if v == old else v for v in self.variables)
+        return twin
+
     def _rows(self, values: Values) -> tuple[Array, Array]:
         joined = np.hstack([np.atleast_2d(values[variable]) for variable in self.variables])
         return np.broadcast_to(self.parameters, (len(joined), len(self.parameters))), joined
@@ -85,6 +94,8 @@ def expect(variable: Variable, kind: type[Variable]) -> None:
 
 class _GaussianFactor(Factor):
     """Its parameters are the measurement, the whitening matrix and any extras."""
+
+    length = np.inf
 
     def _set_noise(self, mean: ArrayLike, covariance: ArrayLike, dim: int, *extras: float) -> None:
         self.measurement = np.array(mean, float)

@@ -6,6 +6,7 @@ Cauchy density whose long side is the longer one, because a blocked path reads l
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class AmbiguousRange(Factor):
             raise InputError(f"a range from {pose} holds NaN or infinity; give finite numbers")
         if sigma <= 0 or min(weights) < 0 or sum(weights) <= 0 or not 0 <= outliers < 1:
             raise InputError(f"a range from {pose} needs a positive sigma and positive weights")
-        self.pose, self.beacons, self.calibration = pose, tuple(beacons), calibration
+        self.pose, self.calibration = pose, calibration
         self.metres, self.sigma, self.outliers = float(metres), float(sigma), outliers
         self.variables = (pose, *beacons) if calibration is None else (pose, *beacons, calibration)
         total = sum(weights)
@@ -76,6 +77,13 @@ class AmbiguousRange(Factor):
         self.parameters = np.array([metres, sigma, outliers, *antenna, *pairs], float)
         self.measurement = self.parameters[:1]
         self.log_normalizer = -math.log(sigma)
+        self.length = max(abs(self.metres), 10 * self.sigma)
+
+    @property
+    def beacons(self) -> tuple[Point, ...]:
+        """The candidates."""
+        end = None if self.calibration is None else -1
+        return cast("tuple[Point, ...]", self.variables[1:end])
 
     @property
     def antenna(self) -> Array:
@@ -92,11 +100,11 @@ class AmbiguousRange(Factor):
         """The height of each beacon above the antenna."""
         return self.parameters[CANDIDATES + 1 :: 2]
 
-    def to(self, beacon: Point, candidate: int = 0) -> "Range":
-        """The same reading as a plain range to `beacon`, which takes that candidate's height."""
+    def to(self, candidate: int) -> "Range":
+        """The same reading as a plain range to one of the candidates."""
         return Range(
             self.pose,
-            beacon,
+            self.beacons[candidate],
             self.metres,
             self.sigma,
             antenna=self.antenna.tolist(),
@@ -196,7 +204,26 @@ class Range(AmbiguousRange):
             outliers=outliers,
             calibration=calibration,
         )
-        self.beacon = beacon
+
+    @property
+    def beacon(self) -> Point:
+        """The beacon that answered."""
+        return self.beacons[0]
+
+    def moved(
+        self, pose: Pose, antenna: Array, sigma: float, metres: float | None = None
+    ) -> "Range":
+        """A range of the same radio to the same beacon, from another place."""
+        return Range(
+            pose,
+            self.beacon,
+            self.metres if metres is None else metres,
+            sigma,
+            antenna=antenna.tolist(),
+            height=float(self.heights[0]),
+            outliers=self.outliers,
+            calibration=self.calibration,
+        )
 
     def can_sample(self, target: Variable) -> bool:
         return target in (self.pose, self.beacon)

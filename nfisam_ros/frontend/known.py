@@ -1,0 +1,98 @@
+"""Beacons that are known before a run: from the settings, or from a saved map."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core import summary
+from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.results import Mode
+from nfisam_ros.core.scene import antennas, thin
+from nfisam_ros.core.variables import Point
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.snapshot import SavedBeacon, SavedRange
+from nfisam_ros.settings.mapper import MapperSettings
+
+EXACT = 1e-3  # The sigma in metres of a beacon that is held fixed.
+_SAVED_RANGES = 48
+
+
+def point(beacon: str) -> Point:
+    """The variable of a beacon id."""
+    return Point("L" + beacon)
+
+
+def surveyed(settings: MapperSettings) -> dict[str, SavedBeacon]:
+    """The beacons of the `surveyed_beacons` setting."""
+    found = {}
+    for entry in settings.surveyed_beacons:
+        name, (x, y, *rest) = _parse(
+            entry, (2, 3), "surveyed_beacons", "id x y", "id x y tolerance"
+        )
+        tolerance = max([EXACT, *rest])
+        mode = Mode(1.0, np.array([x, y]), tolerance**2 * np.eye(2))
+        if name in found or min([0.0, *rest]) < 0:
+            raise InputError(f"surveyed_beacons: give {name!r} once, with a tolerance of 0 or more")
+        found[name] = SavedBeacon(True, (mode,), tolerance)
+    return found
+
+
+def heights(settings: MapperSettings) -> dict[str, float]:
+    """The heights of the `beacon_heights` setting."""
+    entries = (_parse(e, (1,), "beacon_heights", "id height") for e in settings.beacon_heights)
+    return {name: height for name, (height,) in entries}
+
+
+def learnt(belief: Belief, before: dict[str, SavedBeacon]) -> dict[str, SavedBeacon]:
+    """What a later run can start from. Until the pose is found, that is what was known `before`."""
+    if belief.survey:
+        return dict(before)
+    beacons = summary.beacons(belief)
+    tolerances = _tolerances(belief, [name for name, beacon in beacons.items() if beacon.resolved])
+    found = {name: beacon for name, beacon in before.items() if not beacon.resolved}
+    for name, beacon in beacons.items():
+        saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0))
+        found[name[1:]] = saved if beacon.resolved else replace(saved, ranges=_ranges(belief, name))
+    return found
+
+
+def _parse(
+    entry: str, counts: tuple[int, ...], setting: str, *forms: str
+) -> tuple[str, list[float]]:
+    name, *words = entry.split() or [""]
+    try:
+        numbers = [float(word) for word in words]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in counts or not all(map(math.isfinite, numbers)):
+        wanted = " or ".join(map(repr, forms))
+        raise InputError(f"{setting}: cannot read {entry[:80]!r}; write each entry as {wanted}")
+    return name, numbers
+
+
+def _tolerances(belief: Belief, points: list[Point]) -> dict[Point, float]:
+    """Each beacon's sigma without the shift and turn that all share, which only fix the frame."""
+    if not points:
+        return {}
+    covariance = belief.smoother.covariance(points)
+    if len(points) > 2:
+        places = belief.smoother.state.values(points).reshape(-1, 2)
+        turn = se2.perpendicular(places - places.mean(0)).ravel()
+        rigid = np.linalg.qr(np.column_stack([np.tile(np.eye(2), (len(points), 1)), turn]))[0]
+        covariance = covariance - rigid @ (rigid.T @ covariance)
+        covariance = covariance - (covariance @ rigid) @ rigid.T
+    variances = np.maximum(covariance.diagonal().reshape(-1, 2).mean(1), EXACT**2)
+    return dict(zip(points, np.sqrt(variances).tolist(), strict=True))
+
+
+def _ranges(belief: Belief, beacon: Point) -> tuple[SavedRange, ...]:
+    smoother = belief.smoother
+    ranges = thin(smoother, belief.tracks[beacon].pending, _SAVED_RANGES)
+    found = []
+    for factor, (x, y) in zip(ranges, antennas(smoother, ranges).tolist(), strict=True):
+        # The place is saved as exact, so its doubt goes into the range's.
+        sigma = math.sqrt(factor.sigma**2 + smoother.covariance([factor.pose])[:2, :2].trace())
+        found.append(SavedRange(x, y, factor.metres, sigma, float(factor.heights[0])))
+    return tuple(found)

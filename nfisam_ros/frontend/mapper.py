@@ -1,0 +1,250 @@
+"""Readings in, a map out: the front end and the solver, as the node and the replay use them."""
+
+import math
+import time
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core import summary
+from nfisam_ros.core.association import open_associations
+from nfisam_ros.core.compiled import one_thread
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.modes import advice
+from nfisam_ros.core.results import Association, Beacon, Update
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend import known
+from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
+from nfisam_ros.frontend.stretch import CALIBRATION, Stretch, pose_of, prior_calibration
+from nfisam_ros.frontend.trail import Trail
+from nfisam_ros.frontend.watch import Watch
+from nfisam_ros.settings import Settings
+
+_ROUGH = np.diag([0.5, 0.5, 0.25]) ** 2  # The covariance of a pose that a person has stated.
+_FINAL_EFFORT = 3
+
+
+class Mapper:
+    """Use it from one thread. The map depends on the readings alone, not on when it is updated."""
+
+    def __init__(self, settings: Settings, saved: SavedMap | None = None) -> None:
+        saved = saved or SavedMap({}, {})
+        self._settings = settings
+        self._given = replace(saved, beacons={**saved.beacons, **known.surveyed(settings)})
+        known.heights(settings)
+        if len(settings.initial_pose) not in (0, 3):
+            raise InputError("initial_pose needs three numbers, x, y and yaw, or none")
+        if settings.localize_only and not any(b.resolved for b in self._given.beacons.values()):
+            raise InputError(
+                "localize_only needs known beacons: load a map or set surveyed_beacons"
+            )
+        self.front_end = FrontEnd(settings)
+        self._stated = (np.array(settings.initial_pose), _ROUGH) if settings.initial_pose else None
+        self._stretch: Stretch | None = None
+        self._trail, self._watch = Trail(), Watch(settings)
+        self._residuals: deque[Residual] = deque(maxlen=100_000)
+        self._flow_stamp = -math.inf
+
+    def add(self, reading: Reading) -> None:
+        """Take one reading. Bad data is counted and never raised."""
+        self.front_end.add(reading)
+
+    def update(self) -> Update | None:
+        """Take in all that the front end has ready. Flows are refitted once, at the end."""
+        batches = self.front_end.take()
+        return self._update(batches) if batches else None
+
+    @one_thread
+    def finish(self) -> Update | None:
+        """Stop waiting for late readings, and iterate to convergence. More readings may follow."""
+        batches = self.front_end.flush()
+        record = self._update(batches) if batches else None
+        if self._stretch:
+            self._stretch.solver.finish()
+        return record
+
+    def pose(self) -> PoseEstimate | None:
+        """The newest keyframe."""
+        if self._stretch is None:
+            return None
+        belief, keyframe = self._stretch.belief, self._stretch.newest
+        _, pose, covariance = summary.newest_pose(belief)
+        map_to_odom = se2.compose(pose, se2.inverse(keyframe.odometry))
+        return PoseEstimate(
+            keyframe.stamp, pose, covariance, map_to_odom, summary.is_localized(belief)
+        )
+
+    @one_thread
+    def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
+        """The map, with joint samples of the beacons and of all poses or the `recent` last ones."""
+        stretch = self._stretch
+        saved = stretch.known if stretch else self._given.beacons
+        beacons = {
+            name: Beacon(b.resolved, b.modes, "" if b.resolved else advice(b.modes))
+            for name, b in saved.items()
+            if not (stretch and b.resolved)
+        }
+        drawn: dict[str, Array] = {}
+        associations: list[Association] = []
+        if stretch:
+            beacons.update({name[1:]: b for name, b in summary.beacons(stretch.belief).items()})
+            associations = [*stretch.belief.associations, *open_associations(stretch.belief)]
+        if stretch and samples:
+            effort = _FINAL_EFFORT if recent is None else 1
+            found = stretch.solver.sample(
+                samples, refine=self._settings.refine, recent=recent, effort=effort
+            )
+            drawn = {str(v): x for v, x in found.items() if v != CALIBRATION and v[0] in "XL"}
+        return Snapshot(
+            self.pose(),
+            self._trail.trajectory(summary.trajectory(stretch.belief) if stretch else {}),
+            beacons,
+            drawn,
+            stretch.calibration() if stretch else prior_calibration(self._settings, self._given),
+            tuple(
+                replace(a, probabilities={b[1:]: p for b, p in a.probabilities.items()})
+                for a in associations
+            ),
+            self.front_end.odometry_counts(),
+            self.front_end.range_counts(),
+        )
+
+    @one_thread
+    def saved_map(self) -> SavedMap:
+        """All that a later run needs."""
+        return self._stretch.saved_map() if self._stretch else self._given
+
+    @one_thread
+    def forget(self, beacon: str) -> bool:
+        """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
+        found = self._given.beacons.pop(beacon, None) is not None and self._stretch is None
+        self.front_end.forget(beacon)
+        if self._stretch:
+            found = known.point(beacon) in self._stretch.belief.tracks
+            found |= self._stretch.known.pop(beacon, None) is not None
+            self._stretch.solver.forget(known.point(beacon))
+        return found
+
+    @one_thread
+    def set_pose(self, pose: Array, covariance: Array) -> None:
+        """State where the robot is now. An unusable covariance is replaced by a rough one."""
+        covariance = np.array(covariance, float)
+        if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
+            covariance = _ROUGH
+        if batches := self.front_end.flush():
+            self._update(batches)
+        if self._stretch is None:
+            self._stated = np.array(pose, float), covariance
+        else:
+            self._start(self._end(), self._stretch.newest, np.array(pose, float), covariance)
+
+    def take_warnings(self) -> list[str]:
+        """The warnings since the last call, limited in rate."""
+        return self.front_end.take_warnings() + self._watch.warnings.take()
+
+    def take_residuals(self) -> list[Residual]:
+        """The ranges since the last call, each against the map as it was just before."""
+        residuals = list(self._residuals)
+        self._residuals.clear()
+        return residuals
+
+    @one_thread
+    def _update(self, batches: list[Batch]) -> Update:
+        started = time.perf_counter()
+        records = [self._take(batch, last=batch is batches[-1]) for batch in batches]
+        return Update(
+            time.perf_counter() - started,
+            sum(record.flow_cliques for record in records),
+            sum(record.affine_cliques for record in records),
+            tuple(name[1:] for record in records for name in record.resolved),
+            tuple(name[1:] for record in records for name in record.reopened),
+            tuple(name[1:] for record in records for name in record.moved),
+        )
+
+    def _take(self, batch: Batch, *, last: bool) -> Update:
+        factors: list[Factor] = []
+        for keyframe in batch.keyframes:
+            if keyframe.motion is None or self._stretch is None:
+                self._restart(keyframe, afresh=batch.restart == "time")
+            else:
+                factors += self._stretch.odometry(keyframe)
+            self._trail.add(pose_of(keyframe.number), keyframe.stamp)
+        stretch = self._stretch
+        assert stretch is not None
+        ranges = self._ranges(stretch, batch.ranges)
+        fit_flow = last and stretch.newest.stamp >= self._flow_stamp + self._settings.flow_period
+        record = stretch.solver.update([*factors, *ranges], fit_flow=fit_flow)
+        if record.flow_cliques:
+            self._flow_stamp = stretch.newest.stamp
+        self._note_residuals(stretch, ranges)
+        self._watch.review(stretch.belief, factors, record)
+        if stretch.belief.step % 1000 == 0:
+            self._trail.prune(summary.trajectory(stretch.belief))
+        if lost := stretch.belief.lost:
+            self._watch.warn("lost", "the robot has been carried away; its pose was found again")
+            self._start(self._end(), stretch.newest, lost.mean, lost.covariance)
+        return record
+
+    def _ranges(
+        self, stretch: Stretch, readings: list[AttachedRange]
+    ) -> dict[Factor, AttachedRange]:
+        noise, factors = self._watch.range_noise, dict[Factor, AttachedRange]()
+        for reading in readings:
+            x, y = se2.transform(
+                stretch.dead_reckoning[reading.keyframe], np.array(reading.antenna)
+            )
+            noise.add_range(reading.beacon, x, y, reading.metres)
+        sigma = self._settings.range_sigma or (noise.sigma() if readings else 0.0)
+        for reading in readings:
+            unknown = reading.beacon and reading.beacon not in stretch.known
+            if unknown and self._settings.localize_only:
+                self.front_end.discard("beacon not in the map")
+            elif factor := stretch.range(reading, sigma):
+                factors[factor] = reading
+            else:
+                self.front_end.discard("no id and no known beacon")
+        return factors
+
+    def _note_residuals(self, stretch: Stretch, ranges: dict[Factor, AttachedRange]) -> None:
+        if not ranges:
+            return
+        errors: dict[Factor, float] = {f: -e * f.sigma for f, e, _ in stretch.belief.innovations}
+        poses = stretch.belief.smoother.state.values(f.variables[0] for f in ranges).reshape(-1, 3)
+        if stretch.belief.survey:
+            poses = se2.compose(summary.map_frame(stretch.belief).mean, poses)
+        places = se2.transform(poses, np.array([r.antenna for r in ranges.values()])).tolist()
+        for (factor, r), (x, y) in zip(ranges.items(), places, strict=True):
+            self._residuals.append(
+                Residual(r.stamp, r.beacon, r.metres, errors.get(factor, math.nan), (x, y))
+            )
+
+    def _restart(self, first: Keyframe, *, afresh: bool) -> None:
+        """Begin at the first keyframe of the run, of a looped bag, or after an odometry jump."""
+        before = self.pose()
+        if afresh or before is None:
+            self._trail, self._watch = Trail(), Watch(self._settings)
+            self._flow_stamp = -math.inf
+            self._start(self._given, first, *(self._stated or (first.odometry, None)))
+            return
+        saved = self._end()
+        # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was.
+        enough = sum(beacon.resolved for beacon in saved.beacons.values()) > 1
+        self._watch.range_noise.forget_places()
+        self._start(saved, first, before.pose, None if enough else before.covariance + _ROUGH)
+
+    def _end(self) -> SavedMap:
+        assert self._stretch is not None
+        self._stretch.solver.finish()
+        self._trail.freeze(summary.trajectory(self._stretch.belief))
+        return self._stretch.saved_map()
+
+    def _start(
+        self, saved: SavedMap, first: Keyframe, pose: Array, covariance: Array | None
+    ) -> None:
+        self._stretch = Stretch(self._settings, saved, first, pose, covariance)

@@ -1,0 +1,183 @@
+"""One unbroken stretch of driving: its keyframes and ranges as factors of one solver."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto import AutoSolver
+from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.ranges import AmbiguousRange, Range
+from nfisam_ros.core.variables import Calibration, Point, Pose
+from nfisam_ros.frontend import known
+from nfisam_ros.frontend.batch import AttachedRange, Keyframe
+from nfisam_ros.frontend.snapshot import Estimate, SavedMap
+from nfisam_ros.settings.mapper import MapperSettings
+
+CALIBRATION = Calibration("calibration")
+CALIBRATED = ("range_scale", "range_offset", "heading_drift")
+# Real odometry is often worse than stated, and a wrong mirror image is the worst mistake. So a
+# beacon must pass its tests with a trajectory that is this many times as uncertain.
+_CAUTION = 2.0
+_FIXED = 1e-7  # The sigma of a calibration term that must not move.
+_MOST_CANDIDATES = 8
+_ORIGIN = Pose("origin")
+
+
+def pose_of(number: int) -> Pose:
+    """The variable of a keyframe."""
+    return Pose(f"X{number}")
+
+
+def prior_calibration(settings: MapperSettings, saved: SavedMap) -> dict[str, Estimate]:
+    """The settings' priors, replaced by what a saved map has learnt unless they are fixed."""
+    found = {}
+    for name in CALIBRATED:
+        found[name] = prior = Estimate(getattr(settings, name), getattr(settings, name + "_sigma"))
+        if prior.sigma and name in saved.calibration:
+            value, sigma = saved.calibration[name]
+            # A gyro's drift changes whenever it is switched on.
+            found[name] = Estimate(value, prior.sigma if name == "heading_drift" else sigma)
+    return found
+
+
+class Stretch:
+    """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess."""
+
+    def __init__(
+        self,
+        settings: MapperSettings,
+        saved: SavedMap,
+        first: Keyframe,
+        start: Array,
+        covariance: Array | None,
+    ) -> None:
+        self.solver = AutoSolver(settings.seed, window=settings.window, caution=_CAUTION)
+        self.belief = self.solver.belief
+        self.known = dict(saved.beacons)
+        self.newest, self.dead_reckoning = first, {first.number: np.zeros(3)}
+        self._settings, self._heights = settings, known.heights(settings)
+        mean, sigmas = np.array(list(prior_calibration(settings, saved).values())).T
+        priors: list[Factor] = [
+            PointPrior(CALIBRATION, mean, np.diag(np.maximum(sigmas, _FIXED) ** 2))
+        ]
+        for name, beacon in saved.beacons.items():
+            if beacon.resolved:
+                sigma = (
+                    known.EXACT if settings.localize_only else max(beacon.tolerance, known.EXACT)
+                )
+                priors.append(
+                    PointPrior(known.point(name), beacon.modes[0].mean, sigma**2 * np.eye(2))
+                )
+        pose = pose_of(first.number)
+        if len(priors) == 1:
+            priors.append(PosePrior(pose, start, 1e-8 * np.eye(3)))
+        elif covariance is None:
+            priors.append(self.solver.float_from(pose, start))
+        else:
+            turn = np.eye(3)
+            turn[:2, :2] = se2.rotation(start[2])
+            priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + 1e-8 * np.eye(3)))
+        self.solver.update(priors, fit_flow=False)
+
+    def odometry(self, keyframe: Keyframe) -> list[Factor]:
+        """The factors that a further keyframe brings."""
+        assert keyframe.motion is not None
+        last, self.newest = self.newest.number, keyframe
+        here = se2.compose(self.dead_reckoning[last], keyframe.motion)
+        self.dead_reckoning = {last: self.dead_reckoning[last], keyframe.number: here}
+        step = RelativePose(
+            pose_of(last),
+            pose_of(keyframe.number),
+            keyframe.motion,
+            keyframe.covariance,
+            calibration=CALIBRATION,
+            seconds=keyframe.drift_seconds,
+        )
+        return [*self._saved_ranges(), step]
+
+    def range(self, reading: AttachedRange, sigma: float) -> AmbiguousRange | None:
+        """A range's factor. None if it has no id and no beacon is known yet."""
+        pose, outliers = pose_of(reading.keyframe), self._settings.range_outliers
+        sigma = math.hypot(reading.sigma or sigma, reading.antenna_sigma)
+        beacons = [known.point(reading.beacon)] if reading.beacon else self._candidates(reading)
+        heights = [
+            self._heights.get(beacon[1:], self._settings.beacon_height) - reading.antenna_height
+            for beacon in beacons
+        ]
+        if len(beacons) > 1:
+            return AmbiguousRange(
+                pose,
+                beacons,
+                reading.metres,
+                sigma,
+                antenna=reading.antenna,
+                heights=heights,
+                outliers=outliers,
+                calibration=CALIBRATION,
+            )
+        if beacons:
+            return Range(
+                pose,
+                beacons[0],
+                reading.metres,
+                sigma,
+                antenna=reading.antenna,
+                height=heights[0],
+                outliers=outliers,
+                calibration=CALIBRATION,
+            )
+        return None
+
+    def calibration(self) -> dict[str, Estimate]:
+        """The estimates. A fixed term has no uncertainty."""
+        values = self.belief.smoother.state[CALIBRATION].tolist()
+        sigmas = np.sqrt(self.belief.smoother.covariance([CALIBRATION]).diagonal()).tolist()
+        return {
+            name: Estimate(value, sigma)
+            if getattr(self._settings, name + "_sigma")
+            else Estimate(getattr(self._settings, name), 0.0)
+            for name, value, sigma in zip(CALIBRATED, values, sigmas, strict=True)
+        }
+
+    def saved_map(self) -> SavedMap:
+        """What the next stretch, or a later run, can start from."""
+        return SavedMap(known.learnt(self.belief, self.known), self.calibration())
+
+    def _saved_ranges(self) -> Sequence[Factor]:
+        """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
+        names = [name for name, beacon in self.known.items() if beacon.ranges]
+        if not names or self.belief.survey or self._settings.localize_only:
+            return []
+        # With no resolved beacon, nothing ties this drive to the places of those ranges.
+        if not any(beacon.resolved for beacon in self.known.values()):
+            return []
+        outliers = self._settings.range_outliers
+        return [PosePrior(_ORIGIN, np.zeros(3), 1e-12 * np.eye(3))] + [
+            Range(
+                _ORIGIN,
+                known.point(name),
+                r.metres,
+                r.sigma,
+                antenna=(r.x, r.y),
+                height=r.height,
+                outliers=outliers,
+                calibration=CALIBRATION,
+            )
+            for name in names
+            for r in self.known.pop(name).ranges
+        ]
+
+    def _candidates(self, reading: AttachedRange) -> list[Point]:
+        """The beacons whose distance is nearest to the range, and those that are unresolved."""
+        belief, state = self.belief, self.belief.smoother.state
+        here = state[belief.smoother.newest or _ORIGIN][:2]
+
+        def misfit(beacon: Point) -> float:
+            if belief.is_resolved(beacon):
+                return abs(math.dist(state[beacon], here) - reading.metres)
+            return reading.metres * (belief.step - belief.tracks[beacon].heard) / 100
+
+        return sorted(sorted(belief.tracks, key=misfit)[:_MOST_CANDIDATES])

@@ -1,0 +1,61 @@
+"""Warnings about the map and the configured noise, from what the updates show."""
+
+from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.factors import Factor, RelativePose
+from nfisam_ros.core.results import Update
+from nfisam_ros.frontend.ledger import Warnings
+from nfisam_ros.frontend.noise import OdometryNoise, RangeNoise, is_far_off
+from nfisam_ros.settings import Settings
+
+_STEPS = 50  # Odometry steps that are judged together, once as many again have followed.
+
+
+class Watch:
+    """It also learns the noise of the ranges."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.warnings = Warnings()
+        self.range_noise = RangeNoise()
+        self._settings = settings
+        self._odometry_noise = OdometryNoise()
+        self._steps: list[RelativePose] = []
+        self._advised: dict[str, float] = {}
+
+    def review(self, belief: Belief, factors: list[Factor], record: Update) -> None:
+        """Look at one update."""
+        for factor, error, variance in belief.innovations:
+            if variance < 1:
+                self.range_noise.add_residual(error * factor.sigma / (1 + variance) ** 0.5)
+        for name in record.moved:
+            self.warn("moved", f"beacon {name[1:]!r} has been moved; it is being mapped again")
+        for name in record.reopened:
+            self.warn(
+                "reopened", f"beacon {name[1:]!r} is unresolved again: another place fits too"
+            )
+        self._steps += [factor for factor in factors if isinstance(factor, RelativePose)]
+        if len(self._steps) >= 2 * _STEPS:
+            steps, self._steps = self._steps[:_STEPS], self._steps[_STEPS:]
+            if steps := [step for step in steps if step in belief.smoother]:
+                self._odometry_noise.add(belief.smoother, steps)
+            self._judge_noise()
+
+    def warn(self, topic: str, text: str) -> None:
+        """Warn, though of one topic ever more rarely."""
+        if self.warnings.due(topic, free=10):
+            self.warnings.add(text)
+
+    def _judge_noise(self) -> None:
+        position, heading = self._odometry_noise.factors()
+        self._advise(position, "odometry_position_sigma")
+        self._advise(heading, "odometry_heading_sigma", "odometry_turn_sigma")
+        if self._settings.range_sigma and self.range_noise.settled:
+            self._advise(self.range_noise.sigma() / self._settings.range_sigma, "range_sigma")
+
+    def _advise(self, ratio: float, *names: str) -> None:
+        if is_far_off(ratio) and is_far_off(ratio / self._advised.get(names[0], 1.0)):
+            self._advised[names[0]] = ratio
+            values = " and ".join(f"{n} to {ratio * getattr(self._settings, n):.2g}" for n in names)
+            size = "larger" if ratio > 1 else "smaller"
+            self.warn(
+                names[0], f"the residuals show much {size} noise than configured; set {values}"
+            )
