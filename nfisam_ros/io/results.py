@@ -33,7 +33,7 @@ def _staging(folder: Path) -> Iterator[Path]:
         ) from None
 
 
-def check_writable(folder: Path, names: Iterable[str]) -> None:
+def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
     """Make the folder, and refuse now what would otherwise fail after a long run."""
     with _staging(folder):
         for name in names:

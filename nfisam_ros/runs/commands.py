@@ -31,8 +31,7 @@ def _solve(options: Namespace, console: Console) -> list[str]:
     request.check()
     _warm_up(console)
     solver = Solver(options.mode, settings.seed)
-    online = options.truth is not None
-    outcome = solve(steps, solver, settings, console, history=options.report, online=online)
+    outcome = solve(steps, solver, settings, console, history=options.report)
     return write_results(request, outcome, console)
 
 
@@ -42,7 +41,7 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     readings = open_log(options.source, settings, console.warn)
     truth = options.truth or (options.source if options.source in PLAZA else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
-    request.check(inputs=[options.params, options.load_map], saved_map=options.save_map)
+    request.check(inputs=[options.params, options.load_map], map_file=options.save_map)
     _warm_up(console)
     outcome = replay(readings, mapper, settings.samples, console, history=options.report)
     try:

@@ -73,5 +73,5 @@ class Outcome:
     seconds: float  # Of the whole run, from the first update to the last sample.
     odometry: Array  # (n, 3) poses from odometry alone, started at the first estimated pose.
     history: History | None  # Only kept for the HTML report.
-    # Rows of stamp, x, y and heading: each pose as it was known at its own time.
+    # Rows of stamp, x, y and heading: a log's poses as they were known at their own time.
     online: Array

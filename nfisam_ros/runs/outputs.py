@@ -10,7 +10,7 @@ import numpy as np
 from nfisam_ros import __version__
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
-from nfisam_ros.io import results
+from nfisam_ros.io import results, saved_map
 from nfisam_ros.io.plaza import PLAZA
 from nfisam_ros.io.truth import Truth, read_truth
 from nfisam_ros.runs import score
@@ -35,18 +35,19 @@ class Request:
     out: Path
     truth: str | None = None
 
-    def check(self, inputs: Iterable[Path | None] = (), saved_map: Path | None = None) -> None:
+    def check(self, inputs: Iterable[Path | None] = (), map_file: Path | None = None) -> None:
         """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
         if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or .fg file")
         names = (*FILES, ONLINE, PAGE)
         written = {(self.out / name).resolve() for name in names}
-        for given in (self.source, self.truth, saved_map, *inputs):
+        for given in (self.source, self.truth, map_file, *inputs):
             if given and Path(given).resolve() in written:
                 raise InputError(f"the results would overwrite {given}; give another --out")
         results.check_writable(self.out, names)
-        if saved_map:
-            results.check_writable(saved_map.parent, [saved_map.name])
+        if map_file:
+            saved_map.check_writable(map_file)
+            results.check_writable(map_file.parent)
 
 
 def write_results(request: Request, outcome: Outcome, console: Console) -> list[str]:

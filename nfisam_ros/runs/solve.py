@@ -1,7 +1,9 @@
 """A factor graph through the solver, pose by pose."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange
+from nfisam_ros.core.results import Beacon
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Counts, Snapshot, Trajectory
@@ -22,62 +25,46 @@ Steps = Sequence[tuple[Pose, list[Factor]]]
 
 
 def solve(
-    steps: Steps,
-    solver: Solver,
-    settings: Settings,
-    console: Console,
-    *,
-    history: bool,
-    online: bool,
+    steps: Steps, solver: Solver, settings: Settings, console: Console, *, history: bool
 ) -> Outcome:
-    """Make one update for each step. A pose's time is its number.
-
-    `history` keeps frames for the report and `online` each pose as first estimated. Both cost
-    time, and neither changes the result.
-    """
+    """One update for each step. `history` keeps frames for the report, and changes no result."""
     began = time.perf_counter()
-    updates = UpdateLog()
-    kept = History() if history else None
-    first_estimates = []
+    updates, kept = UpdateLog(), History() if history else None
     for done, (pose, factors) in enumerate(steps, 1):
         update = solver.update(factors)
         updates.add(pose_number(pose), update)
-        if online:
-            first_estimates.append((pose_number(pose), *solver.trajectory()[pose]))
         if kept is not None and kept.wants_frame(update) and done < len(steps):
-            kept.add_frame(_snapshot(solver, solver.sample(FRAME_SAMPLES, refine=settings.refine)))
+            samples = solver.sample(FRAME_SAMPLES, refine=settings.refine)
+            means: dict[str, Array] = {
+                name: se2.mean_pose(samples[name]) for name, _ in steps[:done]
+            }
+            kept.add_frame(_snapshot(solver, means, samples))
         if console.due():
             console.progress(f"pose {done} of {len(steps)}, {updates.describe()}")
     solver.finish()
-    factors = [factor for _, step in steps for factor in step]
-    final = _snapshot(solver, solver.sample(settings.samples, refine=settings.refine), factors)
-    poses = dict(zip(final.trajectory.names, final.trajectory.poses, strict=True))
+    poses, factors = solver.trajectory(), [factor for _, step in steps for factor in step]
+    motions = sum(isinstance(factor, RelativePose) for factor in factors)
+    ranges = [factor for factor in factors if isinstance(factor, AmbiguousRange)]
+    final = replace(
+        _snapshot(solver, poses, solver.sample(settings.samples, refine=settings.refine)),
+        associations=tuple(solver.associations()),
+        odometry=Counts(received=motions, used=motions),
+        ranges=Counts(received=len(ranges), used=len(ranges)),
+    )
     if kept is not None:
         kept.add_frame(final)
-        _add_residuals(kept, factors, poses, final)
+        _add_residuals(kept, ranges, poses, final.beacons)
     reckoned = _dead_reckoning(steps, poses)
-    odometry = np.array([reckoned[name] for name in poses])
-    rows = np.reshape(sorted(first_estimates), (-1, 4))
-    return Outcome(final, updates, time.perf_counter() - began, odometry, kept, rows)
+    odometry = np.array([reckoned[name] for name in final.trajectory.names])
+    return Outcome(final, updates, time.perf_counter() - began, odometry, kept, np.empty((0, 4)))
 
 
-def _snapshot(solver: Solver, samples: dict[str, Array], fed: Sequence[Factor] = ()) -> Snapshot:
-    """The solver's state in the form that the mapper gives its own. A graph drops nothing."""
-    poses = solver.trajectory()
+def _snapshot(solver: Solver, poses: Mapping[str, Array], samples: dict[str, Array]) -> Snapshot:
+    """The solver's state in the form that the mapper gives its own. A pose's time is its number."""
     names = tuple(sorted(poses, key=pose_number))
     stamps = np.array([pose_number(name) for name in names], float)
-    motions = sum(isinstance(factor, RelativePose) for factor in fed)
-    ranges = sum(isinstance(factor, AmbiguousRange) for factor in fed)
-    return Snapshot(
-        pose=None,
-        trajectory=Trajectory(names, stamps, np.array([poses[name] for name in names])),
-        beacons=solver.beacons(),
-        samples=samples,
-        calibration={},
-        associations=tuple(solver.associations()) if fed else (),
-        odometry=Counts(motions, motions),
-        ranges=Counts(ranges, ranges),
-    )
+    trajectory = Trajectory(names, stamps, np.array([poses[name] for name in names]))
+    return Snapshot(None, trajectory, solver.beacons(), samples, {}, (), Counts(), Counts())
 
 
 def _dead_reckoning(steps: Steps, estimates: Mapping[str, Array]) -> dict[str, Array]:
@@ -95,13 +82,18 @@ def _dead_reckoning(steps: Steps, estimates: Mapping[str, Array]) -> dict[str, A
 
 
 def _add_residuals(
-    history: History, factors: Sequence[Factor], poses: Mapping[str, Array], final: Snapshot
+    history: History,
+    ranges: Sequence[AmbiguousRange],
+    poses: Mapping[str, Array],
+    beacons: Mapping[str, Beacon],
 ) -> None:
     """Against the final map. A range with several candidates goes to the one that fits best."""
-    for factor in factors:
-        if isinstance(factor, AmbiguousRange):
-            places = np.array([final.beacons[name].position for name in factor.beacons])
-            errors = factor.metres - np.linalg.norm(places - poses[factor.pose][:2], axis=1)
-            best = int(abs(errors).argmin())
-            if final.beacons[factor.beacons[best]].resolved:
-                history.add_residual(pose_number(factor.pose), factor.beacons[best], errors[best])
+    for factor in ranges:
+        names = [name for name in factor.beacons if name in beacons]
+        errors = {
+            name: factor.metres - math.dist(beacons[name].position, poses[factor.pose][:2])
+            for name in names
+        }
+        best = min(names, key=lambda name: abs(errors[name]), default=None)
+        if best is not None and beacons[best].resolved:
+            history.add_residual(pose_number(factor.pose), best, errors[best])

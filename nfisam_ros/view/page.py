@@ -95,7 +95,6 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
             "index": index,
             "at": _rounded(frame.beacons[name].position),
             "resolved": bool(frame.beacons[name].resolved),
-            "modes": len(frame.beacons[name].modes),
             "cloud": _pack(frame.clouds[name]) if len(frame.clouds.get(name, ())) else None,
         }
         for index, name in enumerate(names)

@@ -98,7 +98,7 @@ class MapView {
     this.slider.setAttribute("aria-valuetext", clock);
     byId("progress").textContent = `Keyframes so far: ${count(frame.keyframes)}`;
     byId("states").replaceChildren(...named.map((beacon) =>
-      element("li", [nameTag(beacon), stateTag(beacon.resolved, beacon.modes)])));
+      element("li", [nameTag(beacon), stateTag(beacon)])));
   }
 
   drawPhases() {

@@ -24,9 +24,8 @@ function nameTag({ name, colour }) {
   return tag;
 }
 
-function stateTag(resolved, modes) {
-  if (resolved) return element("span", "resolved", "state resolved");
-  return element("span", { 1: "unresolved", 2: "two modes" }[modes] ?? "ring or arcs", "state");
+function stateTag({ resolved }) {
+  return resolved ? element("span", "resolved", "state resolved") : element("span", "unresolved", "state");
 }
 
 const row = (cells, tag = "td") => element("tr", cells.map((cell) => element(tag, cell)));
@@ -62,8 +61,9 @@ class Report {
   header() {
     const { summary } = this, { mode = "auto", seed } = summary.settings;
     const beacons = this.data.beacons.filter((beacon) => beacon.final);
-    document.title = `${summary.source} – nfisam`;
-    byId("title").textContent = summary.source;
+    const title = summary.source.split("/").findLast(Boolean) ?? summary.source;
+    document.title = `${title} – nfisam`;
+    byId("title").textContent = title;
     byId("subtitle").textContent = `nfisam ${summary.nfisam_version} ${summary.command}, ${mode} mode, seed ${seed}`;
     const tiles = [
       ["Trajectory error", summary.trajectory_error != null && metres(summary.trajectory_error)],
@@ -107,7 +107,7 @@ class Report {
     if (!beacons.length) return byId("beacons").append(row(["No beacon was mapped."]));
     const columns = [
       ["Beacon", (_, beacon) => nameTag(beacon)],
-      ["State", (final) => stateTag(final.resolved, final.modes.length)],
+      ["State", stateTag],
       ["x", (final) => metres(final.x)],
       ["y", (final) => metres(final.y)],
       ["Sigma of x", (final) => metres(final.sigma_x)],
