@@ -4,7 +4,7 @@ import pytest
 from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core import paper_clique
-from nfisam_ros.core.factors import PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
 from nfisam_ros.core.paper import PaperSolver
 from nfisam_ros.core.paper_refine import refine_samples
 from nfisam_ros.core.ranges import AmbiguousRange, Range
@@ -125,6 +125,42 @@ def test_two_drives_that_share_only_a_beacon_both_inform_it(solver):
     steps = [[factor] for factor in proposal.values()]
     steps += [[Range(X[1], A, 4.5, 0.2)], [Range(X[2], A, 6.5, 0.2)]]
     assert_matches_importance_sampling(solver, steps, proposal)
+
+
+class Tape(Factor):
+    """A user's own factor: the distance between two beacons."""
+
+    def __init__(self, first, second, metres):
+        self.variables = (first, second)
+        self.parameters = self.measurement = np.array([metres])
+
+    @staticmethod
+    def errors(parameters, values):
+        return (np.hypot(*(values[:, :2] - values[:, 2:]).T)[:, None] - parameters) / 0.1
+
+
+def test_a_new_kind_of_factor_may_join_a_beacon_that_no_pose_has_heard(solver):
+    proposal = {
+        B: PointPrior(B, [9, 5], 0.04 * np.eye(2)),
+        A: PointPrior(A, [2, 5], 0.04 * np.eye(2)),
+        X[0]: START,
+        X[1]: drive(1),
+        X[2]: drive(2),
+    }
+    steps = [[proposal[B], proposal[A], START], [Tape(B, A, 7.3)], [Range(X[0], A, 5.5, 0.2)]]
+    assert_matches_importance_sampling(solver, [*steps, [proposal[X[1]], proposal[X[2]]]], proposal)
+
+
+def test_asking_for_samples_does_not_change_later_ones():
+    results = []
+    for asks in (False, True):
+        solver = PaperSolver(np.random.default_rng(0))
+        solver.update([START])
+        if asks:
+            solver.sample(10, refine=True)
+        solver.update([drive(1)])
+        results.append(solver.sample(10, refine=True)[X[1]])
+    assert np.array_equal(*results)
 
 
 def test_an_ambiguous_range_moves_the_beacon_that_fits(solver):

@@ -12,7 +12,7 @@ from torch import Tensor
 from nfisam_ros.core.geometry import Array
 
 BINS, HIDDEN, BOUND = 8, 24, 5.0
-BATCH, RATE, CHECK_EVERY, PATIENCE = 256, 0.01, 10, 4
+BATCH, RATE, CHECK_EVERY, PATIENCE = 128, 0.01, 10, 4
 FLOOR = 1e-3  # Of a bin's share of the box, and of a slope.
 
 # At zero output the spline is the identity, with its knots where Gaussian samples lie.

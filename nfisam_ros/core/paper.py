@@ -31,6 +31,7 @@ class PaperSolver:
         import_module("nfisam_ros.core.flow_network")  # Load torch now, not in the first update.
         self.tree: BayesTree[_Density] = BayesTree()
         self._rng = rng
+        self._seed = int(rng.integers(2**63))  # Asking for samples must not change later training.
         self._order = PaperOrder()
         self._factors: list[Factor] = []
         self._priors: dict[Variable, Factor] = {}  # Of beacons and the calibration.
@@ -51,11 +52,12 @@ class PaperSolver:
 
     def sample(self, n: int, *, refine: bool) -> dict[Variable, Array]:
         """Draw n joint samples from the root down, and `refine` them against the raw factors."""
+        rng = np.random.default_rng([self._seed, len(self._factors)])
         values: dict[Variable, Array] = {}
         for clique in self.tree.top_down():
-            values.update(clique.density.sampler.sample_frontals(values, n, self._rng))
+            values.update(clique.density.sampler.sample_frontals(values, n, rng))
         if refine and n:
-            refine_samples(values, self._factors, self._rng)
+            refine_samples(values, self._factors, rng)
         return {variable: values[variable] for variable in self._order(list(values), [])}
 
     def _train(self, clique: Clique[_Density]) -> _Density:

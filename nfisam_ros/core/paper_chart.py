@@ -20,7 +20,11 @@ REAL: tuple[Kind, ...] = ("spline",)
 
 @dataclass(frozen=True)
 class _Axes:
-    """Heading then position for a pose; bearing and radius for a beacon that has an `origin`."""
+    """One variable's columns. Without an `origin` they are its own coordinates.
+
+    A beacon has its bearing and radius from the origin. A pose has its heading, and then its arm
+    from the origin in its own frame, which stays put as a curved cloud swings about that point.
+    """
 
     variable: Variable
     frame: Pose | None  # None is the map frame.
@@ -36,7 +40,8 @@ class _Axes:
             return own
         if isinstance(self.variable, Pose):
             local = se2.between(self.frame_at(values), own)
-            return np.column_stack([se2.wrap(local[:, 2] - self.origin[2]), local[:, :2]])
+            arm = se2.rotate(-local[:, 2], local[:, :2] - self.origin[:2])
+            return np.column_stack([se2.wrap(local[:, 2] - self.origin[2]), arm])
         x, y = (se2.untransform(self.frame_at(values), own) - self.origin).T
         return np.column_stack([np.arctan2(y, x), np.hypot(x, y)])
 
@@ -44,8 +49,9 @@ class _Axes:
         if self.origin is None:
             return columns
         if isinstance(self.variable, Pose):
-            local = se2.as_pose(columns[:, 1:], columns[:, 0] + self.origin[2])
-            return se2.compose(self.frame_at(values), local)
+            heading = columns[:, 0] + self.origin[2]
+            position = self.origin[:2] + se2.rotate(heading, columns[:, 1:])
+            return se2.compose(self.frame_at(values), se2.as_pose(position, heading))
         offset = columns[:, 1:] * np.column_stack([np.cos(columns[:, 0]), np.sin(columns[:, 0])])
         return se2.transform(self.frame_at(values), self.origin + offset)
 
@@ -107,5 +113,14 @@ def _pose_axes(pose: Pose, anchor: Pose | None, values: Values) -> _Axes:
         offsets = se2.between(origin, local)
         heading: Kind = "spline" if offsets[:, 2].std() < NARROW else "circular"
         volume = np.linalg.slogdet(np.cov(offsets.T))[1]
+        origin[:2] = _pivot(local)
         choices.append((volume, _Axes(pose, frame, origin, (heading, "spline", "spline"))))
     return min(choices, key=lambda choice: choice[0])[1]
+
+
+def _pivot(poses: Array) -> Array:
+    """The point about which the poses swing: least squares for position = pivot + turned arm."""
+    position, turn = poses[:, 0] + 1j * poses[:, 1], np.exp(1j * poses[:, 2])
+    arm = np.vdot(turn - turn.mean(), position - position.mean()) / (len(turn) * turn.var() + 1e-9)
+    pivot = position.mean() - arm * turn.mean()
+    return np.array([pivot.real, pivot.imag])

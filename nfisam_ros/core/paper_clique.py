@@ -15,8 +15,8 @@ from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
 TRAINING_ROWS = 3000
-FORECAST_ROWS = 30_000
-TRAINING_STEPS = 100
+FORECAST_ROWS = 24_000
+TRAINING_STEPS = 60
 
 
 @dataclass

@@ -15,7 +15,7 @@ from nfisam_ros.errors import InputError
 
 
 class Link(Factor):
-    """No information: it makes a pose's clique the child of the next pose's.
+    """No information: it puts the newer variable into the separator of a pose's clique.
 
     Algorithm 1 cannot multiply two messages on one variable. In a chain no clique gets two.
     """
@@ -56,7 +56,10 @@ class PaperOrder:
         chain = [next(reversed(self._ages)), *poses] if self._ages else poses
         self._ages.update(placed)
         self._drawn_from.update(drawn_from.maps[0])
-        return [Link(older, newer) for older, newer in pairwise(chain)]
+        # A factor between beacons would grow a branch of its own, unless they all join the chain.
+        apart = [f for f in factors if len(f.variables) > 1 and _home(f, ages) == math.inf]
+        joins = [(pose, v) for pose in chain[-1:] for f in apart for v in f.variables]
+        return [Link(older, newer) for older, newer in [*pairwise(chain), *joins]]
 
     def _new_poses(self, factors: Sequence[Factor]) -> list[Variable]:
         """In the order in which a prior or an older pose gives each its place."""
