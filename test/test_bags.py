@@ -294,6 +294,18 @@ def test_odometry_and_the_antenna_from_tf(tmp_path):
     assert heard == RangeReading(2, "a", 2.5, 2, antenna="tag", mount=(0.25, 0, 1))
 
 
+def test_robots_with_their_own_tf_topics_are_kept_apart(tmp_path):
+    messages = [("/uwb/a", 2, NEW.range(2, "tag", 2.5))]
+    for n in (1, 2):
+        messages.append((f"/r{n}/tf", 1, NEW.transform(1, "odom", "base_link", (n, 0, 0))))
+        messages.append((f"/r{n}/tf_static", 1, NEW.transform(0, "base_link", "tag", (0, 0, n))))
+    bag = NEW.write(tmp_path / "bag", messages)
+    with pytest.raises(InputError, match="/r1/tf, /r2/tf") as error:
+        read(bag, range_topics="/uwb/*")
+    (pose, heard), _ = read(bag, range_topics="/uwb/*", **options_in(error.value))
+    assert (pose.x, heard.mount) == (1, (0, 0, 1))
+
+
 def test_the_turtlebots_bag(shared):
     bag = shared / "data" / "bags" / "turtlebots_uwb"
     with pytest.raises(InputError, match=r"--odom-topic /cali/turtle01/odom.*--radio .*n_7"):
@@ -315,6 +327,19 @@ def test_an_export_reads_back(tmp_path, storage, extras):
     assert read(path) == (log, [])
     with AnyReader([path]) as reader:  # It checks each type's hash as well.
         assert reader.topics["/odom"].msgcount == reader.topics["/ranges"].msgcount == 3
+
+
+def test_ros_itself_decodes_an_export_and_passes_over_a_last_field(tmp_path):
+    deserialize = pytest.importorskip("rclpy.serialization").deserialize_message
+    from nav_msgs.msg import Odometry
+    from sensor_msgs.msg import Range
+
+    export_bag(expected(), tmp_path / "out")
+    with AnyReader([tmp_path / "out"]) as reader:
+        odometry, heard, *_ = (bytes(data) for _, _, data in reader.messages())
+    assert deserialize(odometry, Odometry).pose.pose.position.x == 0.125
+    for data in (heard, heard + bytes(4)):  # To Humble, the variance is such a field.
+        assert deserialize(data, Range).range == 0.25
 
 
 def test_an_export_has_metadata_that_humble_parses(tmp_path):

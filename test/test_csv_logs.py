@@ -157,7 +157,7 @@ def test_an_end_that_is_no_data_is_left_out_with_a_warning(read, end):
         (RANGES.replace("door", '"door'), ":3: .*quote that is not closed"),
         (RANGES.replace("0.625,door", ",8"), ":3: time: .*missing"),
         (RANGES.replace("range", "range [furlong]"), ": range is in 'furlong'"),
-        (date("03/04/2024 %H:%M:%S")(RANGES), ":2: .*the day or the month"),
+        (date("Wed 03/04/2024 %H:%M:%S")(RANGES), ":2: .*the day or the month"),
         (times(lambda t: f"00:{t:04.1f}")(RANGES), ":2: time: .*lost its hours"),
         (times(lambda t: str(t + 500))(RANGES), ": its times .* miss those of odometry"),
         ("PK\x03\x04", ": this is a zip archive or a spreadsheet"),

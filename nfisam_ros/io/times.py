@@ -18,7 +18,7 @@ _DAY = 86400.0
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_DAYS_TO_1970 = 25569
 _CLOCK = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,](\d+))?")
-_NUMERIC_DAY = re.compile(r"\d{1,2}([./-])\d{1,2}\1\d{2,4}")
+_NUMERIC_DAY = re.compile(r"(?<![\d./-])(\d{1,2})([./-])\d{1,2}\2\d{2,4}")
 _ZONE = re.compile(r"(?:UTC|GMT)(?=[+-])")  # dateutil gives `GMT+2` the opposite sign.
 
 
@@ -68,7 +68,7 @@ class Dates:
 
 def _both_orders(hour: str, text: str) -> tuple[float, float]:
     """The time read with the day first and with the month first. An impossible one is NaN."""
-    numeric = _NUMERIC_DAY.match(hour)
+    numeric = _NUMERIC_DAY.search(hour)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", parser.UnknownTimezoneWarning)
@@ -78,11 +78,11 @@ def _both_orders(hour: str, text: str) -> tuple[float, float]:
         raise InputError(f"{quoted(text)} {cause}") from None
     moment = moment.replace(tzinfo=moment.tzinfo or timezone.utc)
     seconds = moment.timestamp()
-    if not numeric or numeric[1] == ".":  # Dotted dates always start with the day.
+    if not numeric or numeric[2] == ".":  # Dotted dates always start with the day.
         return seconds, seconds
     if moment.day <= 12:
         return seconds, moment.replace(month=moment.day, day=moment.month).timestamp()
-    return (seconds, np.nan) if int(hour.split(numeric[1])[0]) > 12 else (np.nan, seconds)
+    return (seconds, np.nan) if int(numeric[1]) > 12 else (np.nan, seconds)
 
 
 def guess_unit(values: Array) -> str | None:

@@ -2,11 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
@@ -35,10 +34,12 @@ class _Reader:
         self._decoder = Decoder(settings.range_definition)
         survey = Survey(bag, self._decoder)
         self._odometry, self._ranges, settings = self._choose(survey, settings)
-        self._frames = survey.frames(settings)
+        self._frames = survey.frames(settings, self._odometry[0])
         # A robot whose frames have other names says so in its odometry.
         child = getattr(survey.example(self._odometry[0]), "child_frame_id", "")
-        own = survey.frames(replace(settings, base_frame=child or settings.base_frame))
+        own = survey.frames(
+            replace(settings, base_frame=child or settings.base_frame), self._odometry[0]
+        )
         self._extractor = RangeExtractor(
             settings, lambda frame: self._frames.mount(frame) or own.mount(frame)
         )
@@ -74,7 +75,7 @@ class _Reader:
             self._warn(f"taking each of {', '.join(names)} as one beacon; --range-topic chooses")
         return odometry, ranges, settings
 
-    def _convert(self, message: Message) -> list[Any]:
+    def _convert(self, message: Message) -> Sequence[Reading]:
         topic, received = message.topic, message.nanoseconds / 10**9
         decoded = self._decoder.decode(message)
         if decoded is None:

@@ -1,6 +1,6 @@
 """A first look into a bag, before it is streamed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -10,9 +10,11 @@ from nfisam_ros.io.bags.bag import Bag
 from nfisam_ros.io.bags.decoding import Decoder
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.frames import Frames
+from nfisam_ros.io.topics import absolute
 from nfisam_ros.settings import Settings
 
 _TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+_MOST_LISTED = 12
 _STATIC_MESSAGES = 10_000  # Some drivers repeat their static transforms without end.
 
 
@@ -43,9 +45,25 @@ class Survey:
         """The topics `tf` or `tf_static`, in any namespace."""
         return [t for t in self.topics if t.type in _TRANSFORMS and t.name.split("/")[-1] == name]
 
-    def frames(self, settings: Settings) -> Frames:
-        """The static transforms, wherever in the bag they were recorded."""
-        frames = Frames(settings)
-        for message in self.first(self.transform_topics("tf_static"), _STATIC_MESSAGES):
+    def frames(self, settings: Settings, odometry: Topic) -> Frames:
+        """The static transforms, wherever in the bag they were recorded.
+
+        Robots that each have their own TF topics share frame names, so only those in the
+        odometry's namespace count, if there are any.
+        """
+        frames, topics = Frames(settings), self.transform_topics("tf_static")
+        own = [t for t in topics if odometry.name.startswith(t.name.removesuffix("tf_static"))]
+        for message in self.first(own or topics, _STATIC_MESSAGES):
             frames.add_static(message)
         return frames
+
+
+def names_of(topics: Iterable[Topic]) -> list[str]:
+    """The distinct absolute names, sorted."""
+    return sorted({absolute(topic.name) for topic in topics})
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names for a one-line message."""
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more

@@ -1,0 +1,132 @@
+"""The topics of a bag that may hold ranges, and the options that would read them."""
+
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.io.bags.records import Topic
+from nfisam_ros.io.bags.survey import Survey, listed, names_of
+from nfisam_ros.io.fields import field_names, full_type, getter, is_list, plain
+from nfisam_ros.io.layouts import known_layout
+from nfisam_ros.io.messages import RangeExtractor
+from nfisam_ros.io.topics import absolute, is_pair, varying_parts
+from nfisam_ros.settings import Settings
+
+_RANGE_WORDS = re.compile(r"rang|dist|uwb|anchor|beacon|tof|^dis$", re.IGNORECASE)
+_MOST_OPTIONS = 8
+
+
+def discover(survey: Survey, settings: Settings) -> list[str]:
+    """The topics of ranges, if there is one choice."""
+    candidates = _candidates(survey, settings)
+    own = [topic for topic in candidates if set(topic.name.split("/")) & set(settings.radios)]
+    families = _families(own or candidates)
+    if len(families) == 1:
+        names = names_of(families[0])
+        if len(names) == 1 or own or _one_for_each_beacon(survey, families[0], settings):
+            return names
+    raise InputError(advice(survey, settings))
+
+
+def advice(survey: Survey, settings: Settings) -> str:
+    """The options that would read each candidate."""
+    options = []
+    for family in _families(_candidates(survey, settings)):
+        names = names_of(family)
+        columns = zip(*(name.split("/") for name in names), strict=True)
+        pattern = "/".join(parts[0] if len(set(parts)) == 1 else "*" for parts in columns)
+        if any(is_pair(name, [pattern]) for name in names):
+            options.append(f"--range-topic {shlex.quote(pattern)} {radio_option(names)}")
+        elif len(names) > 1 and _one_for_each_beacon(survey, family, settings):
+            options.append(f"--range-topic {shlex.quote(pattern)}")
+        else:
+            options += [f"--range-topic {shlex.quote(name)}" for name in names]
+    if options:
+        return f"for the ranges, add {' or '.join(options[:_MOST_OPTIONS])}"
+    likely = [t for t in survey.topics if _RANGE_WORDS.search(f"{t.name} {t.type}")]
+    if likely:
+        options = [_field_options(survey, topic) for topic in likely[:3]]
+        return (
+            f"no known range message; check the fields and the unit, and add {' or '.join(options)}"
+        )
+    topics = listed([f"{topic.name} ({topic.type})" for topic in sorted(survey.topics)])
+    return f"no range message among {topics}; add --range-topic TOPIC --set range_field=FIELD"
+
+
+def radio_option(names: list[str]) -> str:
+    """The option that names the robot's radio among topics of pairs."""
+    columns = zip(*(name.split("/") for name in names), strict=False)
+    radios = sorted({part for parts in columns if len(set(parts)) > 1 for part in parts})
+    return f"--radio RADIO (the robot's own, one of {listed(radios)})"
+
+
+def _candidates(survey: Survey, settings: Settings) -> list[Topic]:
+    """Topics that the settings can read. A bare number counts only if its name speaks of ranges."""
+    wanted = RangeExtractor(settings).message_type
+    if wanted:
+        name = plain(wanted.rpartition("/")[2])
+        exact = [topic for topic in survey.topics if topic.type == full_type(wanted)]
+        return exact or [t for t in survey.topics if plain(t.type).endswith(f"/{name}")]
+    if path := settings.range_list_field or settings.range_field:
+        return [topic for topic in survey.topics if getter(survey.example(topic), path)]
+    known = [topic for topic in survey.topics if known_layout(topic.type)]
+    bare = [topic for topic in known if topic.type.startswith("std_msgs/")]
+    return [topic for topic in known if topic not in bare or _RANGE_WORDS.search(topic.name)]
+
+
+def _families(topics: Iterable[Topic]) -> list[list[Topic]]:
+    """Topics of one type whose names are of one length and share their first or their last part."""
+    families: dict[tuple[str, int], list[list[Topic]]] = defaultdict(list)
+    for topic in sorted(topics):
+        parts = absolute(topic.name).split("/")
+        for family in families[topic.type, len(parts)]:
+            other = absolute(family[0].name).split("/")
+            differing = [(a, b) for a, b in zip(parts, other, strict=True) if a != b]
+            numbered = all(re.search(r"\d", a) and re.search(r"\d", b) for a, b in differing)
+            if numbered or (len(differing) == 1 and len(parts) > 2 and parts[1] == other[1]):
+                family.append(topic)
+                break
+        else:
+            families[topic.type, len(parts)].append([topic])
+    return [family for group in families.values() for family in group]
+
+
+def _one_for_each_beacon(survey: Survey, family: list[Topic], settings: Settings) -> bool:
+    """Whether the topics are one robot's. Topics that each name several beacons may not be."""
+    names = names_of(family)
+    if any(len(varying_parts(name, names)) != 1 for name in names):
+        return False
+    extractor = RangeExtractor(replace(settings, range_topics=tuple(names)))
+    try:
+        return all(
+            len({r.beacon for m in survey.first([t]) for r in extractor.readings(t.name, m, None)})
+            < 2
+            for t in family
+        )
+    except InputError:
+        return False
+
+
+def _field_options(survey: Survey, topic: Topic) -> str:
+    """A first guess at the settings for an unknown type, from its fields' names."""
+    options, item = f"--range-topic {shlex.quote(topic.name)}", survey.example(topic)
+    if item is None:
+        return f"{options} --set range_definition={topic.type.rpartition('/')[2]}.msg"
+    for name in field_names(item):
+        value = getattr(item, name)
+        if is_list(value) and len(value) and field_names(value[0]):
+            options, item = f"{options} --set range_list_field={name}", value[0]
+            break
+    names = field_names(item)
+    field = next(filter(_RANGE_WORDS.search, (n for n in names if not _is_id(n))), "FIELD")
+    many = is_list(getattr(item, field, None))
+    options += f" --set {'range_list_field' if many else 'range_field'}={field}"
+    ids = sorted(filter(_is_id, names), key=lambda name: not _RANGE_WORDS.search(name))
+    return options + (f" --set range_id_field={ids[0]}" if ids else "")
+
+
+def _is_id(name: str) -> bool:
+    return bool(re.search(r"(ids?|address|mac|anchors?|beacons?)$", name.lower()))
