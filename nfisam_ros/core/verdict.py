@@ -21,6 +21,7 @@ MOST_RANGES = 96  # A search uses at most so many, well spread. Leaving some out
 _LATENTS = 16
 _ELSEWHERE = 1e-4
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
+_SHORT = 24  # Ranges.
 _INLIERS = 0.6
 _SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
 _STRAIGHT = 0.35  # Radians of heading uncertainty up to which a stretch is searched as one.
@@ -77,9 +78,15 @@ class Verdict:
 
     @property
     def gaussian(self) -> float:
-        """How well a Gaussian in the anchor's frame describes the peak, from 0 to 1."""
+        """How well a Gaussian in the anchor's frame describes the peak, from 0 to 1.
+
+        Along a long stretch the trajectory itself is no Gaussian, and more ranges cannot cure
+        that. Then only the body is tested, with the trajectory following it.
+        """
         state, root, errors = self._peak
-        noise = _fixed_noise()[: len(state)]
+        noise = _fixed_noise()[: len(state)].copy()
+        if len(errors) > _SHORT:
+            noise[:-3] = 0.0
         steps = solve_triangular(root, noise, lower=True, trans="T").T
         states = state + steps
         along, across = states[:, -2].copy(), state[-2] * steps[:, -3]
