@@ -30,6 +30,8 @@
 
   <!-- torch, nflows, numba and rosbags come from pip: see docs/install.md. rosdep has no key
        for nflows, and its key for torch installs gigabytes of CUDA. -->
+  <exec_depend>python3-dateutil</exec_depend>
+  <exec_depend>python3-lz4</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>

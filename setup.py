@@ -12,6 +12,5 @@ setup(
         (SHARE, ["package.xml"]),
         (f"{SHARE}/launch", glob("launch/*.py")),
         (f"{SHARE}/config", glob("config/*.*")),
-        (f"{SHARE}/config/presets", glob("config/presets/*.yaml")),
     ],
 )

@@ -22,13 +22,6 @@ class Live(NamedTuple):
     player: Player
     remote: Remote
 
-    def lost(self) -> dict[str, int]:
-        """How many of the player's messages the node's callbacks have not seen."""
-        self.remote.refresh()
-        self.remote.refresh()
-        heard = {name: int(self.remote.values(name)["messages"]) for name in self.player.sent}
-        return {name: sent - heard[name] for name, sent in self.player.sent.items()}
-
     def subscribe(self, topic: str, kind: Any) -> None:
         """Make the node publish a topic, at no cost of decoding to this process."""
         self.node.create_subscription(kind, f"nfisam/{topic}", lambda _: None, 1, raw=True)
@@ -44,8 +37,7 @@ def running_node() -> Iterator[Live]:
     try:
         node = rclpy.create_node("benchmark")
         live = Live(process, node, Player(node, Settings()), Remote(node))
-        live.remote.wait_until_ready()
-        live.remote.wait(live.player.is_heard, "its subscriptions")
+        live.remote.connect(live.player.is_heard)
         yield live
     finally:
         process.terminate()

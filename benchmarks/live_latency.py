@@ -44,7 +44,7 @@ def measure(seconds: float = 60.0) -> dict[str, Any]:
         while not done.is_set():
             live.remote.refresh()
             flow_cliques.append(int(live.remote.values("solver")["flow cliques"]))
-        lost = live.lost()
+        lost = live.remote.missing(live.player.sent)
         return {
             "sent": live.player.sent,
             "lost": lost,

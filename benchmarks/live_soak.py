@@ -60,7 +60,11 @@ def measure(minutes: int = 20) -> dict[str, Any]:
                 live.remote.refresh()
             cycles.append({"disturbance": _disturbance(minute), **_vitals(live, drive, poses, end)})
         robot.join()
-        return {"lost": live.lost(), "sent": live.player.sent, "minutes": cycles}
+        return {
+            "lost": live.remote.missing(live.player.sent),
+            "sent": live.player.sent,
+            "minutes": cycles,
+        }
 
 
 def _disturbance(minute: int) -> str:

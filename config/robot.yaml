@@ -10,7 +10,7 @@
     # the beacon. With a pattern, the part of the topic's name that varies does.
     range_topics: [ranges]
     # range_topics: ["/uwb/*/range"]
-    # For another type, name its fields. config/presets/ has those of common drivers.
+    # For another type, name its fields. Those of common drivers are known already.
     # range_list_field: nodes
     # range_id_field: id
     # range_field: distance

@@ -26,7 +26,8 @@ from nfisam_ros.simulator import Drive, Noise, Route  # noqa: E402
 BEACONS = {"a": (6.0, 5.0), "b": (-5.0, 7.0), "c": (1.0, -4.0)}
 _route = Route().forward(3).arc(3, 4.7).forward(6).arc(2, -5).forward(4)
 LOOP = Drive(_route, BEACONS, _route.duration, 1, Noise(0.05), odometry_rate=10, range_rate=9)
-STRAIGHT = replace(LOOP, route=Route().forward(8), duration=8)
+# With exact odometry, the two mirrors of a beacon are equally likely.
+STRAIGHT = replace(LOOP, route=Route().forward(8), duration=8, noise=Noise(0.05, 0, 0, 0))
 _numbers = itertools.count()
 
 
@@ -124,11 +125,9 @@ class Rig(Remote):
     def wait_for_state(self, state):
         self.wait(lambda: self.values("solver").get("state") == state, state)
 
-    def connect(self, clock=False):
-        self.player = Player(self.node, Settings(), clock=clock)
-        self.wait_until_ready()
-        self.wait(self.player.is_heard, "its subscriptions")
-        self.refresh()
+    def with_player(self):
+        self.player = Player(self.node, Settings())
+        self.connect(self.player.is_heard)
         return self
 
     def publisher(self, kind, topic, qos=1000):
@@ -149,8 +148,13 @@ class Rig(Remote):
 
     def play(self, readings, rate=30):
         self.player.play(readings, rate)
+        self.pause(0.2)  # A service call that follows must not overtake the last messages.
 
     def outcome(self):
+        if self.player:
+            assert not any(self.missing(self.player.sent).values())
+        else:
+            self.pause(0.5)
         return collect(self)
 
     def succeed(self, service, *arguments, **request):

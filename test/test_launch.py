@@ -54,10 +54,9 @@ def test_slam_maps_a_live_robot_in_a_namespace(tmp_path):
     node = rclpy.create_node("robot", namespace=namespace)
     player, remote = Player(node, Settings()), Remote(node)
     with launched(tmp_path, "slam.launch.py", namespace=namespace):
-        remote.wait_until_ready()
-        remote.wait(player.is_heard, "its subscriptions")
-        remote.refresh()
+        remote.connect(player.is_heard)
         player.play(LOOP.readings(), rate=20)
+        assert not any(remote.missing(player.sent).values())
         assert_mapped(collect(remote).beacons)
     node.destroy_node()
 

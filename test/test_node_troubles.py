@@ -31,7 +31,7 @@ TROUBLED = [str(Path(__file__).with_name("troubled_node.py"))]
 def troubled(tmp_path_factory):
     folder = tmp_path_factory.mktemp("troubled")
     with Rig(folder, TROUBLED, queue_size=400, publish_rate=5, sample_rate=0.01) as rig:
-        yield rig.connect()
+        yield rig.with_player()
 
 
 def test_samples_are_drawn_only_for_a_subscriber_and_at_a_bounded_rate(troubled):
@@ -105,14 +105,14 @@ def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
 
 
 def test_two_nodes_in_two_namespaces_keep_their_own_maps(troubled, tmp_path):
-    elsewhere = {"a": (-3.0, -3.0), "z": (4.0, 8.0)}
+    elsewhere = {"a": (-3.0, -3.0), "y": (8.0, -2.0), "z": (4.0, 8.0)}
     theirs = list(replace(LOOP, beacons=elsewhere).readings())
     with Rig(tmp_path, remap=["ranges:=uwb"]) as other:
-        other.connect()
+        other.with_player()
         first = troubled.start_afresh()
         for start in range(0, len(READINGS), 50):
-            first.play(READINGS[start : start + 50])
-            other.play(theirs[start : start + 50])
+            first.player.play(READINGS[start : start + 50], rate=30)
+            other.player.play(theirs[start : start + 50], rate=30)
         assert_mapped(other.outcome().beacons, elsewhere)
         other.succeed("reset")
         assert_mapped(first.outcome().beacons)
@@ -122,14 +122,14 @@ def test_a_periodic_save_survives_a_kill_and_the_next_run_starts_from_it(tmp_pat
     path = tmp_path / "map.json"
     files = {"map_file": str(path), "save_file": str(path)}
     with Rig(tmp_path, save_period=0.05, **files) as rig:
-        rig.connect().play(READINGS)
+        rig.with_player().play(READINGS)
         rig.wait(
             lambda: path.exists() and all(b.resolved for b in read_map(path).beacons.values()),
             "a saved map",
         )
     assert set(read_map(path).beacons) == set(BEACONS)
     with Rig(tmp_path, localize_only=True, **files) as rig:
-        rig.connect().play(READINGS[250:])
+        rig.with_player().play(READINGS[250:])
         outcome = rig.outcome()
         assert_near(outcome.poses[-1], LOOP.poses(outcome.stamps[-1]), 0.6)
         path.unlink()
@@ -141,7 +141,7 @@ def test_ctrl_c_during_training_exits_cleanly(tmp_path):
     many = {str(number): (number - 10.0, 5.0 + number % 3) for number in range(20)}
     drive = replace(STRAIGHT, beacons=many, range_rate=60)
     with Rig(tmp_path, samples=100_000) as rig:
-        rig.connect().listen("nfisam/beacon_cloud", PointCloud2)
+        rig.with_player().listen("nfisam/beacon_cloud", PointCloud2)
         rig.play(drive.readings(), rate=8)
         assert rig.interrupt() == 0
         assert "Traceback" not in rig.log and "terminate" not in rig.log

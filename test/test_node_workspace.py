@@ -28,7 +28,7 @@ need_workspace(optional.TFMessage and optional.Range, "needs a colcon build and 
 def running(tmp_path_factory):
     frames = {"map_frame": "world", "publish_rate": 5, "transform_tolerance": 0.5}
     with Rig(tmp_path_factory.mktemp("workspace"), **frames) as rig:
-        yield rig.connect()
+        yield rig.with_player()
 
 
 @pytest.fixture

@@ -27,7 +27,6 @@ class Outcome(NamedTuple):
 
 def collect(remote: Remote) -> Outcome:
     """Let the node finish, and read its map. The standard messages are enough for that."""
-    remote.refresh()  # By then, its callbacks have taken what was still on the way.
     answer = remote.call("finish")
     if not answer.success:
         raise InputError(answer.message)

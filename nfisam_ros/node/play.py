@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from nfisam_ros.frontend.readings import Reading
     from nfisam_ros.io.truth import Truth
     from nfisam_ros.node.outcome import Outcome
-    from nfisam_ros.node.remote import Remote
 
 PROGRESS_SECONDS = 10.0
 
@@ -67,21 +66,12 @@ def _play(options: argparse.Namespace) -> None:
     node = rclpy.create_node("nfisam_player")
     player, remote = Player(node, settings, clock=options.clock), Remote(node, options.node)
     _say(f"Waiting for {remote.name}.")
-    remote.wait_until_ready()
-    remote.wait(player.is_heard, "its subscriptions to odom and ranges")
-    remote.refresh()
-    before = {name: _messages(remote, name) for name in player.sent}
+    remote.connect(player.is_heard)
     _say(f"Playing {options.log} at {options.rate:g} times its speed.")
     player.play(_with_progress(readings), options.rate)
-    outcome = collect(remote)
-    for name, sent in player.sent.items():
-        lost = max(before[name] + sent - _messages(remote, name), 0)
-        _say(f"{name.capitalize()}: {sent} messages sent, {lost} lost")
-    _report(outcome, truth, picture)
-
-
-def _messages(remote: Remote, name: str) -> int:
-    return int(remote.values(name)["messages"])
+    for name, lost in remote.missing(player.sent).items():
+        _say(f"{name.capitalize()}: {player.sent[name]} messages sent, {lost} lost")
+    _report(collect(remote), truth, picture)
 
 
 def _with_progress(readings: Iterable[Reading]) -> Iterator[Reading]:

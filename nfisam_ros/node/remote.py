@@ -1,7 +1,7 @@
 """A running SLAM node, as another process sees it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
@@ -13,6 +13,7 @@ from std_srvs.srv import Trigger
 from nfisam_ros.errors import InputError
 
 T = TypeVar("T")
+PATIENT_REPORTS = 4  # For how many diagnostics a message may be on its way.
 
 
 class Remote:
@@ -23,6 +24,7 @@ class Remote:
         self.parts: dict[str, DiagnosticStatus] = {}
         self._node, self._timeout = node, timeout
         self._reports = 0
+        self._before: dict[str, int] = {}
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
@@ -40,6 +42,13 @@ class Remote:
     def wait_until_ready(self) -> None:
         self.wait(lambda: self.values("solver").get("state", "starting") != "starting", "its start")
 
+    def connect(self, is_heard: Callable[[], bool]) -> None:
+        """Wait until the node is ready and has subscribed, so that no message is lost."""
+        self.wait_until_ready()
+        self.wait(is_heard, "its subscriptions to odom and ranges")
+        self.refresh()  # Its side of the match may take a moment longer.
+        self._before = self._messages()
+
     def refresh(self) -> None:
         """Wait for diagnostics that were sent after this call."""
         while True:
@@ -49,6 +58,16 @@ class Remote:
             if self._reports == stale:
                 break
         self.wait(lambda: self._reports > stale, "diagnostics")
+
+    def missing(self, sent: Mapping[str, int]) -> dict[str, int]:
+        """How many of the `odometry` and `ranges` messages sent since `connect` do not come."""
+        for _ in range(PATIENT_REPORTS):
+            self.refresh()
+            heard = self._messages()
+            missing = {name: max(sent[name] + self._before[name] - heard[name], 0) for name in sent}
+            if not any(missing.values()):
+                break
+        return missing
 
     def values(self, part: str) -> dict[str, str]:
         """The latest values of one part of the diagnostics."""
@@ -71,6 +90,9 @@ class Remote:
         self.wait(lambda: heard, f"a message on {topic}")
         self._node.destroy_subscription(subscription)
         return heard[0]
+
+    def _messages(self) -> dict[str, int]:
+        return {name: int(self.values(name)["messages"]) for name in ("odometry", "ranges")}
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         if own := [part for part in message.status if part.hardware_id == self.name]:

@@ -20,8 +20,6 @@ from nfisam_ros.node.messages import PLANAR
 from nfisam_ros.node.worker import Worker
 from nfisam_ros.settings import Settings
 
-RVIZ_COVARIANCE = np.diag([0.5, 0.5, np.pi / 12]) ** 2  # What its pose tool sends by default.
-
 
 class Services:
     """A service answers once the worker is done, and the other callbacks go on meanwhile."""
@@ -78,7 +76,4 @@ class Services:
             self._log.warn("ignored an initial pose with a NaN or with a quaternion of zeros")
         else:
             covariance = np.reshape(message.pose.covariance, (6, 6))[PLANAR]
-            covariance = (covariance + covariance.T) / 2
-            if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
-                covariance = RVIZ_COVARIANCE
-            self._ask(partial(self._worker.set_pose, pose, covariance))
+            self._ask(partial(self._worker.set_pose, pose, (covariance + covariance.T) / 2))

@@ -2,7 +2,9 @@
 
 import re
 import time
+from collections.abc import Iterable
 from difflib import SequenceMatcher
+from posixpath import basename
 
 from rclpy.node import Node
 
@@ -10,7 +12,7 @@ from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.node.inputs import Feed
 from nfisam_ros.settings import Settings
 
-ODOMETRY_LIKE = re.compile(r"/Odometry$")
+ODOMETRY_LIKE = re.compile(r"/Odometry\b")
 RANGE_LIKE = re.compile(r"(?i)rang|uwb|dist|beacon|anchor|linktrack")
 MAX_LISTED = 5
 
@@ -56,13 +58,21 @@ def _silence(
 
 
 def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
-    """Others' topics whose name or type looks right, the nearest names first."""
+    """Who publishes the topic itself, and others whose name or type looks right, nearest first."""
     own = node.get_fully_qualified_name() + "/"
-    scored = []
-    for topic, types in node.get_topic_names_and_types():
-        nearness = max(SequenceMatcher(None, topic, name).ratio() for name in feed.topics)
-        fits = nearness > 0.7 or like.search(f"{topic} {types[0]}")
-        if fits and not topic.startswith(own) and node.count_publishers(topic):
-            scored.append((-nearness, f"{topic} ({', '.join(types)})"))
-    listed = ", ".join(text for _, text in sorted(scored)[:MAX_LISTED])
-    return f"; similar topics: {listed}" if listed else ""
+    text, scored = "", []
+    for topic, _ in node.get_topic_names_and_types():
+        types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
+        if not types or topic.startswith(own):
+            continue
+        described = f"{topic} ({', '.join(sorted(types))})"
+        if topic in feed.topics:
+            text = f"; a publisher exists for {described}"
+        elif like.search(described) or _nearness(basename(topic), map(basename, feed.topics)) > 0.7:
+            scored.append((-_nearness(topic, feed.topics), described))
+    listed = ", ".join(described for _, described in sorted(scored)[:MAX_LISTED])
+    return f"{text}; similar topics: {listed}" if listed else text
+
+
+def _nearness(name: str, others: Iterable[str]) -> float:
+    return max(SequenceMatcher(None, name, other).ratio() for other in others)

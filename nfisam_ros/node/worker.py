@@ -32,6 +32,9 @@ class Chore:
         self._next = 0.0
         self.owed = True
 
+    def hurry(self) -> None:
+        self.owed, self._next = True, 0.0
+
     def run_if_due(self) -> None:
         start = time.monotonic()
         if self.owed and start >= self._next:
@@ -169,7 +172,8 @@ class Worker:
 
     def _show_afresh(self) -> None:
         self.state = replace(self.state, sampled=None)
-        self._sampling.owed = self._saving.owed = True
+        self._sampling.hurry()
+        self._saving.owed = True
         self._show()
 
     def _sample(self) -> None:
