@@ -39,6 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         console.say(f"nfisam: {error}")
         return BAD_INPUT
+    except MemoryError:
+        console.say("nfisam: out of memory; ask for fewer --samples, or set a smaller window")
+        return BAD_INPUT
     except KeyboardInterrupt:
         console.say("nfisam: interrupted")
         return INTERRUPTED

@@ -184,18 +184,19 @@ def test_frames_are_dense_while_a_beacon_is_unresolved_and_sparse_later():
     history, framed = History(), []
     for count in range(1, 3001):
         unresolved = count <= 40 or 2000 <= count < 2010
-        if history.wants_frame(Update(0.0, int(unresolved), 1)):
+        if history.wants_frame(count, Update(0.0, int(unresolved), 1)):
             history.add_frame(snapshot(1, ["a"], not unresolved))
             framed.append(count)
     assert {*range(1, 12), *range(2000, 2010)} <= set(framed)
-    assert 5 < sum(1000 < count < 2000 for count in framed) < 12
+    assert 5 < sum(1000 < count < 2000 for count in framed) < 15
+    assert not any(history.wants_frame(3000, Update(0.0, 0, 1)) for _ in range(1000))
 
 
 def test_the_history_is_bounded_and_loses_no_beacon():
     history, frame = History(), snapshot(2000, map(str, range(100)), resolved=False)
     for count in range(3 * limits.RESIDUALS):
         history.add_residual(count, "ab"[count % 2], 0.1)
-        if count < 2000 and history.wants_frame(Update(0.0, 1, 1, resolved=("a",))):
+        if count < 2000 and history.wants_frame(count, Update(0.0, 1, 1, resolved=("a",))):
             history.add_frame(frame)
     assert limits.FRAMES / 2 < len(history.frames) <= limits.FRAMES
     assert sum(map(len, history.frames[-1].clouds.values())) <= limits.FRAME_POINTS

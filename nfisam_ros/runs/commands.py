@@ -62,8 +62,8 @@ def _export(options: Namespace, console: Console) -> list[str]:
 
 def _counted(readings: Iterable[Reading], console: Console) -> Iterator[Reading]:
     for count, reading in enumerate(readings):
-        if count and console.due():
-            console.progress(f"messages: {count}")
+        if count % 1000 == 999 and console.due():
+            console.progress(f"{count + 1} messages read")
         yield reading
 
 

@@ -22,6 +22,7 @@ from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
+NAMED_BEACONS = 8
 ONLINE, PAGE = "online.tum", "report.html"
 
 
@@ -168,6 +169,11 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
         "ranges": f"{ranges['used']} of {ranges['received']} used"
         + (f"; dropped: {drops}" if drops else ""),
     }
+    if unresolved := [
+        name for name, beacon in summary["beacons"].items() if not beacon["resolved"]
+    ]:
+        more = " and more" if len(unresolved) > NAMED_BEACONS else ""
+        lines["unresolved"] = ", ".join(unresolved[:NAMED_BEACONS]) + more
     for name in ("trajectory_error", "online_error"):
         if summary.get(name) is not None:
             lines[name.replace("_", " ")] = f"{summary[name]:.3f} m"

@@ -33,6 +33,12 @@ def replay(
             recorder.note_odometry()
     recorder.note(mapper.finish())
     final = mapper.snapshot(samples)
+    if final.pose is None:
+        console.warn(
+            "no odometry could be used, so there is no trajectory; see the report's counts"
+        )
+    elif not final.ranges.used:
+        console.warn("no range could be used, so this is odometry alone; see the report's counts")
     kept = recorder.history
     if kept is not None and final.pose is not None:
         kept.add_frame(final)
@@ -98,7 +104,7 @@ class _Recorder:
         if self.history is not None:
             for residual in self._mapper.take_residuals():
                 self.history.add_residual(residual.stamp, residual.beacon, residual.error)
-            if self.history.wants_frame(update):
+            if self.history.wants_frame(estimate.stamp, update):
                 self.history.add_frame(self._mapper.snapshot(FRAME_SAMPLES, recent=1))
         if self._console.due():
             seconds = estimate.stamp - self._start

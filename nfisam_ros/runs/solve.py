@@ -33,7 +33,7 @@ def solve(
     for done, (pose, factors) in enumerate(steps, 1):
         update = solver.update(factors)
         updates.add(pose_number(pose), update)
-        if kept is not None and kept.wants_frame(update) and done < len(steps):
+        if kept is not None and kept.wants_frame(pose_number(pose), update) and done < len(steps):
             samples = solver.sample(FRAME_SAMPLES, refine=settings.refine)
             means: dict[str, Array] = {
                 name: se2.mean_pose(samples[name]) for name, _ in steps[:done]

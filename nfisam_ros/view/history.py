@@ -14,6 +14,7 @@ FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter 
 FRAME_POINTS = 4_000  # Of all beacons together.
 FRAME_POSES = 1_200
 FRAMES = 200
+FADE = 16  # The gap between frames grows by one after this many keyframes.
 PATH_POINTS = 6_000
 RESIDUALS = 40_000
 
@@ -45,32 +46,37 @@ class History:
     def __init__(self) -> None:
         self.frames: list[Frame] = []
         self.residuals: list[tuple[float, str, float]] = []  # Stamp, beacon, metres too long.
-        self._updates = self._framed = self._opened = 0  # Times, counted in updates.
+        # Times are counted in keyframes, so that a robot that stands still uses up no frames.
+        self._now = self._framed = self._opened = 0
+        self._stamp: float | None = None
         self._frame_stride = self._residual_stride = 1
         self._residuals_seen: dict[str, int] = {}
 
-    def wants_frame(self, update: Update) -> bool:
-        """Whether to take a frame now. Call it once for each update."""
-        self._updates += 1
+    def wants_frame(self, stamp: float, update: Update) -> bool:
+        """Whether to take a frame now. Call it after each update, with the newest pose's stamp."""
+        self._now += stamp != self._stamp
+        self._stamp = stamp
         if not self.frames:
             return True
         beacons = self.frames[-1].beacons
         if update.resolved or update.reopened or update.moved:
             gap = 1
         elif not beacons or not all(beacon.resolved for beacon in beacons.values()):
-            gap = 1 + (self._updates - self._opened) // 12
+            gap = 1 + (self._now - self._opened) // FADE
         elif update.flow_cliques:  # A beacon has appeared since the last frame.
             gap = 1
         else:
-            gap = 1 + self._updates // 12
-        return self._updates - self._framed >= gap * self._frame_stride
+            gap = 1 + self._now // FADE
+        return self._now - self._framed >= gap * self._frame_stride
 
     def add_frame(self, snapshot: Snapshot) -> None:
         """Keep the little that a frame needs of a snapshot with at least one pose."""
         before = _unresolved(self.frames[-1].beacons) if self.frames else set()
         if _unresolved(snapshot.beacons) - before:
-            self._opened = self._updates
-        self._framed = self._updates
+            self._opened = self._now
+        self._framed = self._now
+        if len(self.frames) == 1 and not self.frames[0].beacons:
+            self.frames.clear()  # The slider starts at the first ring.
         if len(self.frames) >= FRAMES:
             # The opening stays whole, because that is where rings turn into points.
             del self.frames[FRAMES // 4 :: 2]

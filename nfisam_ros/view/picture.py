@@ -76,7 +76,7 @@ def draw_map(
     beacons: Mapping[str, Beacon],
     colour_of: Mapping[str, str],
 ) -> None:
-    """Draw the mean trajectory, and each beacon's samples and name."""
+    """Draw the mean trajectory, the clouds of samples, and the beacons' names."""
     axes.grid(color=GRID)
     axes.set_axisbelow(True)
     axes.tick_params(colors=MUTED, labelcolor=INK, labelsize=9, length=0)
@@ -89,9 +89,10 @@ def draw_map(
         tip = np.exp(1j * heading[-1]) * np.array([1, -0.7 + 0.6j, -0.35, -0.7 - 0.6j, 1])
         robot = list(zip(tip.real, tip.imag, strict=True))
         axes.plot(x[-1], y[-1], marker=robot, markersize=13, color=INK, zorder=4)
-    for name, beacon in beacons.items():
-        x, y = clouds.get(name, np.empty((0, 2)))[:BEACON_POINTS].T
+    for name, cloud in clouds.items():
+        x, y = cloud[:BEACON_POINTS].T
         axes.scatter(x, y, s=6, color=colour_of[name], alpha=0.4, linewidths=0, zorder=2)
+    for name, beacon in beacons.items():
         _mark_beacon(axes, name, beacon, colour_of[name], 10 if len(beacons) <= 30 else 6)
 
 
