@@ -121,6 +121,20 @@ def test_damage_in_the_middle_loses_only_its_part(tmp_path, storage):
     assert 3000 < len(set(readings)) == len(readings) < 5000 and "damaged" in warnings[0]
 
 
+def test_a_ros1_bag_whose_recorder_was_killed(tmp_path):
+    """It has no index, and its last chunk states no size."""
+    data = bytearray(NOETIC.write(tmp_path / "a.bag", drive(NOETIC), "ros1").read_bytes())
+    index = data.index(b"index_pos=") + len(b"index_pos=")
+    data[index : index + 8] = bytes(8)
+    chunk = data.index(b"    \x29\0\0\0") + 4  # Behind the padding of the bag's header.
+    length = chunk + 4 + data[chunk]
+    end = length + 4 + int.from_bytes(data[length : length + 4], "little")
+    data[length : length + 4] = bytes(4)
+    (tmp_path / "a.bag.active").write_bytes(data[:end])
+    readings, warnings = read(tmp_path / "a.bag.active")
+    assert readings == expected() and "cut short" in warnings[0]
+
+
 def test_split_files_with_no_metadata_go_in_numeric_order(tmp_path):
     for start, name in enumerate(["b_9.mcap", "b_10.mcap", "b_11.mcap"], 1):
         part = NEW.write(tmp_path / f"part{start}", drive(NEW, 1, start=start), "mcap")
@@ -255,6 +269,24 @@ def test_an_unknown_type_leads_to_the_options_that_read_it(tmp_path, monkeypatch
         read(bag, range_definition="Uwb.msg")
     readings, _ = read(bag, range_definition="Uwb.msg", **options_in(error.value))
     assert readings[1] == RangeReading(0, "A", 2.5, 2)
+
+
+def test_a_type_from_idl_or_from_a_sourced_workspace(tmp_path, monkeypatch):
+    new = Types(definitions={"lab/msg/Uwb": "float32 metres"})
+    messages = [("/odom", 1, new.odometry(1)), ("/u", 2, new("lab/Uwb", metres=2.5))]
+    idl = "module lab { module msg { struct Uwb { float metres; }; }; };"
+    with closing(sqlite3.connect(file_of(new.write(tmp_path / "idl", messages)))) as database:
+        database.execute(
+            "UPDATE message_definitions SET encoded_message_definition = ? WHERE id = 2",
+            [f"{'=' * 80}\nIDL: lab/msg/Uwb\n{idl}\n"],
+        )
+        database.commit()
+    assert read(tmp_path / "idl", range_field="metres")[0][1].metres == 2.5
+    (tmp_path / "share/lab/msg").mkdir(parents=True)
+    (tmp_path / "share/lab/msg/Uwb.msg").write_text("float32 metres")
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    bag = new.write(tmp_path / "bag", messages, "humble")
+    assert read(bag, range_field="metres")[0][1].metres == 2.5
 
 
 def test_two_robots_lead_to_the_options_for_one(tmp_path):

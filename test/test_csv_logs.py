@@ -108,7 +108,7 @@ def test_encodings(read, encoding):
 )
 def test_absolute_times(read, form):
     stamps = [reading.stamp - START for reading in read(form(ODOMETRY), form(RANGES))]
-    assert sorted(stamps) == pytest.approx([reading.stamp for reading in EXPECTED], abs=2e-6)
+    assert stamps == pytest.approx([reading.stamp for reading in EXPECTED], abs=1e-6)
 
 
 def test_stated_units_are_converted(read):
@@ -158,6 +158,7 @@ def test_an_end_that_is_no_data_is_left_out_with_a_warning(read, end):
         (RANGES.replace("0.625,door", ",8"), ":3: time: .*missing"),
         (RANGES.replace("range", "range [furlong]"), ": range is in 'furlong'"),
         (date("Wed 03/04/2024 %H:%M:%S")(RANGES), ":2: .*the day or the month"),
+        (date("%Y-%m-%d %H:%M:%S+25:00")(RANGES), ":2: time: .*not a known form of date"),
         (times(lambda t: f"00:{t:04.1f}")(RANGES), ":2: time: .*lost its hours"),
         (times(lambda t: str(t + 500))(RANGES), ": its times .* miss those of odometry"),
         ("PK\x03\x04", ": this is a zip archive or a spreadsheet"),

@@ -73,11 +73,11 @@ def _both_orders(hour: str, text: str) -> tuple[float, float]:
         with warnings.catch_warnings():
             warnings.simplefilter("error", parser.UnknownTimezoneWarning)
             moment = parser.parse(_ZONE.sub("", hour), default=_EPOCH, dayfirst=bool(numeric))
+        moment = moment.replace(tzinfo=moment.tzinfo or timezone.utc)
+        seconds = moment.timestamp()
     except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
         cause = "is not a known form of date; write it like 2024-05-31 14:07:09.25+02:00"
         raise InputError(f"{quoted(text)} {cause}") from None
-    moment = moment.replace(tzinfo=moment.tzinfo or timezone.utc)
-    seconds = moment.timestamp()
     if not numeric or numeric[2] == ".":  # Dotted dates always start with the day.
         return seconds, seconds
     if moment.day <= 12:
@@ -100,12 +100,12 @@ def guess_unit(values: Array) -> str | None:
         return "ns"
     if step < 1e-4 and 0.9e9 < to_seconds(distinct, "days")[0] < 4e9:
         return "days"
-    whole = bool((distinct == np.round(distinct)).all())
-    return "s" if step < (5 if whole else 20) else None
+    return "s" if step < 5 else None  # Longer steps may well be milliseconds.
 
 
 def to_seconds(values: Array, unit: str) -> Array:
     """Times in a unit of `PER_SECOND`, or in a spreadsheet's days, as seconds."""
     if unit == "days":
-        return (values - _SPREADSHEET_DAYS_TO_1970) * _DAY
+        # A spreadsheet's 15 digits hold no more.
+        return np.round((values - _SPREADSHEET_DAYS_TO_1970) * _DAY, 4)
     return values / PER_SECOND[unit]

@@ -71,7 +71,7 @@ class _Reader:
         if problems:
             raise InputError(f"{self._bag.path}: {'; '.join(problems)}")
         names = sorted({topic.name for topic in ranges})
-        if len(names) > 1 and given.range_topics == Settings.range_topics:
+        if len(names) > 1 and given.range_topics == Settings.range_topics and not given.radios:
             self._warn(f"taking each of {', '.join(names)} as one beacon; --range-topic chooses")
         return odometry, ranges, settings
 
