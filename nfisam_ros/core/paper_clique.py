@@ -15,8 +15,11 @@ from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
 TRAINING_ROWS = 3000
-FORECAST_ROWS = 24_000
+FORECAST_ROWS, MOST_FORECAST_ROWS = 16_000, 80_000
 TRAINING_STEPS = 60
+NEAR = 0.5  # The spread of the kept forecasts that is narrow enough.
+
+Plan = list[tuple[Factor, Variable | None]]
 
 
 @dataclass
@@ -88,7 +91,20 @@ def draw_training_samples(
     A factor whose variables are all drawn gives a forecast, as a variable's second prior does.
     """
     plan = _plan(() if message is None else message.separator, factors, draws)
-    n = FORECAST_ROWS if any(target is None for _, target in plan) else TRAINING_ROWS
+    if all(target is not None for _, target in plan):
+        return _draw(message, plan, TRAINING_ROWS, rng)
+    samples = _draw(message, plan, FORECAST_ROWS, rng).nearest(TRAINING_ROWS)
+    # Forecasts are in sigmas. Where few come near the measurements, more rows narrow the choice.
+    width = float((np.hstack(samples.forecasts).std(0) / NEAR).prod())
+    if width > 1.5:
+        n = int(min(width * FORECAST_ROWS, MOST_FORECAST_ROWS))
+        samples = _draw(message, plan, n, rng).nearest(TRAINING_ROWS)
+    return samples
+
+
+def _draw(
+    message: CliqueSampler | None, plan: Plan, n: int, rng: np.random.Generator
+) -> TrainingSamples:
     samples = TrainingSamples() if message is None else message.sample_separator(n, rng)
     for factor, target in plan:
         if target is None:
@@ -97,15 +113,15 @@ def draw_training_samples(
             samples.values[target] = factor.sample(target, samples.values, n, rng)
         if isinstance(factor, Range) and (target is not None or factor.beacon in samples.centres):
             samples.centres[factor.beacon] = samples.values[factor.pose][:, :2]
-    return samples.nearest(TRAINING_ROWS)
+    return samples
 
 
 def _plan(
     known: Sequence[Variable], factors: Sequence[Factor], draws: Callable[[Factor, Variable], bool]
-) -> list[tuple[Factor, Variable | None]]:
+) -> Plan:
     """Each factor in its turn, with the variable that it draws, or None for a forecast."""
     drawn, queue = set(known), deque(sorted(factors, key=lambda f: len(f.variables) > 1))
-    plan: list[tuple[Factor, Variable | None]] = []
+    plan: Plan = []
     waited = 0
     while queue:
         factor = queue.popleft()
