@@ -32,18 +32,26 @@ def aligned_error(drive: Drive, stamps: Array, positions: Array) -> float:
 def wrong_beacons(drive: Drive, snapshot: Snapshot) -> dict[str, float]:
     """The resolved beacons that lie in a wrong place, with their errors in metres.
 
-    A turn of the whole map bends a beacon's cloud beyond its ellipse, so a beacon is wrong only
-    if it is also far off once the trajectory is aligned with the truth.
+    A turn of the whole map bends a beacon's cloud beyond its ellipse, so a beacon is outside the
+    ellipse only if it stays so once the trajectory is aligned with the truth. The same turn makes
+    the ellipse wide enough to hide a mirror image, so the nearest poses are asked as well.
     """
     path, wrong = snapshot.trajectory, {}
-    to_map = se2.align(drive.poses(path.stamps)[:, :2], path.poses[:, :2])
+    poses, sigma = drive.poses(path.stamps), drive.noise.range_sigma
+    to_map = se2.align(poses[:, :2], path.poses[:, :2])
     for name, beacon in snapshot.beacons.items():
-        if beacon.resolved:
-            truth = np.array(drive.beacons[name])
-            errors = np.array([truth, se2.transform(to_map, truth)]) - beacon.position
-            covariance = beacon.modes[0].covariance + drive.noise.range_sigma**2 / 4 * np.eye(2)
-            if squared_sigmas(errors, covariance).min() > WRONG_SIGMAS**2:
-                wrong[name] = round(float(np.hypot(*errors[1])), 3)
+        if not beacon.resolved:
+            continue
+        truth = np.array(drive.beacons[name])
+        errors = np.array([truth, se2.transform(to_map, truth)]) - beacon.position
+        covariance = beacon.modes[0].covariance + sigma**2 / 4 * np.eye(2)
+        outside = squared_sigmas(errors, covariance).min() > WRONG_SIGMAS**2
+        seen = se2.untransform(poses, truth)
+        distances = np.hypot(*seen.T)
+        misses = np.hypot(*(se2.untransform(path.poses, beacon.position) - seen).T)
+        near = distances <= 1.5 * distances.min()
+        if outside or np.all((misses > distances / 2 + 10 * sigma)[near]):
+            wrong[name] = round(float(np.hypot(*errors[1])), 3)
     return wrong
 
 

@@ -142,7 +142,7 @@ def plot(path: Path, costs: dict[str, Cost]) -> None:
         left.plot(cost.hours, times, label=name)
         right.plot(cost.hours, cost.megabytes)
     left.set(xlabel="hours driven", ylabel="mean update (ms)", yscale="log")
-    right.set(xlabel="hours driven", ylabel="memory (MB)", ylim=(0, None))
+    right.set(xlabel="hours driven", ylabel="memory (MB)", ylim=(0, 1.1 * right.get_ylim()[1]))
     left.legend()
     figure.savefig(path, dpi=110)
 

@@ -28,11 +28,12 @@ def test_a_corner_pins_the_near_beacons_and_a_line_pins_none():
     assert pinned_beacons(replace(CORNER, route=Route(0.02).arc(0.1, 9))) == set()
 
 
-def test_only_a_resolved_mirror_is_wrong():
+@pytest.mark.parametrize("variance", [0.01, 1e4])
+def test_only_a_resolved_mirror_is_wrong(variance):
     stamps = 1000 + np.arange(40.0)
 
     def beacon(resolved, x, y):
-        return Beacon(resolved, (Mode(1.0, np.array([x, y]), 0.01 * np.eye(2)),))
+        return Beacon(resolved, (Mode(1.0, np.array([x, y]), variance * np.eye(2)),))
 
     beacons = {"a": beacon(True, 5, -8), "b": beacon(True, 22.2, -6), "c": beacon(False, -4, -12)}
     path = Trajectory((), stamps, CORNER.poses(stamps))
