@@ -16,9 +16,12 @@ import pytest
 from nfisam_ros import __version__
 from nfisam_ros.cli import main
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.io.logs import open_log
 from nfisam_ros.runs import commands, outputs
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.replay import WINDOW
+from nfisam_ros.runs.replay import WINDOW, replay
+from nfisam_ros.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 MANUAL = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
@@ -141,6 +144,26 @@ def test_online_poses_use_nothing_from_their_future(nfisam, home):
     np.testing.assert_array_equal(short[:-2], whole[: len(short) - 2])
 
 
+def test_a_log_that_loops_leaves_only_its_last_pass(home):
+    settings = Settings(refine=False)
+    readings = list(open_log(str(home / "my_log"), settings, print))[:200]
+    outcome = replay(readings * 2, Mapper(settings), 10, Console(), history=True)
+    stamps = outcome.final.trajectory.stamps
+    assert np.all(np.diff(outcome.online[:, 0]) > 0) and outcome.online[-1, 0] == stamps[-1]
+    assert len(outcome.online) > 70
+    frames = [frame.stamp for frame in outcome.history.frames]
+    for times in frames, [update["time"] for update in outcome.updates]:
+        assert times == sorted(times) and times[-1] == stamps[-1]
+
+
+def test_a_log_with_no_usable_range_says_so(nfisam, home):
+    write_log(home / "mute_log", steps=30)
+    write_csv(home / "mute_log/ranges.csv", "time,beacon,range", [(1001, "a", -1)])
+    code, out, err = nfisam("replay mute_log --out out/mute")
+    assert code == 0 and "0 of 1 used" in out and "no range could be used" in err
+    assert "no range could be used" in report(home / "out/mute")["warnings"][-1]
+
+
 def test_a_saved_map_localises_the_exported_bag(home):
     first, again = (np.loadtxt(home / f"out/{name}/trajectory.tum") for name in ("log", "again"))
     np.testing.assert_allclose(again[-1, :3], first[-1, :3], atol=0.15, rtol=0)
@@ -156,6 +179,17 @@ def test_the_seed_alone_decides_the_result(nfisam, home, line, out):
         for folder in (out, f"same_{out}", f"other_{out}")
     )
     assert first == same and first[0] != other[0]
+
+
+def test_a_report_changes_no_result_on_real_data():
+    """Real ranges have robust weights, which show it if a frame nudges the estimate."""
+    settings = Settings(refine=False)
+    readings = list(open_log("plaza2", settings, print))[:850]
+    plain, framed = (
+        replay(readings, Mapper(settings), 10, Console(), history=kept) for kept in (False, True)
+    )
+    np.testing.assert_array_equal(plain.online, framed.online)
+    np.testing.assert_array_equal(plain.final.samples["L0"], framed.final.samples["L0"])
 
 
 def test_options_override_assignments_and_those_the_file(nfisam, home):

@@ -39,6 +39,13 @@ for (const value of slider ? [0, slider.max] : []) {
   for (let i = 0; i < pixels.length; i += 4) painted += firstColour(pixels, i);
   seen.frames.push({ painted, clock: texts("#clock")[0], states: texts("#states .state") });
 }
+if (slider) {
+  const whole = map.toDataURL();
+  const after = (button) => (document.getElementById(button).click(), map.toDataURL() === whole);
+  seen.unchanged = ["zoom-in", "zoom-fit", "play"].map(after);
+  seen.playing = [slider.value, texts("#play")[0]];
+  after("play");
+}
 for (const query of ["#beacons .name", "#residuals .name", "#counts td", "#warnings li", "dd", "b"])
   seen[query] = texts(query);
 seen.requests = performance.getEntriesByType("resource").length;
@@ -164,6 +171,7 @@ def test_the_page_works_offline_and_names_stay_text(folder, tmp_path):
     assert sorted(seen["#beacons .name"]) == sorted(seen["#residuals .name"]) == sorted(NAMES)
     assert seen["b"] == ["Range scale", "Range offset"]
     assert seen["#warnings li"] == ["<b>warned</b>"] and "Dropped: <i>late" in seen["#counts td"]
+    assert seen["unchanged"] == [False, True, False] and seen["playing"] == ["0", "Pause"]
     ring, point = seen["frames"]
     assert (ring["clock"], point["clock"]) == ("0.0 s", "19.0 s")
     assert (set(ring["states"]), set(point["states"])) == ({"unresolved"}, {"resolved"})

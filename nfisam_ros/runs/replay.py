@@ -17,7 +17,7 @@ from nfisam_ros.runs.outcome import Outcome, Rows, UpdateLog
 from nfisam_ros.view.history import FRAME_SAMPLES, PATH_POINTS, History, thinned
 
 # Offline, an ordinary log keeps all its keyframes, and a whole shift still fits in memory.
-WINDOW = 5_000
+WINDOW = 3_000
 
 
 def replay(
@@ -34,9 +34,7 @@ def replay(
     recorder.note(mapper.finish())
     final = mapper.snapshot(samples)
     if final.pose is None:
-        console.warn(
-            "no odometry could be used, so there is no trajectory; see the report's counts"
-        )
+        console.warn("no odometry could be used, so there is no map; see the report's counts")
     elif not final.ranges.used:
         console.warn("no range could be used, so this is odometry alone; see the report's counts")
     kept = recorder.history
