@@ -148,13 +148,20 @@ class Rig(Remote):
 
     def play(self, readings, rate=30):
         self.player.play(readings, rate)
-        self.pause(0.2)  # A service call that follows must not overtake the last messages.
 
-    def outcome(self):
+    def settle(self):
+        """Wait for the messages on their way, which a request could overtake."""
         if self.player:
             assert not any(self.missing(self.player.sent).values())
         else:
-            self.pause(0.5)
+            self.pause(1.0)
+
+    def finish(self):
+        self.settle()
+        self.succeed("finish")
+
+    def outcome(self):
+        self.settle()
         return collect(self)
 
     def succeed(self, service, *arguments, **request):

@@ -29,7 +29,8 @@ END = READINGS[-1].stamp
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("node"), publish_rate=5, sample_rate=5) as rig:
+    lists = {"antenna_offset": [0.0, 0, 0.0], "antennas": [], "ignored_beacons": [7, "x"]}
+    with Rig(tmp_path_factory.mktemp("node"), publish_rate=5, sample_rate=5, **lists) as rig:
         yield rig.with_player()
         assert "Traceback" not in rig.log
 
@@ -65,7 +66,7 @@ def points_of(cloud):
     return points[:, :2], points[:, 3].copy().view("<u4")
 
 
-@pytest.mark.parametrize("rate", [8, 40])
+@pytest.mark.parametrize("rate", [8, 200])
 def test_a_log_gives_the_same_keyframes_and_map_live_as_offline(rig, offline, rate):
     rig.play(READINGS, rate)
     live = rig.outcome()
@@ -80,7 +81,7 @@ def test_a_log_gives_the_same_keyframes_and_map_live_as_offline(rig, offline, ra
 
 def test_the_topics_hold_the_map_and_the_pose(rig):
     rig.play(READINGS[:-40])
-    rig.succeed("finish")
+    rig.finish()
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
     rig.play(READINGS[-40:], rate=5)
     stamps = [each.stamp for each in READINGS[-40:] if isinstance(each, OdometryReading)]
@@ -92,7 +93,7 @@ def test_the_topics_hold_the_map_and_the_pose(rig):
         planar = np.reshape(message.pose.covariance, (6, 6))[np.ix_([0, 1, 5], [0, 1, 5])]
         assert 0 < np.linalg.eigvalsh(planar).min() < np.linalg.eigvalsh(planar).max() < 1
 
-    rig.succeed("finish")
+    rig.finish()
     points, colours = points_of(rig.fetch("beacon_cloud", PointCloud2))
     centres = sorted(points[colours == colour].mean(0).tolist() for colour in set(colours))
     assert np.array(centres) == pytest.approx(np.array(sorted(BEACONS.values())), abs=0.5)
@@ -178,7 +179,7 @@ def test_the_pose_stays_put_when_the_odometry_restarts(rig):
         for each in READINGS[middle:]
     ]
     rig.play(READINGS[:middle])
-    rig.succeed("finish")
+    rig.finish()
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
     rig.play(restarted, rate=10)
     outcome = rig.outcome()
@@ -207,7 +208,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     assert set_parameter(rig, "save_file", str(path)) and set_parameter(rig, "map_file", str(path))
     assert "no beacon yet" in rig.call("save_map").message
     rig.play(READINGS)
-    rig.succeed("finish")
+    rig.finish()
     assert str(path) in rig.succeed("save_map")
     assert set(read_map(path).beacons) == set(BEACONS)
 
@@ -219,7 +220,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     initial = rig.publisher(PoseWithCovarianceStamped, "initialpose")
     still = [OdometryReading(5000 + step / 10, 20.0, 30.0, 1.0) for step in range(40)]
     rig.play(still)
-    rig.pause(0.3)
+    rig.settle()
     initial.publish(pose_message(Header(frame_id="odom"), np.ones(3), np.eye(3)))
     rig.wait_for_log("ignored an initial pose in frame 'odom'")
     initial.publish(pose_message(Header(frame_id="map"), np.array([2, 1, 0.5]), np.zeros((3, 3))))
@@ -255,4 +256,6 @@ def test_every_setting_is_a_described_parameter(rig):
             assert (limits.from_value, limits.to_value) == (spec.low, spec.high)
     assert values[names.index("publish_rate")].double_value == 5.0  # The file says `5`.
     assert values[names.index("initial_pose")].type == Parameter.Type.DOUBLE_ARRAY.value
+    assert list(values[names.index("antenna_offset")].double_array_value) == [0.0, 0.0, 0.0]
+    assert list(values[names.index("ignored_beacons")].string_array_value) == ["7", "x"]
     assert not set_parameter(rig, "seed", 3)

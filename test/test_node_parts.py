@@ -17,6 +17,7 @@ from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.io.params import read_params
 from nfisam_ros.node.follower import Follower
 from nfisam_ros.node.inbox import MAX_COMMANDS, Command, Inbox
+from nfisam_ros.node.params_files import tolerant_copies
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import make_settings
 
@@ -83,6 +84,16 @@ def test_a_restart_is_bridged_until_the_solver_has_seen_it():
     assert follower.locate(after, found)[0] == pytest.approx([1.1, 2, 0])
 
 
+@pytest.mark.parametrize(("x", "expected"), [(10.2, (10.1, 0, 0)), (15.0, (15, 0.1, np.pi / 2))])
+def test_an_ambiguous_pose_after_a_restart_is_followed_only_if_it_lies_elsewhere(x, expected):
+    follower, after = driven(), OdometryReading(110.2, 0.1, 0.0, 0.0)
+    follower.map_to_odom(estimate_at(109, (9, 0, 0), map_to_odom=np.zeros(3)))
+    follower.follow(OdometryReading(110.1, 0.0, 0.0, 0.0))
+    follower.follow(after)
+    turned = estimate_at(110.1, (0, 0, 0), np.array([x, 0, np.pi / 2]))._replace(localized=False)
+    assert follower.locate(after, turned)[0] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("wrong", [(500.0, 0.0, 0.0), (10.1, 0.0, np.nan), (np.inf, 0.0, 0.0)])
 def test_one_wrong_pose_is_not_followed_and_leaves_no_trace(wrong):
     follower = driven()
@@ -96,6 +107,21 @@ def test_an_estimate_from_before_a_bag_looped_is_not_used():
     follower.follow(OdometryReading(100.0, 0.0, 0.0, 0.0))
     assert follower.map_to_odom(estimate_at(109, (9, 0, 0))) is None
     assert follower.map_to_odom(estimate_at(100, (0, 0, 0))) is not None
+
+
+def test_a_flat_parameter_file_reaches_ros_in_a_section_with_its_lists_as_text(tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_text("radios: [007, 0x1A]\nantenna_offset: [0.2, 0]\nantennas: []\nothers: [1, 2]\n")
+    (copy,) = tolerant_copies(["node", "--params-file", str(path)], tmp_path).values()
+    assert yaml.safe_load(Path(copy).read_text())["/**"]["ros__parameters"] == {
+        "radios": ["007", "0x1A"],
+        "antenna_offset": ["0.2", "0"],
+        "antennas": [""],
+        "others": [1, 2],
+    }
+    path.write_text("seed: 1\n  samples: 2\n")
+    with pytest.raises(InputError, match=r"mine\.yaml:2: is not YAML"):
+        tolerant_copies(["node", "--params-file", str(path)], tmp_path)
 
 
 def test_the_manual_lists_the_parameters_as_they_are():

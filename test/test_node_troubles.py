@@ -18,6 +18,7 @@ from std_msgs.msg import Float64, Header
 from visualization_msgs.msg import MarkerArray
 
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.messages import stamp_of
 from nfisam_ros.io.saved_map import read_map
 from nfisam_ros.node.messages import to_time
 from nfisam_ros.node.player import Player, paced
@@ -37,24 +38,24 @@ def troubled(tmp_path_factory):
 def test_samples_are_drawn_only_for_a_subscriber_and_at_a_bounded_rate(troubled):
     rig = troubled.start_afresh()
     rig.play(READINGS[:300], rate=15)
-    rig.succeed("finish")
+    rig.finish()
     assert "drawing samples" not in rig.log
     clouds = rig.listen("nfisam/beacon_cloud", PointCloud2)
     rig.wait(lambda: clouds, "a cloud")
     rig.play(READINGS[300:])
-    rig.pause(0.5)
+    rig.settle()
     assert rig.log.count("drawing samples") == len(clouds) == 1
 
 
 def test_batches_merge_behind_a_slow_worker_and_the_pose_goes_on(troubled):
     rig = troubled.start_afresh()
     rig.play(READINGS[:350])
-    rig.succeed("finish")
+    rig.finish()
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
     (rig.folder / "hang").touch()
     rig.play(READINGS[350:])
     sent = [each for each in READINGS[350:] if isinstance(each, OdometryReading)]
-    rig.wait(lambda: len(poses) == len(sent), "a pose for each odometry message")
+    rig.wait(lambda: poses and stamp_of(poses[-1]) > sent[-1].stamp - 0.01, "the last pose")
     assert_near(pose_of(poses[-1]), LOOP.poses(sent[-1].stamp), 1.0)
     rig.refresh()
     assert (
@@ -72,7 +73,7 @@ def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):
     (rig.folder / "hang").touch()
     rig.play(READINGS)
     rig.wait_for_log("overload: queue_size was reached")
-    rig.refresh()
+    rig.settle()
     assert 200 <= int(rig.values("solver")["queued"]) <= 400
     (rig.folder / "hang").unlink()
     assert_mapped(rig.outcome().beacons)
@@ -84,7 +85,7 @@ def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):
 def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     rig = troubled.start_afresh()
     rig.play(READINGS[:300])
-    rig.succeed("finish")
+    rig.finish()
     markers = rig.listen("nfisam/markers", MarkerArray)
     (rig.folder / "fail").touch()
     rig.play(READINGS[300:310])
@@ -95,12 +96,12 @@ def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     assert [len(markers[0].markers) > 1, len(markers[-1].markers)] == [True, 1]
     poses, before = rig.listen("nfisam/pose", PoseWithCovarianceStamped), len(markers)
     rig.play(READINGS[310:500])
+    rig.settle()
     assert "call reset" in rig.call("finish").message
-    rig.pause(0.3)
     assert poses == [] and len(markers) == before
     rig.succeed("reset")
     rig.play(READINGS[:350])
-    rig.succeed("finish")
+    rig.finish()
     rig.wait_for_state("tracking")
 
 
@@ -197,6 +198,7 @@ def test_ranges_that_are_never_used_are_warned_of(tmp_path):
     ("parameters", "cause"),
     [
         ({"map_file": "damaged.json"}, "damaged.json"),
+        ({"save_file": "damaged.json"}, "left untouched"),
         ({"tf_rate": 0}, "tf_rate must be from 1 to 200"),
         ({"range_type": "absent_msgs/Range"}, "absent_msgs/msg/Range is not installed"),
         ({"odom_topic": "my odom"}, "'my odom' is no topic name"),

@@ -48,7 +48,7 @@ def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
     assert transforms == []
     drifting = list(replace(LOOP, faults=Faults(heading_drift=0.008)).readings())
     rig.play(drifting)
-    rig.succeed("finish")
+    rig.finish()
     rig.pause(0.3)
     transforms.clear()
     asked = rig.node.get_clock().now().nanoseconds / 1e9
@@ -65,7 +65,7 @@ def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
 
 def test_the_beacon_map_is_latched_and_holds_the_modes(rig):
     rig.play(STRAIGHT.readings())
-    rig.succeed("finish")
+    rig.finish()
     rig.pause(0.3)
     beacon_map = rig.fetch("beacon_map", optional.BeaconMap, LATCHED)
     assert beacon_map.header.frame_id == "world"

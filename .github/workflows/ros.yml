@@ -30,6 +30,7 @@ jobs:
           python3 -m venv --system-site-packages .venv
           source .venv/bin/activate
           pip install torch --index-url https://download.pytorch.org/whl/cpu
+          pip install --upgrade pytest
           pip install nflows numba rosbags threadpoolctl \
             "numpy==$(python3 -c 'import numpy; print(numpy.__version__)')"
 
@@ -43,4 +44,4 @@ jobs:
           source .venv/bin/activate
           source install/setup.bash
           python3 -c 'import launch_ros; from nfisam_ros.core.warm_up import warm_up; warm_up()'
-          python3 -m pytest src/nfisam_ros/test/test_node*.py src/nfisam_ros/test/test_launch.py
+          python3 -m pytest -o pythonpath= src/nfisam_ros/test/test_{node*,launch}.py

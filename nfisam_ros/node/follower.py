@@ -1,10 +1,11 @@
 """Carries the newest keyframe's estimate along the odometry."""
 
 from collections import deque
+from functools import reduce
 
 import numpy as np
 
-from nfisam_ros.core.geometry import Array, compose, inverse, perpendicular
+from nfisam_ros.core.geometry import Array, between, compose, inverse, perpendicular
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.jumps import JumpDetector, Step
 from nfisam_ros.frontend.ledger import Ledger, Warnings
@@ -18,7 +19,8 @@ MAX_JUMPS = 100
 class Follower:
     """Sees odometry before the worker does, so it has to bridge a restart by itself.
 
-    Until an estimate from after a jump arrives, the robot is taken not to have moved in the jump.
+    The robot is taken not to have moved in a jump, until the beacons have given its pose again or
+    put it elsewhere. The first few ranges give a position, but no heading to steer by.
     """
 
     def __init__(self, jump_tolerance: float) -> None:
@@ -26,6 +28,7 @@ class Follower:
         self._detector = self._new_detector()
         self._last: Step | None = None
         self._jumps: deque[tuple[float, Array]] = deque(maxlen=MAX_JUMPS)
+        self._localized: PoseEstimate | None = None  # The latest estimate with a single mode.
 
     def follow(self, reading: OdometryReading) -> bool:
         """Take odometry. False if no pose should be published for it."""
@@ -48,12 +51,16 @@ class Follower:
     def map_to_odom(self, estimate: PoseEstimate | None) -> Array | None:
         """None if there is no estimate, or if time has jumped back since it was made."""
         if estimate is None or (self._last and estimate.stamp > self._last.time + LEAP):
+            self._localized = None
             return None
-        map_to_odom = estimate.map_to_odom
-        for time, bridge in self._jumps:
-            if time > estimate.stamp:
-                map_to_odom = compose(map_to_odom, bridge)
-        return map_to_odom
+        if estimate.localized:
+            self._localized = estimate
+        elif (old := self._localized) and self._jumps and old.stamp < self._jumps[-1][0]:
+            odometry = between(self._bridged(estimate), estimate.pose)
+            apart = compose(self._bridged(old), odometry)[:2] - estimate.pose[:2]
+            if np.hypot(*apart) < self._tolerance:
+                return self._bridged(old)
+        return self._bridged(estimate)
 
     def locate(
         self, reading: OdometryReading, estimate: PoseEstimate | None
@@ -66,6 +73,10 @@ class Follower:
         jacobian = np.eye(3)
         jacobian[:2, 2] = perpendicular(pose[:2] - estimate.pose[:2])
         return pose, jacobian @ estimate.covariance @ jacobian.T
+
+    def _bridged(self, estimate: PoseEstimate) -> Array:
+        later = (bridge for time, bridge in self._jumps if time > estimate.stamp)
+        return reduce(compose, later, estimate.map_to_odom)
 
     def _new_detector(self) -> JumpDetector:
         # The front end counts and reports the same messages, so this ledger is never read.

@@ -1,7 +1,6 @@
 """Subscriptions to odometry and ranges. Their callbacks make readings and queue them."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading
@@ -18,13 +17,14 @@ from nfisam_ros.io.messages import RangeExtractor, odometry_reading
 from nfisam_ros.io.topics import is_pattern
 from nfisam_ros.node import optional
 from nfisam_ros.node.inbox import Inbox
+from nfisam_ros.node.intake import Intake
 from nfisam_ros.node.log import Log
+from nfisam_ros.node.pose_output import PoseOutput
 from nfisam_ros.settings import Settings
 
-# Best effort matches every publisher. The depth rides out the seconds that torch takes to load.
-SENSOR = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 STATIC_TF = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 MAX_RANGE_TOPICS = 256
+MAX_POSE_BACKLOG = 50  # Further behind, publishing old poses would only delay the newest.
 
 
 @dataclass
@@ -48,11 +48,11 @@ class Inputs:
         node: Node,
         settings: Settings,
         inbox: Inbox,
-        on_odometry: Callable[[OdometryReading], None],
+        poses: PoseOutput,
         log: Log,
     ) -> None:
         self._node, self._settings, self._inbox, self._log = node, settings, inbox, log
-        self._pass_on = on_odometry
+        self._poses, self._intake = poses, Intake(node)
         self._frames = Frames(settings)
         # Remapped beforehand, because the graph lists a topic by its final name.
         topics = tuple(t if is_pattern(t) else self._resolve(t) for t in settings.range_topics)
@@ -96,49 +96,45 @@ class Inputs:
     def _subscribe_to_odometry(self) -> str:
         if not self._settings.odom_from_tf:
             topic = self._resolve(self._settings.odom_topic)
-            self._node.create_subscription(Odometry, topic, self._on_odometry, SENSOR)
+            self._intake.subscribe(Odometry, topic, self._on_odometry)
             return topic
         if not optional.TFMessage:
             raise InputError("odom_from_tf needs tf2_msgs; source your ROS 2 distribution")
-        self._node.create_subscription(optional.TFMessage, "/tf", self._on_tf, SENSOR)
+        self._intake.subscribe(optional.TFMessage, "/tf", self._on_tf)
         return self._resolve("/tf")
 
     def _subscribe_to_ranges(self, topic: str, type_name: str) -> None:
         if len(self._range_topics) >= MAX_RANGE_TOPICS:
             self._log.warn(f"range_topics matches more than the limit of {MAX_RANGE_TOPICS} topics")
         elif kind := optional.find_type(type_name):
-            self._node.create_subscription(kind, topic, partial(self._on_ranges, topic), SENSOR)
+            self._intake.subscribe(kind, topic, partial(self._on_ranges, topic))
             self._range_topics.add(topic)
             self._log.info(f"reading {type_name} on {topic}")
         else:
             self._log.warn(f"{topic}: {_not_installed(type_name)}", subject=type_name)
 
-    def _now(self) -> float | None:
-        """None while simulated time has not started."""
-        return self._node.get_clock().now().nanoseconds / 1e9 or None
-
-    def _on_odometry(self, message: Odometry) -> None:
+    def _on_odometry(self, message: Odometry, received: float | None) -> None:
         frame = message.header.frame_id.lstrip("/")
         if not self.odometry.messages and frame not in ("", self._settings.odom_frame):
             self._log.warn(
                 f"odometry is in the frame {frame!r}, but odom_frame is "
                 f"{self._settings.odom_frame!r}; set odom_frame, or TF will not reach the robot"
             )
-        self._take_odometry(odometry_reading(message, self._now()))
+        self._take_odometry(odometry_reading(message, received))
 
-    def _on_tf(self, message: Any) -> None:
-        for reading in self._frames.odometry(message, self._now()):
+    def _on_tf(self, message: Any, received: float | None) -> None:
+        for reading in self._frames.odometry(message, received):
             self._take_odometry(reading)
 
     def _take_odometry(self, reading: OdometryReading) -> None:
         self.odometry.count()
         self._inbox.put(reading)
-        self._pass_on(reading)
+        self._poses.on_odometry(reading, publish=self._intake.backlog <= MAX_POSE_BACKLOG)
 
-    def _on_ranges(self, topic: str, message: Any) -> None:
+    def _on_ranges(self, topic: str, message: Any, received: float | None) -> None:
         self.ranges.count()
         try:
-            for reading in self._extractor.readings(topic, message, self._now()):
+            for reading in self._extractor.readings(topic, message, received):
                 self._inbox.put(reading)
         except InputError as error:
             self._inbox.drop("range", "unreadable")

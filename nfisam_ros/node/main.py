@@ -4,6 +4,8 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from threading import Event
 
 from nfisam_ros.errors import InputError
@@ -45,11 +47,19 @@ def _initialise() -> None:
         from rclpy.signals import SignalHandlerOptions
     except ImportError as error:
         raise InputError(f"{error}; {NO_ROS}") from None
-    try:
-        # rclpy's own handler would close the context while the node still has a map to save.
-        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    except RuntimeError as error:
-        raise InputError(" ".join(str(error).split())) from None
+    from nfisam_ros.node.params_files import tolerant_copies
+
+    with TemporaryDirectory() as folder:
+        copies = tolerant_copies(sys.argv, Path(folder))
+        arguments = [copies.get(word, word) for word in sys.argv]
+        try:
+            # rclpy's own handler would close the context while the node still has a map to save.
+            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())
+            for path, copy in copies.items():
+                cause = cause.replace(copy, path)
+            raise InputError(cause) from None
 
 
 def _spin() -> None:

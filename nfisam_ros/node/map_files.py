@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.snapshot import SavedMap
-from nfisam_ros.io.saved_map import read_map, write_map
+from nfisam_ros.io.saved_map import check_writable, read_map, write_map
 
 
 class MapFiles:
@@ -20,6 +20,8 @@ class MapFiles:
 
     def first_map(self) -> SavedMap | None:
         """The map to start from. A node that keeps its map in one file starts without it."""
+        if self.saving:
+            check_writable(self._path("save_file"))
         if not self._parameter("map_file"):
             return None
         path = self._path("map_file")

@@ -9,7 +9,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.load import describe_unknown, make_settings
+from nfisam_ros.settings.load import describe_unknown, is_setting, make_settings
 
 WRITABLE = ("map_file", "save_file")
 OF_RCLPY = ("use_sim_time", "start_type_description_service", "qos_overrides.")
@@ -29,13 +29,12 @@ def declare_settings(node: Node, warn: Callable[[str], None]) -> Settings:
     rclpy alone would refuse `1` for a double and pass over a misspelt name. An unknown name is
     only a warning, because a file's `/**` section may hold other nodes' parameters too.
     """
-    known = {field.name for field in fields(Settings)}
     given = {}
     for name, parameter in node.get_parameters_by_prefix("").items():
         if name.startswith(OF_RCLPY):
             continue
         node.undeclare_parameter(name)
-        if name in known:
+        if is_setting(name):
             given[name] = parameter.value
         else:
             warn(describe_unknown(name))

@@ -27,8 +27,8 @@ class PoseOutput:
         elif settings.publish_tf:
             node.get_logger().warning("tf2_msgs is not installed, so the node runs without TF")
 
-    def on_odometry(self, reading: OdometryReading) -> None:
-        if not (self._follower.follow(reading) and self._pose.get_subscription_count()):
+    def on_odometry(self, reading: OdometryReading, *, publish: bool) -> None:
+        if not (self._follower.follow(reading) and publish and self._pose.get_subscription_count()):
             return
         if located := self._follower.locate(reading, self._worker.state.pose):
             stamp = to_time(reading.stamp or reading.received or 0.0)

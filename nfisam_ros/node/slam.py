@@ -28,7 +28,7 @@ class SlamNode(Node):
         self._worker = Worker(settings, files, log)
         self._map_output = MapOutput(self, settings, self._worker, log)
         pose_output = PoseOutput(self, settings, self._worker)
-        inputs = Inputs(self, settings, self._worker.inbox, pose_output.on_odometry, log)
+        inputs = Inputs(self, settings, self._worker.inbox, pose_output, log)
         health = Health(self, settings, self._worker, inputs, log)
         Services(self, settings, self._worker, log)
         # These must tick when simulated time does not.

@@ -14,6 +14,7 @@ from nfisam_ros.settings import Settings
 
 ODOMETRY_LIKE = re.compile(r"/Odometry\b")
 RANGE_LIKE = re.compile(r"(?i)rang|uwb|dist|beacon|anchor|linktrack")
+OUTPUTS = {"sensor_msgs/msg/PointCloud2", "nfisam_ros/msg/BeaconMap"}  # They have such names too.
 MAX_LISTED = 5
 
 
@@ -59,11 +60,10 @@ def _silence(
 
 def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
     """Who publishes the topic itself, and others whose name or type looks right, nearest first."""
-    own = node.get_fully_qualified_name() + "/"
     text, scored = "", []
     for topic, _ in node.get_topic_names_and_types():
         types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
-        if not types or topic.startswith(own):
+        if not types or types & OUTPUTS:
             continue
         described = f"{topic} ({', '.join(sorted(types))})"
         if topic in feed.topics:
