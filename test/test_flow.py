@@ -10,9 +10,9 @@ from nflows.transforms.splines import (
 )
 from scipy import stats
 
-from nfisam_ros.core import flow_network
-from nfisam_ros.core.flow import Flow
-from nfisam_ros.core.flow_spline import fit_quantiles
+from nfisam_ros.core.flow import network as flow_network
+from nfisam_ros.core.flow.flow import Flow
+from nfisam_ros.core.flow.spline import fit_quantiles
 from nfisam_ros.core.geometry import wrap
 
 KINDS = ["spline", "spline", "circular", "affine", "affine"]
@@ -196,7 +196,7 @@ def test_a_seed_decides_the_flow_and_torch_is_left_as_it_was(rng):
 
 def test_the_closed_form_does_not_load_torch():
     script = (
-        "import sys, numpy; from nfisam_ros.core.flow import Flow;"
+        "import sys, numpy; from nfisam_ros.core.flow.flow import Flow;"
         "rng = numpy.random.default_rng(0);"
         "Flow.fit(rng.random((99, 1)), ['circular'], rng, steps=0).sample(5, rng);"
         "sys.exit('torch' in sys.modules)"

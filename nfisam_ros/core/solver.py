@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core import sampling, summary
-from nfisam_ros.core.auto import AutoSolver
+from nfisam_ros.core.auto import sampling, summary
+from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
@@ -18,7 +18,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from nfisam_ros.core.paper import PaperSolver
+    from nfisam_ros.core.paper.solver import PaperSolver
 
 MOST_SAMPLES = 100_000
 _EFFORT = 3
@@ -135,6 +135,6 @@ class Solver:
 
 
 def _paper(seed: int) -> "PaperSolver":
-    from nfisam_ros.core.paper import PaperSolver
+    from nfisam_ros.core.paper.solver import PaperSolver
 
     return PaperSolver(np.random.default_rng(seed))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from nfisam_ros.core.ambiguous.scene import spread
 from nfisam_ros.core.factors import PosePrior, RelativePose
 from nfisam_ros.core.ranges import Range
-from nfisam_ros.core.scene import spread
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Point, Pose
 

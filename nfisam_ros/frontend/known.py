@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core import summary
-from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.ambiguous.scene import antennas, thin
+from nfisam_ros.core.auto import summary
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.scene import antennas, thin
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.snapshot import SavedBeacon, SavedRange

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core import summary
-from nfisam_ros.core.association import open_associations
+from nfisam_ros.core.auto import summary
+from nfisam_ros.core.auto.association import open_associations
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array

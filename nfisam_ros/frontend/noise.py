@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.factors import RelativePose
-from nfisam_ros.core.smoother import Smoother
 
 _MAD = 0.6745  # The median size of a standard normal.
 _MEMORY = 600

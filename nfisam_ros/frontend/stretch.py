@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto import AutoSolver
+from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange, Range

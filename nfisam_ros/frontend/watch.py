@@ -1,6 +1,6 @@
 """Warnings about the map and the configured noise, from what the updates show."""
 
-from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.factors import Factor, RelativePose
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.ledger import Warnings

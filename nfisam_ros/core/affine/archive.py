@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.smoother import Smoother
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 MOST_POSES = 10_000  # Beyond this, every other archived pose is dropped.

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core import ring
-from nfisam_ros.core.belief import Belief, Track
+from nfisam_ros.core.ambiguous import ring
+from nfisam_ros.core.ambiguous.scene import Body, antennas, fixed_scene, spread
+from nfisam_ros.core.ambiguous.verdict import MOST_RANGES, Verdict, examine
+from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.scene import Body, antennas, fixed_scene, spread
 from nfisam_ros.core.variables import Point, Variable
-from nfisam_ros.core.verdict import MOST_RANGES, Verdict, examine
 
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the resolving limit: no flapping.
 _STREAK = 8  # Ranges that must misfit before anything is suspected, if any may be an outlier.

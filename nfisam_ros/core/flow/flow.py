@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from nfisam_ros.core.flow_blocks import AffineBlock, SplineBlock, log_normal
+from nfisam_ros.core.flow.blocks import AffineBlock, SplineBlock, log_normal
 from nfisam_ros.core.geometry import Array
 
 if TYPE_CHECKING:
-    from nfisam_ros.core.flow_network import Conditioner
+    from nfisam_ros.core.flow.network import Conditioner
 
 Kind = Literal["circular", "spline", "affine"]
 HELD_OUT = 0.2
@@ -150,7 +150,7 @@ def _train(
     splines = [stage for stage in stages if isinstance(stage.block, SplineBlock)]
     if not splines:
         return
-    from nfisam_ros.core.flow_network import train  # torch takes seconds to load.
+    from nfisam_ros.core.flow.network import train  # torch takes seconds to load.
 
     z = np.hstack([s.forward(samples[:, s.columns], features[:, : s.seen])[0] for s in splines])
     seen = [stage.seen for stage in splines]

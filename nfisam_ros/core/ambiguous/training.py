@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from nfisam_ros.core import ring
+from nfisam_ros.core.ambiguous import ring
+from nfisam_ros.core.ambiguous.cholesky import cholesky, solve_lower, solve_upper
+from nfisam_ros.core.ambiguous.energy import energies
+from nfisam_ros.core.ambiguous.moves import Mover
+from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.compiled import kernel
-from nfisam_ros.core.energy import energies
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.moves import Mover
-from nfisam_ros.core.scene import Scene
-from nfisam_ros.core.triangular import cholesky, solve_lower, solve_upper
 
 _FLATTEN = 0.7  # Cells are proposed by this power of their weight, so light ones can recover.
 _PROPOSALS = 3  # For each sample kept, if several bodies are combined.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.belief import Belief
-from nfisam_ros.core.curved import Link
+from nfisam_ros.core.affine.curved import Link
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.admission import route
-from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.auto.admission import route
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange, Range, noise_terms
 from nfisam_ros.core.results import Association

@@ -10,7 +10,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Values
-from nfisam_ros.core.flow import Kind
+from nfisam_ros.core.flow.flow import Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose, Variable
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine import eliminate
+from nfisam_ros.core.affine.clique import eliminate
+from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.smoother import Smoother
 from nfisam_ros.core.variables import Calibration, Pose, Variable
 
 

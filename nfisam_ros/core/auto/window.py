@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
-from nfisam_ros.core.audit import Retired, raw_table
-from nfisam_ros.core.belief import Belief, Track
-from nfisam_ros.core.marginal import Marginal, marginalize
+from nfisam_ros.core.affine.marginal import Marginal, marginalize
+from nfisam_ros.core.ambiguous.scene import carry, thin
+from nfisam_ros.core.auto.audit import Retired, raw_table
+from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.ranges import Range
-from nfisam_ros.core.scene import carry, thin
 from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
 
 KEPT_RANGES = 48  # Of a beacon's ranges from marginalised poses.

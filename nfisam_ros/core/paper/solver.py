@@ -9,9 +9,9 @@ import numpy as np
 
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.paper_clique import CliqueSampler, draw_training_samples
-from nfisam_ros.core.paper_order import Link, PaperOrder
-from nfisam_ros.core.paper_refine import refine_samples
+from nfisam_ros.core.paper.clique import CliqueSampler, draw_training_samples
+from nfisam_ros.core.paper.order import Link, PaperOrder
+from nfisam_ros.core.paper.refine import refine_samples
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.tree import BayesTree, Clique
 from nfisam_ros.core.variables import Pose, Variable
@@ -28,7 +28,7 @@ class PaperSolver:
     """NF-iSAM as published: train on the way up the Bayes tree, and sample on the way down."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        import_module("nfisam_ros.core.flow_network")  # Load torch now, not in the first update.
+        import_module("nfisam_ros.core.flow.network")  # Load torch now, not in the first update.
         self.tree: BayesTree[_Density] = BayesTree()
         self._rng = rng
         self._seed = int(rng.integers(2**63))  # Asking for samples must not change later training.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.audit import Retired
-from nfisam_ros.core.belief import Belief
-from nfisam_ros.core.curved import bend
-from nfisam_ros.core.flow_clique import FlowClique
+from nfisam_ros.core.affine.curved import bend
+from nfisam_ros.core.ambiguous.clique import FlowClique
+from nfisam_ros.core.ambiguous.scene import Body
+from nfisam_ros.core.auto.audit import Retired
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange
-from nfisam_ros.core.scene import Body
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _IN_REACH = 40  # Steps after its last range for which a beacon stays in the joint flow.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.audit import contradicting
-from nfisam_ros.core.belief import Belief
+from nfisam_ros.core.auto.audit import contradicting
+from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import advice, in_map
 from nfisam_ros.core.results import Beacon, Mode

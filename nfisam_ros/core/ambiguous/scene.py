@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.curved import relative_rows
+from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.compiled import kernel
-from nfisam_ros.core.curved import relative_rows
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.ranges import ANTENNA, METRES, OUTLIERS, SIGMA, AmbiguousRange, Range
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.smoother import Smoother
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _UNSEEN = 0.003  # Latents are added until what is left is this share of a range's variance.

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core import ring
-from nfisam_ros.core.energy import energies
+from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.ambiguous import ring
+from nfisam_ros.core.ambiguous.energy import energies
+from nfisam_ros.core.ambiguous.scene import Body, Scene, stage, thin
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import polar_modes
 from nfisam_ros.core.ranges import AmbiguousRange, noise_terms
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.scene import Body, Scene, stage, thin
-from nfisam_ros.core.smoother import Smoother
 
 MOST_RANGES = 96  # A search uses at most so many, well spread. Leaving some out is safe.
 _LATENTS = 16

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nfisam_ros.core.archive import Archive
-from nfisam_ros.core.curved import Link
+from nfisam_ros.core.affine.archive import Archive
+from nfisam_ros.core.affine.curved import Link
+from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.ambiguous.clique import FlowClique
+from nfisam_ros.core.ambiguous.scene import Body
+from nfisam_ros.core.ambiguous.verdict import Finding
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior
-from nfisam_ros.core.flow_clique import FlowClique
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Association, Mode
-from nfisam_ros.core.scene import Body
-from nfisam_ros.core.smoother import Smoother
 from nfisam_ros.core.variables import Point, Pose, Variable
-from nfisam_ros.core.verdict import Finding
 
 
 @dataclass(eq=False)

@@ -10,11 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfisam_ros.core.ambiguous.cholesky import cholesky, solve_lower, solve_upper
+from nfisam_ros.core.ambiguous.energy import (
+    layout,
+    noise_terms,
+    place_sites,
+    place_targets,
+    site_slopes,
+)
+from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.compiled import kernel
-from nfisam_ros.core.energy import layout, noise_terms, place_sites, place_targets, site_slopes
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.scene import Scene
-from nfisam_ros.core.triangular import cholesky, solve_lower, solve_upper
 
 _BEARINGS, _SPINNING_BEARINGS = 96, 36
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.

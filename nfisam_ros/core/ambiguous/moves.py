@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
+from nfisam_ros.core.ambiguous.energy import (
+    energy,
+    layout,
+    place_sites,
+    place_targets,
+    range_energy,
+)
+from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.compiled import kernel
-from nfisam_ros.core.energy import energy, layout, place_sites, place_targets, range_energy
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.scene import Scene
 
 _JUMPS = 4  # For each body in a sweep.
 _LEAPS = 6

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.state import State
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.state import State
 from nfisam_ros.core.variables import Calibration, Pose, Variable
 
 # Composing thousands of steps gathers second-order errors that the ranges would have removed.

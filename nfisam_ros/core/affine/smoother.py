@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from nfisam_ros.core.affine import AffineFlow, Rows, dense, eliminate, quadratic_form
+from nfisam_ros.core.affine.clique import AffineFlow, Rows, dense, eliminate, quadratic_form
+from nfisam_ros.core.affine.ordering import fill_reducing
+from nfisam_ros.core.affine.state import State
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.ordering import fill_reducing
-from nfisam_ros.core.state import State
 from nfisam_ros.core.tree import BayesTree, Clique
 from nfisam_ros.core.variables import Calibration, Pose, Variable
 

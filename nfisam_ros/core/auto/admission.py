@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.belief import Belief, Track
-from nfisam_ros.core.chain import usable
-from nfisam_ros.core.curved import Link
+from nfisam_ros.core.affine.curved import Link
+from nfisam_ros.core.ambiguous.scene import thin
+from nfisam_ros.core.ambiguous.verdict import Finding, examine
+from nfisam_ros.core.auto.belief import Belief, Track
+from nfisam_ros.core.auto.chain import usable
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import Range
-from nfisam_ros.core.scene import thin
 from nfisam_ros.core.variables import Point, Pose
-from nfisam_ros.core.verdict import Finding, examine
 
 MISFIT = 3.5  # Sigmas of a prediction beyond which a range does not fit.
 _IN_TOUCH = 5  # Steps. A beacon used so recently needs no check of how well it is predicted.

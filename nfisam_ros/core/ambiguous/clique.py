@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.energy import energies
-from nfisam_ros.core.flow import Flow, Kind
+from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.ambiguous.energy import energies
+from nfisam_ros.core.ambiguous.moves import Mover
+from nfisam_ros.core.ambiguous.scene import Body, stage, thin
+from nfisam_ros.core.ambiguous.training import effective_share, posterior_states, resample
+from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.moves import Mover
 from nfisam_ros.core.ranges import AmbiguousRange
-from nfisam_ros.core.scene import Body, stage, thin
-from nfisam_ros.core.smoother import Smoother
-from nfisam_ros.core.training import effective_share, posterior_states, resample
 
 _LATENTS = 32
 _RANGES = 192  # Shared among the bodies.

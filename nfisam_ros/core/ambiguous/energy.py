@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from nfisam_ros.core.affine.curved import arc
+from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.compiled import kernel
-from nfisam_ros.core.curved import arc
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.ranges import GAUSSIAN_PEAK, LONG_TAIL, SHORT_TAIL, TAIL_PEAK
-from nfisam_ros.core.scene import Scene
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The affine cliques: a Gaussian over the poses, the resolved beacons and the calibration."""

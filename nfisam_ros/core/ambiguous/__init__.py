@@ -1,0 +1,1 @@
+"""What is no Gaussian yet: the search of a ring, its verdict, and the flow clique."""

@@ -1,0 +1,1 @@
+"""The default mode, which moves beacons between the flow clique and the affine ones."""
