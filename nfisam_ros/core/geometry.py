@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
-Indices = NDArray[np.integer[Any]]
+# In quotes, because numpy 1.21 cannot subscript these at run time.
+Array = NDArray["np.floating[Any]"]
+Indices = NDArray["np.integer[Any]"]
 
 
 def wrap(angle: Any) -> Any:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.curved import with_bend
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Mode
 
@@ -52,9 +53,12 @@ def in_map(mode: Mode, pose: Array, covariance: Array) -> Mode:
     """A beacon's mode in the frame of an uncertain pose, seen in the map."""
     turn = se2.rotation(pose[2])
     lever = turn @ mode.mean[:2]
-    slopes = np.column_stack([np.eye(2), se2.perpendicular(lever)])
+    slopes = np.eye(3)
+    slopes[:2, 2] = se2.perpendicular(lever)
     own = turn @ mode.covariance[:2, :2] @ turn.T
-    return Mode(mode.weight, pose[:2] + lever, own + slopes @ covariance @ slopes.T)
+    return Mode(
+        mode.weight, pose[:2] + lever, own + with_bend(slopes @ covariance @ slopes.T)[:2, :2]
+    )
 
 
 def advice(modes: tuple[Mode, ...]) -> str:

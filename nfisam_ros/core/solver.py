@@ -41,6 +41,7 @@ class Solver:
         self._variables: dict[str, Variable] = {}
         self._ambiguous: list[AmbiguousRange] = []
         self._first_heard: dict[Point, Pose] = {}
+        self._summary: dict[str, Array] | None = None
 
     @one_thread
     def update(self, factors: Iterable[Factor]) -> Update:
@@ -56,6 +57,7 @@ class Solver:
                 raise InputError(f"{variable} names two kinds of variable; rename one")
         record = self._engine.update(factors)
         self._variables.update(new)
+        self._summary = None
         for factor in (f for f in factors if isinstance(f, AmbiguousRange)):
             if len(factor.beacons) > 1:
                 self._ambiguous.append(factor)
@@ -68,6 +70,7 @@ class Solver:
         """Iterate to convergence, which updates skip for speed. More factors may follow."""
         if isinstance(self._engine, AutoSolver):
             self._engine.finish()
+            self._summary = None
 
     @one_thread
     def sample(self, n: int = 1000, *, refine: bool = True) -> dict[str, Array]:
@@ -78,7 +81,8 @@ class Solver:
         if not 0 < n <= MOST_SAMPLES:
             raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
         if isinstance(self._engine, AutoSolver):
-            samples = self._engine.sample(n, refine=refine, effort=_EFFORT)
+            with self._engine.belief.smoother.reading():
+                samples = self._engine.sample(n, refine=refine, effort=_EFFORT)
         else:
             samples = self._engine.sample(n, refine=refine)
         return {name: samples[v] for name, v in self._variables.items() if v in samples}
@@ -88,11 +92,12 @@ class Solver:
         """The mean (x, y, heading) of each pose, with a circular mean for the heading."""
         poses = [v for v in self._variables.values() if isinstance(v, Pose)]
         if isinstance(self._engine, AutoSolver) and poses:
-            found = sampling.ambiguity(self._engine.belief)
-            if not found.bodies and not found.loose:
-                means = sampling.mean_poses(self._engine.belief)
-                return {pose: means[pose] for pose in poses}
-        samples = self.sample(_SUMMARY_SAMPLES)
+            with self._engine.belief.smoother.reading():
+                found = sampling.ambiguity(self._engine.belief)
+                if not found.bodies and not found.loose:
+                    means = sampling.mean_poses(self._engine.belief)
+                    return {pose: means[pose] for pose in poses}
+        samples = self._summary_samples()
         return {pose: se2.mean_pose(samples[pose]) for pose in poses}
 
     @one_thread
@@ -100,17 +105,18 @@ class Solver:
         """Each beacon's modes, and whether it is resolved."""
         found: dict[Point, Beacon] = {}
         if isinstance(self._engine, AutoSolver):
-            found = summary.beacons(self._engine.belief)
+            with self._engine.belief.smoother.reading():
+                found = summary.beacons(self._engine.belief)
         points = [v for v in self._variables.values() if isinstance(v, Point)]
         if missing := [point for point in points if point not in found]:
-            samples = self.sample(_SUMMARY_SAMPLES)
+            samples = self._summary_samples()
             found.update({p: self._from_samples(p, samples) for p in missing if p in samples})
         return {point: found[point] for point in points if point in found}
 
     @one_thread
     def associations(self) -> list[Association]:
         """For each range with several candidates, the posterior probability of each."""
-        samples = self.sample(_SUMMARY_SAMPLES) if self._ambiguous else {}
+        samples = self._summary_samples() if self._ambiguous else {}
         found = []
         for factor in self._ambiguous:
             values = {v: samples[v] for v in factor.variables if v in samples}
@@ -119,6 +125,11 @@ class Solver:
             named: dict[str, float] = dict(zip(factor.beacons, chances.tolist(), strict=True))
             found.append(Association(factor.pose, factor.metres, named))
         return found
+
+    def _summary_samples(self) -> dict[str, Array]:
+        if self._summary is None:
+            self._summary = self.sample(_SUMMARY_SAMPLES)
+        return self._summary
 
     def _from_samples(self, beacon: Point, samples: dict[str, Array]) -> Beacon:
         """Group a beacon's samples by the mode that they fall in, as seen from a pose."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Generic, TypeVar
 
 from nfisam_ros.core.factors import Factor
@@ -62,7 +63,7 @@ class BayesTree(Generic[Density]):
             for variable in clique.frontals:
                 del self.clique_of[variable]
         scopes: list[Scope] = [f.variables for f in factors] + [o.separator for o in orphans]
-        order = ordering(list(dict.fromkeys(v for scope in scopes for v in scope)), scopes)
+        order = ordering(list(dict.fromkeys(chain.from_iterable(scopes))), scopes)
         cliques = self._eliminate(order, factors, orphans)
         for clique in cliques:
             self.clique_of.update(dict.fromkeys(clique.frontals, clique))
@@ -72,6 +73,20 @@ class BayesTree(Generic[Density]):
         self.roots = [root for root in self.roots if root not in top]
         self.roots += [clique for clique in cliques if not clique.separator]
         return cliques
+
+    def hang(self, variable: Variable, factor: Factor) -> Clique[Density] | None:
+        """Add a variable that has just one factor as a leaf, if a clique holds the factor's others.
+
+        Such a leaf sends no message, so nothing else needs refitting.
+        """
+        separator = [v for v in factor.variables if v != variable]
+        for parent in (self.clique_of[v] for v in separator if v in self.clique_of):
+            if all(v in parent.frontals or v in parent.separator for v in separator):
+                leaf: Clique[Density] = Clique([variable], separator, [factor], [], parent)
+                parent.children.append(leaf)
+                self.clique_of[variable] = self._home[factor] = leaf
+                return leaf
+        return None
 
     def top_down(self, variables: Iterable[Variable] | None = None) -> Iterator[Clique[Density]]:
         """Parents before children: all cliques, or those from the roots to some variables."""
@@ -105,8 +120,9 @@ class BayesTree(Generic[Density]):
         below: list[list[int]] = [[] for _ in order]
         for factor in factors:
             scope = list(map(rank, factor.variables))
-            cliques[min(scope)].factors.append(factor)
-            joined[min(scope)].update(scope)
+            first = min(scope)
+            cliques[first].factors.append(factor)
+            joined[first].update(scope)
         for orphan in orphans:
             scope = list(map(rank, orphan.separator))
             cliques[min(scope)].children.append(orphan)

@@ -3,19 +3,19 @@
 import numpy as np
 
 from nfisam_ros.core.ambiguous.scene import spread
+from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.factors import PosePrior, RelativePose
 from nfisam_ros.core.ranges import Range
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Point, Pose
 
 
 def warm_up() -> None:
-    """Compile the kernels, or load them from the cache, and import torch."""
+    """Compile the kernels, or load them from the cache."""
     first, second, noise = Pose("first"), Pose("second"), 0.01 * np.eye(3)
-    solver = Solver()
+    solver = AutoSolver(0)
     solver.update(
         [PosePrior(first, (0, 0, 0), noise), RelativePose(first, second, (1, 0, 0), noise)]
         + [Range(pose, Point(name), 5.0, 0.1) for pose in (first, second) for name in "ab"]
     )
-    solver.sample(10)
+    solver.sample(10, refine=True)
     spread(np.zeros((2, 2)), 1)

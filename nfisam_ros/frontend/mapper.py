@@ -3,6 +3,7 @@
 import math
 import time
 from collections import deque
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +49,7 @@ class Mapper:
         self._stated = (np.array(settings.initial_pose), _ROUGH) if settings.initial_pose else None
         self._stretch: Stretch | None = None
         self._trail, self._watch = Trail(), Watch(settings)
-        self._residuals: deque[Residual] = deque(maxlen=100_000)
+        self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._flow_stamp = -math.inf
 
     def add(self, reading: Reading) -> None:
@@ -74,7 +75,8 @@ class Mapper:
         if self._stretch is None:
             return None
         belief, keyframe = self._stretch.belief, self._stretch.newest
-        _, pose, covariance = summary.newest_pose(belief)
+        with belief.smoother.reading():
+            _, pose, covariance = summary.newest_pose(belief)
         map_to_odom = se2.compose(pose, se2.inverse(keyframe.odometry))
         return PoseEstimate(
             keyframe.stamp, pose, covariance, map_to_odom, summary.is_localized(belief)
@@ -83,6 +85,13 @@ class Mapper:
     @one_thread
     def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
         """The map, with joint samples of the beacons and of all poses or the `recent` last ones."""
+        with self._reading():
+            return self._snapshot(samples, recent)
+
+    def _reading(self) -> AbstractContextManager[None]:
+        return self._stretch.belief.smoother.reading() if self._stretch else nullcontext()
+
+    def _snapshot(self, samples: int, recent: int | None) -> Snapshot:
         stretch = self._stretch
         saved = stretch.known if stretch else self._given.beacons
         beacons = {
@@ -118,7 +127,8 @@ class Mapper:
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        return self._stretch.saved_map() if self._stretch else self._given
+        with self._reading():
+            return self._stretch.saved_map() if self._stretch else self._given
 
     @one_thread
     def forget(self, beacon: str) -> bool:

@@ -5,56 +5,16 @@ arc. So each variable's deviation is taken relative to a neighbouring pose, and 
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.state import State
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import Calibration, Pose, Variable
 
 # Composing thousands of steps gathers second-order errors that the ranges would have removed.
 # Each pose is therefore pulled towards its one-step placement, by this share of a step's noise.
 _PULL = 0.1
-
-
-class Link(NamedTuple):
-    """The pose that a variable is placed relative to, and the noise of that step in metres."""
-
-    parent: Variable
-    sigma: float = 0.0
-
-
-def bend(
-    state: State,
-    deviations: Array,
-    variables: Sequence[Variable],
-    links: Mapping[Variable, Link],
-    *,
-    free_frame: bool,
-) -> dict[Variable, Array]:
-    """Samples of `variables`, parents first, from their (columns, n) linear deviations.
-
-    With a `free_frame` the first pose's prior is the only absolute factor, so its uncertainty
-    applies to whole samples, exactly.
-    """
-    placed = [v for v in variables if not isinstance(v, Calibration)]
-    number = {v: i for i, v in enumerate(placed)}
-    steps = [links.get(v, Link(v)) for v in placed]
-    parents = np.array([number.get(link.parent, i) for i, link in enumerate(steps)], np.int64)
-    columns = np.array([state.columns[v][0] for v in placed], np.int64)
-    slack = np.array([_PULL * link.sigma for link in steps])
-    turns = np.array([isinstance(v, Pose) for v in placed], bool)
-    mean = state.origin + state.delta
-    bent = _bend(mean, deviations, columns, parents, slack, turns, free_frame)
-    samples = {v: bent[i, :, : v.dim] for i, v in enumerate(placed)}
-    for variable in variables:
-        if variable not in samples:
-            samples[variable] = state[variable] + deviations[state.columns[variable]].T
-    return samples
 
 
 def relative_rows(reference: Array, position: Array) -> Array:
@@ -63,6 +23,15 @@ def relative_rows(reference: Array, position: Array) -> Array:
     rows[...] = -np.eye(3)
     rows[..., :2, 2] = -se2.perpendicular(position - reference[..., :2])
     return rows
+
+
+def with_bend(covariance: Array) -> Array:
+    """A (x, y, heading) covariance, widened by how far the arc of a turn leaves its tangent."""
+    across, tied = se2.rotation(np.pi / 2), covariance[:2, 2]
+    square = covariance[2, 2] * covariance[:2, :2] + 2 * np.outer(tied, tied)
+    widened = covariance.copy()
+    widened[:2, :2] += across @ square @ across.T / 4
+    return widened
 
 
 @kernel
@@ -78,15 +47,16 @@ def arc(x: float, y: float, turn: float) -> tuple[float, float]:
 
 
 @kernel
-def _bend(
+def compose_along(
     mean: Array,
     deviations: Array,
     columns: Indices,
     parents: Indices,
-    slack: Array,
+    sigmas: Array,
     turns: Indices,
     free_frame: bool,
 ) -> Array:
+    """The (variables, n, 3) values, for variables that start at `columns` of the state."""
     n = deviations.shape[1]
     out = np.empty((len(columns), n, 3))
     roots = parents.copy()
@@ -112,7 +82,10 @@ def _bend(
                     near_y = out[j, s, 1] + dy + uy + swung_y
                     if free_frame and j == roots[i]:
                         x, y = near_x, near_y
-                pull = min(1.0, slack[i] / math.sqrt((x - near_x) ** 2 + (y - near_y) ** 2 + 1e-30))
+                pull = min(
+                    1.0,
+                    _PULL * sigmas[i] / math.sqrt((x - near_x) ** 2 + (y - near_y) ** 2 + 1e-30),
+                )
                 x, y = near_x + pull * (x - near_x), near_y + pull * (y - near_y)
             heading = mean[c + 2] + turn
             out[i, s, 0], out[i, s, 1] = x, y

@@ -1,15 +1,16 @@
 """The elimination order of affine cliques."""
 
 from collections.abc import Collection
+from itertools import chain, repeat
 
 import numpy as np
 from scipy.sparse import csc_matrix, identity
 from scipy.sparse.linalg import splu
 
 from nfisam_ros.core.tree import Scope
-from nfisam_ros.core.variables import Variable
+from nfisam_ros.core.variables import Pose, Variable
 
-_FEW = 32  # No order of so few variables costs as much as looking for a good one.
+_FEW = 32  # With so few poses, putting them first costs less than looking for a better order.
 
 
 def fill_reducing(
@@ -17,11 +18,14 @@ def fill_reducing(
 ) -> list[Variable]:
     """Minimum degree, with `last` at the root, where the next update will look for them."""
     free = [v for v in variables if v not in last]
-    if len(free) > _FEW:
+    if sum(isinstance(v, Pose) for v in free) <= _FEW:
+        free.sort(key=lambda v: not isinstance(v, Pose))
+    else:
         number = {v: i for i, v in enumerate(free)}
-        pairs = [(i, number[v]) for i, scope in enumerate(scopes) for v in scope if v in number]
-        lines, columns = np.array(pairs).T
-        incidence = csc_matrix((np.ones(len(pairs)), (lines, columns)), (len(scopes), len(free)))
+        columns = np.fromiter(map(number.get, chain.from_iterable(scopes), repeat(-1)), int)
+        lines = np.repeat(np.arange(len(scopes)), list(map(len, scopes)))[columns >= 0]
+        entries = np.ones(len(lines)), (lines, columns[columns >= 0])
+        incidence = csc_matrix(entries, (len(scopes), len(free)))
         pattern = csc_matrix(incidence.T @ incidence + identity(len(free)))
         # SciPy exposes SuperLU's multiple minimum degree only through a factorisation.
         rank = splu(pattern, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).perm_c

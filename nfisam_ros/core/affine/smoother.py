@@ -1,7 +1,8 @@
 """The affine part of the Bayes tree: iSAM2 with fluid relinearisation and reweighting."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from nfisam_ros.core.tree import BayesTree, Clique
 from nfisam_ros.core.variables import Calibration, Pose, Variable
 
 _FRONTALS = 12  # Cliques merge up to this size, where arithmetic starts to outweigh Python.
-_ROUNDS = 6  # Of relinearisation in one update. The next update carries on.
-_RECENT_UPDATES = 20  # Beacons stay at the root for so long after their last factor.
+_ROUNDS = 10  # Of relinearisation in one update. The next update carries on.
+_RECENT_UPDATES = 12  # Beacons stay at the root for so long after their last factor.
 
 
 class Smoother:
@@ -61,6 +62,27 @@ class Smoother:
         if due or (np.abs(self.state.delta) > self.state.tolerance).any():
             self._relax(expected or {})
 
+    def extend(self, pose: Pose, start: Factor) -> None:
+        """Add a new pose with the one factor that places it."""
+        self.newest = pose
+        leaf = self.tree.hang(pose, start) if len(start.variables) > 1 else None
+        if leaf is None:
+            self.update([start])
+            return
+        self._register(start)
+        leaf.density = self._fit(leaf, [self._linearize([start], {})])
+        self.refitted += 1
+        self._solve([leaf])
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Undo what a query does to the estimate, so that no later update depends on queries."""
+        delta = self.state.delta.copy()
+        try:
+            yield
+        finally:
+            self.state.delta = delta
+
     def _relax(self, expected: Mapping[Factor, Array]) -> None:
         """Carry the estimate to the leaves, and linearise again whatever has moved far."""
         self._last_sweep = self._updates
@@ -68,7 +90,7 @@ class Smoother:
         for turn in range(_ROUNDS):
             if not (np.abs(self.state.delta) > self.state.tolerance).any():
                 break
-            self._iterate(self.state.beyond(0.3), expected if turn < 2 else {})
+            self._iterate(self.state.beyond(0.3), expected if turn < 3 else {})
 
     def converge(self, rounds: int = 20, share: float = 0.01) -> None:
         """Gauss-Newton on all factors, until steps are under this share of the tolerance."""
@@ -185,7 +207,7 @@ class Smoother:
                 self.state.remove(variable)
 
     def _iterate(self, variables: list[Variable], expected: Mapping[Factor, Array]) -> None:
-        self.state.relinearize(variables)
+        variables = self.state.relinearize(variables)
         stale = {factor: None for v in variables for factor in self.factors_of.get(v, ())}
         self._refit((), stale, (), expected)
         self.solve()

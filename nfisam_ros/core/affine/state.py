@@ -1,14 +1,25 @@
 """The variables' values in flat arrays: a linearisation point, and a step away from it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.curved import compose_along
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
 
 BEND = 0.02  # A variable is linearised again once it turns a factor by this many radians.
+_STRAIGHT = 0.1  # Radians of turn up to which a step is taken along straight lines.
+_WIDEST_TURN = 0.7
+
+
+class Link(NamedTuple):
+    """The pose that a variable is placed relative to, and the noise of that step in metres."""
+
+    parent: Variable
+    sigma: float = 0.0
 
 
 class State:
@@ -20,8 +31,7 @@ class State:
         self.delta = np.zeros(0)
         self.tolerance = np.zeros(0)
         self._free: list[int] = []
-        # The pose whose heading a point's step curves with, so that rigid turns stay rigid.
-        self.riding: dict[Variable, Variable] = {}
+        self.links: dict[Variable, Link] = {}
 
     def add(self, variable: Variable, origin: Array, estimate: Array | None = None) -> None:
         """Give a new variable its slot."""
@@ -45,7 +55,7 @@ class State:
         """Free a variable's slot."""
         columns = self.columns.pop(variable)
         self.delta[columns], self.tolerance[columns] = 0.0, np.inf
-        self.riding.pop(variable, None)
+        self.links.pop(variable, None)
         self._free.append(int(columns[0]))
 
     def __contains__(self, variable: object) -> bool:
@@ -76,18 +86,49 @@ class State:
         over = (np.abs(self.delta) > share * self.tolerance).reshape(-1, 3).any(1).tolist()
         return [v for v, columns in self.columns.items() if over[columns[0] // 3]]
 
-    def relinearize(self, variables: list[Variable]) -> None:
-        """Move the linearisation point of these variables to their estimate, along arcs."""
-        placed = [v for v in variables if isinstance(v, Pose | Point)]
-        x = np.array([self.columns[v][0] for v in placed], int)
-        # A point's own third column is unused and zero: with no pose to ride on, it goes straight.
-        riders = [self.columns.get(self.riding.get(v, v), self.columns[v])[0] for v in placed]
-        turn = self.delta[np.array(riders, int) + 2]
-        step = se2.exp(np.stack([self.delta[x], self.delta[x + 1], turn], -1))
-        self.delta[x], self.delta[x + 1] = step[:, 0], step[:, 1]
-        columns = self.joined(variables)
-        self.origin[columns] += self.delta[columns]
-        self.delta[columns] = 0.0
+    def relinearize(self, variables: list[Variable]) -> list[Variable]:
+        """Move the linearisation point of these variables to their estimate. Returns them.
+
+        A step with a large turn is bent along the trajectory, and then moves all variables.
+        """
+        turn = np.abs(self.delta[2::3]).max(initial=0.0)  # Headings, and the tiny drift.
+        if turn < _STRAIGHT:
+            columns = self.joined(variables)
+            self.origin[columns] += self.delta[columns]
+            self.delta[columns] = 0.0
+            return variables
+        variables = sorted(self.columns, key=lambda v: not isinstance(v, Pose))
+        step = self.delta * min(1.0, _WIDEST_TURN / turn)
+        bent = self.bend(self.origin, step[:, None], variables, free_frame=False)
+        self.origin += step
+        self.delta[:] = 0.0
+        for variable in variables:
+            self.origin[self.columns[variable][:2]] = bent[variable][0, :2]
+        return variables
+
+    def bend(
+        self, mean: Array, deviations: Array, variables: Sequence[Variable], *, free_frame: bool
+    ) -> dict[Variable, Array]:
+        """Values of `variables`, parents first, from (columns, n) linear deviations from a mean.
+
+        With a `free_frame` the first pose's prior is the only absolute factor, so its
+        uncertainty applies to whole samples, exactly.
+        """
+        placed = [v for v in variables if not isinstance(v, Calibration)]
+        number = {v: i for i, v in enumerate(placed)}
+        links = [self.links.get(v, Link(v)) for v in placed]
+        parents = np.array([number.get(link.parent, i) for i, link in enumerate(links)], np.int64)
+        columns = np.array([self.columns[v][0] for v in placed], np.int64)
+        sigmas = np.array([link.sigma for link in links])
+        turns = np.array([isinstance(v, Pose) for v in placed], bool)
+        bent = compose_along(mean, deviations, columns, parents, sigmas, turns, free_frame)
+        values = {v: bent[i, :, : v.dim] for i, v in enumerate(placed)}
+        for variable in variables:
+            if variable not in values:
+                values[variable] = (
+                    mean[self.columns[variable]] + deviations[self.columns[variable]].T
+                )
+        return values
 
     def move(self, motion: Array) -> None:
         """Carry every pose and point into another frame."""

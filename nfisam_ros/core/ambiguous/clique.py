@@ -10,7 +10,7 @@ from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.moves import Mover
 from nfisam_ros.core.ambiguous.scene import Body, stage, thin
-from nfisam_ros.core.ambiguous.training import effective_share, posterior_states, resample
+from nfisam_ros.core.ambiguous.training import posterior_states, resample
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange
@@ -18,7 +18,7 @@ from nfisam_ros.core.ranges import AmbiguousRange
 _LATENTS = 32
 _RANGES = 192  # Shared among the bodies.
 _TRAINING_ROWS = 2000
-_TRAINING_STEPS = 20
+_TRAINING_STEPS = 20  # For each level of effort above the first, which is the closed form alone.
 _PROPOSALS = 8  # Draws from the flow for each refined sample.
 _SWEEPS = 4
 
@@ -48,7 +48,7 @@ class FlowClique:
         kinds += ["affine"] * (len(self._order) - len(angles))
         rows = posterior_states(scene, effort * _TRAINING_ROWS, rng, effort)[:, self._order]
         rows[:, : len(angles)] = se2.wrap(rows[:, : len(angles)])
-        self._flow = Flow.fit(rows, kinds, rng, steps=_TRAINING_STEPS if len(angles) > 1 else 0)
+        self._flow = Flow.fit(rows, kinds, rng, steps=_TRAINING_STEPS * (effort - 1))
 
     def sample(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
         """States of the scene. `refine` weights and moves them by the raw ranges."""
@@ -59,7 +59,6 @@ class FlowClique:
             log_weights = -energies(self.staged.scene, states, 1.0) - self._flow.log_density(rows)
             # Truncation (Ionides, 2008) keeps a few lucky draws from taking over.
             top = np.logaddexp.reduce(log_weights) - np.log(len(rows)) / 2
-            self.ess = effective_share(log_weights)
             states = states[resample(np.minimum(log_weights, top), n, rng)]
             Mover(self.staged.scene, rng).sweep(states, count=_SWEEPS)
         return states

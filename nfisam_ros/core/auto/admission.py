@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.curved import Link
+from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.ambiguous.scene import thin
 from nfisam_ros.core.ambiguous.verdict import Finding, examine
 from nfisam_ros.core.auto.belief import Belief, Track
@@ -157,13 +157,12 @@ def _search_beacon(belief: Belief, beacon: Point, track: Track) -> None:
         smoother.update(tie)
     else:
         smoother.state.add(beacon, finding.place[:2])
+    smoother.state.links[beacon] = Link(finding.anchor.pose)
     expected = finding.expected
     rest = [factor for factor in _release(belief, beacon) if factor not in expected]
     smoother.update(list(expected), tie, expected)
     track.used += len(expected)
     track.last_used, track.next_audit = belief.step, 2 * (track.used + len(rest))
-    belief.links[beacon] = Link(finding.anchor.pose)
-    smoother.state.riding[beacon] = finding.anchor.pose
     add(belief, rest[::-1])
     track.fits.clear()
     track.streak = []

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.ambiguous import ring
 from nfisam_ros.core.ambiguous.scene import Body, antennas, fixed_scene, spread
 from nfisam_ros.core.ambiguous.verdict import MOST_RANGES, Verdict, examine
@@ -85,11 +86,11 @@ def retire(belief: Belief, beacon: Point, dropped: Iterable[Factor] = ()) -> Non
         place = smoother.state[beacon]
         if new:
             smoother.state.add(alias, place)
+            smoother.state.links[alias] = smoother.state.links.get(beacon, Link(alias))
             belief.archive.rename(beacon, alias)
         else:
             belief.archive.release(beacon, place)
         smoother.update(new, old)
-    belief.links.pop(beacon, None)
     belief.waiting.pop(beacon, None)
     belief.tracks.pop(beacon, None)
 

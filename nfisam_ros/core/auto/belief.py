@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nfisam_ros.core.affine.archive import Archive
-from nfisam_ros.core.affine.curved import Link
 from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous.clique import FlowClique
 from nfisam_ros.core.ambiguous.scene import Body
@@ -15,7 +14,7 @@ from nfisam_ros.core.factors import Factor, PointPrior, PosePrior
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Association, Mode
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose
 
 
 @dataclass(eq=False)
@@ -48,7 +47,6 @@ class Belief:
     archive: Archive = field(default_factory=Archive)
     step: int = 0  # Poses so far.
     poses: dict[Pose, int] = field(default_factory=dict)  # The live ones, with their steps.
-    links: dict[Variable, Link] = field(default_factory=dict)
     tracks: dict[Point, Track] = field(default_factory=dict)
     waiting: dict[Point, Track] = field(default_factory=dict)  # The tracks with pending ranges.
     loose: list[AmbiguousRange] = field(default_factory=list)  # Whose beacon is still unclear.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.curved import Link
+from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
 from nfisam_ros.core.geometry import Array
@@ -58,7 +58,7 @@ def steps(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
 
 
 def add_pose(belief: Belief, pose: Pose, start: Factor) -> None:
-    """Give a new pose its first estimate. The caller adds `start` to the smoother."""
+    """Add a new pose, with the factor that gives it its first estimate."""
     state = belief.smoother.state
     others = [v for v in start.variables if v != pose]
     if isinstance(start, RelativePose):
@@ -68,12 +68,12 @@ def add_pose(belief: Belief, pose: Pose, start: Factor) -> None:
         before = np.stack([state.origin[state.columns[others[0]]], state[others[0]]])
         state.add(pose, *se2.compose(before, motion))
         sigma = np.sqrt(start.covariance.diagonal()[:2].min())
-        belief.links[pose] = Link(others[0], float(sigma))
+        state.links[pose] = Link(others[0], float(sigma))
     else:
         state.add(pose, _guess(belief, start, pose))
     belief.step += 1
     belief.poses[pose] = belief.step
-    belief.smoother.newest = pose
+    belief.smoother.extend(pose, start)
 
 
 def usable(belief: Belief, factors: Sequence[Factor]) -> list[Factor]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.curved import bend
 from nfisam_ros.core.ambiguous.clique import FlowClique
 from nfisam_ros.core.ambiguous.scene import Body
 from nfisam_ros.core.auto.audit import Retired
@@ -118,7 +117,8 @@ def affine_samples(
     smoother.push(noise, variables)
     absolute = [f for f in smoother.factors() if len(f.variables) == 1]
     free_frame = sum(isinstance(f.variables[0], Pose | Point) for f in absolute) <= 1
-    return bend(smoother.state, noise, variables, belief.links, free_frame=free_frame)
+    state = smoother.state
+    return state.bend(state.origin + state.delta, noise, variables, free_frame=free_frame)
 
 
 def _with_others(belief: Belief, poses: list[Pose]) -> list[Variable]:

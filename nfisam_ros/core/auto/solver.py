@@ -40,7 +40,10 @@ class AutoSolver:
         self._joint = None
         for step in steps:
             self._take(step)
-        flows = fit_flow and bool(sampling.ambiguity(belief).bodies) and bool(self._joint_clique())
+        with belief.smoother.reading():
+            flows = (
+                fit_flow and bool(sampling.ambiguity(belief).bodies) and bool(self._joint_clique())
+            )
         events, belief.events = belief.events, []
         return Update(
             time.perf_counter() - started,
@@ -71,6 +74,8 @@ class AutoSolver:
     def finish(self) -> None:
         """Give every ambiguous beacon a last search, and iterate to convergence."""
         self._joint = None
+        for track in self.belief.waiting.values():
+            track.leaf = None
         self.belief.smoother.converge()
         admission.search(self.belief, everything=True)
         self.belief.smoother.converge()
@@ -113,7 +118,6 @@ class AutoSolver:
         others = [f for f in step.factors if not isinstance(f, AmbiguousRange)]
         if step.pose is not None and step.start is not None:
             chain.add_pose(belief, step.pose, step.start)
-            belief.smoother.update([step.start])
         if ready := chain.usable(belief, [f for f in others if not self._fixes_frame(f)]):
             belief.smoother.update(ready)
         for beacon in (v for f in step.factors for v in f.variables if isinstance(v, Point)):
@@ -125,7 +129,7 @@ class AutoSolver:
         association.settle(belief, [f for f in ranges if len(f.beacons) > 1])
         if step.pose is not None:
             window.shrink(belief, self._window)
-        admission.search(belief)
+        admission.search(belief)  # Again, for the ranges that those two have handed over.
 
     def _fixes_frame(self, factor: Factor) -> bool:
         """While the first pose has no place, take up the priors that would give it one."""

@@ -3,12 +3,15 @@
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.curved import with_bend
 from nfisam_ros.core.auto.audit import contradicting
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import advice, in_map
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
+
+_ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
 
 
 def beacons(belief: Belief) -> dict[Point, Beacon]:
@@ -45,7 +48,9 @@ def newest_pose(belief: Belief) -> Mode:
     covariance, frame = belief.smoother.covariance([pose]), map_frame(belief)
     local = belief.smoother.state[pose]
     outer, inner = _composition_slopes(frame.mean, local)
-    covariance = outer @ frame.covariance @ outer.T + inner @ covariance @ inner.T
+    covariance = with_bend(outer @ frame.covariance @ outer.T + inner @ covariance @ inner.T)
+    if belief.survey and belief.surveyed.finding is None:
+        covariance = _ANYWHERE
     return Mode(frame.weight, se2.compose(frame.mean, local), covariance)
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from nfisam_ros.core.affine.marginal import Marginal, marginalize
+from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.ambiguous.scene import carry, thin
 from nfisam_ros.core.auto.audit import Retired, raw_table
 from nfisam_ros.core.auto.belief import Belief, Track
@@ -48,7 +49,9 @@ def shrink(belief: Belief, window: int) -> None:
     marginalize(smoother, [*leaving, *retired], frame)
     for pose in leaving:
         del belief.poses[pose]
-        belief.links.pop(pose, None)
+    for variable, link in smoother.state.links.items():
+        if isinstance(variable, Point) and link.parent in leaving:
+            smoother.state.links[variable] = Link(frame)
 
 
 def _hand_on(belief: Belief, old: dict[Pose, int], frame: Pose) -> set[Variable]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, ndtr, ndtri
 
-from nfisam_ros.core import flow_regression as regression
+from nfisam_ros.core.flow import regression
 from nfisam_ros.core.flow.spline import emptiest_angle, fit_quantiles
 from nfisam_ros.core.geometry import Array, wrap
 
