@@ -4,5 +4,5 @@
   ros__parameters:
     # Publish every keyframe in the path, because the trajectory error is taken from it.
     path_poses: 10000
-    # The radios are silent for 97 s in Plaza1, and that is no fault of the set-up.
+    # Plaza1's radios pause for 97 s, or 5 s of a playback at 20 times, and that is no fault.
     input_timeout: 10.0

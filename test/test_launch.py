@@ -53,7 +53,9 @@ def test_slam_maps_a_live_robot_in_a_namespace(tmp_path):
     namespace = new_namespace()
     node = rclpy.create_node("robot", namespace=namespace)
     player, remote = Player(node, Settings()), Remote(node)
-    with launched(tmp_path, "slam.launch.py", namespace=namespace):
+    with launched(tmp_path, "slam.launch.py", namespace=namespace) as process:
+        remote.wait(lambda: remote.parts or process.poll() is not None, "its diagnostics")
+        assert process.poll() is None
         remote.connect(player.is_heard)
         player.play(LOOP.readings(), rate=20)
         assert not any(remote.missing(player.sent).values())
