@@ -1,0 +1,122 @@
+"""The affine cliques against GTSAM, and what marginalising keeps."""
+
+import numpy as np
+import pytest
+from graph_tools import covariance_error, drive, flat, loop, optimum, path, sigmas_apart
+from numpy.testing import assert_allclose
+
+from nfisam_ros import Point, Pose, Range
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.affine.marginal import Marginal, marginalize
+from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.auto.solver import AutoSolver
+from nfisam_ros.core.factors import Factor
+
+
+def smooth(batches, truth):
+    """Each variable starts a little off its true value."""
+    smoother, rng = Smoother(), np.random.default_rng(1)
+    for batch in batches:
+        for variable in (v for factor in batch for v in factor.variables):
+            if variable not in smoother.state:
+                smoother.state.add(variable, truth[variable] + rng.normal(0, 0.05, variable.dim))
+        smoother.update(batch)
+    smoother.converge(share=1e-6)
+    return smoother
+
+
+def assert_agrees(smoother, means, covariances, tolerance):
+    for variable in smoother.state.columns:
+        exact = covariances[variable]
+        assert sigmas_apart(smoother.state[variable], means[variable], exact) < tolerance
+        assert covariance_error(smoother.covariance([variable]), exact) < tolerance
+
+
+@pytest.mark.parametrize("incremental", [False, True])
+def test_means_and_covariances_agree_with_gtsam(incremental):
+    steps, truth = loop()
+    batches = [flat(steps[:12]), *steps[12:]] if incremental else [flat(steps)]
+    assert_agrees(smooth(batches, truth), *optimum(flat(steps), truth), 0.005)
+
+
+def test_incremental_updates_agree_with_one_batch_jointly():
+    steps, truth = loop(seed=1)
+    batch, parts = smooth([flat(steps)], truth), smooth([flat(steps[:12]), *steps[12:]], truth)
+    assert_allclose(parts.state.values(truth), batch.state.values(truth), atol=1e-6)
+    assert covariance_error(parts.covariance(list(truth)), batch.covariance(list(truth))) < 1e-4
+
+
+def test_removed_factors_leave_no_trace():
+    steps, truth = loop()
+    smoother = smooth([flat(steps)], truth)
+    gone = [f for f in flat(steps) if "C" in f.variables or f.variables == ("X10", "X20")]
+    smoother.update([], gone)
+    smoother.converge(share=1e-6)
+    del truth["C"]
+    assert set(smoother.state.columns) == set(truth)
+    assert_agrees(smoother, *optimum([f for f in flat(steps) if f not in gone], truth), 0.005)
+
+
+def test_the_downward_pass_has_the_joint_covariance():
+    steps, truth = loop()
+    smoother = smooth([flat(steps)], truth)
+    noise = np.eye(len(smoother.state.origin))
+    smoother.push(noise)
+    root = noise[smoother.state.joined(truth)]
+    assert covariance_error(root @ root.T, smoother.covariance(list(truth))) < 1e-8
+
+
+def test_marginalising_leaves_the_remaining_means_and_covariances():
+    steps, truth = loop()
+    smoother, poses = smooth([flat(steps)], truth), [v for v in truth if isinstance(v, Pose)]
+    kept = [variable for variable in truth if variable not in poses[:30]]
+    mean, covariance = smoother.state.values(kept), smoother.covariance(kept)
+    for start in (0, 15):
+        marginalize(smoother, poses[start : start + 15], poses[start + 15])
+        smoother.converge(share=1e-6)
+        assert_allclose(smoother.state.values(kept), mean, atol=1e-6)
+        assert covariance_error(smoother.covariance(kept), covariance) < 1e-4
+    assert set(smoother.state.columns) == set(kept)
+    (marginal,) = (factor for factor in smoother.factors() if isinstance(factor, Marginal))
+    at = marginal.parameters[None], smoother.state.values(marginal.variables)[None] + 0.1
+    exact = Factor.linearize.__func__(Marginal, *at)[1]
+    assert_allclose(marginal.linearize(*at)[1], exact, atol=1e-4)
+
+
+def test_later_factors_meet_a_marginal_as_they_would_the_poses():
+    steps, truth = drive(path([0.17] * 44, 1.5), {"A": (1, 9), "B": (12, -3)})
+    smoother = smooth([flat(steps[:30])], truth)
+    marginalize(smoother, [Pose(f"X{i}") for i in range(20)], Pose("X20"))
+    for step in steps[30:]:
+        pose = step[0].variables[1]
+        smoother.state.add(pose, truth[pose])
+        smoother.update(step)
+    smoother.converge()
+    assert_agrees(smoother, *optimum(flat(steps), truth), 0.05)
+
+
+def test_an_update_leaves_unaffected_cliques_untouched():
+    steps, _ = drive(path([0.1] * 125), {"A": (1, 9), "B": (12, -3)}, noise=0.1)
+    solver = AutoSolver(0)
+    solver.update(flat(steps[:-1]), fit_flow=False)
+    solver.finish()
+    tree = solver.belief.smoother.tree
+    before = {clique: clique.density for clique in tree.top_down()}
+    affected = set(tree.top_down([Pose("X124"), Point("A"), Point("B")]))
+    record = solver.update(steps[-1])
+    after = {clique: clique.density for clique in tree.top_down()}
+    assert len(before) - len(affected) > 8
+    assert all(after[clique] is before[clique] for clique in before.keys() - affected)
+    assert record.flow_cliques == 0
+    assert 0 < record.affine_cliques <= len(affected) + 2
+
+
+def test_separators_stay_small_with_many_beacons():
+    poses = path(0.15 * np.cos(np.arange(200) / 4))
+    places = [se2.transform(p, np.array([0, 3.0 * (-1) ** i])) for i, p in enumerate(poses[3::4])]
+    steps, _ = drive(poses, {f"L{i}": at for i, at in enumerate(places)}, sigma=0.03, reach=9.0)
+    solver = AutoSolver(0)
+    solver.update(flat(steps), fit_flow=False)
+    smoother = solver.belief.smoother
+    assert len({f.beacon for f in smoother.factors() if isinstance(f, Range)}) > 40
+    assert max(len(clique.separator) for clique in smoother.tree.top_down()) < 16
