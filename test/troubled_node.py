@@ -4,7 +4,6 @@ import time
 from pathlib import Path
 
 from nfisam_ros.frontend.mapper import Mapper
-
 from nfisam_ros.node.main import main
 
 update, snapshot = Mapper.update, Mapper.snapshot
