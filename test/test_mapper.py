@@ -1,0 +1,236 @@
+"""Raw readings become the right map, whatever is wrong with the radios."""
+
+import math
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+import pytest
+from mapping import (
+    BEACONS,
+    START,
+    STRAIGHT,
+    alignment,
+    during,
+    finish,
+    laps,
+    path_error,
+    resolved,
+    run,
+)
+
+from nfisam_ros import InputError
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.settings import Settings
+from nfisam_ros.simulator import Drive, Faults, Noise, Route
+
+
+def changed(drive, change):
+    return [change(r) if isinstance(r, RangeReading) else r for r in drive.readings()]
+
+
+def test_calibration_is_estimated_with_its_uncertainty():
+    truth = {"range_scale": 1.08, "range_offset": 0.15, "heading_drift": -0.006}
+    snapshot = finish(laps(110, faults=Faults(**truth)).readings()).snapshot()
+    for name, (value, sigma) in snapshot.calibration.items():
+        assert abs(value - truth[name]) < 3 * sigma
+        assert sigma < getattr(Settings(), name + "_sigma") * 0.7
+    assert alignment(snapshot)[1].max() < 0.2
+
+
+def test_a_fixed_term_stays_and_an_unseen_one_keeps_its_prior():
+    drive = Drive(Route().pause(20), BEACONS, 20)
+    calibration = (
+        finish(drive.readings(), range_offset=0.3, range_offset_sigma=0.0).snapshot().calibration
+    )
+    assert calibration["range_offset"] == (0.3, 0.0)
+    assert calibration["range_scale"] == pytest.approx((1.0, 0.05))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spikes_and_walls_do_not_harm_the_map_even_as_first_ranges(seed):
+    drive = laps(80, seed, faults=Faults(outliers=0.1, bursts=0.1))
+    spikes = [
+        RangeReading(START + 0.01, name, 150.0 * (i + 0.01)) for i, name in enumerate(BEACONS)
+    ]
+    first, *rest = drive.readings()
+    snapshot = finish([first, *spikes, *rest]).snapshot()
+    assert resolved(snapshot) == set(BEACONS)
+    assert path_error(snapshot, drive) < 0.1
+
+
+def test_a_wall_before_all_beacons_is_no_kidnapping():
+    drive = laps(90)
+    blocked = changed(
+        drive, lambda r: r._replace(metres=r.metres + 3 * (50 < r.stamp - START < 58))
+    )
+    mapper = finish(blocked)
+    assert not [line for line in mapper.warnings if "carried" in line or "moved" in line]
+    assert path_error(mapper.snapshot(), drive) < 0.1
+
+
+def test_slant_ranges_from_two_antennas():
+    heights = dict(zip(BEACONS, (2.0, 3.0, 6.0, 4.0), strict=True))
+    mounts = {"left": (0.4, 0.5, 0.3), "right": (-0.6, -0.5, 1.0)}
+    drives = {
+        name: laps(60, faults=Faults(heights=heights, antenna=mounts[name])) for name in mounts
+    }
+    pairs = zip(
+        *(changed(d, lambda r, n=n: r._replace(antenna=n)) for n, d in drives.items()), strict=True
+    )
+    rng = Random(0)
+    snapshot = finish(
+        [rng.choice(pair) for pair in pairs],
+        beacon_heights=tuple(f"{name} {height}" for name, height in heights.items()),
+        antennas=tuple(f"{name} {x} {y} {z}" for name, (x, y, z) in mounts.items()),
+        range_scale_sigma=0.0,
+        range_offset_sigma=0.0,
+    ).snapshot()
+    assert alignment(snapshot)[1].max() < 0.08
+    assert path_error(snapshot, drives["left"]) < 0.08
+
+
+def test_a_messages_own_variance_is_used():
+    def spread(variance):
+        readings = changed(laps(40), lambda r: r._replace(variance=variance))
+        return finish(readings, range_sigma=0.1).snapshot().pose.covariance[0, 0]
+
+    assert spread(0.01) == pytest.approx(spread(0.0))
+    assert spread(0.25) > 2 * spread(0.0)
+
+
+def test_a_straight_drive_leaves_mirror_images_and_one_range_a_ring():
+    drive = Drive(Route().forward(20), {"a": (8.0, 5.0)}, 20, noise=STRAIGHT)
+    once = RangeReading(START + 20, "once", 6.0)
+    snapshot = finish([*drive.readings(), once]).snapshot(1000)
+    assert not resolved(snapshot)
+    assert "turn" in snapshot.beacons["a"].advice and "ring" in snapshot.beacons["once"].advice
+    assert 0.3 < np.mean(snapshot.samples["La"][:, 1] > 0) < 0.7
+    offsets = snapshot.samples["Lonce"] - snapshot.samples[snapshot.trajectory.names[-1]][:, :2]
+    assert np.median(np.hypot(*offsets.T)) == pytest.approx(6.0, abs=0.2)
+    assert np.histogram(np.arctan2(*offsets.T), 8)[0].min() > 70
+
+
+def test_ranges_with_no_id_are_associated():
+    drive, rng, truth = laps(70), Random(0), {}
+
+    def unnamed(reading):
+        truth[reading.metres] = reading.beacon
+        return reading._replace(beacon="") if rng.random() < 0.5 else reading
+
+    snapshot = finish(changed(drive, unnamed)).snapshot(100)
+    assert path_error(snapshot, drive) < 0.1
+    assert len(snapshot.associations) > 250
+    chances = [a.probabilities.get(truth[a.metres], 0.0) for a in snapshot.associations]
+    assert np.mean(chances) > 0.9
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.8])
+def test_the_range_noise_is_learnt(sigma):
+    drive = laps(80, noise=Noise(range_sigma=sigma))
+    mapper = finish(drive.readings())
+    errors = np.array([residual.error for residual in mapper.take_residuals()])
+    assert resolved(mapper.snapshot()) == set(BEACONS)
+    assert mapper._watch.range_noise.sigma() == pytest.approx(sigma, rel=0.4)
+    assert np.nanstd(errors) < 2 * sigma + 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "true", "stated"), [("range_sigma", 0.1, 0.5), ("odometry_heading_sigma", 0.03, 0.005)]
+)
+def test_a_noise_that_is_far_off_is_named_with_the_value_that_fits(name, true, stated):
+    drive = laps(160, noise=Noise(**{name: true, "odometry_turn_sigma": 0.0}))
+    warnings = finish(drive.readings(), **{**drive.settings(), name: stated}).warnings
+    advised = [float(line.split(f"{name} to ")[1].split()[0]) for line in warnings if name in line]
+    assert true / 1.6 < advised[-1] < true * 1.6
+
+
+def test_the_true_noise_draws_no_warning():
+    drive = laps(160)
+    assert finish(drive.readings(), **drive.settings()).warnings == []
+
+
+def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
+    drive = laps(40)
+    watched, late = run([], flow_period=5.0), Mapper(Settings())
+    for second in range(0, 45, 5):
+        run(during(drive, second, second + 5), watched).snapshot(50, recent=1)
+        watched.saved_map()
+    for reading in drive.readings():
+        late.add(reading)
+    watched.finish(), late.finish()
+    np.testing.assert_array_equal(
+        watched.snapshot().trajectory.poses, late.snapshot().trajectory.poses
+    )
+
+
+def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
+    drive = laps(150)
+    once = [RangeReading(START + 0.01, "once", 5.0)]
+    first, *rest = drive.readings()
+    whole, bounded = (finish([first, *once, *rest], window=window) for window in (0, 40))
+    assert len(bounded._stretch.belief.poses) <= 51 < len(whole._stretch.belief.poses) / 4
+    snapshot = bounded.snapshot(200)
+    assert snapshot.trajectory.names == whole.snapshot().trajectory.names
+    assert path_error(snapshot, drive) < 1.2 * path_error(whole.snapshot(), drive)
+    assert set(snapshot.trajectory.names) < set(snapshot.samples)
+    assert np.median(np.hypot(*snapshot.samples["Lonce"].T)) == pytest.approx(5.0, abs=0.5)
+    np.testing.assert_allclose(
+        bounded.pose().covariance, whole.pose().covariance, rtol=0.2, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("window", [0, 100])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_loop_closes_after_a_long_drift(seed, window):
+    route = Route(1.5).forward(4).arc(3, math.tau).arc(3, math.tau).forward(60).arc(20, math.pi)
+    route.forward(64).arc(20, math.pi).forward(4).arc(3, math.tau)
+    near = {"a": (0.0, -4.0), "b": (10.0, -2.0), "c": (9.0, 9.0), "d": (-2.0, 8.0)}
+    noise = Noise(odometry_heading_sigma=0.01)
+    drive = Drive(route, near, route.duration, seed, noise, Faults(outliers=0.05), reach=14.0)
+    mapper = run(during(drive, 0, 170), window=window, **drive.settings())
+    truth = drive.poses(mapper.pose().stamp)
+    assert math.dist(mapper.pose().pose[:2], truth[:2]) > 1.0
+    finish(during(drive, 170), mapper)
+    motion, errors = alignment(mapper.snapshot(), near)
+    truth = drive.poses(mapper.pose().stamp)
+    assert math.dist(se2.transform(motion, mapper.pose().pose[:2]), truth[:2]) < 0.25
+    assert errors.max() < 0.2
+    assert not [line for line in mapper.warnings if "carried" in line or "moved" in line]
+
+
+@pytest.mark.parametrize("window", [0, 40])
+def test_a_moved_beacon_is_reported_and_mapped_again(window):
+    drive, after = laps(150), {**BEACONS, "b": (11.0, -7.0)}
+    mapper = finish(during(drive, 0, 70) + during(replace(drive, beacons=after), 70), window=window)
+    assert [name for record in mapper.records for name in record.moved] == ["b"]
+    assert any("'b' has been moved" in line for line in mapper.warnings)
+    snapshot = mapper.snapshot(20)
+    assert resolved(snapshot) == set(after) and alignment(snapshot, after)[1].max() < 0.2
+    assert {name for name in snapshot.samples if name[0] == "L"} == {"La", "Lb", "Lc", "Ld"}
+
+
+def test_a_forgotten_beacon_goes_and_starts_afresh():
+    drive = laps(90)
+    mapper = run(during(drive, 0, 50), window=40)
+    assert mapper.forget("c") and not mapper.forget("c")
+    assert set(mapper.snapshot(20).beacons) == set(mapper.saved_map().beacons) == set("abd")
+    assert alignment(finish(during(drive, 50), mapper).snapshot())[1].max() < 0.2
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"surveyed_beacons": ("a 1",)},
+        {"surveyed_beacons": ("a 1 2", "a 3 4")},
+        {"surveyed_beacons": ("a 1 nan",)},
+        {"beacon_heights": ("a tall",)},
+        {"initial_pose": (1.0, 2.0)},
+        {"localize_only": True},
+    ],
+)
+def test_a_bad_setting_is_named(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        Mapper(Settings(**settings))
