@@ -63,6 +63,8 @@ class AmbiguousRange(Factor):
         heights = [0.0] * len(beacons) if heights is None else heights
         if not 0 < len(set(beacons)) == len(beacons) == len(weights) == len(heights):
             raise InputError(f"a range from {pose} needs distinct beacons and one weight for each")
+        if len(antenna) != 2:
+            raise InputError(f"the antenna of a range from {pose} needs x and y")
         if not all(map(math.isfinite, (metres, sigma, *weights, *antenna, *heights))):
             raise InputError(f"a range from {pose} holds NaN or infinity; give finite numbers")
         if sigma <= 0 or min(weights) < 0 or sum(weights) <= 0 or not 0 <= outliers < 1:

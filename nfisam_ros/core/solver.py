@@ -1,6 +1,7 @@
 """The public solver."""
 
 from collections.abc import Iterable
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +51,9 @@ class Solver:
         A new pose needs a prior, or a relative pose that links it to a known one.
         """
         factors, new = list(factors), dict[str, Variable]()
+        for factor in factors:
+            if not isinstance(factor, Factor):
+                raise InputError(f"{factor!r:.60} is no factor; pass a list of factors")
         for variable in (v for factor in factors for v in factor.variables):
             if type(
                 self._variables.get(variable) or new.setdefault(variable, variable)
@@ -78,7 +82,7 @@ class Solver:
 
         Without `refine`, they are the flows' own, with no correction against the raw factors.
         """
-        if not 0 < n <= MOST_SAMPLES:
+        if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
             raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
         if isinstance(self._engine, AutoSolver):
             with self._engine.belief.smoother.reading():

@@ -57,7 +57,8 @@ class Stretch:
         self.solver = AutoSolver(settings.seed, window=settings.window, caution=_CAUTION)
         self.belief = self.solver.belief
         self.known = dict(saved.beacons)
-        self.newest, self.dead_reckoning = first, {first.number: np.zeros(3)}
+        self.newest = first
+        self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(3)}
         self._settings, self._heights = settings, known.heights(settings)
         mean, sigmas = np.array(list(prior_calibration(settings, saved).values())).T
         priors: list[Factor] = [

@@ -17,5 +17,5 @@ class Spec(NamedTuple):
 
 
 def setting(default: T, description: str, *args: Any, **kwargs: Any) -> T:
-    """A dataclass field with a `Spec`. Types are bool, int, float, str and tuples of the last two."""
+    """A dataclass field with a `Spec`: a bool, int, float or str, or a tuple of float or str."""
     return field(default=default, metadata={"spec": Spec(description, *args, **kwargs)})

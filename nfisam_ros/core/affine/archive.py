@@ -49,9 +49,8 @@ class Archive:
             for s in self._stretches:
                 keep = np.flatnonzero(s.steps % self._stride == 0)
                 s.poses = [s.poses[i] for i in keep]
-                s.steps, s.means, s.gains, s.roots = (
-                    x[keep] for x in (s.steps, s.means, s.gains, s.roots)
-                )
+                s.steps, s.means = s.steps[keep], s.means[keep]
+                s.gains, s.roots = s.gains[keep], s.roots[keep]
             self._stretches = [stretch for stretch in self._stretches if stretch.poses]
 
     def poses(

@@ -83,8 +83,8 @@ class State:
 
     def beyond(self, share: float) -> list[Variable]:
         """The variables whose step exceeds this share of their tolerance."""
-        over = (np.abs(self.delta) > share * self.tolerance).reshape(-1, 3).any(1).tolist()
-        return [v for v, columns in self.columns.items() if over[columns[0] // 3]]
+        over = set((np.flatnonzero(np.abs(self.delta) > share * self.tolerance) // 3).tolist())
+        return [v for v, columns in self.columns.items() if columns[0] // 3 in over]
 
     def relinearize(self, variables: list[Variable]) -> list[Variable]:
         """Move the linearisation point of these variables to their estimate. Returns them.

@@ -172,7 +172,8 @@ def chain_rule(scene: Scene, state: Array, places: Array, force: Array, gradient
 def energy(scene: Scene, state: Array, heat: float, places: Array, gradient: Array) -> float:
     """The whole energy in polar coordinates. Fills `places` and, unless it is empty, `gradient`.
 
-    The gradient leaves out the bodies' priors, which are wide. Metropolis corrects for that.
+    The gradient leaves out the bodies' priors and the factor r, which are gentle. Metropolis
+    corrects for that.
     """
     latents = scene.loads.shape[2]
     place_sites(scene, state, places)

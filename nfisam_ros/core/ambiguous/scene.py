@@ -25,6 +25,7 @@ from nfisam_ros.core.ranges import ANTENNA, METRES, OUTLIERS, SIGMA, AmbiguousRa
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
 
+_LATEST = 12  # Ranges.
 _UNSEEN = 0.003  # Latents are added until what is left is this share of a range's variance.
 
 
@@ -61,10 +62,11 @@ class Body:
     spins: bool = False  # Whether it is a map, whose heading matters, and not one beacon.
 
     def pivoted(self) -> "Body":
-        """Only the points that have ranges, about the one that has most."""
-        heard = [point for point, _ in Counter(r.beacon for r in self.ranges).most_common()]
-        if not heard:
+        """Only the points that have ranges, about the one that was heard most of late."""
+        if not self.ranges:
             return self
+        pivot = Counter(r.beacon for r in self.ranges[-_LATEST:]).most_common(1)[0][0]
+        heard = list(dict.fromkeys([pivot, *(r.beacon for r in self.ranges)]))
         return replace(self, points={p: self.points[p] - self.points[heard[0]] for p in heard})
 
     @property
@@ -72,6 +74,8 @@ class Body:
         """The number of the range that bearings are measured from."""
         pivot = next(iter(self.points))
         own = [i for i, factor in enumerate(self.ranges) if factor.beacon == pivot]
+        if self.spins:
+            own = own[-3:]  # A map is sought for the sake of the newest pose, so stay near that.
         rows = [(r.metres, r.sigma, r.heights[0]) for r in (self.ranges[i] for i in own)]
         return own[_anchor(np.array(rows))]
 
@@ -205,6 +209,8 @@ def _site_weights(
     lever = sites[:n] - state.values(holders[:n]).reshape(-1, 3)[:, :2]
     loads[:n] += se2.as_pose(se2.perpendicular(lever), 1.0)[..., None] * weights[at[:n] + 2, None]
     loads[n:, 2] = 0.0
+    mean: Array
+    tail: Array
     if calibration is None:
         mean, tail = np.array([1.0, 0.0]), np.zeros((2, len(columns)))
     else:
@@ -223,8 +229,12 @@ def _reduce(weights: Array, readings: Array, most: int) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(seen @ seen.T if wide else seen.T @ seen)
     values, vectors = values[::-1], vectors[:, ::-1]
     left = np.cumsum(values[::-1])[::-1]
-    count = min(most, int((left > _UNSEEN * n * sigma**2).sum()))
-    basis = seen.T @ vectors[:, :count] / np.sqrt(values[:count]) if wide else vectors[:, :count]
+    count = int(np.clip((left > _UNSEEN * n * sigma**2).sum(), 1, most))
+    basis = (
+        seen.T @ vectors[:, :count] / np.sqrt(values[:count] + 1e-300)
+        if wide
+        else vectors[:, :count]
+    )
     rest = (moves[: 2 * n] ** 2).sum(1) - ((moves[: 2 * n] @ basis) ** 2).sum(1)
     return basis, np.maximum(rest, 0).reshape(n, 2).mean(1)
 

@@ -82,6 +82,9 @@ def _combine(scene: Scene, n: int, rng: np.random.Generator) -> Array:
     polar = means[chosen, k:] + np.einsum("nbik,nbk->nbi", gains[chosen], offsets)
     noise = rng.standard_normal((n, bodies, 3))
     polar += np.einsum("nbij,nbj->nbi", np.linalg.cholesky(own)[chosen], noise)
+    # The cells leave out the slope of a polar density's factor r.
+    variances = own[:, 1, 1]
+    polar[..., 1] += np.minimum(variances / means[:, k + 1], np.sqrt(variances))[chosen]
     polar[..., 0] += np.pi * (polar[..., 1] < 0)
     polar[..., 1] = np.abs(polar[..., 1])
     return np.hstack([latents, polar.reshape(n, -1)])

@@ -39,7 +39,7 @@ def route(belief: Belief, ranges: Sequence[Range]) -> None:
 
 
 def add(belief: Belief, ranges: Sequence[Range]) -> None:
-    """Put ranges into the affine cliques. None is an outlier for what the state's doubt explains."""
+    """Put ranges into the affine cliques. The state's own doubt makes none an outlier."""
     if not ranges:
         return
     expected: dict[Factor, Array] = {}

@@ -5,7 +5,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.admission import route
 from nfisam_ros.core.auto.belief import Belief
-from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.ranges import AmbiguousRange, Range, noise_terms
 from nfisam_ros.core.results import Association
 
@@ -29,12 +29,12 @@ def settle(belief: Belief, new: list[AmbiguousRange]) -> None:
         if chances[best] > 1 - _DOUBT or trusted:
             plain.append(factor.to(best))
         elif old and all(map(belief.is_resolved, rivals)):
-            mixtures.append(_among(factor, chances > _DOUBT))
+            mixtures.append(_among(factor, np.flatnonzero(chances > _DOUBT)))
         else:
             continue
         done.add(factor)
-        named = dict(zip(factor.beacons, chances.tolist(), strict=True))
-        belief.associations.append(Association(factor.pose, factor.metres, named))  # type: ignore[arg-type]
+        named: dict[str, float] = dict(zip(factor.beacons, chances.tolist(), strict=True))
+        belief.associations.append(Association(factor.pose, factor.metres, named))
     belief.loose = [factor for factor in belief.loose if factor not in done][-_MOST_LOOSE:]
     route(belief, plain)
     if mixtures:
@@ -59,10 +59,10 @@ def _is_placed(belief: Belief, factor: AmbiguousRange, candidate: int) -> bool:
     return belief.is_resolved(beacon) or belief.track(beacon).finding is not None
 
 
-def _among(factor: AmbiguousRange, chosen: Array) -> AmbiguousRange:
+def _among(factor: AmbiguousRange, chosen: Indices) -> AmbiguousRange:
     return AmbiguousRange(
         factor.pose,
-        [beacon for beacon, keep in zip(factor.beacons, chosen, strict=True) if keep],
+        [factor.beacons[i] for i in chosen],
         factor.metres,
         factor.sigma,
         factor.priors[chosen].tolist(),

@@ -25,8 +25,13 @@ class Step(NamedTuple):
     factors: list[Factor]
 
 
-def steps(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
-    """Split a batch pose by pose, in its own order. The first step holds no new pose."""
+def steps(
+    factors: Sequence[Factor], known: Container[Variable], gauge: Factor | None
+) -> list[Step]:
+    """Split a batch pose by pose, in its own order. The first step holds no new pose.
+
+    While a `gauge` holds the first pose, other priors are in another frame and start no pose.
+    """
     missing = [{v for v in f.variables if isinstance(v, Pose) and v not in known} for f in factors]
     uses: dict[Variable, list[int]] = defaultdict(list)
     for i, poses in enumerate(missing):
@@ -37,7 +42,9 @@ def steps(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
     while ready:
         at = heapq.heappop(ready)
         start = factors[at]
-        if len(missing[at]) != 1 or isinstance(start, AmbiguousRange):
+        if len(missing[at]) != 1:
+            continue
+        if gauge and isinstance(start, PosePrior) and start is not gauge:
             continue
         (pose,) = missing[at]
         if not start.can_sample(pose) or any(isinstance(v, Point) for v in start.variables):
@@ -57,6 +64,14 @@ def steps(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
     return found
 
 
+def check(belief: Belief, factors: Sequence[Factor]) -> None:
+    """Refuse a calibration that has no prior, before anything has changed."""
+    priors = {f.variables[0] for f in factors if isinstance(f, PointPrior)}
+    for variable in (v for f in factors for v in f.variables if isinstance(v, Calibration)):
+        if variable not in priors and variable not in belief.smoother.state:
+            raise InputError(f"the calibration {variable} has no prior; add a PointPrior on it")
+
+
 def add_pose(belief: Belief, pose: Pose, start: Factor) -> None:
     """Add a new pose, with the factor that gives it its first estimate."""
     state = belief.smoother.state
@@ -66,7 +81,8 @@ def add_pose(belief: Belief, pose: Pose, start: Factor) -> None:
         motion = start.motion({v: state[v] for v in others[1:]})
         motion = motion if pose == start.variables[1] else se2.inverse(motion)
         before = np.stack([state.origin[state.columns[others[0]]], state[others[0]]])
-        state.add(pose, *se2.compose(before, motion))
+        origin, estimate = se2.compose(before, motion)
+        state.add(pose, origin, estimate)
         sigma = np.sqrt(start.covariance.diagonal()[:2].min())
         state.links[pose] = Link(others[0], float(sigma))
     else:
@@ -78,14 +94,14 @@ def add_pose(belief: Belief, pose: Pose, start: Factor) -> None:
 
 def usable(belief: Belief, factors: Sequence[Factor]) -> list[Factor]:
     """Those of the factors whose variables all have an estimate now. The rest are deferred."""
-    state, ready = belief.smoother.state, []
+    state, ready = belief.smoother.state, list[Factor]()
     for factor in factors:
         missing = [v for v in factor.variables if v not in state]
         if len(missing) == 1 and factor.can_sample(missing[0]) and missing[0] not in belief.survey:
             variable = missing.pop()
             state.add(variable, _guess(belief, factor, variable))
-            if not isinstance(variable, Calibration) and variable in belief.waiting:
-                belief.waiting[Point(variable)].vague = True
+            if track := belief.waiting.get(Point(variable)):
+                track.vague, track.leaf, track.unsearched = True, None, len(track.pending)
         (belief.deferred if missing else ready).append(factor)
     return ready
 

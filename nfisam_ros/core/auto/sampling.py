@@ -34,10 +34,12 @@ def ambiguity(belief: Belief) -> Ambiguity:
     named = dict.fromkeys(beacon for factor in loose for beacon in factor.beacons)
     near = [b for b in beacons if b in named or belief.step - belief.tracks[b].heard <= _IN_REACH]
     near.sort(key=lambda beacon: -len(belief.tracks[beacon].pending))
+    near = near[:_MOST_BODIES]
+    # A beacon that no range has named has no leaf to fall back on.
+    named = {b: None for b in named if b not in beacons}
     near += [
         b for b in named if not belief.is_resolved(b) and b not in near and b not in belief.survey
     ]
-    near = near[:_MOST_BODIES]
     bodies = [belief.survey_body()] if belief.surveyed.pending else []
     bodies += [belief.body(beacon) for beacon in near]
     held = [f for b, t in belief.waiting.items() if belief.is_resolved(b) for f in t.pending[-8:]]

@@ -34,8 +34,16 @@ class AutoSolver:
         started, belief = time.perf_counter(), self.belief
         before = belief.smoother.refitted
         gauge = self._gauge_for(factors)
-        steps = chain.steps([gauge, *factors] if gauge else factors, belief.poses)
-        belief.gauge = gauge or belief.gauge
+        chain.check(belief, factors)
+        steps = chain.steps(
+            [gauge, *factors] if gauge else factors, belief.poses, gauge or belief.gauge
+        )
+        if gauge:
+            # What was surveyed so far lies in a frame that the first pose has yet to find.
+            belief.gauge = gauge
+            surveys = [f for f in belief.smoother.factors() if isinstance(f.variables[0], Point)]
+            belief.smoother.update([], surveys)
+            steps[0].factors[:0] = surveys
         belief.innovations = []
         self._joint = None
         for step in steps:
@@ -139,6 +147,8 @@ class AutoSolver:
             admission.ground(belief, motion, prior=factor)
             return True
         if belief.gauge and isinstance(factor, PointPrior) and isinstance(variable, Point):
+            if variable in belief.survey:
+                return False
             ranges = audit.live_ranges(belief, variable) + belief.track(variable).pending
             audit.retire(belief, variable, ranges)
             belief.survey[variable] = factor
