@@ -12,7 +12,6 @@ from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange
 from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
