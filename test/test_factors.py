@@ -10,7 +10,8 @@ from nfisam_ros import AmbiguousRange, InputError, Point, PointPrior, Pose, Pose
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous import energy
-from nfisam_ros.core.ambiguous.scene import Body, stage
+from nfisam_ros.core.ambiguous.body import Body
+from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.factors import RelativePose
 from nfisam_ros.core.ranges import noise_terms
 from nfisam_ros.core.variables import Calibration

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nfisam_ros.core.ambiguous.scene import spread
+from nfisam_ros.core.ambiguous.body import spread
 from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.factors import PosePrior, RelativePose
 from nfisam_ros.core.ranges import Range

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.ambiguous.scene import antennas, thin
+from nfisam_ros.core.ambiguous.body import antennas, thin
 from nfisam_ros.core.auto import summary
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.results import Mode

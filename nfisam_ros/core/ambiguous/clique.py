@@ -7,9 +7,10 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.ambiguous.body import Body, thin
 from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.moves import Mover
-from nfisam_ros.core.ambiguous.scene import Body, stage, thin
+from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.ambiguous.training import posterior_states, resample
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array

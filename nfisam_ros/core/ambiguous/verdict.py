@@ -9,8 +9,10 @@ from scipy.linalg import solve_triangular
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous import ring
+from nfisam_ros.core.ambiguous.body import Body, thin
 from nfisam_ros.core.ambiguous.energy import energies
-from nfisam_ros.core.ambiguous.scene import Body, Scene, stage, thin
+from nfisam_ros.core.ambiguous.scene import Scene
+from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import polar_modes

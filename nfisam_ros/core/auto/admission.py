@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.state import Link
-from nfisam_ros.core.ambiguous.scene import thin
+from nfisam_ros.core.ambiguous.body import thin
 from nfisam_ros.core.ambiguous.verdict import Finding, examine
 from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.auto.chain import usable

@@ -7,7 +7,8 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.state import Link
 from nfisam_ros.core.ambiguous import ring
-from nfisam_ros.core.ambiguous.scene import Body, antennas, fixed_scene, spread
+from nfisam_ros.core.ambiguous.body import Body, antennas, spread
+from nfisam_ros.core.ambiguous.scene import fixed_scene
 from nfisam_ros.core.ambiguous.verdict import MOST_RANGES, Verdict, examine
 from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.factors import Factor

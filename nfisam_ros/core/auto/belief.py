@@ -7,8 +7,8 @@ import numpy as np
 
 from nfisam_ros.core.affine.archive import Archive
 from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.ambiguous.body import Body
 from nfisam_ros.core.ambiguous.clique import FlowClique
-from nfisam_ros.core.ambiguous.scene import Body
 from nfisam_ros.core.ambiguous.verdict import Finding
 from nfisam_ros.core.factors import Factor, PointPrior, PosePrior
 from nfisam_ros.core.geometry import Array

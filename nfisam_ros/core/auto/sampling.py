@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.ambiguous.body import Body
 from nfisam_ros.core.ambiguous.clique import FlowClique
-from nfisam_ros.core.ambiguous.scene import Body
 from nfisam_ros.core.auto.audit import Retired
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.geometry import Array

@@ -6,7 +6,8 @@ import numpy as np
 
 from nfisam_ros.core.affine.marginal import Marginal, marginalize
 from nfisam_ros.core.affine.state import Link
-from nfisam_ros.core.ambiguous.scene import carry, thin
+from nfisam_ros.core.ambiguous.body import thin
+from nfisam_ros.core.ambiguous.staging import carry
 from nfisam_ros.core.auto.audit import Retired, raw_table
 from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.ranges import Range
