@@ -8,8 +8,9 @@ import argparse
 import json
 import math
 import resource
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
@@ -159,16 +160,22 @@ def main() -> None:
     parser.add_argument("--noise", choices=["true", "default"], default="true", help="the settings")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     parser.add_argument("--plot", type=Path, help="write the cost against time to this picture")
+    parser.add_argument("--jobs", type=int, default=1, help="drives to run at once")
     options = parser.parse_args()
     drives = _drives(options.fraction, options.seed)
     report: Record = {}
     costs: dict[str, Cost] = {}
-    for name in options.only:
+
+    def run(name: str) -> None:
         known = drives[name].settings() if options.noise == "true" else {}
         values = {**known, **parse_assignments(options.set)}
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             job = pool.submit(measure, drives[name], values, name == "hall")
             report[name], costs[name] = job.result()
+        print(name, report[name], file=sys.stderr, flush=True)
+
+    with ThreadPoolExecutor(options.jobs) as runner:
+        list(runner.map(run, options.only))
     if {"hall_20", "hall_200"} <= set(report):
         growth = report["hall_200"]["keyframe_ms"] / report["hall_20"]["keyframe_ms"]
         report["keyframe_time_200_over_20"] = round(growth, 2)
