@@ -11,6 +11,7 @@ from front_end_helpers import circle, run, straight
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.ledger import Cause
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 from nfisam_ros.simulator import PATTERNS, Drive, Faults, Noise, Route, arena_drive
@@ -169,12 +170,12 @@ def test_a_malformed_antenna_setting_is_named(settings):
 def test_drops_by_others_keep_the_counts_whole():
     front_end = run(circle()).front_end
     before = front_end.range_counts()
-    front_end.discard("unknown beacon", 3)
+    front_end.discard(Cause.NOT_IN_MAP)
     front_end.drop_unread("queue full", 5)
     front_end.drop_unread("queue full", 2, kind="odometry")
     after = front_end.range_counts()
-    assert (after.received, after.used) == (before.received + 5, before.used - 3)
-    assert after.dropped == {"unknown beacon": 3, "queue full": 5}
+    assert (after.received, after.used) == (before.received + 5, before.used - 1)
+    assert after.dropped == {"beacon not in the map": 1, "queue full": 5}
     assert front_end.odometry_counts().dropped == {"queue full": 2}
     assert len(front_end.take_warnings()) == 3
 

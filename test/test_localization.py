@@ -56,6 +56,22 @@ def test_an_ambiguous_pose_follows_one_mode_and_says_so():
     assert 0.35 < np.mean(sides > 0) < 0.65 and np.quantile(np.abs(sides), 0.02) > 3.5
 
 
+def test_one_known_beacon_fixes_no_heading_until_a_second_is_heard():
+    drive = laps(70)
+    readings = from_zero(during(drive, 12))
+    early = [r for r in readings if r.stamp < 1050 and getattr(r, "beacon", "") != "c"]
+    mapper = run(early, surveyed_beacons=survey("ac"))
+    assert not mapper.pose().localized and resolved(mapper.snapshot()) == {"a", "c"}
+    finish([r for r in readings if r.stamp >= 1050], mapper)
+    assert mapper.pose().localized and pose_error(mapper, drive) < 0.3
+
+
+def test_known_beacons_that_are_never_heard_are_named():
+    mapper = finish(laps(25).readings(), surveyed_beacons=("A -3 -4", "C 15 12"))
+    assert not mapper.pose().localized
+    assert sum("'A', 'C', have been heard" in line for line in mapper.warnings) == 1
+
+
 def test_a_robot_that_stands_knows_its_place_but_not_its_heading():
     drive = Drive(Route().pause(10), BEACONS, 10)
     mapper = finish(drive.readings(), surveyed_beacons=survey("abcd"))
@@ -79,6 +95,8 @@ def test_a_saved_map_is_used_with_or_without_a_stated_pose(saved, stated, locali
     for name, beacon in saved.beacons.items():
         shift = math.dist(snapshot.beacons[name].position, beacon.modes[0].mean)
         assert shift < (0.003 if localize_only else 0.2)
+    if localize_only:
+        assert mapper.saved_map().beacons == saved.beacons
 
 
 def test_saving_before_the_pose_is_found_loses_nothing(saved):
@@ -104,6 +122,14 @@ def test_an_unresolved_beacon_of_a_saved_map_resolves_with_its_old_ranges():
     assert "e" not in resolved(finish(second).snapshot())
     snapshot = finish(second, None, first).snapshot(20)
     assert "e" in resolved(snapshot) and alignment(snapshot, drive.beacons)[1].max() < 0.3
+
+
+def test_saved_ranges_do_not_pass_into_a_map_with_another_frame():
+    straight = Drive(Route().forward(8), {"e": (4.0, 3.0)}, 8, noise=STRAIGHT)
+    first = finish(straight.readings()).saved_map()
+    second = finish(from_zero(during(laps(45), 15)), None, first).saved_map()
+    assert first.beacons["e"].ranges and second.beacons["a"].resolved
+    assert second.beacons["e"].modes and not second.beacons["e"].ranges
 
 
 def test_the_map_stays_when_the_odometry_restarts():

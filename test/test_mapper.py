@@ -152,6 +152,34 @@ def test_the_true_noise_draws_no_warning():
     assert finish(drive.readings(), **drive.settings()).warnings == []
 
 
+def test_ranges_that_never_have_an_id_are_counted_with_advice():
+    mapper = finish(changed(laps(5), lambda r: r._replace(beacon="")))
+    counts = mapper.snapshot().ranges
+    assert counts.dropped == {"no id and no known beacon": counts.received}
+    assert "frame_id" in mapper.warnings[0]
+
+
+def test_standing_brings_no_false_certainty():
+    def spread(seconds):
+        drive = Drive(Route().forward(3).arc(3, 5).pause(seconds), BEACONS, 18 + seconds)
+        snapshot = finish(drive.readings(), range_sigma=0.1).snapshot()
+        return len(snapshot.trajectory.names), snapshot.beacons["c"].modes[0].covariance.trace()
+
+    assert spread(600) == pytest.approx(spread(20), rel=0.05)
+
+
+def test_beacons_that_appear_together_are_mapped_and_a_corrupt_id_costs_no_refit():
+    late = {"e": (4.0, 14.0), "f": (6.0, -8.0), "g": (20.0, 3.0)}
+    drive = laps(100, beacons={**BEACONS, **late})
+    early = [r for r in during(drive, 0, 40) if getattr(r, "beacon", "") not in late]
+    mapper = run([*early, RangeReading(START + 40, "corrupt", 7.0)], flow_period=5.0)
+    run(during(drive, 40, 85), mapper).records.clear()
+    snapshot = finish(during(drive, 85), mapper).snapshot()
+    assert resolved(snapshot) == set(drive.beacons) == set(snapshot.beacons) - {"corrupt"}
+    assert alignment(snapshot, drive.beacons)[1].max() < 0.25
+    assert mapper.records and not any(record.flow_cliques for record in mapper.records)
+
+
 def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
     drive = laps(40)
     watched, late = run([], flow_period=5.0), Mapper(Settings())
@@ -229,6 +257,7 @@ def test_a_forgotten_beacon_goes_and_starts_afresh():
         {"beacon_heights": ("a tall",)},
         {"initial_pose": (1.0, 2.0)},
         {"localize_only": True},
+        {"window": 1},
     ],
 )
 def test_a_bad_setting_is_named(settings):

@@ -87,10 +87,10 @@ class FrontEnd:
         pending = len(self._keyframer.pending) if self._keyframer else 0
         return self._ranges.counts(self._timeline.waiting()[1] + pending)
 
-    def discard(self, cause: str, count: int = 1) -> None:
-        """Count ranges of earlier batches as dropped after all."""
-        self._ranges.used -= count
-        self._ranges.drop_as(cause, count)
+    def discard(self, cause: Cause) -> None:
+        """Count a range of an earlier batch as dropped after all."""
+        self._ranges.used -= 1
+        self._ranges.drop(cause)
 
     def drop_unread(
         self, cause: str, count: int = 1, *, kind: Literal["range", "odometry"] = "range"

@@ -12,7 +12,7 @@ from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.snapshot import SavedBeacon, SavedRange
+from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.settings.mapper import MapperSettings
 
 EXACT = 1e-3  # The sigma in metres of a beacon that is held fixed.
@@ -24,7 +24,29 @@ def point(beacon: str) -> Point:
     return Point("L" + beacon)
 
 
-def surveyed(settings: MapperSettings) -> dict[str, SavedBeacon]:
+def beacon_id(variable: str) -> str:
+    """The inverse of `point`."""
+    return variable[1:]
+
+
+def given(settings: MapperSettings, saved: SavedMap | None) -> SavedMap:
+    """The saved map with the surveyed beacons laid over it. Refuses settings that don't fit."""
+    saved = saved or SavedMap({}, {})
+    beacons = {**saved.beacons, **_surveyed(settings)}
+    heights(settings)
+    if len(settings.initial_pose) not in (0, 3):
+        raise InputError("initial_pose needs three numbers, x, y and yaw, or none")
+    if settings.localize_only and not count_resolved(beacons):
+        raise InputError("localize_only needs known beacons: load a map or set surveyed_beacons")
+    return replace(saved, beacons=beacons)
+
+
+def count_resolved(beacons: dict[str, SavedBeacon]) -> int:
+    """How many of the beacons can place a robot."""
+    return sum(beacon.resolved for beacon in beacons.values())
+
+
+def _surveyed(settings: MapperSettings) -> dict[str, SavedBeacon]:
     """The beacons of the `surveyed_beacons` setting."""
     found = {}
     for entry in settings.surveyed_beacons:
@@ -52,10 +74,22 @@ def learnt(belief: Belief, before: dict[str, SavedBeacon]) -> dict[str, SavedBea
     beacons = summary.beacons(belief)
     tolerances = _tolerances(belief, [name for name, beacon in beacons.items() if beacon.resolved])
     found = {name: beacon for name, beacon in before.items() if not beacon.resolved}
+    if tolerances and not count_resolved(before):
+        # Nothing tied this drive to the frame of those ranges, so they would mislead a later one.
+        found = {name: replace(beacon, ranges=()) for name, beacon in found.items()}
     for name, beacon in beacons.items():
         saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0))
-        found[name[1:]] = saved if beacon.resolved else replace(saved, ranges=_ranges(belief, name))
+        if not beacon.resolved:
+            saved = replace(saved, ranges=_ranges(belief, name))
+        found[beacon_id(name)] = saved
     return found
+
+
+def unless_moved(held: SavedBeacon | None, found: SavedBeacon) -> SavedBeacon:
+    """Holding a beacon fixed makes it look exact, and that must not replace what was known."""
+    if held is None or not (held.resolved and found.resolved):
+        return found
+    return held if math.dist(held.modes[0].mean, found.modes[0].mean) < 10 * EXACT else found
 
 
 def _parse(

@@ -26,6 +26,8 @@ class Cause(Enum):
     OVERLOAD = "overload", "ranges come faster than range_rate_limit and are thinned", 1
     NEW_ID = "new id", "many new ids came, so each must be heard repeatedly; check the id field", 1
     BEACON_LIMIT = "beacon limit", "there are more beacons than beacon_limit", 1
+    NOT_IN_MAP = "beacon not in the map", "localize_only maps no new beacon", 1
+    NO_ID = "no id and no known beacon", "check frame_id, range_id_field or the beacon column", 1
 
     def __init__(self, label: str, advice: str, first_warning: int) -> None:
         self.label, self.advice, self.first_warning = label, advice, first_warning
@@ -67,7 +69,7 @@ class Ledger:
         self._dropped: dict[str, int] = {}
 
     def drop(self, cause: Cause) -> None:
-        """Count one message that the front end refused."""
+        """Count one message that was refused."""
         self.drop_as(cause.label, 1, cause.advice, cause.first_warning)
 
     def drop_as(self, label: str, count: int, advice: str = "", first_warning: int = 1) -> None:

@@ -3,48 +3,38 @@
 import math
 import time
 from collections import deque
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto import summary
-from nfisam_ros.core.auto.association import open_associations
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.modes import advice
-from nfisam_ros.core.results import Association, Beacon, Update
+from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend import known
+from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
 from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.ledger import Cause
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
-from nfisam_ros.frontend.stretch import CALIBRATION, Stretch, pose_of, prior_calibration
+from nfisam_ros.frontend.stretch import Stretch, pose_of, prior_calibration
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.frontend.watch import Watch
 from nfisam_ros.settings import Settings
 
 _ROUGH = np.diag([0.5, 0.5, 0.25]) ** 2  # The covariance of a pose that a person has stated.
-_FINAL_EFFORT = 3
 
 
 class Mapper:
     """Use it from one thread. The map depends on the readings alone, not on when it is updated."""
 
     def __init__(self, settings: Settings, saved: SavedMap | None = None) -> None:
-        saved = saved or SavedMap({}, {})
-        self._settings = settings
-        self._given = replace(saved, beacons={**saved.beacons, **known.surveyed(settings)})
-        known.heights(settings)
-        if len(settings.initial_pose) not in (0, 3):
-            raise InputError("initial_pose needs three numbers, x, y and yaw, or none")
-        if settings.localize_only and not any(b.resolved for b in self._given.beacons.values()):
-            raise InputError(
-                "localize_only needs known beacons: load a map or set surveyed_beacons"
-            )
+        if settings.window == 1:
+            # A range may belong to the keyframe before the newest.
+            raise InputError("window is 1; give at least 2, or 0 to keep all keyframes")
+        self._settings, self._given = settings, known.given(settings, saved)
         self.front_end = FrontEnd(settings)
         self._stated = (np.array(settings.initial_pose), _ROUGH) if settings.initial_pose else None
         self._stretch: Stretch | None = None
@@ -72,63 +62,34 @@ class Mapper:
 
     def pose(self) -> PoseEstimate | None:
         """The newest keyframe."""
-        if self._stretch is None:
-            return None
-        belief, keyframe = self._stretch.belief, self._stretch.newest
-        with belief.smoother.reading():
-            _, pose, covariance = summary.newest_pose(belief)
-        map_to_odom = se2.compose(pose, se2.inverse(keyframe.odometry))
-        return PoseEstimate(
-            keyframe.stamp, pose, covariance, map_to_odom, summary.is_localized(belief)
-        )
+        return estimates.pose(self._stretch) if self._stretch else None
 
     @one_thread
     def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
         """The map, with joint samples of the beacons and of all poses or the `recent` last ones."""
-        with self._reading():
-            return self._snapshot(samples, recent)
-
-    def _reading(self) -> AbstractContextManager[None]:
-        return self._stretch.belief.smoother.reading() if self._stretch else nullcontext()
-
-    def _snapshot(self, samples: int, recent: int | None) -> Snapshot:
-        stretch = self._stretch
-        saved = stretch.known if stretch else self._given.beacons
-        beacons = {
-            name: Beacon(b.resolved, b.modes, "" if b.resolved else advice(b.modes))
-            for name, b in saved.items()
-            if not (stretch and b.resolved)
-        }
-        drawn: dict[str, Array] = {}
-        associations: list[Association] = []
-        if stretch:
-            beacons.update({name[1:]: b for name, b in summary.beacons(stretch.belief).items()})
-            associations = [*stretch.belief.associations, *open_associations(stretch.belief)]
-        if stretch and samples:
-            effort = _FINAL_EFFORT if recent is None else 1
-            found = stretch.solver.sample(
-                samples, refine=self._settings.refine, recent=recent, effort=effort
+        stretch, refine = self._stretch, self._settings.refine
+        counts = self.front_end.odometry_counts(), self.front_end.range_counts()
+        if stretch is None:
+            beacons = {name: estimates.as_beacon(b) for name, b in self._given.beacons.items()}
+            calibration = prior_calibration(self._settings, self._given)
+            return Snapshot(None, self._trail.trajectory({}), beacons, {}, calibration, (), *counts)
+        with stretch.belief.smoother.reading():
+            beacons, associations = estimates.beacons(stretch), estimates.associations(stretch)
+            drawn = (
+                estimates.samples(stretch, samples, refine=refine, recent=recent) if samples else {}
             )
-            drawn = {str(v): x for v, x in found.items() if v != CALIBRATION and v[0] in "XL"}
-        return Snapshot(
-            self.pose(),
-            self._trail.trajectory(summary.trajectory(stretch.belief) if stretch else {}),
-            beacons,
-            drawn,
-            stretch.calibration() if stretch else prior_calibration(self._settings, self._given),
-            tuple(
-                replace(a, probabilities={b[1:]: p for b, p in a.probabilities.items()})
-                for a in associations
-            ),
-            self.front_end.odometry_counts(),
-            self.front_end.range_counts(),
-        )
+            pose = estimates.pose(stretch)
+            path = self._trail.trajectory(summary.trajectory(stretch.belief))
+            calibration = stretch.calibration()
+        return Snapshot(pose, path, beacons, drawn, calibration, associations, *counts)
 
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        with self._reading():
-            return self._stretch.saved_map() if self._stretch else self._given
+        if self._stretch is None:
+            return self._given
+        with self._stretch.belief.smoother.reading():
+            return self._stretch.saved_map()
 
     @one_thread
     def forget(self, beacon: str) -> bool:
@@ -172,9 +133,9 @@ class Mapper:
             time.perf_counter() - started,
             sum(record.flow_cliques for record in records),
             sum(record.affine_cliques for record in records),
-            tuple(name[1:] for record in records for name in record.resolved),
-            tuple(name[1:] for record in records for name in record.reopened),
-            tuple(name[1:] for record in records for name in record.moved),
+            tuple(known.beacon_id(name) for record in records for name in record.resolved),
+            tuple(known.beacon_id(name) for record in records for name in record.reopened),
+            tuple(known.beacon_id(name) for record in records for name in record.moved),
         )
 
     def _take(self, batch: Batch, *, last: bool) -> Update:
@@ -192,7 +153,7 @@ class Mapper:
         record = stretch.solver.update([*factors, *ranges], fit_flow=fit_flow)
         if record.flow_cliques:
             self._flow_stamp = stretch.newest.stamp
-        self._note_residuals(stretch, ranges)
+        self._residuals += estimates.residuals(stretch, ranges)
         self._watch.review(stretch.belief, factors, record)
         if stretch.belief.step % 1000 == 0:
             self._trail.prune(summary.trajectory(stretch.belief))
@@ -214,25 +175,12 @@ class Mapper:
         for reading in readings:
             unknown = reading.beacon and reading.beacon not in stretch.known
             if unknown and self._settings.localize_only:
-                self.front_end.discard("beacon not in the map")
+                self.front_end.discard(Cause.NOT_IN_MAP)
             elif factor := stretch.range(reading, sigma):
                 factors[factor] = reading
             else:
-                self.front_end.discard("no id and no known beacon")
+                self.front_end.discard(Cause.NO_ID)
         return factors
-
-    def _note_residuals(self, stretch: Stretch, ranges: dict[Factor, AttachedRange]) -> None:
-        if not ranges:
-            return
-        errors: dict[Factor, float] = {f: -e * f.sigma for f, e, _ in stretch.belief.innovations}
-        poses = stretch.belief.smoother.state.values(f.variables[0] for f in ranges).reshape(-1, 3)
-        if stretch.belief.survey:
-            poses = se2.compose(summary.map_frame(stretch.belief).mean, poses)
-        places = se2.transform(poses, np.array([r.antenna for r in ranges.values()])).tolist()
-        for (factor, r), (x, y) in zip(ranges.items(), places, strict=True):
-            self._residuals.append(
-                Residual(r.stamp, r.beacon, r.metres, errors.get(factor, math.nan), (x, y))
-            )
 
     def _restart(self, first: Keyframe, *, afresh: bool) -> None:
         """Begin at the first keyframe of the run, of a looped bag, or after an odometry jump."""
@@ -244,7 +192,7 @@ class Mapper:
             return
         saved = self._end()
         # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was.
-        enough = sum(beacon.resolved for beacon in saved.beacons.values()) > 1
+        enough = known.count_resolved(saved.beacons) > 1
         self._watch.range_noise.forget_places()
         self._start(saved, first, before.pose, None if enough else before.covariance + _ROUGH)
 

@@ -105,7 +105,8 @@ class Stretch:
         sigma = math.hypot(reading.sigma or sigma, reading.antenna_sigma)
         beacons = [known.point(reading.beacon)] if reading.beacon else self._candidates(reading)
         heights = [
-            self._heights.get(beacon[1:], self._settings.beacon_height) - reading.antenna_height
+            self._heights.get(known.beacon_id(beacon), self._settings.beacon_height)
+            - reading.antenna_height
             for beacon in beacons
         ]
         if len(beacons) > 1:
@@ -145,7 +146,10 @@ class Stretch:
 
     def saved_map(self) -> SavedMap:
         """What the next stretch, or a later run, can start from."""
-        return SavedMap(known.learnt(self.belief, self.known), self.calibration())
+        beacons = known.learnt(self.belief, self.known)
+        if self._settings.localize_only:
+            beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
+        return SavedMap(beacons, self.calibration())
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
@@ -153,7 +157,7 @@ class Stretch:
         if not names or self.belief.survey or self._settings.localize_only:
             return []
         # With no resolved beacon, nothing ties this drive to the places of those ranges.
-        if not any(beacon.resolved for beacon in self.known.values()):
+        if not known.count_resolved(self.known):
             return []
         outliers = self._settings.range_outliers
         return [PosePrior(_ORIGIN, np.zeros(3), 1e-12 * np.eye(3))] + [

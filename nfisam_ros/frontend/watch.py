@@ -3,11 +3,14 @@
 from nfisam_ros.core.auto.belief import Belief
 from nfisam_ros.core.factors import Factor, RelativePose
 from nfisam_ros.core.results import Update
+from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.noise import OdometryNoise, RangeNoise, is_far_off
 from nfisam_ros.settings import Settings
 
 _STEPS = 50  # Odometry steps that are judged together, once as many again have followed.
+_PATIENCE = 30  # Keyframes within which known beacons should have been heard.
+_LISTED = 5
 
 
 class Watch:
@@ -26,12 +29,12 @@ class Watch:
         for factor, error, variance in belief.innovations:
             if variance < 1:
                 self.range_noise.add_residual(error * factor.sigma / (1 + variance) ** 0.5)
-        for name in record.moved:
-            self.warn("moved", f"beacon {name[1:]!r} has been moved; it is being mapped again")
-        for name in record.reopened:
-            self.warn(
-                "reopened", f"beacon {name[1:]!r} is unresolved again: another place fits too"
-            )
+        for name in map(beacon_id, record.moved):
+            self.warn("moved", f"beacon {name!r} has been moved; it is being mapped again")
+        for name in map(beacon_id, record.reopened):
+            self.warn("reopened", f"beacon {name!r} is unresolved again: another place fits too")
+        if belief.survey and factors and belief.step == _PATIENCE:
+            self._check_known_are_heard(belief)
         self._steps += [factor for factor in factors if isinstance(factor, RelativePose)]
         if len(self._steps) >= 2 * _STEPS:
             steps, self._steps = self._steps[:_STEPS], self._steps[_STEPS:]
@@ -43,6 +46,15 @@ class Watch:
         """Warn, though of one topic ever more rarely."""
         if self.warnings.due(topic, free=10):
             self.warnings.add(text)
+
+    def _check_known_are_heard(self, belief: Belief) -> None:
+        if len({factor.beacon for factor in belief.surveyed.pending}) < 2:
+            names = ", ".join(repr(beacon_id(point)) for point in list(belief.survey)[:_LISTED])
+            self.warn(
+                "unheard",
+                f"fewer than two of the known beacons, such as {names}, have been heard, so the "
+                "pose in their map is unknown; check their ids, or give initial_pose",
+            )
 
     def _judge_noise(self) -> None:
         position, heading = self._odometry_noise.factors()
