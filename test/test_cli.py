@@ -159,7 +159,9 @@ def test_a_log_that_loops_leaves_only_its_last_pass(home):
 def test_a_log_with_no_usable_range_says_so(nfisam, home):
     write_log(home / "mute_log", steps=30)
     write_csv(home / "mute_log/ranges.csv", "time,beacon,range", [(1001, "a", -1)])
-    code, out, err = nfisam("replay mute_log --out out/mute")
+    good = (home / "out/map.json").read_bytes()
+    code, out, err = nfisam("replay mute_log --out out/mute --save-map out/map.json")
+    assert (home / "out/map.json").read_bytes() == good and "was not written" in err
     assert code == 0 and "0 of 1 used" in out and "no range could be used" in err
     assert "no range could be used" in report(home / "out/mute")["warnings"][-1]
 

@@ -3,11 +3,13 @@
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from pathlib import Path
 
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.io.graph import read_graph
 from nfisam_ros.io.logs import open_log
 from nfisam_ros.io.params import read_params
@@ -49,7 +51,15 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     finally:
         # A truth that cannot be used must not cost the map.
         if options.save_map:
-            write_map(options.save_map, mapper.saved_map())
+            _save_map(options.save_map, mapper.saved_map(), console)
+
+
+def _save_map(path: Path, saved: SavedMap, console: Console) -> None:
+    """A run that heard nothing must not replace a good map."""
+    if saved.beacons:
+        write_map(path, saved)
+    else:
+        console.warn(f"the map has no beacon, so {path} was not written")
 
 
 def _export(options: Namespace, console: Console) -> list[str]:
