@@ -120,7 +120,7 @@ def test_the_trained_spline_starts_at_the_identity_and_has_the_tails_of_nflows(r
     bins = flow_network.BINS
     z = torch.tensor(rng.uniform(-8, 8, 500))
     outputs = torch.tensor(rng.standard_normal((500, 3 * bins - 1)))
-    assert np.allclose(flow_network.bend(z, 0 * outputs), [z.numpy(), 0 * z.numpy()])
+    assert torch.allclose(torch.stack(flow_network.bend(z, 0 * outputs)), torch.stack([z, 0 * z]))
     widths, heights, slopes = outputs.split([bins, bins, bins - 1], -1)
     expected = unconstrained_rational_quadratic_spline(
         z,
@@ -129,7 +129,7 @@ def test_the_trained_spline_starts_at_the_identity_and_has_the_tails_of_nflows(r
         slopes + flow_network.UNIT_SLOPE,
         tail_bound=flow_network.BOUND,
     )
-    assert np.allclose(flow_network.bend(z, outputs), expected)
+    assert torch.allclose(torch.stack(flow_network.bend(z, outputs)), torch.stack(expected))
 
 
 @pytest.mark.parametrize("seed", range(5))

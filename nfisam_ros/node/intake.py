@@ -7,7 +7,7 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-# Best effort matches every publisher. The depth rides out the seconds that torch takes to load.
+# Best effort matches every publisher. The depth rides out the loading of the kernels.
 SENSOR = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 Handler = Callable[[Any, float | None], None]  # Takes a message and the time of its arrival.

@@ -32,7 +32,7 @@ def run_process(name: str, run: Callable[[], None]) -> None:
         code = 2
     sys.stdout.flush()
     sys.stderr.flush()
-    # The worker may be deep in torch, which aborts if the interpreter is taken down around it.
+    # The worker may be deep in a compiled kernel, so the interpreter cannot be taken down safely.
     os._exit(code)
 
 

@@ -108,9 +108,9 @@ class Worker:
             self._guard(self._show)
 
     def _warm_up(self) -> None:
-        # Loading torch holds the GIL for long, so it has to happen before TF starts.
+        # Loading the kernels holds the GIL for long, so it has to happen before TF starts.
         warm_up()
-        # A full collection would walk all of torch's and numba's objects, and stall the callbacks.
+        # A full collection would walk all of numba's objects, and stall the callbacks.
         gc.collect()
         gc.freeze()
         self._show()
