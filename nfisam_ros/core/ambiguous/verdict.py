@@ -24,6 +24,7 @@ _LATENTS = 16
 _ELSEWHERE = 1e-4
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
 _SHORT = 24  # Ranges.
+_WIDEST_SPIN = 0.2  # Radians, one sigma.
 _INLIERS = 0.6
 _SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
 _STRAIGHT = 0.35  # Radians of heading uncertainty up to which a stretch is searched as one.
@@ -111,8 +112,11 @@ class Verdict:
     def resolved(self) -> bool:
         """One mode holds all the mass, and a Gaussian describes it."""
         robust = bool(self.scene.readings[0, 2])
+        # Ranges are blind to a turn about a lone beacon, or about several that stand together.
+        turned = not self.scene.spins[0] or self._peak[1][-1, -1] > 1 / _WIDEST_SPIN
         return (
-            self.elsewhere < _ELSEWHERE
+            turned
+            and self.elsewhere < _ELSEWHERE
             and (not robust or self.inliers >= _INLIERS)
             and self.gaussian > _GAUSSIAN
         )
