@@ -28,12 +28,14 @@ class Live(NamedTuple):
 
 
 @contextmanager
-def running_node() -> Iterator[Live]:
-    """The node with its defaults, ready, in a namespace of its own and on this machine only."""
+def running_node(**parameters: object) -> Iterator[Live]:
+    """The node with these parameters, ready, in a namespace of its own and on this machine only."""
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
     ros = isolated(f"/benchmark_{os.getpid()}")
     rclpy.init(args=ros)
-    process = subprocess.Popen([sys.executable, "-m", "nfisam_ros.node", *ros], stdout=sys.stderr)
+    own = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
+    command = [sys.executable, "-m", "nfisam_ros.node", *ros, *own]
+    process = subprocess.Popen(command, stdout=sys.stderr)
     try:
         node = rclpy.create_node("benchmark")
         live = Live(process, node, Player(node, Settings()), Remote(node))

@@ -1,9 +1,10 @@
-"""Odometry at 100 Hz and ranges at 50 Hz while flows train, with every topic subscribed.
+"""Odometry at 100 Hz and ranges at 50 Hz while flows refit, with every topic subscribed.
 
     python -m benchmarks.live_latency [--seconds 60]
 
-The drive is straight for two thirds of the time, so that all beacons stay ambiguous. TF is measured
-where tf2_msgs is installed, as in a colcon workspace, and is null elsewhere.
+The drive is straight for all but its last tenth, so that the beacons stay ambiguous, and every
+update refits their flow. TF is measured where tf2_msgs is installed, as in a colcon workspace, and
+is null elsewhere.
 """
 
 import argparse
@@ -30,9 +31,9 @@ BEACONS = {str(n): (8.0 * n - 5, (6.0 + n) * (-1) ** n) for n in range(6)}
 
 
 def measure(seconds: float = 60.0) -> dict[str, Any]:
-    route = Route().forward(seconds * 2 / 3).arc(4, seconds / 12)
+    route = Route().forward(0.9 * seconds).arc(seconds / 20, 2)
     drive = Drive(route, BEACONS, seconds, odometry_rate=100, range_rate=50)
-    with running_node() as live:
+    with running_node(flow_period=0.0) as live:
         delays: list[float] = []
         transforms: list[float] = []
         flow_cliques: list[int] = []
@@ -49,6 +50,7 @@ def measure(seconds: float = 60.0) -> dict[str, Any]:
             "sent": live.player.sent,
             "lost": lost,
             "dropped_by_overload": int(live.remote.values("ranges").get("dropped: overload", 0)),
+            "reports": len(flow_cliques),
             "reports_with_a_flow_refit": int(np.count_nonzero(flow_cliques)),
             "poses": len(delays),
             "pose_delay_ms": {
