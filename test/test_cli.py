@@ -166,6 +166,13 @@ def test_a_log_with_no_usable_range_says_so(nfisam, home):
     assert "no range could be used" in report(home / "out/mute")["warnings"][-1]
 
 
+def test_a_pose_that_is_never_found_is_warned_of(nfisam, home):
+    write_log(home / "lost_log", steps=4)
+    code, _, err = nfisam("replay lost_log --out out/lost --load-map out/map.json --samples 10")
+    assert code == 0 and "still ambiguous" in err
+    assert not [line for line in report(home / "out/again")["warnings"] if "ambiguous" in line]
+
+
 def test_a_saved_map_localises_the_exported_bag(home):
     first, again = (np.loadtxt(home / f"out/{name}/trajectory.tum") for name in ("log", "again"))
     np.testing.assert_allclose(again[-1, :3], first[-1, :3], atol=0.15, rtol=0)

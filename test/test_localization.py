@@ -66,6 +66,13 @@ def test_one_known_beacon_fixes_no_heading_until_a_second_is_heard():
     assert mapper.pose().localized and pose_error(mapper, drive) < 0.3
 
 
+def test_a_restart_does_not_make_a_guess_into_a_known_pose():
+    drive = laps(12)
+    mapper = finish(during(drive, 0, 6) + from_zero(during(drive, 6)), surveyed_beacons=("z 1 2",))
+    assert any("odometry jumped" in line for line in mapper.warnings)
+    assert not mapper.pose().localized
+
+
 def test_known_beacons_that_are_never_heard_are_named():
     mapper = finish(laps(25).readings(), surveyed_beacons=("A -3 -4", "C 15 12"))
     assert not mapper.pose().localized

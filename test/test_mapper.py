@@ -1,7 +1,10 @@
 """Raw readings become the right map, whatever is wrong with the radios."""
 
 import math
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 from random import Random
 
 import numpy as np
@@ -192,6 +195,14 @@ def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
     np.testing.assert_array_equal(
         watched.snapshot().trajectory.poses, late.snapshot().trajectory.poses
     )
+
+
+def test_what_the_node_asks_for_loads_no_torch():
+    code = (
+        "import sys, mapping; mapper = mapping.finish(mapping.laps(3).readings(), flow_period=0.0);"
+        "assert len(mapper.snapshot(50, recent=1).samples) == 5 and 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
 
 
 def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():

@@ -190,11 +190,13 @@ class Mapper:
             self._flow_stamp = -math.inf
             self._start(self._given, first, *(self._stated or (first.odometry, None)))
             return
+        assert self._stretch is not None
         saved = self._end()
-        # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was.
-        enough = known.count_resolved(saved.beacons) > 1
+        # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was,
+        # if that was known.
+        search = known.count_resolved(saved.beacons) > 1 or bool(self._stretch.belief.survey)
         self._watch.range_noise.forget_places()
-        self._start(saved, first, before.pose, None if enough else before.covariance + _ROUGH)
+        self._start(saved, first, before.pose, None if search else before.covariance + _ROUGH)
 
     def _end(self) -> SavedMap:
         assert self._stretch is not None

@@ -37,6 +37,8 @@ def replay(
         console.warn("no odometry could be used, so there is no map; see the report's counts")
     elif not final.ranges.used:
         console.warn("no range could be used, so this is odometry alone; see the report's counts")
+    elif not final.pose.localized:
+        console.warn("the pose is still ambiguous at the end; the trajectory is its heaviest mode")
     kept = recorder.history
     if kept is not None and final.pose is not None:
         kept.add_frame(final)
