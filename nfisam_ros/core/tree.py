@@ -46,11 +46,13 @@ class BayesTree(Generic[Density]):
         *,
         stale: Iterable[Factor] = (),
         removed: Collection[Factor] = (),
+        last: Collection[Variable] = (),
     ) -> list[Clique[Density]]:
         """Remove the affected top, eliminate it again, and reattach the untouched subtrees.
 
         The top holds the variables of the `new` factors and the cliques of the `stale` and
-        `removed` ones. Returns the cliques that replace it, children before parents.
+        `removed` ones. Returns the cliques that replace it, children before parents. No large
+        clique is merged into that of the `last` variables, which the next update will refit.
         """
         seeds = [self.clique_of[v] for f in new for v in f.variables if v in self.clique_of]
         seeds += [self._home[f] for f in stale]
@@ -64,7 +66,7 @@ class BayesTree(Generic[Density]):
                 del self.clique_of[variable]
         scopes: list[Scope] = [f.variables for f in factors] + [o.separator for o in orphans]
         order = ordering(list(dict.fromkeys(chain.from_iterable(scopes))), scopes)
-        cliques = self._eliminate(order, factors, orphans)
+        cliques = self._eliminate(order, factors, orphans, last)
         for clique in cliques:
             self.clique_of.update(dict.fromkeys(clique.frontals, clique))
             self._home.update(dict.fromkeys(clique.factors, clique))
@@ -111,7 +113,11 @@ class BayesTree(Generic[Density]):
         return found
 
     def _eliminate(
-        self, order: list[Variable], factors: list[Factor], orphans: list[Clique[Density]]
+        self,
+        order: list[Variable],
+        factors: list[Factor],
+        orphans: list[Clique[Density]],
+        last: Collection[Variable],
     ) -> list[Clique[Density]]:
         """Symbolic elimination. Each factor and subtree goes to its first variable in `order`."""
         rank = {variable: i for i, variable in enumerate(order)}.__getitem__
@@ -132,6 +138,7 @@ class BayesTree(Generic[Density]):
             for j in below[i]:
                 child = cliques[j]
                 no_fill = len(joined[j]) == len(joined[i]) - 1 + len(clique.frontals)
+                no_fill = no_fill and (order[j] in last or order[i] not in last)
                 if no_fill or len(child.frontals) + len(clique.frontals) <= self._merge_up_to:
                     clique.frontals = child.frontals + clique.frontals
                     clique.factors = child.factors + clique.factors

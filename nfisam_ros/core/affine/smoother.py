@@ -226,6 +226,7 @@ class Smoother:
             lambda variables, scopes: fill_reducing(variables, scopes, last),
             stale=stale,
             removed=removed,
+            last=last,
         )
         own = [_by_kind(clique.factors) for clique in cliques]
         groups: dict[object, list[Factor]] = defaultdict(list)
