@@ -43,6 +43,14 @@ def test_calibration_is_estimated_with_its_uncertainty():
     assert alignment(snapshot)[1].max() < 0.2
 
 
+def test_calibration_is_estimated_while_all_beacons_are_ambiguous():
+    beacons = {"a": (8.0, 5.0), "b": (22.0, -4.0)}
+    drive = Drive(Route().forward(30), beacons, 30, noise=STRAIGHT, faults=Faults(range_scale=1.08))
+    snapshot = finish(drive.readings()).snapshot(500)
+    value, sigma = snapshot.calibration["range_scale"]
+    assert not resolved(snapshot) and sigma < 0.02 and abs(value - 1.08) < 3 * sigma
+
+
 def test_a_fixed_term_stays_and_an_unseen_one_keeps_its_prior():
     drive = Drive(Route().pause(20), BEACONS, 20)
     calibration = (

@@ -15,8 +15,8 @@ from nfisam_ros.core.modes import advice
 from nfisam_ros.core.results import Association, Beacon
 from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.known import beacon_id
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedBeacon
-from nfisam_ros.frontend.stretch import Stretch
+from nfisam_ros.frontend.snapshot import Estimate, PoseEstimate, Residual, SavedBeacon
+from nfisam_ros.frontend.stretch import CALIBRATION, Stretch
 
 _FINAL_EFFORT = 3
 
@@ -50,11 +50,14 @@ def associations(stretch: Stretch) -> tuple[Association, ...]:
     )
 
 
-def samples(stretch: Stretch, n: int, *, refine: bool, recent: int | None) -> dict[str, Array]:
-    """Joint samples of the beacons, and of all keyframes or the `recent` last ones."""
+def samples(
+    stretch: Stretch, n: int, *, refine: bool, recent: int | None
+) -> tuple[dict[str, Array], dict[str, Estimate]]:
+    """n joint samples of the beacons and all keyframes or the `recent` last; the calibration."""
     effort = _FINAL_EFFORT if recent is None else 1
-    found = stretch.solver.sample(n, refine=refine, recent=recent, effort=effort)
-    return {str(variable): x for variable, x in found.items() if variable[0] in "XL"}
+    found = stretch.solver.sample(n, refine=refine, recent=recent, effort=effort) if n else {}
+    drawn = {str(variable): x for variable, x in found.items() if variable[0] in "XL"}
+    return drawn, stretch.calibration(found.get(CALIBRATION))
 
 
 def residuals(stretch: Stretch, ranges: Mapping[Factor, AttachedRange]) -> list[Residual]:

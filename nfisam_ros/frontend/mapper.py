@@ -75,12 +75,9 @@ class Mapper:
             return Snapshot(None, self._trail.trajectory({}), beacons, {}, calibration, (), *counts)
         with stretch.belief.smoother.reading():
             beacons, associations = estimates.beacons(stretch), estimates.associations(stretch)
-            drawn = (
-                estimates.samples(stretch, samples, refine=refine, recent=recent) if samples else {}
-            )
+            drawn, calibration = estimates.samples(stretch, samples, refine=refine, recent=recent)
             pose = estimates.pose(stretch)
             path = self._trail.trajectory(summary.trajectory(stretch.belief))
-            calibration = stretch.calibration()
         return Snapshot(pose, path, beacons, drawn, calibration, associations, *counts)
 
     @one_thread

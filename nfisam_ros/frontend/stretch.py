@@ -133,10 +133,15 @@ class Stretch:
             )
         return None
 
-    def calibration(self) -> dict[str, Estimate]:
-        """The estimates. A fixed term has no uncertainty."""
+    def calibration(self, samples: Array | None = None) -> dict[str, Estimate]:
+        """The estimates. A fixed term has no uncertainty.
+
+        Only `samples` of the calibration hold what the ranges to ambiguous beacons say of it.
+        """
         values = self.belief.smoother.state[CALIBRATION].tolist()
         sigmas = np.sqrt(self.belief.smoother.covariance([CALIBRATION]).diagonal()).tolist()
+        if samples is not None and (self.belief.waiting or self.belief.survey):
+            values, sigmas = samples.mean(0).tolist(), samples.std(0).tolist()
         return {
             name: Estimate(value, sigma)
             if getattr(self._settings, name + "_sigma")

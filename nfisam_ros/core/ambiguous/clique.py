@@ -12,9 +12,11 @@ from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.moves import Mover
 from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.ambiguous.training import posterior_states, resample
+from nfisam_ros.core.factors import Values
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.ranges import AmbiguousRange
+from nfisam_ros.core.variables import Point
 
 _LATENTS = 32
 _RANGES = 192  # Shared among the bodies.
@@ -69,8 +71,14 @@ class FlowClique:
         columns, basis = self.staged.columns, self.staged.basis
         noise[columns] += basis @ (states[:, : self._latents].T - basis.T @ noise[columns])
 
-    def local(self, states: Array, body: int) -> Array:
-        """A body's (n, 3) pivot and spin in the frame of its anchor's pose."""
-        bearing, radius, spin = states[:, self._latents + 3 * body :][:, :3].T
-        offset = se2.rotate(bearing - self._headings[body], radius[:, None] * np.array([1.0, 0.0]))
-        return se2.as_pose(self.staged.anchors[body].antenna + offset, spin - self._headings[body])
+    def places(self, states: Array, poses: Values) -> dict[Point, Array]:
+        """Each body's (n, 3) pivot and spin, given samples of its anchor's pose."""
+        found = {}
+        for i, (body, anchor) in enumerate(
+            zip(self.staged.bodies, self.staged.anchors, strict=True)
+        ):
+            bearing, radius, spin = states[:, self._latents + 3 * i :][:, :3].T
+            offset = se2.rotate(bearing - self._headings[i], radius[:, None] * np.array([1.0, 0.0]))
+            local = se2.as_pose(anchor.antenna + offset, spin - self._headings[i])
+            found[next(iter(body.points))] = se2.compose(poses[anchor.pose], local)
+        return found

@@ -66,14 +66,11 @@ def draw(
         )
         cliques.append((track.leaf, False))
     states = [clique.sample(n, rng, refine=careful) for clique, careful in cliques]
-    poses = list(belief.poses)[-recent:] if recent else [] if recent == 0 else list(belief.poses)
+    poses = list(belief.poses)
+    poses = poses if recent is None else poses[max(len(poses) - recent, 0) :]
     anchors = [anchor.pose for clique, _ in cliques for anchor in clique.staged.anchors]
-    noise = np.zeros((len(belief.smoother.state.origin), n))
     variables = _with_others(belief, [*poses, *anchors])
-    path = [c.density.frontal for c in belief.smoother.tree.top_down(variables)]
-    columns = np.concatenate([*path, *([joint.staged.columns] if joint else [])])
-    columns = np.unique(columns)
-    noise[columns] = rng.standard_normal((len(columns), n))
+    noise = _noise(belief, variables, joint, n, rng)
     if joint:
         joint.condition(noise, states[0])
     samples = affine_samples(belief, noise, variables)
@@ -82,13 +79,7 @@ def draw(
         samples.update({pose: np.broadcast_to(x, (n, 3)) for pose, x in archived.items()})
     frame = None
     for (clique, _), state in zip(cliques, states, strict=True):
-        for i, (body, anchor) in enumerate(
-            zip(clique.staged.bodies, clique.staged.anchors, strict=True)
-        ):
-            place, pivot = (
-                se2.compose(samples[anchor.pose], clique.local(state, i)),
-                next(iter(body.points)),
-            )
+        for pivot, place in clique.places(state, samples).items():
             if pivot in belief.survey:
                 surveyed = se2.as_pose(belief.survey[pivot].measurement, 0.0)
                 frame = se2.compose(surveyed, se2.inverse(place))
@@ -121,6 +112,21 @@ def affine_samples(
     free_frame = sum(isinstance(f.variables[0], Pose | Point) for f in absolute) <= 1
     state = smoother.state
     return state.bend(state.origin + state.delta, noise, variables, free_frame=free_frame)
+
+
+def _noise(
+    belief: Belief,
+    variables: list[Variable],
+    joint: FlowClique | None,
+    n: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Standard noise, in only those columns that the variables or the joint clique depend on."""
+    path = [clique.density.frontal for clique in belief.smoother.tree.top_down(variables)]
+    columns = np.unique(np.concatenate([*path, *([joint.staged.columns] if joint else [])]))
+    noise = np.zeros((len(belief.smoother.state.origin), n))
+    noise[columns] = rng.standard_normal((len(columns), n))
+    return noise
 
 
 def _with_others(belief: Belief, poses: list[Pose]) -> list[Variable]:
