@@ -37,12 +37,17 @@ class Cost:
 
     hours: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)  # In the front end and the solver.
+    yardstick: list[float] = field(default_factory=list)  # In the simulator, whose work is steady.
     updates: list[int] = field(default_factory=list)
     megabytes: list[float] = field(default_factory=list)
 
     def update_milliseconds(self, part: slice) -> float:
         """The mean time of an update in some slices."""
         return 1e3 * sum(self.seconds[part]) / max(sum(self.updates[part]), 1)
+
+    def relative(self, part: slice) -> float:
+        """The time of some slices over the simulator's, which cancels the machine's changing speed."""
+        return sum(self.seconds[part]) / sum(self.yardstick[part])
 
 
 def _resident_megabytes() -> float:
@@ -53,8 +58,10 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
     """Map a drive as a replay does. The simulator and the checks are not timed."""
     mapper, cost, wrong = Mapper(settings), Cost(), {}
     seconds, updates, start = 0.0, 0, next(drive.readings()).stamp
+    yardstick, ended = 0.0, time.perf_counter()
     for reading in drive.readings():
         began = time.perf_counter()
+        yardstick += began - ended
         mapper.add(reading)
         update = mapper.update()
         seconds += time.perf_counter() - began
@@ -66,9 +73,11 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
             cost.seconds.append(seconds)
             cost.updates.append(updates)
             cost.megabytes.append(_resident_megabytes())
-            seconds, updates = 0.0, 0
+            cost.yardstick.append(yardstick)
+            seconds, updates, yardstick = 0.0, 0, 0.0
         if slice_ends or (update and update.resolved):
             wrong.update(wrong_beacons(drive, mapper.snapshot()))
+        ended = time.perf_counter()
     mapper.finish()
     snapshot = mapper.snapshot()
     return snapshot, cost, {**wrong, **wrong_beacons(drive, snapshot)}
@@ -102,6 +111,7 @@ def measure(drive: Drive, values: Record, with_optimum: bool) -> tuple[Record, C
         "keyframe_ms": 1e3 * sum(cost.seconds) / keyframes,
         "update_ms_second_eighth": cost.update_milliseconds(second),
         "update_ms_last_eighth": cost.update_milliseconds(last),
+        "last_over_second_eighth": cost.relative(last) / cost.relative(second),
         "megabytes_second_eighth": max(cost.megabytes[second]),
         "megabytes_last_eighth": max(cost.megabytes[last]),
         "megabytes_peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
@@ -139,10 +149,10 @@ def plot(path: Path, costs: dict[str, Cost]) -> None:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name, cost in costs.items():
-        times = [cost.update_milliseconds(slice(i, i + 1)) for i in range(len(cost.hours))]
+        times = [cost.relative(slice(i, i + 1)) for i in range(len(cost.hours))]
         left.plot(cost.hours, times, label=name)
         right.plot(cost.hours, cost.megabytes)
-    left.set(xlabel="hours driven", ylabel="mean update (ms)", yscale="log")
+    left.set(xlabel="hours driven", ylabel="update time over the simulator's", ylim=(0, None))
     right.set(xlabel="hours driven", ylabel="memory (MB)", ylim=(0, 1.1 * right.get_ylim()[1]))
     left.legend()
     figure.savefig(path, dpi=110)
