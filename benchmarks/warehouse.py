@@ -46,7 +46,7 @@ class Cost:
         return 1e3 * sum(self.seconds[part]) / max(sum(self.updates[part]), 1)
 
     def relative(self, part: slice) -> float:
-        """The time of some slices over the simulator's, which cancels the machine's changing speed."""
+        """The time of some slices over the simulator's, which cancels the machine's speed."""
         return sum(self.seconds[part]) / sum(self.yardstick[part])
 
 
