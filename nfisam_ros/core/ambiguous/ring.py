@@ -25,6 +25,7 @@ from nfisam_ros.core.geometry import Array, Indices
 _BEARINGS, _SPINNING_BEARINGS = 96, 36
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
 _ROUNDS = 12
+_FADING_ROUNDS = 12
 _HOPELESS = 40.0  # A cell that stays this many nats behind the best is not refined further.
 
 
@@ -166,13 +167,17 @@ def _climb(
 ) -> float:
     """Reweighted Gauss-Newton, in place. Returns the energy at the peak.
 
-    At first a range is no outlier for missing by what the `doubt` in its prediction explains.
+    If ranges may be outliers, each starts out as wide as the `doubt` in its prediction and
+    narrows slowly. Otherwise a cell could settle on the wrong ones, and hide a mode.
     """
     size = len(state)
     places, step = layout(scene), np.empty(size)
     rows = np.empty((size + 1, scene.plain + 2))
-    cost, fading = np.inf, 1.0
-    for turn in range(_ROUNDS):
+    robust = scene.plain > 0 and scene.readings[0, 2] > 0
+    cost, fading, widest, sharp = np.inf, 1.0 if robust else 0.0, 0.0, 0
+    for i in range(scene.plain):
+        widest = max(widest, doubt[i])
+    for turn in range(_ROUNDS + _FADING_ROUNDS):
         place_sites(scene, state, places)
         cost = place_targets(scene, state, places)
         range_errors(scene, places, errors)
@@ -195,15 +200,16 @@ def _climb(
         root[size - 2, size - 2] += 0.25 / state[size - 2] ** 2
         cholesky(root)
         gain = solve_lower(root, step) / 2
-        settled = scene.plain == 0 or scene.readings[0, 2] == 0 or turn > 2
-        if (settled and gain < 0.01) or (turn > 1 and cost - 2 * gain > give_up):
+        sharp += fading == 0
+        if (sharp and gain < 0.01) or (turn > 1 and cost - 2 * gain > give_up):
             return cost - gain
-        if turn < _ROUNDS - 1:
-            solve_upper(root, step)
-            step[size - 2] = max(step[size - 2], -0.7 * state[size - 2])
-            for a in range(size):
-                state[a] += step[a] * (1.0 if turn < 6 else 0.5)
-        fading = fading / 5 if turn < 2 else 0.0
+        if sharp == _ROUNDS:
+            break
+        solve_upper(root, step)
+        step[size - 2] = max(step[size - 2], -0.7 * state[size - 2])
+        for a in range(size):
+            state[a] += step[a] * (1.0 if sharp <= _ROUNDS // 2 else 0.5)
+        fading = fading / 4 if fading * widest > 1 and turn < _FADING_ROUNDS - 1 else 0.0
     return cost
 
 
@@ -230,8 +236,9 @@ def _jacobian(
         if i < n:
             site, at, outliers, weight = i, base + scene.target[i], scene.readings[i, 2], 1.0
             if outliers > 0:
-                total -= math.log(noise_terms(errors[i], outliers, 0.0)[0])
-                weight = noise_terms(errors[i] / math.sqrt(1 + fading * doubt[i]), outliers, 0.0)[1]
+                widened = 1 + fading * doubt[i]
+                density, weight = noise_terms(errors[i] / math.sqrt(widened), outliers, 0.0)
+                total, weight = total - math.log(density), weight / widened
             else:
                 total += errors[i] ** 2 / 2
             ux, uy = places[at, 0] - places[i, 0], places[at, 1] - places[i, 1]
