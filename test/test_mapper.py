@@ -27,7 +27,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.settings import Settings
-from nfisam_ros.simulator import Drive, Faults, Noise, Route
+from nfisam_ros.simulator import Drive, Faults, Noise, Route, random_drive
 
 
 def changed(drive, change):
@@ -70,6 +70,15 @@ def test_spikes_and_walls_do_not_harm_the_map_even_as_first_ranges(seed):
     snapshot = finish([first, *spikes, *rest]).snapshot()
     assert resolved(snapshot) == set(BEACONS)
     assert path_error(snapshot, drive) < 0.1
+
+
+def test_outliers_after_a_long_straight_do_not_hide_the_true_mirror_image():
+    drive = random_drive(198, faults=True)  # 400 m straight on, with huge outliers.
+    mapper = run([], **drive.settings())
+    for second in range(0, 90, 5):
+        beacon = run(during(drive, second, second + 5), mapper).snapshot().beacons["4"]
+        assert not beacon.resolved or math.dist(beacon.position, drive.beacons["4"]) < 15
+    assert beacon.resolved
 
 
 def test_a_wall_before_all_beacons_is_no_kidnapping():
