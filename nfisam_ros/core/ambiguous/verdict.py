@@ -13,6 +13,7 @@ from nfisam_ros.core.ambiguous.body import Body, thin
 from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.ambiguous.staging import stage
+from nfisam_ros.core.ambiguous.training import effective_share
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import polar_modes
@@ -105,8 +106,7 @@ class Verdict:
             states[:, -2]
         )
         log_weights = ((noise**2).sum(0) - steps[:, -3] ** 2 - steps[:, -1] ** 2) / 2 - costs
-        weights = np.exp(log_weights - log_weights.max())
-        return float(weights.mean() ** 2 / (weights**2).mean())
+        return effective_share(log_weights)
 
     @cached_property
     def resolved(self) -> bool:

@@ -20,7 +20,7 @@ def settle(belief: Belief, new: list[AmbiguousRange]) -> None:
     again = belief.step % 10 == 0 or belief.last_resolved == belief.step
     ranges = belief.loose if again else new
     # A beacon that no range has named yet could be anywhere.
-    ranges = [r for r in ranges if all(_is_placed(belief, r, i) for i in range(len(r.beacons)))]
+    ranges = [r for r in ranges if _is_placed(belief, r)]
     plain, mixtures, done = [], [], set()
     for factor, chances in zip(ranges, _chances(belief, ranges), strict=True):
         best, old = int(chances.argmax()), belief.step - belief.poses[factor.pose] > _YOUNG
@@ -44,7 +44,7 @@ def settle(belief: Belief, new: list[AmbiguousRange]) -> None:
 def open_associations(belief: Belief) -> list[Association]:
     """The probabilities of the ranges that are still unclear."""
     ranges = belief.loose
-    known = [r for r in ranges if all(_is_placed(belief, r, i) for i in range(len(r.beacons)))]
+    known = [r for r in ranges if _is_placed(belief, r)]
     chances = dict(zip(known, _chances(belief, known), strict=True))
     return [
         Association(
@@ -54,9 +54,8 @@ def open_associations(belief: Belief) -> list[Association]:
     ]
 
 
-def _is_placed(belief: Belief, factor: AmbiguousRange, candidate: int) -> bool:
-    beacon = factor.beacons[candidate]
-    return belief.is_resolved(beacon) or belief.track(beacon).finding is not None
+def _is_placed(belief: Belief, factor: AmbiguousRange) -> bool:
+    return all(belief.is_resolved(b) or belief.track(b).finding is not None for b in factor.beacons)
 
 
 def _among(factor: AmbiguousRange, chosen: Indices) -> AmbiguousRange:
