@@ -27,10 +27,9 @@ from nfisam_ros.core.ambiguous.training import resample
 from nfisam_ros.core.auto.sampling import affine_samples
 from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.compiled import one_thread
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.graph import read_graph_truth

@@ -11,9 +11,8 @@ import numba
 import numpy as np
 from scipy.optimize import brentq
 
-from nfisam_ros.core.factors import Factor, PosePrior, RelativePose, Values
+from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose, Values
 from nfisam_ros.core.geometry import Array, wrap
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Variable
 
 POSE, BEACON, METRES, SIGMA, POWER = range(5)  # Columns of a range. Its density is to the POWER.

@@ -7,9 +7,8 @@ import dynesty
 import numpy as np
 from scipy.special import ndtri
 
-from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Variable
 
 LIVE_POINTS = 1000

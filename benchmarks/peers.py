@@ -8,9 +8,8 @@ import gtsam
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, Range, RelativePose
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 WIDE_PRIOR = 100.0  # Metres. Without one, a beacon with a single range makes iSAM2 fail.

@@ -4,8 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
-    from nfisam_ros.core.ranges import AmbiguousRange, Range
+    from nfisam_ros.core.factors import (
+        AmbiguousRange,
+        Bearing,
+        Distance,
+        Factor,
+        Mixture,
+        PointPrior,
+        PosePrior,
+        Range,
+        RelativePose,
+    )
     from nfisam_ros.core.solver import Solver
     from nfisam_ros.core.variables import Point, Pose
     from nfisam_ros.errors import InputError
@@ -13,8 +22,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "AmbiguousRange",
+    "Bearing",
+    "Distance",
     "Factor",
     "InputError",
+    "Mixture",
     "Point",
     "PointPrior",
     "Pose",
@@ -23,7 +35,7 @@ __all__ = [
     "RelativePose",
     "Solver",
 ]
-_HOMES = ("errors", "core.variables", "core.factors", "core.ranges", "core.solver")
+_HOMES = ("errors", "core.variables", "core.factors", "core.solver")
 
 
 def __getattr__(name: str) -> Any:

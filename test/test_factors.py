@@ -1,19 +1,25 @@
-"""Each factor against differences, its own density and the compiled energy."""
+"""Each factor against differences and its own density."""
 
 import numpy as np
 import pytest
-from graph_tools import difference, drive, flat, path, slopes
+from graph_tools import difference, slopes
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from nfisam_ros import AmbiguousRange, InputError, Point, PointPrior, Pose, PosePrior, Range
-from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.smoother import Smoother
-from nfisam_ros.core.ambiguous import energy
-from nfisam_ros.core.ambiguous.body import Body
-from nfisam_ros.core.ambiguous.staging import stage
-from nfisam_ros.core.factors import RelativePose
-from nfisam_ros.core.ranges import noise_terms
+from nfisam_ros import (
+    AmbiguousRange,
+    Bearing,
+    Distance,
+    InputError,
+    Mixture,
+    Point,
+    PointPrior,
+    Pose,
+    PosePrior,
+    Range,
+    RelativePose,
+)
+from nfisam_ros.core.factors.noise import range_noise
 from nfisam_ros.core.variables import Calibration
 
 X, Y, A, B, C = Pose("X"), Pose("Y"), Point("A"), Point("B"), Calibration("C")
@@ -36,7 +42,14 @@ FACTORS = {
     "real range": Range(X, A, 6.5, 0.3, height=1.5, **RADIO),
     "ambiguous": AmbiguousRange(X, [A, B], 5.3, 0.3, [1, 3]),
     "real ambiguous": AmbiguousRange(X, [A, B], 5.3, 0.3, heights=[1.5, -1], **RADIO),
+    "beacon to beacon": Distance(A, B, 8.2, 0.3),
+    "beacon to pose": Distance(A, X, 5.2, 0.3),
+    "pose to pose": Distance(X, Y, 2.2, 0.3),
+    "bearing": Bearing(X, A, -2.0, 0.1),
+    "bearing to a pose": Bearing(X, Y, 0.3, 0.1),
 }
+FACTORS["mixture"] = Mixture([FACTORS["range"], FACTORS["beacon to beacon"]], [1, 3])
+FACTORS["nested"] = Mixture([FACTORS["ambiguous"], FACTORS["bearing"]])
 each_factor = pytest.mark.parametrize("factor", FACTORS.values(), ids=FACTORS)
 
 
@@ -92,7 +105,7 @@ def test_range_samples_follow_the_density_on_a_uniform_ring(target, outliers):
     values = rows(n) | {target: factor.sample(target, rows(n), n, np.random.default_rng(0))}
     excess = -factor.errors(factor.parameters[None], np.hstack([values[v] for v in (X, A, C)]))
     for limit in (-5, -1, 0, 1, 3, 20):
-        exact = integrate.quad(lambda x: np.exp(noise_terms(x, outliers)[0]), limit, np.inf)[0]
+        exact = integrate.quad(lambda x: np.exp(-range_noise(-x, outliers)[0]), limit, np.inf)[0]
         assert np.mean(excess > limit) == pytest.approx(exact, abs=0.012)
     bearings = np.arctan2(*(values[A] - values[X][:, :2]).T)
     assert stats.kstest(bearings, stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 0.001
@@ -113,66 +126,65 @@ def test_a_long_reading_is_likelier_than_a_short_one():
     assert long > short + 2
 
 
-@pytest.mark.parametrize("outliers", [0.0, 0.1, 0.5])
-def test_the_compiled_noise_model_equals_the_plain_one(outliers):
-    errors = np.array([-300, -12, -4, -0.5, 0, 1, 4, 12, 300.0])
-    shifts = np.zeros_like(errors) if outliers else errors**2 / 2
-    compiled = [energy.noise_terms(e, outliers, s) for e, s in zip(errors, shifts, strict=True)]
-    densities, weights = np.transpose(compiled)
-    assert_allclose([np.log(densities) - shifts, weights], noise_terms(-errors, outliers))
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("range", A),
+        ("real range", A),
+        ("real range", X),
+        ("beacon to pose", A),
+        ("beacon to pose", X),
+        ("bearing", A),
+        ("bearing to a pose", Y),
+        ("mixture", A),
+    ],
+)
+def test_weighted_proposals_integrate_the_factor(name, target):
+    """Against plain Monte Carlo, under a Gaussian that makes every factor integrable."""
+    factor, n, rng = FACTORS[name], 200_000, np.random.default_rng(0)
+    window = stats.multivariate_normal(VALUES[target][:2], 4.0)
+    draws, log_weights = factor.propose(target, rows(n), n, rng, 8.0)
+    found = np.mean(np.exp(log_weights) * window.pdf(draws[:, :2]))
+    plain = np.column_stack([window.rvs(n, rng), rng.uniform(-np.pi, np.pi, n)])[:, : target.dim]
+    exact = np.exp(factor.log_density(rows(n) | {target: plain})).mean()
+    assert found == pytest.approx(exact * (2 * np.pi) ** (target.dim - 2), rel=0.03)
 
 
-def staged_ranges(outliers, spins):
-    """A scene with a body of one or two beacons, a resolved one and a loose range, and a state."""
-    options = RADIO | {"outliers": outliers}
-    places = {A: (3, 5), B: (6, -4)} if spins else {A: (3, 5)}
-    steps, truth = drive(path([0.2] * 5), places, height=1.0, **options)
-    smoother, known = Smoother(), Point("K")
-    for variable, value in (truth | {known: np.array([5.0, 5.5]), C: VALUES[C]}).items():
-        if variable not in places:
-            smoother.state.add(variable, value)
-    priors = [PointPrior(v, smoother.state[v], 1e-3 * np.eye(v.dim)) for v in (known, C)]
-    smoother.update([step[0] for step in steps] + priors)
-    ranges = flat(step[1:] for step in steps)
-    loose = AmbiguousRange(Pose("X4"), [A, known], 4.1, 0.3, [2, 1], **options)
-    body = Body({point: truth[point] - truth[A] for point in places}, ranges, spins=spins)
-    scene = stage(smoother, [body], [loose], latents=8).scene
-    scene.priors[:] = 0.0  # The gradient leaves them out.
-    dx, dy = truth[A] - scene.sites[scene.anchors[0]]
-    state = np.append(np.zeros(scene.loads.shape[2]), [np.arctan2(dy, dx), np.hypot(dx, dy), 0])
-    return scene, state, [*ranges, loose], {v: smoother.state[v] for v in smoother.state.columns}
+def test_a_mixture_is_the_weighted_sum_of_its_densities():
+    mixture = FACTORS["mixture"]
+    own = np.exp([factor.log_density(VALUES)[0] for factor in mixture.factors]) * [0.25, 0.75]
+    assert mixture.log_density(VALUES)[0] == pytest.approx(np.log(own.sum()))
+    assert_allclose(mixture.probabilities(VALUES)[0], own / own.sum())
+    assert_allclose([w for w, _ in FACTORS["nested"].components()], [0.125, 0.375, 0.5])
 
 
-def plane_energy(scene, state):
-    """Without the factor r of a polar density."""
-    return energy.energies(scene, state[None], 1.0)[0] + np.log(state[-2])
+class Longer(Range):
+    @staticmethod
+    def errors(parameters, values):
+        return 2 * Range.errors(parameters, values) + 3
 
 
-@pytest.mark.parametrize("spins", [False, True])
-@pytest.mark.parametrize("outliers", [0.0, 0.2])
-def test_the_compiled_gradient_equals_differences(outliers, spins):
-    scene, state, _, _ = staged_ranges(outliers, spins)
-    assert scene.loads.shape[2] > 0
-    state += np.append(np.random.default_rng(0).normal(size=len(state) - 3), [0.02, -0.1, 0.01])
-    gradient = np.zeros_like(state)
-    energy.energy(scene, state, 1.0, energy.layout(scene), gradient)
-    exact = slopes(lambda x: plane_energy(scene, x), state)
-    # The slope along a site's arc is right to first order in its turn.
-    assert_allclose(gradient, exact, rtol=2e-3, atol=2e-3)
+class Shifted(Range):
+    @staticmethod
+    def energy(parameters, errors):
+        return 2 * (errors[:, 0] - 5) ** 2
 
 
-@pytest.mark.parametrize("outliers", [0.0, 0.2])
-def test_the_compiled_energy_is_that_of_the_factors(outliers):
-    scene, state, factors, values = staged_ranges(outliers, spins=False)
-    scene.readings[:, 1] = [factor.sigma for factor in factors]
-    gaps = []
-    for change in np.random.default_rng(0).normal(0, 0.2, (5, 2)):
-        moved = state.copy()
-        moved[-3:-1] += change
-        place = scene.sites[scene.anchors[0]] + se2.rotate(moved[-3], np.array([moved[-2], 0]))
-        exact = -sum(factor.log_density(values | {A: place})[0] for factor in factors)
-        gaps.append(plane_energy(scene, moved) - exact)
-    assert np.ptp(gaps) < 1e-8
+class Named(Range):
+    pass
+
+
+def test_a_subclass_with_another_model_inherits_no_shortcut():
+    longer, shifted, named = (kind(X, A, 5.3, 0.3) for kind in (Longer, Shifted, Named))
+    at = scattered(named)
+    assert_allclose(longer.linearize(*at)[1], 2 * named.linearize(*at)[1], atol=1e-6)
+    assert longer.kernel is None and named.kernel is Range.kernel
+    for factor in longer, shifted:
+        assert not factor.can_sample(A) and factor.ring(A, {}) is None
+    assert named.can_sample(A) and named.ring(A, {}).radius == 5.3
+    weights, centres = shifted.least_squares(at[0], np.linspace(3, 8, 20)[:, None])
+    assert_allclose(weights, 4, rtol=1e-4)
+    assert_allclose(centres, 5, rtol=1e-4)
 
 
 def test_a_drift_is_taken_out_of_the_heading():
@@ -193,6 +205,11 @@ def test_a_drift_is_taken_out_of_the_heading():
         (lambda: Range(X, A, 1.0, 0.0), "positive sigma"),
         (lambda: AmbiguousRange(X, [A, A], 1.0, 0.1), "distinct"),
         (lambda: AmbiguousRange(X, [A, B], 1.0, 0.1, [1, -1]), "positive weights"),
+        (lambda: Distance(A, A, 1.0, 0.1), "twice"),
+        (lambda: Distance(A, C, 1.0, 0.1), "must be a Pose or a Point"),
+        (lambda: Bearing(X, A, 1.0, -0.1), "positive sigma"),
+        (lambda: Mixture([]), "one factor or more"),
+        (lambda: Mixture([FACTORS["range"]], [1, 1]), "weight for each"),
     ],
 )
 def test_a_bad_factor_is_refused_with_its_cause(make, cause):

@@ -5,8 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from nfisam_ros.core.factors import PointPrior, PosePrior, RelativePose
-from nfisam_ros.core.ranges import AmbiguousRange, Range
+from nfisam_ros.core.factors import AmbiguousRange, PointPrior, PosePrior, Range, RelativePose
 from nfisam_ros.errors import InputError
 from nfisam_ros.io import graph_items
 from nfisam_ros.io.graph import read_graph

@@ -3,11 +3,17 @@ import pytest
 
 from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.factors import (
+    AmbiguousRange,
+    Factor,
+    PointPrior,
+    PosePrior,
+    Range,
+    RelativePose,
+)
 from nfisam_ros.core.paper import clique as paper_clique
 from nfisam_ros.core.paper.refine import refine_samples
 from nfisam_ros.core.paper.solver import PaperSolver
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.errors import InputError
 

@@ -38,6 +38,14 @@ class Association:
 
 
 @dataclass(frozen=True)
+class MixtureWeights:
+    """The posterior probability of each of a mixture's factors, in their order."""
+
+    variables: tuple[str, ...]
+    weights: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Update:
     """The record of one update: its time, the cliques refitted and what became of beacons."""
 

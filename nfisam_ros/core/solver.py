@@ -10,11 +10,10 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto import sampling, summary
 from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.compiled import one_thread
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import AmbiguousRange, Factor, Mixture
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import advice, sampled_modes
-from nfisam_ros.core.ranges import AmbiguousRange
-from nfisam_ros.core.results import Association, Beacon, Mode, Update
+from nfisam_ros.core.results import Association, Beacon, MixtureWeights, Mode, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
@@ -41,6 +40,7 @@ class Solver:
         self._engine = AutoSolver(seed) if mode == "auto" else _paper(seed)
         self._variables: dict[str, Variable] = {}
         self._ambiguous: list[AmbiguousRange] = []
+        self._mixtures: list[Mixture] = []
         self._first_heard: dict[Point, Pose] = {}
         self._summary: dict[str, Array] | None = None
 
@@ -62,6 +62,7 @@ class Solver:
         record = self._engine.update(factors)
         self._variables.update(new)
         self._summary = None
+        self._mixtures += [f for f in factors if isinstance(f, Mixture)]
         for factor in (f for f in factors if isinstance(f, AmbiguousRange)):
             if len(factor.beacons) > 1:
                 self._ambiguous.append(factor)
@@ -129,6 +130,18 @@ class Solver:
             named: dict[str, float] = dict(zip(factor.beacons, chances.tolist(), strict=True))
             found.append(Association(factor.pose, factor.metres, named))
         return found
+
+    @one_thread
+    def mixtures(self) -> list[MixtureWeights]:
+        """For each `Mixture`, in the order of arrival, the posterior probability of its factors."""
+        samples = self._summary_samples() if self._mixtures else {}
+        return [
+            MixtureWeights(
+                f.variables,
+                tuple(f.probabilities({v: samples[v] for v in f.variables}).mean(0).tolist()),
+            )
+            for f in self._mixtures
+        ]
 
     def _summary_samples(self) -> dict[str, Array]:
         if self._summary is None:

@@ -4,8 +4,7 @@ import numpy as np
 
 from nfisam_ros.core.ambiguous.body import spread
 from nfisam_ros.core.auto.solver import AutoSolver
-from nfisam_ros.core.factors import PosePrior, RelativePose
-from nfisam_ros.core.ranges import Range
+from nfisam_ros.core.factors import PosePrior, Range, RelativePose
 from nfisam_ros.core.variables import Point, Pose
 
 

@@ -7,9 +7,15 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.solver import AutoSolver
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.factors import (
+    AmbiguousRange,
+    Factor,
+    PointPrior,
+    PosePrior,
+    Range,
+    RelativePose,
+)
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, Keyframe

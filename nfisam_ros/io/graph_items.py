@@ -10,9 +10,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, RelativePose
+from nfisam_ros.core.factors import (
+    AmbiguousRange,
+    Factor,
+    PointPrior,
+    PosePrior,
+    Range,
+    RelativePose,
+)
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.numbers import Numbers

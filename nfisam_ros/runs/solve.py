@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, RelativePose
+from nfisam_ros.core.factors import AmbiguousRange, Factor, RelativePose
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose

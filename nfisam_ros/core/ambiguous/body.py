@@ -10,8 +10,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous.scene import choose_anchor
 from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.factors import AmbiguousRange, Range
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import Point
 

@@ -12,10 +12,9 @@ from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.moves import Mover
 from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.ambiguous.training import posterior_states, resample
-from nfisam_ros.core.factors import Values
+from nfisam_ros.core.factors import AmbiguousRange, Values
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange
 from nfisam_ros.core.variables import Point
 
 _LATENTS = 32

@@ -7,8 +7,10 @@ import numpy as np
 from nfisam_ros.core.affine.curved import arc
 from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.factors.noise import _GAUSSIAN_PEAK as GAUSSIAN_PEAK
+from nfisam_ros.core.factors.noise import _TAIL_PEAK as TAIL_PEAK
+from nfisam_ros.core.factors.noise import LONG_TAIL, SHORT_TAIL
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.ranges import GAUSSIAN_PEAK, LONG_TAIL, SHORT_TAIL, TAIL_PEAK
 
 
 @kernel

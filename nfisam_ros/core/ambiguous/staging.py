@@ -11,8 +11,9 @@ from nfisam_ros.core.affine.curved import relative_rows
 from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous.body import Body, antennas
 from nfisam_ros.core.ambiguous.scene import Scene
+from nfisam_ros.core.factors import AmbiguousRange, Range
+from nfisam_ros.core.factors.kernels import CANDIDATES, METRES, OUTLIERS, SIGMA
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.ranges import ANTENNA, METRES, OUTLIERS, SIGMA, AmbiguousRange, Range
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _UNSEEN = 0.003  # Latents are added until what is left is this share of a range's variance.
@@ -69,7 +70,7 @@ def stage(
         int(starts[-1]),
         np.cumsum([0] + [len(r.beacons) for r in ranges], dtype=np.int64),
         np.array([number[v] for r in ranges for v in r.beacons], np.int64),
-        np.concatenate([r.parameters[ANTENNA.stop :] for r in ranges]).reshape(-1, 2),
+        np.concatenate([r.parameters[CANDIDATES:] for r in ranges]).reshape(-1, 2),
         np.array(list(owners.values()), np.int64),
         np.array([points.get(point, (0.0, 0.0)) for point in owners], float),
         np.array(anchors, np.int64),

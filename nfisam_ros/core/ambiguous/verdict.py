@@ -14,10 +14,10 @@ from nfisam_ros.core.ambiguous.energy import energies
 from nfisam_ros.core.ambiguous.scene import Scene
 from nfisam_ros.core.ambiguous.staging import stage
 from nfisam_ros.core.ambiguous.training import effective_share
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.factors.noise import range_noises
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import polar_modes
-from nfisam_ros.core.ranges import AmbiguousRange, noise_terms
 from nfisam_ros.core.results import Mode
 
 MOST_RANGES = 96  # A search uses at most so many, well spread. Leaving some out is safe.
@@ -100,7 +100,7 @@ class Verdict:
         )
         # The affine cliques will hold each range at its weight, so that is what is compared.
         readings = self.scene.readings.copy()
-        readings[:, 1] /= np.sqrt(noise_terms(-errors, readings[:, 2])[1])
+        readings[:, 1] /= np.sqrt(range_noises(errors[:, None], readings[:, 2])[1][:, 0])
         readings[:, 2] = 0.0
         costs = energies(self.scene._replace(readings=readings), states, 1.0) + np.log(
             states[:, -2]

@@ -10,9 +10,8 @@ from nfisam_ros.core.ambiguous.body import thin
 from nfisam_ros.core.ambiguous.verdict import Finding, examine
 from nfisam_ros.core.auto.belief import Belief, Track
 from nfisam_ros.core.auto.chain import usable
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Point, Pose
 
 MISFIT = 3.5  # Sigmas of a prediction beyond which a range does not fit.

@@ -5,8 +5,9 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.admission import route
 from nfisam_ros.core.auto.belief import Belief
+from nfisam_ros.core.factors import AmbiguousRange, Range
+from nfisam_ros.core.factors.noise import range_noise
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.ranges import AmbiguousRange, Range, noise_terms
 from nfisam_ros.core.results import Association
 
 _DOUBT = 1e-4  # A range is a plain one once all other beacons together are less likely.
@@ -88,7 +89,7 @@ def _chances(belief: Belief, ranges: list[AmbiguousRange]) -> list[Array]:
     ):
         if factor.outliers:
             # A range that fits no beacon is an outlier, and says nothing about whose it is.
-            own = np.logaddexp(own, noise_terms(np.array(1e3), factor.outliers)[0])
+            own = np.logaddexp(own, -range_noise(-1e3, factor.outliers)[0])
         chances = factor.priors * np.exp(own - own.max()) + 1e-300
         found.append(chances / chances.sum())
     return found

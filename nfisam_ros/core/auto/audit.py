@@ -11,9 +11,8 @@ from nfisam_ros.core.ambiguous.body import Body, antennas, spread
 from nfisam_ros.core.ambiguous.scene import fixed_scene
 from nfisam_ros.core.ambiguous.verdict import MOST_RANGES, Verdict, examine
 from nfisam_ros.core.auto.belief import Belief, Track
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import AmbiguousRange, Factor, Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import Point, Variable
 

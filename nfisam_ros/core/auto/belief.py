@@ -10,9 +10,8 @@ from nfisam_ros.core.affine.smoother import Smoother
 from nfisam_ros.core.ambiguous.body import Body
 from nfisam_ros.core.ambiguous.clique import FlowClique
 from nfisam_ros.core.ambiguous.verdict import Finding
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior
+from nfisam_ros.core.factors import AmbiguousRange, Factor, PointPrior, PosePrior, Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Association, Mode
 from nfisam_ros.core.variables import Point, Pose
 

@@ -9,8 +9,8 @@ from nfisam_ros.core.ambiguous.body import Body
 from nfisam_ros.core.ambiguous.clique import FlowClique
 from nfisam_ros.core.auto.audit import Retired
 from nfisam_ros.core.auto.belief import Belief
+from nfisam_ros.core.factors import AmbiguousRange
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _IN_REACH = 40  # Steps after its last range for which a beacon stays in the joint flow.

@@ -9,9 +9,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.ambiguous.clique import FlowClique
 from nfisam_ros.core.auto import admission, association, audit, chain, sampling, window
 from nfisam_ros.core.auto.belief import Belief
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior
+from nfisam_ros.core.factors import AmbiguousRange, Factor, PointPrior, PosePrior, Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange, Range
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.variables import Point, Pose, Variable
 

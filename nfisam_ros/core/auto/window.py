@@ -10,7 +10,7 @@ from nfisam_ros.core.ambiguous.body import thin
 from nfisam_ros.core.ambiguous.staging import carry
 from nfisam_ros.core.auto.audit import Retired, raw_table
 from nfisam_ros.core.auto.belief import Belief, Track
-from nfisam_ros.core.ranges import Range
+from nfisam_ros.core.factors import Range
 from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
 
 KEPT_RANGES = 48  # Of a beacon's ranges from marginalised poses.

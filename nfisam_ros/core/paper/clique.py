@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nfisam_ros.core.factors import Factor, Values
+from nfisam_ros.core.factors import Factor, Range, Values
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.paper.chart import Chart
-from nfisam_ros.core.ranges import Range
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.ranges import AmbiguousRange
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 SWEEPS = 40
