@@ -7,7 +7,7 @@ from graph_tools import difference, slopes
 from numpy.testing import assert_allclose
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.curved import arc
+from nfisam_ros.core.gaussian.curved import arc
 
 HEADINGS = [0.0, 1e-9, -1e-5, 3e-4, 0.3, -0.49, 0.51, -2.0, 3.14, -3.14]
 POSES = se2.as_pose(np.random.default_rng(0).normal(0, 5, (len(HEADINGS), 2)), HEADINGS)

@@ -227,7 +227,7 @@ def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
     once = [RangeReading(START + 0.01, "once", 5.0)]
     first, *rest = drive.readings()
     whole, bounded = (finish([first, *once, *rest], window=window) for window in (0, 40))
-    assert len(bounded._stretch.belief.poses) <= 51 < len(whole._stretch.belief.poses) / 4
+    assert len(bounded._stretch.policy.closed.poses) <= 51 < len(whole._stretch.policy.closed.poses) / 4
     snapshot = bounded.snapshot(200)
     assert snapshot.trajectory.names == whole.snapshot().trajectory.names
     assert path_error(snapshot, drive) < 1.2 * path_error(whole.snapshot(), drive)

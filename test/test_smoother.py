@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from nfisam_ros import Point, Pose, Range
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.marginal import Marginal, marginalize
-from nfisam_ros.core.affine.smoother import Smoother
+from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
+from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.factors import Factor
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nfisam_ros import Factor, Pose
-from nfisam_ros.core.affine.ordering import fill_reducing
+from nfisam_ros.core.gaussian.ordering import fill_reducing
 from nfisam_ros.core.tree import BayesTree
 
 

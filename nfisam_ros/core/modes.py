@@ -1,64 +1,62 @@
-"""The modes of a density that is given as a sum of small Gaussians in polar coordinates."""
+"""The modes of samples in the plane. An ellipse describes each, so a ring is a chain of them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.curved import with_bend
+from nfisam_ros.core.flow.spline import emptiest_angle, mode_starts
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Mode
 
-_MOST_CELLS = 300
-_LINKED = 8.0  # Squared distance, in sigmas, up to which two cells lie on one hump.
 _SECTOR = 0.8  # An ellipse describes an arc of at most this many radians.
-_LIGHTEST = 1e-4
+_FEWEST = 4  # Samples that make a mode.
+_MOST_MODES = 24
+_DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # In which valleys are looked for.
+_HOLLOW = 0.9  # Squared mean radius over mean squared radius: 0.79 for a Gaussian, 1 for a ring.
 
 
-def polar_modes(weights: Array, means: Array, covariances: Array) -> list[Mode]:
-    """Group cells over (bearing, radius, spin) into modes over (x, y, spin), heaviest first."""
-    order = np.argsort(-weights, kind="stable")[:_MOST_CELLS]
-    weights, means, covariances = weights[order], means[order], covariances[order]
-    humps = _humps(means, np.einsum("nii->ni", covariances))
-    offsets = se2.wrap(means - means[humps])[:, [0, 2]]
-    keys = np.column_stack([humps, np.round(offsets / _SECTOR)])
-    groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    direction = np.stack([np.cos(means[:, 0]), np.sin(means[:, 0])], -1)
-    places = se2.as_pose(means[:, 1:2] * direction, means[humps, 2] + offsets[:, 1])
-    slopes = np.zeros((len(means), 3, 3))
-    slopes[:, :2, 0], slopes[:, :2, 1] = se2.perpendicular(places[:, :2]), direction
-    slopes[:, 2, 2] = 1.0
-    covariances = slopes @ covariances @ slopes.transpose(0, 2, 1)
-    modes = [
-        _merged(weights[groups == g], places[groups == g], covariances[groups == g])
-        for g in np.flatnonzero(np.bincount(groups, weights) > _LIGHTEST)
-    ]
-    total = sum(mode.weight for mode in modes)
-    return sorted((m._replace(weight=m.weight / total) for m in modes), key=lambda m: -m.weight)
+def ring_groups(bearings: Array, radii: Array) -> list[Indices]:
+    """The rows of each mode, for samples that lie on rings about the origin."""
+    turned = (bearings - emptiest_angle(bearings)) % (2 * np.pi)
+    groups = []
+    for hump in _humps(turned):
+        low, high = np.quantile(turned[hump], [0.02, 0.98])
+        count = int((high - low) / _SECTOR + 0.7)
+        borders = np.linspace(low, high, count + 1)[1:-1]
+        sectors = np.searchsorted(borders, turned[hump])
+        for sector in (hump[sectors == i] for i in range(len(borders) + 1)):
+            groups += [sector[rows] for rows in _humps(radii[sector])] if len(sector) else []
+    return groups
 
 
-def sampled_modes(points: Array) -> list[Mode]:
-    """The modes of (n, 2) samples that lie on rings about the origin."""
-    bins = 24
-    polar = se2.as_pose(np.stack([np.arctan2(*points.T[::-1]), np.hypot(*points.T)], -1), 0.0)
-    cell = np.floor(polar[:, 0] / (2 * np.pi) * bins).astype(int) % bins
-    filled = np.flatnonzero(np.bincount(cell) >= max(3, 0.005 * len(points)))
-    parts = [polar[cell == c] for c in filled]
-    return polar_modes(
-        np.array([len(part) / len(points) for part in parts]),
-        np.array([part.mean(0) for part in parts]),
-        np.array([np.cov(part.T) + 1e-12 * np.eye(3) for part in parts]),
-    )
+def plane_groups(points: Array, *, arcs: bool) -> list[Indices]:
+    """The rows of each mode of (n, 2) samples: parted at valleys and, with `arcs`, at bends."""
+    groups, waiting = list[Indices](), [np.arange(len(points))]
+    while waiting:
+        rows = waiting.pop(0)
+        room = len(groups) + len(waiting) < _MOST_MODES and len(rows) > 8 * _FEWEST
+        pieces = _pieces(points[rows], arcs) if room else []
+        if len(pieces) > 1:
+            waiting += [rows[piece] for piece in pieces]
+        else:
+            groups.append(rows)
+    return groups
 
 
-def in_map(mode: Mode, pose: Array, covariance: Array) -> Mode:
-    """A beacon's mode in the frame of an uncertain pose, seen in the map."""
-    turn = se2.rotation(pose[2])
-    lever = turn @ mode.mean[:2]
-    slopes = np.eye(3)
-    slopes[:2, 2] = se2.perpendicular(lever)
-    own = turn @ mode.covariance[:2, :2] @ turn.T
-    return Mode(
-        mode.weight, pose[:2] + lever, own + with_bend(slopes @ covariance @ slopes.T)[:2, :2]
-    )
+def modes_of(samples: Array, groups: Sequence[Indices]) -> list[tuple[Mode, Indices]]:
+    """Each group's moments and its rows, heaviest first. A third column is a heading."""
+    groups = sorted(groups, key=len, reverse=True)
+    groups = [rows for rows in groups if len(rows) >= _FEWEST] or groups[:1]
+    total, found = sum(map(len, groups)), []
+    for rows in groups:
+        own = samples[rows]
+        mean = se2.mean_pose(own) if own.shape[1] == 3 else own.mean(0)
+        apart = own - mean
+        apart[:, 2:] = se2.wrap(apart[:, 2:])
+        covariance = apart.T @ apart / max(len(rows) - 1, 1) + 1e-12 * np.eye(len(mean))
+        found.append((Mode(len(rows) / total, mean, covariance), rows))
+    return found
 
 
 def advice(modes: tuple[Mode, ...]) -> str:
@@ -70,19 +68,22 @@ def advice(modes: tuple[Mode, ...]) -> str:
     return "it lies on an arc: drive closer, or around it"
 
 
-def _humps(means: Array, variances: Array) -> Indices:
-    """For cells sorted heaviest first, the peak that each reaches by stepping to heavier ones."""
-    apart = means[:, None] - means[None]
-    apart[..., [0, 2]] = se2.wrap(apart[..., [0, 2]])
-    linked = (apart**2 / (variances[:, None] + variances[None])).sum(-1) < _LINKED
-    humps = linked.argmax(1)
-    for i, heavier in enumerate(humps):
-        humps[i] = humps[heavier]
-    return humps
+def _humps(values: Array) -> list[Indices]:
+    distinct = np.unique(values)
+    humps = np.searchsorted(distinct[mode_starts(distinct)], values, side="right")
+    return [np.flatnonzero(humps == i) for i in range(humps.max() + 1)]
 
 
-def _merged(weights: Array, means: Array, covariances: Array) -> Mode:
-    shares = weights / weights.sum()
-    mean = shares @ means
-    scatter = (means - mean).T * shares @ (means - mean)
-    return Mode(float(weights.sum()), mean, scatter + np.tensordot(shares, covariances, 1))
+def _pieces(points: Array, arcs: bool) -> list[Indices]:
+    variances, axes = np.linalg.eigh(np.cov(points.T))
+    sigmas = np.sqrt(np.maximum(variances[::-1], 1e-18))
+    white = (points - points.mean(0)) @ axes[:, ::-1] / sigmas
+    for direction in _DIRECTIONS.T:
+        if len(pieces := _humps(white @ direction)) > 1:
+            return pieces
+    along, across = white.T
+    bend, _, _ = fit = np.polyfit(along, across, 2)
+    turns = 7 * abs(bend) * sigmas[1] / sigmas[0] > _SECTOR and np.polyval(fit, along).var() > 0.3
+    if arcs and (turns or np.hypot(along, across).mean() ** 2 / 2 > _HOLLOW):
+        return [np.flatnonzero(along < 0), np.flatnonzero(along >= 0)]
+    return []

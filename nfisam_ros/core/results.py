@@ -45,6 +45,13 @@ class MixtureWeights:
     weights: tuple[float, ...]
 
 
+class Innovation(NamedTuple):
+    """A factor's first error, in sigmas, as the map predicted it, and that prediction's variance."""
+
+    error: float
+    variance: float
+
+
 @dataclass(frozen=True)
 class Update:
     """The record of one update: its time, the cliques refitted and what became of beacons."""
@@ -55,3 +62,4 @@ class Update:
     resolved: tuple[str, ...] = ()
     reopened: tuple[str, ...] = ()
     moved: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # Of fits that failed. They are tried again.

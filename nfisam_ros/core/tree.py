@@ -1,14 +1,49 @@
-"""The incremental Bayes tree of Kaess et al. (2012), generic over what a clique holds."""
+"""The incremental Bayes tree of Kaess et al. (2012), generic over what a clique holds.
+
+A clique is Gaussian or holds a flow. Either kind passes a message up, draws its frontals on the
+way down, and has a log density.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
 
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
 
-Density = TypeVar("Density")
+
+@dataclass
+class Draw:
+    """n joint samples on their way down the tree.
+
+    The Gaussian cliques share the (columns, n) array `noise`. It starts as standard noise, flow
+    cliques above them set its latent directions, and each turns its own columns into deviations.
+    """
+
+    n: int
+    rng: np.random.Generator
+    noise: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    values: dict[Variable, Array] = field(default_factory=dict)
+    states: dict[object, Array] = field(default_factory=dict)  # Of flow cliques with latents.
+    refine: bool = False
+
+
+class Conditional(Protocol):
+    """p(frontals | separator)."""
+
+    def sample(self, draw: Draw) -> None:
+        """Draw the frontals, given the separator."""
+
+    def log_density(self, draw: Draw) -> Array:
+        """Of each row's frontals, given its separator."""
+
+
+Density = TypeVar("Density", bound=Conditional)
 Scope = Sequence[Variable]
 # Puts variables in elimination order, given the scope of each factor that joins them.
 Ordering = Callable[[list[Variable], list[Scope]], list[Variable]]
@@ -27,17 +62,12 @@ class Clique(Generic[Density]):
 
 
 class BayesTree(Generic[Density]):
-    """The cliques of a factor graph. The caller fits the densities of those that `update` makes.
+    """The cliques of a factor graph. The caller fits the densities of those that `update` makes."""
 
-    A child joins its parent if that adds no fill, as in the paper, or if the two have at most
-    `merge_up_to` frontals together: a few large cliques cost less to fit than many small ones.
-    """
-
-    def __init__(self, merge_up_to: int = 0) -> None:
+    def __init__(self) -> None:
         self.roots: list[Clique[Density]] = []
         self.clique_of: dict[Variable, Clique[Density]] = {}
         self._home: dict[Factor, Clique[Density]] = {}
-        self._merge_up_to = merge_up_to
 
     def update(
         self,
@@ -47,12 +77,16 @@ class BayesTree(Generic[Density]):
         stale: Iterable[Factor] = (),
         removed: Collection[Factor] = (),
         last: Collection[Variable] = (),
+        merge_up_to: int = 0,
     ) -> list[Clique[Density]]:
         """Remove the affected top, eliminate it again, and reattach the untouched subtrees.
 
         The top holds the variables of the `new` factors and the cliques of the `stale` and
         `removed` ones. Returns the cliques that replace it, children before parents. No large
         clique is merged into that of the `last` variables, which the next update will refit.
+
+        A child joins its parent if that adds no fill, as in the paper, or if the two have at most
+        `merge_up_to` frontals together: a few large cliques cost less to fit than many small ones.
         """
         seeds = [self.clique_of[v] for f in new for v in f.variables if v in self.clique_of]
         seeds += [self._home[f] for f in stale]
@@ -66,7 +100,7 @@ class BayesTree(Generic[Density]):
                 del self.clique_of[variable]
         scopes: list[Scope] = [f.variables for f in factors] + [o.separator for o in orphans]
         order = ordering(list(dict.fromkeys(chain.from_iterable(scopes))), scopes)
-        cliques = self._eliminate(order, factors, orphans, last)
+        cliques = self._eliminate(order, factors, orphans, last, merge_up_to)
         for clique in cliques:
             self.clique_of.update(dict.fromkeys(clique.frontals, clique))
             self._home.update(dict.fromkeys(clique.factors, clique))
@@ -75,6 +109,32 @@ class BayesTree(Generic[Density]):
         self.roots = [root for root in self.roots if root not in top]
         self.roots += [clique for clique in cliques if not clique.separator]
         return cliques
+
+    @contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """Put the tree back as it was if an update, or the fit of its cliques, raises."""
+        before = self.roots, dict(self.clique_of), dict(self._home)
+        families = [(clique, clique.parent, clique.children) for clique in self.top_down()]
+        try:
+            yield
+        except BaseException:
+            self.roots, self.clique_of, self._home = before
+            for clique, parent, children in families:
+                clique.parent, clique.children = parent, children
+            raise
+
+    def sample(
+        self,
+        draw: Draw,
+        variables: Iterable[Variable] | None = None,
+        crown: Iterable[Conditional] = (),
+    ) -> None:
+        """The downward pass, to all cliques or to those of some variables.
+
+        The `crown` holds flow cliques that are eliminated after the roots.
+        """
+        for density in chain(crown, (clique.density for clique in self.top_down(variables))):
+            density.sample(draw)
 
     def hang(self, variable: Variable, factor: Factor) -> Clique[Density] | None:
         """Add a variable that has just one factor as a leaf, if a clique holds the factor's others.
@@ -118,6 +178,7 @@ class BayesTree(Generic[Density]):
         factors: list[Factor],
         orphans: list[Clique[Density]],
         last: Collection[Variable],
+        merge_up_to: int,
     ) -> list[Clique[Density]]:
         """Symbolic elimination. Each factor and subtree goes to its first variable in `order`."""
         rank = {variable: i for i, variable in enumerate(order)}.__getitem__
@@ -139,7 +200,7 @@ class BayesTree(Generic[Density]):
                 child = cliques[j]
                 no_fill = len(joined[j]) == len(joined[i]) - 1 + len(clique.frontals)
                 no_fill = no_fill and (order[j] in last or order[i] not in last)
-                if no_fill or len(child.frontals) + len(clique.frontals) <= self._merge_up_to:
+                if no_fill or len(child.frontals) + len(clique.frontals) <= merge_up_to:
                     clique.frontals = child.frontals + clique.frontals
                     clique.factors = child.factors + clique.factors
                     clique.children += child.children

@@ -2,12 +2,20 @@
 
 from typing import ClassVar
 
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.geometry import Array
+
 
 class Variable(str):
     """A named unknown with `dim` coordinates."""
 
     __slots__ = ()
     dim: ClassVar[int]
+    in_plane: ClassVar[bool] = False  # Whether it has a place, and so moves with its frame.
+
+    def moved(self, motion: Array, values: Array) -> Array:
+        """Its (..., dim) values in the frame in which their own frame has the pose `motion`."""
+        return values
 
 
 class Pose(Variable):
@@ -15,6 +23,10 @@ class Pose(Variable):
 
     __slots__ = ()
     dim = 3
+    in_plane = True
+
+    def moved(self, motion: Array, values: Array) -> Array:
+        return se2.compose(motion, values)
 
 
 class Point(Variable):
@@ -22,6 +34,10 @@ class Point(Variable):
 
     __slots__ = ()
     dim = 2
+    in_plane = True
+
+    def moved(self, motion: Array, values: Array) -> Array:
+        return se2.transform(motion, values)
 
 
 class Calibration(Variable):

@@ -2,19 +2,27 @@
 
 import numpy as np
 
-from nfisam_ros.core.ambiguous.body import spread
-from nfisam_ros.core.auto.solver import AutoSolver
-from nfisam_ros.core.factors import PosePrior, Range, RelativePose
+from nfisam_ros.core.auto.bundles import spread
+from nfisam_ros.core.auto.policy import AutoPolicy
+from nfisam_ros.core.factors import Distance, PosePrior, Range, RelativePose
+from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.variables import Point, Pose
 
 
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
-    first, second, noise = Pose("first"), Pose("second"), 0.01 * np.eye(3)
-    solver = AutoSolver(0)
-    solver.update(
-        [PosePrior(first, (0, 0, 0), noise), RelativePose(first, second, (1, 0, 0), noise)]
+    first, second, noise = Pose("first"), Pose("second"), 1e-4 * np.eye(3)
+    policy = AutoPolicy(0)
+    policy.update(
+        [PosePrior(first, (0, 0, 0), noise), RelativePose(first, second, (6, 0, 0), noise)]
         + [Range(pose, Point(name), 5.0, 0.1) for pose in (first, second) for name in "ab"]
     )
-    solver.sample(10, refine=True)
+    for clique in policy.cliques.kept():
+        clique.problem.gradient(clique.rows[:1], clique.problem.terms.heat())
+        clique.problem.jacobians(clique.rows[:1])
+    policy.posterior(Effort.KEPT).beacons()
+    for factor in Distance(first, second, 1.0, 1.0), Range(first, Point("a"), 1.0, 1.0):
+        factor.weights(
+            factor.parameters[None], factor.linearize(*factor.rows(factor.anywhere()))[0][:1]
+        )
     spread(np.zeros((2, 2)), 1)

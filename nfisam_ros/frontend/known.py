@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.ambiguous.body import antennas, thin
-from nfisam_ros.core.auto import summary
-from nfisam_ros.core.auto.belief import Belief
+from nfisam_ros.core.factors import Range
+from nfisam_ros.core.policy import Policy, Posterior
 from nfisam_ros.core.results import Mode
+from nfisam_ros.core.solver import finds_start
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap, SavedRange
@@ -38,6 +38,10 @@ def given(settings: MapperSettings, saved: SavedMap | None) -> SavedMap:
         raise InputError("initial_pose needs three numbers, x, y and yaw, or none")
     if settings.localize_only and not count_resolved(beacons):
         raise InputError("localize_only needs known beacons: load a map or set surveyed_beacons")
+    if count_resolved(beacons) and not settings.initial_pose and not finds_start(settings.mode):
+        raise InputError(
+            f"mode {settings.mode} cannot find the start among known beacons; give initial_pose"
+        )
     return replace(saved, beacons=beacons)
 
 
@@ -67,12 +71,14 @@ def heights(settings: MapperSettings) -> dict[str, float]:
     return {name: height for name, (height,) in entries}
 
 
-def learnt(belief: Belief, before: dict[str, SavedBeacon]) -> dict[str, SavedBeacon]:
-    """What a later run can start from. Until the pose is found, that is what was known `before`."""
-    if belief.survey:
-        return dict(before)
-    beacons = summary.beacons(belief)
-    tolerances = _tolerances(belief, [name for name, beacon in beacons.items() if beacon.resolved])
+def learnt(
+    policy: Policy, posterior: Posterior, before: dict[str, SavedBeacon]
+) -> dict[str, SavedBeacon]:
+    """What a later run can start from: what was known `before`, with this run laid over it."""
+    beacons = posterior.beacons()
+    tolerances = _tolerances(
+        posterior, [name for name, beacon in beacons.items() if beacon.resolved]
+    )
     found = {name: beacon for name, beacon in before.items() if not beacon.resolved}
     if tolerances and not count_resolved(before):
         # Nothing tied this drive to the frame of those ranges, so they would mislead a later one.
@@ -80,7 +86,7 @@ def learnt(belief: Belief, before: dict[str, SavedBeacon]) -> dict[str, SavedBea
     for name, beacon in beacons.items():
         saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0))
         if not beacon.resolved:
-            saved = replace(saved, ranges=_ranges(belief, name))
+            saved = replace(saved, ranges=_ranges(policy, posterior, name))
         found[beacon_id(name)] = saved
     return found
 
@@ -106,13 +112,13 @@ def _parse(
     return name, numbers
 
 
-def _tolerances(belief: Belief, points: list[Point]) -> dict[Point, float]:
+def _tolerances(posterior: Posterior, points: list[Point]) -> dict[Point, float]:
     """Each beacon's sigma without the shift and turn that all share, which only fix the frame."""
     if not points:
         return {}
-    covariance = belief.smoother.covariance(points)
+    mean, covariance = posterior.moments(points)
     if len(points) > 2:
-        places = belief.smoother.state.values(points).reshape(-1, 2)
+        places = mean.reshape(-1, 2)
         turn = se2.perpendicular(places - places.mean(0)).ravel()
         rigid = np.linalg.qr(np.column_stack([np.tile(np.eye(2), (len(points), 1)), turn]))[0]
         covariance = covariance - rigid @ (rigid.T @ covariance)
@@ -121,12 +127,17 @@ def _tolerances(belief: Belief, points: list[Point]) -> dict[Point, float]:
     return dict(zip(points, np.sqrt(variances).tolist(), strict=True))
 
 
-def _ranges(belief: Belief, beacon: Point) -> tuple[SavedRange, ...]:
-    smoother = belief.smoother
-    ranges = thin(smoother, belief.tracks[beacon].pending, _SAVED_RANGES)
+def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedRange, ...]:
+    ranges = [factor for factor in policy.open_factors(beacon) if isinstance(factor, Range)]
+    if not ranges:
+        return ()
+    poses = list(dict.fromkeys(factor.pose for factor in ranges))
+    mean, covariance = posterior.moments(poses)
     found = []
-    for factor, (x, y) in zip(ranges, antennas(smoother, ranges).tolist(), strict=True):
+    for factor in ranges:
+        at = 3 * poses.index(factor.pose)
+        x, y = se2.transform(mean[at : at + 3], factor.antenna).tolist()
         # The place is saved as exact, so its doubt goes into the range's.
-        sigma = math.sqrt(factor.sigma**2 + smoother.covariance([factor.pose])[:2, :2].trace())
+        sigma = math.sqrt(factor.sigma**2 + covariance[at : at + 2, at : at + 2].trace())
         found.append(SavedRange(x, y, factor.metres, sigma, float(factor.heights[0])))
     return tuple(found)

@@ -7,11 +7,12 @@ from collections import deque
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto import summary
 from nfisam_ros.core.compiled import one_thread
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
+from nfisam_ros.core.solver import finds_start
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
@@ -47,7 +48,7 @@ class Mapper:
         self.front_end.add(reading)
 
     def update(self) -> Update | None:
-        """Take in all that the front end has ready. Flows are refitted once, at the end."""
+        """Take in all that the front end has ready."""
         batches = self.front_end.take()
         return self._update(batches) if batches else None
 
@@ -57,12 +58,14 @@ class Mapper:
         batches = self.front_end.flush()
         record = self._update(batches) if batches else None
         if self._stretch:
-            self._stretch.solver.finish()
+            self._watch.review(self._stretch, [], self._stretch.finish())
         return record
 
+    @one_thread
     def pose(self) -> PoseEstimate | None:
-        """The newest keyframe."""
-        return estimates.pose(self._stretch) if self._stretch else None
+        """The newest keyframe, with the flow cliques as they were last fitted."""
+        stretch = self._stretch
+        return estimates.pose(stretch, stretch.policy.posterior(Effort.KEPT)) if stretch else None
 
     @one_thread
     def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
@@ -73,31 +76,34 @@ class Mapper:
             beacons = {name: estimates.as_beacon(b) for name, b in self._given.beacons.items()}
             calibration = prior_calibration(self._settings, self._given)
             return Snapshot(None, self._trail.trajectory({}), beacons, {}, calibration, (), *counts)
-        with stretch.belief.smoother.reading():
-            beacons, associations = estimates.beacons(stretch), estimates.associations(stretch)
-            drawn, calibration = estimates.samples(stretch, samples, refine=refine, recent=recent)
-            pose = estimates.pose(stretch)
-            path = self._trail.trajectory(summary.trajectory(stretch.belief))
-        return Snapshot(pose, path, beacons, drawn, calibration, associations, *counts)
+        posterior = stretch.policy.posterior(
+            Effort.FINAL if samples and recent is None else Effort.LIVE
+        )
+        drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
+        snapshot = Snapshot(
+            estimates.pose(stretch, posterior),
+            self._trail.trajectory(posterior.path()),
+            estimates.beacons(stretch, posterior),
+            {str(variable): rows for variable, rows in drawn.items() if variable[0] in "XL"},
+            stretch.calibration(posterior),
+            estimates.associations(posterior),
+            *counts,
+        )
+        for text in stretch.policy.failures():
+            self._watch.warn("fit", text)
+        return snapshot
 
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        if self._stretch is None:
-            return self._given
-        with self._stretch.belief.smoother.reading():
-            return self._stretch.saved_map()
+        return self._stretch.saved_map() if self._stretch else self._given
 
     @one_thread
     def forget(self, beacon: str) -> bool:
         """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
-        found = self._given.beacons.pop(beacon, None) is not None and self._stretch is None
+        found = self._given.beacons.pop(beacon, None) is not None
         self.front_end.forget(beacon)
-        if self._stretch:
-            found = known.point(beacon) in self._stretch.belief.tracks
-            found |= self._stretch.known.pop(beacon, None) is not None
-            self._stretch.solver.forget(known.point(beacon))
-        return found
+        return self._stretch.forget(beacon) if self._stretch else found
 
     @one_thread
     def set_pose(self, pose: Array, covariance: Array) -> None:
@@ -125,7 +131,7 @@ class Mapper:
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
         started = time.perf_counter()
-        records = [self._take(batch, last=batch is batches[-1]) for batch in batches]
+        records = [self._take(batch) for batch in batches]
         return Update(
             time.perf_counter() - started,
             sum(record.flow_cliques for record in records),
@@ -133,9 +139,10 @@ class Mapper:
             tuple(known.beacon_id(name) for record in records for name in record.resolved),
             tuple(known.beacon_id(name) for record in records for name in record.reopened),
             tuple(known.beacon_id(name) for record in records for name in record.moved),
+            tuple(text for record in records for text in record.warnings),
         )
 
-    def _take(self, batch: Batch, *, last: bool) -> Update:
+    def _take(self, batch: Batch) -> Update:
         factors: list[Factor] = []
         for keyframe in batch.keyframes:
             if keyframe.motion is None or self._stretch is None:
@@ -146,23 +153,23 @@ class Mapper:
         stretch = self._stretch
         assert stretch is not None
         ranges = self._ranges(stretch, batch.ranges)
-        fit_flow = last and stretch.newest.stamp >= self._flow_stamp + self._settings.flow_period
-        record = stretch.solver.update([*factors, *ranges], fit_flow=fit_flow)
-        if record.flow_cliques:
+        fit = stretch.newest.stamp >= self._flow_stamp + self._settings.flow_period
+        report = stretch.update([*factors, *ranges], fit=fit)
+        if fit:
             self._flow_stamp = stretch.newest.stamp
-        self._residuals += estimates.residuals(stretch, ranges)
-        self._watch.review(stretch.belief, factors, record)
-        if stretch.belief.step % 1000 == 0:
-            self._trail.prune(summary.trajectory(stretch.belief))
-        if lost := stretch.belief.lost:
+        self._residuals += estimates.residuals(stretch, ranges, report.innovations)
+        self._watch.review(stretch, factors, report)
+        if factors and stretch.newest.number % 1000 == 0:
+            self._trail.prune(stretch.policy.posterior(Effort.KEPT).path())
+        if lost := report.lost:
             self._watch.warn("lost", "the robot has been carried away; its pose was found again")
             self._start(self._end(), stretch.newest, lost.mean, lost.covariance)
-        return record
+        return report.update
 
     def _ranges(
         self, stretch: Stretch, readings: list[AttachedRange]
-    ) -> dict[Factor, AttachedRange]:
-        noise, factors = self._watch.range_noise, dict[Factor, AttachedRange]()
+    ) -> dict[AmbiguousRange, AttachedRange]:
+        noise, factors = self._watch.range_noise, dict[AmbiguousRange, AttachedRange]()
         for reading in readings:
             x, y = se2.transform(
                 stretch.dead_reckoning[reading.keyframe], np.array(reading.antenna)
@@ -191,14 +198,15 @@ class Mapper:
         saved = self._end()
         # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was,
         # if that was known.
-        search = known.count_resolved(saved.beacons) > 1 or bool(self._stretch.belief.survey)
+        search = known.count_resolved(saved.beacons) > 1 or not self._stretch.is_placed()
+        search = search and finds_start(self._settings.mode)
         self._watch.range_noise.forget_places()
         self._start(saved, first, before.pose, None if search else before.covariance + _ROUGH)
 
     def _end(self) -> SavedMap:
         assert self._stretch is not None
-        self._stretch.solver.finish()
-        self._trail.freeze(summary.trajectory(self._stretch.belief))
+        self._stretch.finish()
+        self._trail.freeze(self._stretch.policy.posterior(Effort.LIVE).path())
         return self._stretch.saved_map()
 
     def _start(

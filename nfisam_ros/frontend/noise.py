@@ -2,12 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 
 import numpy as np
 
-from nfisam_ros.core.affine.smoother import Smoother
-from nfisam_ros.core.factors import RelativePose
+from nfisam_ros.core.geometry import Array
 
 _MAD = 0.6745  # The median size of a standard normal.
 _MEMORY = 600
@@ -91,9 +89,8 @@ class OdometryNoise:
     def __init__(self) -> None:
         self._log_likelihood = np.zeros((len(self._SCALES), len(self._SCALES)))
 
-    def add(self, smoother: Smoother, steps: Sequence[RelativePose]) -> None:
+    def add(self, mean: Array, covariance: Array) -> None:
         """Take in what the ranges say of some steps' noise: its posterior over its prior."""
-        mean, covariance = smoother.posterior_errors(steps)
         precision = np.linalg.inv(covariance + 1e-9 * np.eye(len(mean)))
         values, vectors = np.linalg.eigh(precision - np.eye(len(mean)))
         seen = values > 1e-3

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.solver import AutoSolver
 from nfisam_ros.core.factors import (
     AmbiguousRange,
     Factor,
@@ -16,6 +15,8 @@ from nfisam_ros.core.factors import (
     RelativePose,
 )
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policy import Effort, Posterior, Report
+from nfisam_ros.core.solver import make_policy
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, Keyframe
@@ -60,8 +61,11 @@ class Stretch:
         start: Array,
         covariance: Array | None,
     ) -> None:
-        self.solver = AutoSolver(settings.seed, window=settings.window, caution=_CAUTION)
-        self.belief = self.solver.belief
+        self.policy = make_policy(
+            settings.mode, settings.seed, window=settings.window, caution=_CAUTION
+        )
+        self.first = first.number
+        self.heard: dict[Point, int] = {}  # Each beacon, with the last keyframe that heard it.
         self.known = dict(saved.beacons)
         self.newest = first
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(3)}
@@ -82,12 +86,37 @@ class Stretch:
         if len(priors) == 1:
             priors.append(PosePrior(pose, start, 1e-8 * np.eye(3)))
         elif covariance is None:
-            priors.append(self.solver.float_from(pose, start))
+            self.policy.start(pose, start)
         else:
             turn = np.eye(3)
             turn[:2, :2] = se2.rotation(start[2])
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + 1e-8 * np.eye(3)))
-        self.solver.update(priors, fit_flow=False)
+        self._placed = True
+        self.update(priors, fit=False)
+        self.surveyed = [v for prior in priors for v in prior.variables if isinstance(v, Point)]
+        self.heard.update(dict.fromkeys(self.surveyed, -1))
+
+    def is_placed(self) -> bool:
+        """Whether the robot's pose in the map has one mode."""
+        return self._placed
+
+    def update(self, factors: Sequence[Factor], *, fit: bool) -> Report:
+        """Hand the solver the factors of the latest keyframes. An ambiguous pose is always fitted."""
+        report = self.policy.update(factors, fit=fit or not self._placed)
+        self._placed = self.policy.is_placed(pose_of(self.newest.number))
+        return report
+
+    def finish(self) -> Report:
+        """Iterate to convergence."""
+        report = self.policy.finish()
+        self._placed = self.policy.is_placed(pose_of(self.newest.number))
+        return report
+
+    def forget(self, beacon: str) -> bool:
+        """Drop a beacon, and say whether there was one."""
+        self.heard.pop(known.point(beacon), None)
+        was_known = self.known.pop(beacon, None) is not None
+        return self.policy.forget(known.point(beacon)) or was_known
 
     def odometry(self, keyframe: Keyframe) -> list[Factor]:
         """The factors that a further keyframe brings."""
@@ -127,6 +156,7 @@ class Stretch:
                 calibration=CALIBRATION,
             )
         if beacons:
+            self.heard[beacons[0]] = reading.keyframe
             return Range(
                 pose,
                 beacons[0],
@@ -139,15 +169,10 @@ class Stretch:
             )
         return None
 
-    def calibration(self, samples: Array | None = None) -> dict[str, Estimate]:
-        """The estimates. A fixed term has no uncertainty.
-
-        Only `samples` of the calibration hold what the ranges to ambiguous beacons say of it.
-        """
-        values = self.belief.smoother.state[CALIBRATION].tolist()
-        sigmas = np.sqrt(self.belief.smoother.covariance([CALIBRATION]).diagonal()).tolist()
-        if samples is not None and (self.belief.waiting or self.belief.survey):
-            values, sigmas = samples.mean(0).tolist(), samples.std(0).tolist()
+    def calibration(self, posterior: Posterior) -> dict[str, Estimate]:
+        """The estimates. A fixed term has no uncertainty."""
+        mean, covariance = posterior.moments([CALIBRATION])
+        values, sigmas = mean.tolist(), np.sqrt(covariance.diagonal()).tolist()
         return {
             name: Estimate(value, sigma)
             if getattr(self._settings, name + "_sigma")
@@ -157,20 +182,27 @@ class Stretch:
 
     def saved_map(self) -> SavedMap:
         """What the next stretch, or a later run, can start from."""
-        beacons = known.learnt(self.belief, self.known)
+        posterior = self.policy.posterior(Effort.LIVE)
+        # Until the pose is found, nothing is known in the map's frame that was not known before.
+        beacons = (
+            known.learnt(self.policy, posterior, self.known)
+            if self.is_placed()
+            else dict(self.known)
+        )
         if self._settings.localize_only:
             beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
-        return SavedMap(beacons, self.calibration())
+        return SavedMap(beacons, self.calibration(posterior))
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
         names = [name for name, beacon in self.known.items() if beacon.ranges]
-        if not names or self.belief.survey or self._settings.localize_only:
+        if not names or self._settings.localize_only or not self._placed:
             return []
         # With no resolved beacon, nothing ties this drive to the places of those ranges.
         if not known.count_resolved(self.known):
             return []
         outliers = self._settings.range_outliers
+        self.heard.update({known.point(name): self.newest.number for name in names})
         return [PosePrior(_ORIGIN, np.zeros(3), 1e-12 * np.eye(3))] + [
             Range(
                 _ORIGIN,
@@ -188,12 +220,13 @@ class Stretch:
 
     def _candidates(self, reading: AttachedRange) -> list[Point]:
         """The beacons whose distance is nearest to the range, and those that are unresolved."""
-        belief, state = self.belief, self.belief.smoother.state
-        here = state[belief.smoother.newest or _ORIGIN][:2]
+        latest = [pose_of(reading.keyframe - back) for back in (2, 1, 0)]
+        guesses = self.policy.guesses([*latest, *self.heard])
+        here = next((guesses[pose][:2] for pose in reversed(latest) if pose in guesses), None)
 
         def misfit(beacon: Point) -> float:
-            if belief.is_resolved(beacon):
-                return abs(math.dist(state[beacon], here) - reading.metres)
-            return reading.metres * (belief.step - belief.tracks[beacon].heard) / 100
+            if beacon in guesses and here is not None:
+                return abs(math.dist(guesses[beacon], here) - reading.metres)
+            return reading.metres * (reading.keyframe - self.heard[beacon]) / 100
 
-        return sorted(sorted(belief.tracks, key=misfit)[:_MOST_CANDIDATES])
+        return sorted(sorted(self.heard, key=misfit)[:_MOST_CANDIDATES])

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nfisam_ros.core.affine.archive import MOST_POSES
+from nfisam_ros.core.gaussian.archive import MOST_POSES
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Trajectory

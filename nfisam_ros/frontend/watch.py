@@ -1,11 +1,11 @@
 """Warnings about the map and the configured noise, from what the updates show."""
 
-from nfisam_ros.core.auto.belief import Belief
-from nfisam_ros.core.factors import Factor, RelativePose
-from nfisam_ros.core.results import Update
+from nfisam_ros.core.factors import AmbiguousRange, Factor, RelativePose
+from nfisam_ros.core.policy import Report
 from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.noise import OdometryNoise, RangeNoise, is_far_off
+from nfisam_ros.frontend.stretch import Stretch
 from nfisam_ros.settings import Settings
 
 _STEPS = 50  # Odometry steps that are judged together, once as many again have followed.
@@ -24,22 +24,29 @@ class Watch:
         self._steps: list[RelativePose] = []
         self._advised: dict[str, float] = {}
 
-    def review(self, belief: Belief, factors: list[Factor], record: Update) -> None:
+    def review(self, stretch: Stretch, factors: list[Factor], report: Report) -> None:
         """Look at one update."""
-        for factor, error, variance in belief.innovations:
-            if variance < 1:
+        record = report.update
+        for factor, (error, variance) in report.innovations.items():
+            if variance < 1 and isinstance(factor, AmbiguousRange):
                 self.range_noise.add_residual(error * factor.sigma / (1 + variance) ** 0.5)
+        for text in record.warnings:
+            self.warn("fit", text)
         for name in map(beacon_id, record.moved):
             self.warn("moved", f"beacon {name!r} has been moved; it is being mapped again")
         for name in map(beacon_id, record.reopened):
             self.warn("reopened", f"beacon {name!r} is unresolved again: another place fits too")
-        if belief.survey and factors and belief.step == _PATIENCE:
-            self._check_known_are_heard(belief)
+        if (
+            factors
+            and stretch.newest.number - stretch.first == _PATIENCE
+            and not stretch.is_placed()
+        ):
+            self._check_known_are_heard(stretch)
         self._steps += [factor for factor in factors if isinstance(factor, RelativePose)]
         if len(self._steps) >= 2 * _STEPS:
             steps, self._steps = self._steps[:_STEPS], self._steps[_STEPS:]
-            if steps := [step for step in steps if step in belief.smoother]:
-                self._odometry_noise.add(belief.smoother, steps)
+            if errors := stretch.policy.posterior_errors(steps):
+                self._odometry_noise.add(*errors)
             self._judge_noise()
 
     def warn(self, topic: str, text: str) -> None:
@@ -47,9 +54,9 @@ class Watch:
         if self.warnings.due(topic, free=10):
             self.warnings.add(text)
 
-    def _check_known_are_heard(self, belief: Belief) -> None:
-        if len({factor.beacon for factor in belief.surveyed.pending}) < 2:
-            names = ", ".join(repr(beacon_id(point)) for point in list(belief.survey)[:_LISTED])
+    def _check_known_are_heard(self, stretch: Stretch) -> None:
+        if sum(stretch.heard.get(point, -1) >= 0 for point in stretch.surveyed) < 2:
+            names = ", ".join(repr(beacon_id(point)) for point in stretch.surveyed[:_LISTED])
             self.warn(
                 "unheard",
                 f"fewer than two of the known beacons, such as {names}, have been heard, so the "

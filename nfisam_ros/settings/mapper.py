@@ -9,6 +9,11 @@ from nfisam_ros.settings.fields import setting
 class MapperSettings:
     """Estimation"""
 
+    mode: str = setting(
+        "auto",
+        "The solver. `paper` is the published method, with a trained flow on every clique.",
+        choices=("auto", "paper"),
+    )
     seed: int = setting(0, "Seed of all random draws.", "", 0, 2**31 - 1)
     samples: int = setting(1000, "Joint samples drawn for clouds and files.", "", 10, 100_000)
     refine: bool = setting(True, "Correct the flows' samples against the raw factors.")

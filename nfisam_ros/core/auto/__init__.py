@@ -1,1 +1,1 @@
-"""The default mode, which moves beacons between the flow clique and the affine ones."""
+"""The default policy: Gaussian cliques wherever they can stand, and flow cliques for the rest."""

@@ -1,200 +1,285 @@
-"""When ranges enter the affine cliques: at once, or after a search of the ring allows it."""
+"""When factors close: at once if the estimate predicts them well, or else after a search."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.state import Link
-from nfisam_ros.core.ambiguous.body import thin
-from nfisam_ros.core.ambiguous.verdict import Finding, examine
-from nfisam_ros.core.auto.belief import Belief, Track
-from nfisam_ros.core.auto.chain import usable
-from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
+from nfisam_ros.core.auto.closed import Closed, Island
+from nfisam_ros.core.auto.prediction import Prediction, chances, predict
+from nfisam_ros.core.auto.scene import Scene, island_parts, stage
+from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.factors.base import parts
+from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Point, Pose
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.sampling.verdict import Verdict
+from nfisam_ros.core.variables import Point, Variable
 
-MISFIT = 3.5  # Sigmas of a prediction beyond which a range does not fit.
-_IN_TOUCH = 5  # Steps. A beacon used so recently needs no check of how well it is predicted.
-_PATIENCE = 10  # Steps that new ranges wait for a search, at most.
-_WITNESSES = 4  # Ranges that must agree before they close a loop, if any may be an outlier.
-_MOST_PENDING = 1000
-
-
-def route(belief: Belief, ranges: Sequence[Range]) -> None:
-    """Add the ranges that the estimate predicts well enough to linearise, and hold the others."""
-    ready, verdicts = [], dict[Point, bool]()
-    for factor in ranges:
-        if factor.beacon not in verdicts:
-            verdicts[factor.beacon] = _predictable(belief, factor)
-        if verdicts[factor.beacon]:
-            ready.append(factor)
-        else:
-            belief.hold(factor)
-    for beacon, predictable in verdicts.items():
-        if predictable and beacon in belief.waiting:
-            ready += _release(belief, beacon)
-    add(belief, ready)
+SEARCHED = 96  # A search uses at most so many factors, well spread. Leaving some out is safe.
+LATENTS = 16
+YOUNG = 30  # Steps for which factors stay open although they have only one mode.
+_IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
+_PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
+_TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's variance is larger.
+_WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
-def add(belief: Belief, ranges: Sequence[Range]) -> None:
-    """Put ranges into the affine cliques. The state's own doubt makes none an outlier."""
-    if not ranges:
-        return
-    expected: dict[Factor, Array] = {}
-    for factor, (error, variance) in zip(ranges, belief.smoother.innovations(ranges), strict=True):
-        expected[factor] = surprise = error / np.sqrt(1 + variance)
-        track = belief.track(factor.beacon)
-        track.used += 1
-        track.heard = track.last_used = belief.step
-        fits = abs(surprise[0]) < MISFIT
-        track.fits.append(fits)
-        if track.streak and sum(track.fits) >= 0.8 * len(track.fits):
-            track.streak = []
-        elif track.streak or not fits:
-            track.streak.append(factor)
-        belief.innovations.append((factor, float(error[0]), float(variance[0])))
-    belief.smoother.update(ranges, expected=expected)
+class Admission:
+    """`caution` scales the trajectory's doubt in every test."""
 
-
-def search(belief: Belief, *, everything: bool = False) -> None:
-    """Search the rings that are due, and admit the bodies that pass."""
-    if belief.surveyed.pending and _due(belief, belief.surveyed, everything):
-        finding = _note(
-            belief, belief.surveyed, examine(belief.smoother, belief.survey_body(), belief.caution)
+    def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
+        self._closed, self._bundles, self._journal, self._caution = (
+            closed,
+            bundles,
+            journal,
+            caution,
         )
-        if finding.resolved:
-            pivot = belief.survey[next(iter(finding.body.points))].measurement
-            ground(
-                belief, se2.compose(se2.as_pose(pivot, 0.0), se2.inverse(finding.place)), finding
-            )
-    for beacon, track in list(belief.waiting.items()):
-        if _due(belief, track, everything):
-            _search_beacon(belief, beacon, track)
+        self._ranged: dict[
+            Variable, int
+        ] = {}  # The step at which each beacon last closed a factor.
+        self._helped = -1  # The step at which a search last closed factors.
+        self._retested = 0
+        self.decided: deque[tuple[Factor, Array]] = deque(maxlen=1000)
+        self._predictions: dict[Factor, Prediction] = {}
+        self._vouched: list[Factor] = []
 
+    def take_closed(self) -> tuple[dict[Factor, Prediction], list[Factor]]:
+        """Since the last call: the factors that closed as predicted, and those after a search."""
+        found, self._predictions, self._vouched = (self._predictions, self._vouched), {}, []
+        return found
 
-def ground(
-    belief: Belief, motion: Array, finding: Finding | None = None, prior: Factor | None = None
-) -> None:
-    """Leave the first pose's frame for the map's, which a finding or a pose prior has fixed."""
-    smoother, gauge, pending = belief.smoother, belief.gauge, belief.surveyed.pending
-    assert gauge is not None
-    expected = finding.expected if finding else {}
-    priors = list(belief.survey.values())
-    smoother.solve()
-    smoother.state.move(motion)
-    belief.archive.move(motion)
-    belief.gauge, belief.survey, belief.surveyed = None, {}, Track()
-    smoother.rebuild(
-        [*usable(belief, priors), *([prior] if prior else []), *expected], [gauge], expected
-    )
-    for factor in finding.body.ranges if finding else ():
-        belief.track(factor.beacon).last_used = belief.step
-    route(belief, [factor for factor in pending if factor not in expected])
-    _resume(belief)
+    def route(self, factors: Sequence[Factor]) -> None:
+        """Close the factors that a Gaussian can stand for, and hold the others."""
+        closed, inside = self._closed, list[Factor]()
+        rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
+        for factor in rest:
+            for variable in factor.variables:
+                if variable.in_plane and variable not in closed.islands:
+                    closed.add_lone(variable)
+            islands = self._islands(factor)
+            if len(islands) == 1 and not islands[0].lone:
+                inside.append(factor)
+            else:
+                self._bundles.hold(factor)
+        for factor in self._close_predictable(inside):
+            self._free_vague(factor)
+            self._bundles.hold(factor)
 
+    def decide(self, decisions: Mapping[Factor, Array]) -> None:
+        """Route the likeliest component of each of some mixtures, which have left their bundles."""
+        self.decided.extend(decisions.items())
+        self.route([among(f, [int(chance.argmax())]) for f, chance in decisions.items()])
 
-def _predictable(belief: Belief, factor: Range) -> bool:
-    if factor.beacon not in belief.smoother.state:
-        return False
-    track = belief.track(factor.beacon)
-    if belief.step - track.last_used <= _IN_TOUCH:
-        return True
-    seen, joint = belief.relative(factor.pose, factor.beacon)
-    own = joint[3:, 3:]
-    # A range is blind to the robot's heading, so the tighter of the two frames counts.
-    relative = min(seen, own + joint[:2, :2] - joint[:2, 3:] - joint[3:, :2], key=np.trace)
-    widest = np.linalg.eigvalsh(relative)[-1] * belief.caution**2
-    straight = widest < factor.length * factor.sigma
-    waited = bool(track.pending) and belief.step - belief.poses[track.pending[0].pose] > _PATIENCE
-    if straight and (not factor.outliers or widest < (6 * factor.sigma) ** 2 or waited):
-        return True
-    track.vague = not track.used and own.trace() > max(relative.trace() / 2, factor.sigma**2)
-    return False
+    def search(self, *, everything: bool = False) -> None:
+        """Search the open factors between each two islands, where due, and close those that pass."""
+        self._retest(everything)
+        questions: dict[object, list[Bundle]] = {}
+        for bundle in self._bundles:
+            islands = self._bundles.islands(bundle)
+            if not bundle.mixed and len(islands) < 3 and not islands[0].lone:
+                questions.setdefault(tuple(islands) if islands[1:] else bundle, []).append(bundle)
+        for key, bundles in questions.items():
+            # An earlier answer may have changed the islands.
+            stands = all(bundle in self._bundles for bundle in bundles)
+            islands = self._bundles.islands(bundles[0]) if stands else []
+            if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
+                with self._journal.attempt("a search"):
+                    self._ask(bundles, islands)
 
+    def forget(self, beacon: Point) -> None:
+        """The beacon has left the Gaussian cliques."""
+        self._ranged.pop(beacon, None)
 
-def _due(belief: Belief, track: Track, everything: bool) -> bool:
-    """Searches grow rarer as ranges pile up, and ever rarer once a beacon is out of reach."""
-    waited = belief.step - track.searched
-    if track.unsearched:
-        return everything or track.unsearched >= len(track.pending) // 8 or waited >= _PATIENCE
-    # Another beacon has been resolved since, which may have pinned down the trajectory.
-    helped = belief.last_resolved >= track.searched and len(track.pending) > 2
-    return helped and (everything or waited > max(2, track.searched - track.heard))
-
-
-def _note(belief: Belief, track: Track, finding: Finding) -> Finding:
-    track.finding, track.searched, track.unsearched = finding, belief.step, 0
-    if len(track.pending) > _MOST_PENDING:
-        kept = {*thin(belief.smoother, track.pending, _MOST_PENDING // 2), *finding.body.ranges}
-        track.pending = [factor for factor in track.pending if factor in kept]
-    return finding
-
-
-def _search_beacon(belief: Belief, beacon: Point, track: Track) -> None:
-    smoother, returning = belief.smoother, belief.is_resolved(beacon)
-    body = belief.body(beacon, widen=belief.caution if returning else 1.0)
-    if returning and body.ranges[0].outliers and len(body.ranges) < _WITNESSES:
-        return
-    if returning and len(body.ranges) > 8 * _WITNESSES:
-        body.prior = None  # They have not agreed with the prediction, so let them speak alone.
-    finding = _note(belief, track, examine(smoother, body, belief.caution))
-    if not finding.resolved:
-        return
-    tie: list[Factor] = []
-    if beacon in smoother.state:
-        # From far off, ranges could pull it into the mirror image. A tie leads the way.
-        pose = finding.anchor.pose
-        tie.append(
-            _Tie(
-                pose,
-                beacon,
-                se2.untransform(smoother.state[pose], finding.place[:2]),
-                finding.anchor.sigma,
-            )
+    def _islands(self, factor: Factor) -> list[Island]:
+        closed = self._closed
+        found = {closed.islands[v] for v in factor.variables if v.in_plane}
+        return sorted(
+            found if found and factor.is_relative() else {*found, closed.map}, key=Island.rank
         )
-        smoother.update(tie)
-    else:
-        smoother.state.add(beacon, finding.place[:2])
-    smoother.state.links[beacon] = Link(finding.anchor.pose)
-    expected = finding.expected
-    rest = [factor for factor in _release(belief, beacon) if factor not in expected]
-    smoother.update(list(expected), tie, expected)
-    track.used += len(expected)
-    track.last_used, track.next_audit = belief.step, 2 * (track.used + len(rest))
-    add(belief, rest[::-1])
-    track.fits.clear()
-    track.streak = []
-    if not returning:
-        belief.events.append(("resolved", beacon))
-    _resume(belief)
 
+    def _route_rigid(self, factors: Iterable[Factor]) -> list[Factor]:
+        """Close the priors and relative poses that need no test. Returns the other factors."""
+        closed, ready, rest = self._closed, list[Factor](), list[Factor]()
+        for factor in factors:
+            first = factor.variables[0]
+            if factor.rigid and first not in closed.smoother.state and first not in closed.islands:
+                closed.place(first, factor.measurement)
+            if factor.rigid and len(islands := self._islands(factor)) == 1:
+                ready.append(factor)
+            elif factor.rigid and isinstance(factor, PosePrior | RelativePose):
+                closed.add(ready)
+                ready = []
+                closed.smoother.solve()
+                closed.join(islands[1], islands[0], self._motion(factor, islands[1]), [factor])
+                rest += self._released(islands[1])
+            else:
+                rest.append(factor)
+        closed.add(ready)
+        return self._route_rigid(rest) if self._any_ready(rest) else rest
 
-def _release(belief: Belief, beacon: Point) -> list[Range]:
-    track = belief.waiting.pop(beacon)
-    pending = track.pending
-    track.pending, track.finding, track.leaf = [], None, None
-    track.unsearched, track.vague = 0, False
-    return pending
+    def _any_ready(self, factors: Iterable[Factor]) -> bool:
+        return any(factor.rigid and len(self._islands(factor)) == 1 for factor in factors)
 
+    def _motion(self, factor: PosePrior | RelativePose, island: Island) -> Array:
+        """What carries an island to where a prior or a relative pose puts it."""
+        state, (first, *others) = self._closed.smoother.state, factor.variables
+        if isinstance(factor, PosePrior):
+            return se2.compose(factor.measurement, se2.inverse(state[first]))
+        end = se2.compose(state[first], factor.motion({v: state[v] for v in others}))
+        motion = se2.compose(end, se2.inverse(state[others[0]]))
+        return se2.inverse(motion) if first in island.members else motion
 
-def _resume(belief: Belief) -> None:
-    belief.last_resolved = belief.step
-    deferred, belief.deferred = belief.deferred, []
-    if ready := usable(belief, deferred):
-        belief.smoother.update(ready)
+    def _released(self, owner: Variable | Island) -> list[Factor]:
+        """The open factors on an island that has just joined another, or on its beacons."""
+        self._helped, bundles = self._closed.step, self._bundles
+        inside = [b for b in bundles if len(bundles.islands(b)) == 1]
+        return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
 
+    def _close_predictable(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Of factors within one island, close those that need no search. Returns the others."""
+        if not factors:
+            return []
+        atoms = list(dict.fromkeys(atom for factor in factors for _, atom in parts(factor)))
+        predictions = predict(self._closed.smoother, atoms, self._caution, self._in_touch)
+        ready, left = dict[Factor, list[Prediction]](), []
+        for factor in factors:
+            own = [predictions[atom] for _, atom in parts(factor)]
+            if not factor.components():
+                if own[0].straight and not self._may_mislead(factor, own[0]):
+                    ready[factor] = own
+                    continue
+            elif (found := chances(factor, own))[1] is not None:
+                self.decided.append((factor, found[0]))
+                ready[among(factor, found[1])] = [own[i] for i in found[1]]
+                continue
+            left.append(factor)
+        self._close(ready)
+        return left
 
-class _Tie(Factor):
-    """A point lies at a given place in a pose's frame."""
+    def _close(self, ready: Mapping[Factor, list[Prediction]]) -> None:
+        """The estimate's own doubt makes no factor an outlier."""
+        expected = {}
+        for factor, own in ready.items():
+            if all(noise_of(atom) > 0 for _, atom in parts(factor)):
+                expected[factor] = np.concatenate([prediction.surprise for prediction in own])
+            if not factor.components():
+                self._predictions[factor] = own[0]
+                self._touch(factor)
+        self._closed.add(list(ready), expected)
 
-    length = np.inf
+    def _touch(self, factor: Factor) -> None:
+        if factor.has_ring():
+            points = (v for v in factor.variables if isinstance(v, Point))
+            self._ranged.update(dict.fromkeys(points, self._closed.step))
 
-    def __init__(self, pose: Pose, point: Point, place: Array, sigma: float) -> None:
-        self.variables, self.measurement = (pose, point), place
-        self.parameters = np.append(place, sigma)
+    def _in_touch(self, factor: Factor) -> bool:
+        """Whether it is a range from the newest poses to a beacon that was ranged a moment ago."""
+        pose, beacon, *_ = *factor.variables, None
+        lately = self._closed.step - _IN_TOUCH
+        recent = self._closed.poses.get(pose, 0) >= lately  # type: ignore[call-overload]
+        return recent and self._ranged.get(beacon, -np.inf) >= lately and factor.has_ring()  # type: ignore[arg-type]
 
-    @staticmethod
-    def errors(parameters: Array, values: Array) -> Array:
-        seen = se2.untransform(values[:, :3], values[:, 3:])
-        return (seen - parameters[:, :2]) / parameters[:, 2:]
+    def _may_mislead(self, factor: Factor, prediction: Prediction) -> bool:
+        """Whether it could be an outlier that would pull the estimate along."""
+        if noise_of(factor) <= 0 or self._in_touch(factor):
+            return False
+        bundle = self._bundles.find(factor)
+        waited = bundle is not None and self._closed.step - bundle.first > _PATIENCE
+        return not waited and self._caution**2 * prediction.covariance.trace() > _TAILS
+
+    def _free_vague(self, factor: Factor) -> None:
+        """Reopen the priors of a beacon that has nothing else, if a factor draws a ring in them."""
+        closed, smoother = self._closed, self._closed.smoother
+        for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
+            priors = list(smoother.factors_of[point])
+            if factor.components() or any(len(prior.variables) > 1 for prior in priors):
+                continue
+            others = [
+                v for v in factor.variables if v != point and v in smoother.state and v.in_plane
+            ]
+            doubts = [smoother.covariance([v])[:2, :2].trace() for v in (point, *others)]
+            if others and doubts[0] > max(doubts[1:]):
+                closed.retire(point, priors)
+                closed.add_lone(point)
+                for prior in priors:
+                    self._bundles.hold(prior)
+
+    def _retest(self, everything: bool) -> None:
+        """Try the open factors within each island again, now that the estimate knows more."""
+        step, bundles = self._closed.step, self._bundles
+        due = everything or self._helped >= self._retested or step - self._retested >= _PATIENCE
+        self._retested = step + (self._helped == step) if due else self._retested
+        for bundle in bundles:
+            touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
+            if due or (touched and not bundle.mixed):
+                islands = bundles.islands(bundle)
+                if len(islands) == 1 and not islands[0].lone and not bundle.factors[0].rigid:
+                    tried = bundle.factors[-4 * SEARCHED :]
+                    bundles.drop(bundle, set(tried).difference(self._close_predictable(tried)))
+
+    def _due(self, bundles: list[Bundle], everything: bool) -> bool:
+        """Searches grow rarer as factors pile up, and ever rarer once none are added."""
+        count, searched = sum(len(b.factors) for b in bundles), max(b.searched for b in bundles)
+        waited = self._closed.step - searched
+        if unsearched := sum(bundle.unsearched for bundle in bundles):
+            patience = max(_PATIENCE, (searched - min(bundle.first for bundle in bundles)) // 8)
+            return everything or unsearched >= count // 8 or waited >= patience
+        # Other factors have closed since, which may have pinned down the trajectory.
+        helped = self._helped >= searched and count > 2
+        return helped and (everything or waited > max(2, searched - max(b.heard for b in bundles)))
+
+    def _ask(self, bundles: list[Bundle], islands: list[Island]) -> None:
+        closed = self._closed
+        for bundle in bundles:
+            bundle.searched, bundle.unsearched = closed.step, 0
+        factors = thin_bundles(closed, bundles, SEARCHED)
+        witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
+        if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
+            return
+        scene = stage(
+            closed, factors, island_parts(closed, islands[0]), LATENTS, caution=self._caution
+        )
+        if not scene.problem.size:  # The estimate is too sure for these factors to move it.
+            self._accept(bundles, scene, np.zeros(0), {})
+            return
+        verdict = Verdict(scene.problem)
+        old = not islands[1:] and closed.step - min(bundle.first for bundle in bundles) > YOUNG
+        if verdict.unimodal and (old or verdict.gaussian):
+            self._accept(bundles, scene, verdict.state, verdict.errors)
+
+    def _accept(
+        self, bundles: list[Bundle], scene: Scene, peak: Array, expected: Mapping[Factor, Array]
+    ) -> None:
+        """Close the searched factors at their peak, and then try the bundles' others."""
+        closed, problem = self._closed, scene.problem
+        searched = dict.fromkeys(problem.factors)
+        rest = [factor for factor in self._bundles.release(bundles) if factor not in searched]
+        changed = closed.smoother.shift(
+            scene.columns, self._caution * scene.basis @ peak[: problem.latents]
+        )
+        self._helped = closed.step
+        for body in problem.bodies:
+            island = closed.islands[body.pivot]
+            pose = body.pose(peak[problem.columns[body]], closed.oriented(body.anchor))
+            if island.lone:
+                closed.place(body.pivot, pose[:2], body.anchor)
+                closed.add(problem.factors, expected, changed)
+                self._journal.event("resolved", body.pivot)
+                rest += self._bundles.release(
+                    b for b in self._bundles.of(body.pivot) if not b.mixed
+                )
+            else:
+                into = closed.islands[body.anchor] if body.anchor else closed.map
+                motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
+                closed.join(island, into, motion, problem.factors, expected, changed)
+                rest += self._released(island)
+        if not problem.bodies:
+            closed.add(problem.factors, expected, changed)
+        for factor in problem.factors:
+            self._touch(factor)
+        self.route(rest[::-1])
+        self._vouched += [*problem.factors, *(f for f in rest if f in closed.smoother)]

@@ -1,194 +1,272 @@
-"""Resolved beacons stay on trial: one may be in the wrong mode or moved, or the robot lost."""
+"""Closed factors stay on trial: a beacon may be in the wrong mode or moved, or the robot lost."""
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.affine.state import Link
-from nfisam_ros.core.ambiguous import ring
-from nfisam_ros.core.ambiguous.body import Body, antennas, spread
-from nfisam_ros.core.ambiguous.scene import fixed_scene
-from nfisam_ros.core.ambiguous.verdict import MOST_RANGES, Verdict, examine
-from nfisam_ros.core.auto.belief import Belief, Track
-from nfisam_ros.core.factors import AmbiguousRange, Factor, Range
+from nfisam_ros.core.auto.admission import LATENTS, SEARCHED
+from nfisam_ros.core.auto.bundles import Bundles, places, spread, thin
+from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.prediction import MISFIT, Prediction
+from nfisam_ros.core.auto.scene import stage
+from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.variables import Point, Variable
+from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
+from nfisam_ros.core.sampling.verdict import Verdict
+from nfisam_ros.core.variables import Point, Pose, Variable
 
-_RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the resolving limit: no flapping.
-_STREAK = 8  # Ranges that must misfit before anything is suspected, if any may be an outlier.
+KEPT = 48  # Of a beacon's ranges from marginalised poses.
+_RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
+_STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
 _MOVED_RANGES, _MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
 _NEARBY = 10  # Steps within which beacons count as heard together.
+_AGREEING = 0.75  # The share of a streak that another place must explain.
 
 
-def audit(belief: Belief, beacons: Iterable[Point]) -> None:
-    """Test those of the beacons that misfit, and the others whenever their ranges have doubled."""
-    for beacon in beacons:
-        track = belief.track(beacon)
-        if not belief.is_resolved(beacon) or not track.used:
-            continue
-        if _is_suspect(track):
-            if track.used >= track.next_suspicion:
-                track.next_suspicion = track.used + max(2, len(track.streak) // 4)
-                _investigate(belief, beacon, track)
-        elif track.used >= track.next_audit:
-            track.next_audit = 2 * track.used
-            if _has_rival(belief, beacon):
-                reopen(belief, beacon)
+@dataclass
+class _Record:
+    """How a beacon's factors have fitted. Audits fall due by the number of those."""
+
+    used: int = 0
+    last_used: int = -(10**9)
+    next_audit: int = 0
+    next_suspicion: int = 0
+    fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
+    streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
+    kept: list[tuple[Range, Array]] = field(default_factory=list)  # With the antenna's offset.
+
+    def is_suspect(self) -> bool:
+        if not self.streak:
+            return False
+        least = _STREAK if noise_of(self.streak[0]) > 0 else 2
+        return len(self.streak) >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
 
 
-def contradicting(belief: Belief) -> dict[Point, Track]:
-    """The beacons that misfit, if they are most of those in reach: then it is the robot."""
-    nearby = {v: t for v, t in belief.tracks.items() if belief.step - t.last_used <= _NEARBY}
-    suspects = {v: t for v, t in nearby.items() if _is_suspect(t)}
-    return suspects if len(suspects) > max(1, len(nearby) / 2) else {}
+class Audit:
+    """Tests each resolved beacon against its raw factors, priors included."""
+
+    def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
+        self._closed, self._bundles, self._journal, self._caution = (
+            closed,
+            bundles,
+            journal,
+            caution,
+        )
+        self._records: dict[Point, _Record] = {}
+
+    def review(
+        self, predictions: Mapping[Factor, Prediction], vouched: Sequence[Factor]
+    ) -> Mode | None:
+        """Test the beacons of newly closed factors if they misfit, or their factors have doubled.
+
+        Returns where the newest pose really is, if the robot has been carried away.
+        """
+        heard, spoken_for = dict[Point, _Record](), set(vouched)
+        for factor in dict.fromkeys([*vouched, *predictions]):
+            for beacon in (v for v in factor.variables if isinstance(v, Point)):
+                record = heard[beacon] = self._records.setdefault(beacon, _Record())
+                record.used, record.last_used = record.used + 1, self._closed.step
+                if factor in spoken_for:
+                    record.next_audit, record.streak = 2 * record.used, []
+                    record.fits.clear()
+                elif noise_of(factor) != CUSTOM:
+                    _note_fit(record, factor, np.abs(predictions[factor].surprise).max() < MISFIT)
+        lost = None
+        for beacon, record in heard.items():
+            if beacon not in self._closed.smoother.state:
+                continue
+            with self._journal.attempt(f"the audit of {beacon}"):
+                if record.is_suspect():
+                    if record.used >= record.next_suspicion:
+                        record.next_suspicion = record.used + max(2, len(record.streak) // 4)
+                        lost = self._investigate(beacon, record) or lost
+                elif record.used >= record.next_audit:
+                    record.next_audit = 2 * record.used
+                    if self._has_rival(beacon):
+                        self._reopen(beacon)
+        return lost
+
+    def contradicting(self) -> list[Point]:
+        """The beacons that misfit, if they are most of those in reach: then it is the robot."""
+        lately = self._closed.step - _NEARBY
+        nearby = [v for v, record in self._records.items() if record.last_used >= lately]
+        suspects = [beacon for beacon in nearby if self._records[beacon].is_suspect()]
+        return suspects if len(suspects) > max(1, len(nearby) / 2) else []
+
+    def keep(self, leaving: Sequence[Pose]) -> None:
+        """Keep some ranges of poses that are about to be marginalised, relative to their beacons."""
+        smoother, ranges = self._closed.smoother, dict[Point, list[Range]]()
+        for factor in (f for pose in leaving for f in smoother.factors_of[pose]):
+            if isinstance(factor, Range) and not isinstance(factor.beacon, Retired):
+                ranges.setdefault(factor.beacon, []).append(factor)
+        for beacon, own in ranges.items():
+            record = self._records.setdefault(beacon, _Record())
+            offsets = places(self._closed, own)[:, :2] - smoother.state[beacon]
+            kept = [*record.kept, *zip(own, offsets, strict=True)]
+            record.kept = [kept[i] for i in spread(np.array([at for _, at in kept]), KEPT)]
+
+    def forget(self, beacon: Point) -> None:
+        """Drop a beacon's record."""
+        self._records.pop(beacon, None)
+
+    def _raw(self, beacon: Point) -> list[Factor]:
+        """A beacon's closed factors, oldest first."""
+        poses = self._closed.poses
+        own = [factor for factor in self._closed.smoother.factors_of[beacon] if factor.reusable]
+        return sorted(own, key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
+
+    def _revived(self, beacon: Point, live: list[Factor], *, widened: bool) -> list[Factor]:
+        """The kept ranges, hung on the oldest pose that the beacon's live factors have."""
+        smoother, kept = self._closed.smoother, self._records[beacon].kept
+        pose = next((v for f in live for v in f.variables if isinstance(v, Pose)), None)
+        if not kept or pose is None:
+            return []
+        there, doubt = smoother.state[beacon], 0.0
+        if widened:
+            rows = np.hstack([relative_rows(smoother.state[pose], there)[:2], np.eye(2)])
+            doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
+        seen = se2.untransform(smoother.state[pose], there + np.array([at for _, at in kept]))
+        return [
+            factor.carried(
+                factor.pose,
+                pose,
+                se2.as_pose(at - factor.antenna, 0.0),
+                np.sqrt(doubt + widened * factor.sigma**2),
+            )
+            for (factor, _), at in zip(kept, seen, strict=True)
+        ]
+
+    def _verdict(
+        self, beacon: Point, factors: Sequence[Factor], latents: int
+    ) -> tuple[Verdict, Array]:
+        """The search for a beacon by these factors alone, and its present coordinates in it."""
+        closed = self._closed
+        scene = stage(
+            closed, factors, lambda v: v if v == beacon else None, latents, caution=self._caution
+        )
+        (body,) = scene.problem.bodies
+        here = body.coordinates(closed.oriented(beacon), closed.oriented(body.anchor))
+        return Verdict(scene.problem), here[None]
+
+    def _has_rival(self, beacon: Point) -> bool:
+        """Whether another place explains the raw factors about as well, along the estimated path."""
+        live = [factor for factor in self._raw(beacon) if not factor.components()]
+        priors = [factor for factor in live if len(factor.variables) == 1]
+        live = [factor for factor in live if len(factor.variables) > 1]
+        if not live or self._is_surveyed(priors, live):
+            return False
+        self._closed.smoother.solve()
+        factors = thin(self._closed, self._revived(beacon, live, widened=False) + live, SEARCHED)
+        verdict, here = self._verdict(beacon, [*factors, *priors], 0)
+        problem = verdict.problem
+        now, best = (np.abs(problem.errors(x).errors[0]) < 3 for x in (here, verdict.state[None]))
+        # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
+        # fits both.
+        if now.any() and best[now].mean() <= 0.8:
+            return False
+        slope = np.median(
+            np.hypot(
+                *problem.jacobians(here)[0].T / [[here[0, 1] if problem.radii.size else 1], [1]]
+            )
+        )
+        apart = np.ptp(
+            problem.pose(problem.values(np.vstack([here, verdict.state])), beacon)[:, :2], 0
+        )
+        return verdict.elsewhere > _RIVAL or bool(
+            np.hypot(*apart) * slope > 5 and verdict.excludes(here)[0]
+        )
+
+    def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
+        """Whether a prior is so narrow that no mirror image fits into it."""
+        length = float(np.median([factor.length for factor in factors[-SEARCHED:]]))
+        return any(p.rigid and p.covariance.trace() < (length / 50) ** 2 for p in priors)  # type: ignore[attr-defined]
+
+    def _reopen(self, beacon: Point) -> None:
+        """Take a beacon out of the Gaussian cliques, and let its raw factors speak again."""
+        live, used = self._raw(beacon), self._records[beacon].used
+        self._free(beacon, live, self._revived(beacon, live, widened=True))
+        # Factors that are simply noisier than stated must not reopen it at every step.
+        self._records[beacon] = _Record(next_suspicion=int(1.25 * used))
+        self._journal.event("reopened", beacon)
+
+    def _free(self, beacon: Point, factors: list[Factor], revived: Sequence[Factor] = ()) -> None:
+        waiting = self._bundles.release(self._bundles.of(beacon))
+        self._closed.retire(beacon, factors)
+        self._closed.add_lone(beacon)
+        self.forget(beacon)
+        for factor in [*revived, *factors, *waiting]:
+            self._bundles.hold(factor)
+
+    def _investigate(self, beacon: Point, record: _Record) -> Mode | None:
+        record.streak = [f for f in record.streak[-4 * SEARCHED :] if f in self._closed.smoother]
+        if not record.streak:
+            return None
+        if noise_of(record.streak[0]) <= 0:
+            # Gaussian factors bend the trajectory until they fit, so only taking them out tells.
+            priors = [factor for factor in self._raw(beacon) if len(factor.variables) == 1]
+            if not self._is_surveyed(priors, record.streak):
+                self._reopen(beacon)
+        elif suspects := self.contradicting():
+            return self._relocalize(suspects)
+        elif self._has_rival(beacon):
+            self._reopen(beacon)
+        elif self._was_moved(beacon, record.streak):
+            self._free(beacon, record.streak)
+            self._journal.event("moved", beacon)
+        return None
+
+    def _was_moved(self, beacon: Point, streak: list[Factor]) -> bool:
+        first, last = (
+            self._closed.poses.get(Pose(f.variables[0]), 0) for f in (streak[0], streak[-1])
+        )
+        if len(streak) < _MOVED_RANGES or last - first < _MOVED_STEPS:
+            return False
+        verdict, here = self._verdict(beacon, thin(self._closed, streak, SEARCHED), LATENTS)
+        return _is_sure(verdict) and bool(verdict.excludes(here)[0])
+
+    def _relocalize(self, suspects: list[Point]) -> Mode | None:
+        """If the latest ranges agree on another pose among the beacons, the robot is there."""
+        closed, poses = self._closed, self._closed.poses
+        streaks = ([f for f in self._records[b].streak if f in closed.smoother] for b in suspects)
+        share = SEARCHED // len(suspects) + 1
+        factors = [f for own in streaks for f in thin(closed, own[len(own) // 4 :], share)]
+        factors.sort(key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
+        robot: set[Variable] = {v for f in factors for v in f.variables if isinstance(v, Pose)}
+        scene = stage(
+            closed,
+            factors,
+            lambda v: "robot" if v in robot else None,
+            LATENTS,
+            caution=self._caution,
+        )
+        verdict, (body,) = Verdict(scene.problem), scene.problem.bodies
+        if not _is_sure(verdict):
+            return None
+        pivot = body.pose(verdict.state[scene.problem.columns[body]], closed.oriented(body.anchor))
+        state, newest = closed.smoother.state, next(reversed(poses))
+        pose = se2.compose(pivot, se2.between(state[body.pivot], state[newest]))
+        ring = (
+            body.placing.ring(body.pivot, {v: state[v] for v in scene.variables})
+            if body.placing
+            else None
+        )
+        sigma = 3 * ring.sigma if ring else 1.0
+        return Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
 
 
-def live_ranges(belief: Belief, beacon: Point) -> list[Range]:
-    """A beacon's plain ranges in the affine cliques, oldest first."""
-    ranges = [f for f in belief.smoother.factors_of.get(beacon, ()) if isinstance(f, Range)]
-    return sorted(ranges, key=lambda factor: belief.poses[factor.pose])
+def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
+    record.fits.append(fits)
+    if record.streak and sum(record.fits) >= 0.8 * len(record.fits):
+        record.streak = []
+    elif record.streak or not fits:
+        record.streak.append(factor)
 
 
-def raw_table(belief: Belief, beacon: Point, ranges: list[Range], count: int) -> Array:
-    """At most `count` well-spread rows like `Track.kept`, from those and from these ranges."""
-    offsets = antennas(belief.smoother, ranges) - belief.smoother.state[beacon]
-    rest = np.array([(r.metres, r.sigma, r.heights[0]) for r in ranges]).reshape(-1, 3)
-    table = np.vstack([belief.track(beacon).kept, np.hstack([offsets, rest])])
-    return table[spread(table[:, :2].copy(), count)]
-
-
-def reopen(belief: Belief, beacon: Point) -> None:
-    """Take a beacon out of the affine cliques, and let its raw ranges speak again."""
-    old, ranges = belief.track(beacon), live_ranges(belief, beacon)
-    others = [
-        f for f in belief.smoother.factors_of[beacon] if f.reusable and not isinstance(f, Range)
-    ]
-    revived = _revive(belief, beacon, ranges[0]) if len(old.kept) and ranges else []
-    retire(belief, beacon, [*ranges, *others])
-    belief.loose += [f for f in others if isinstance(f, AmbiguousRange)]
-    belief.deferred += [f for f in others if not isinstance(f, AmbiguousRange)]
-    for factor in [*revived, *ranges, *old.pending]:
-        belief.hold(factor)
-    # Ranges that are simply noisier than stated must not reopen it at every step.
-    belief.track(beacon).next_suspicion = int(1.25 * old.used)
-    belief.events.append(("reopened", beacon))
-
-
-def retire(belief: Belief, beacon: Point, dropped: Iterable[Factor] = ()) -> None:
-    """Free a beacon's name. What its other factors say of the trajectory stays, under an alias."""
-    smoother = belief.smoother
-    if beacon in smoother.state:
-        old, gone = list(smoother.factors_of[beacon]), set(dropped)
-        alias = Retired(f"{beacon} (before step {belief.step}, fit {smoother.refitted})")
-        new = [factor.renamed(beacon, alias) for factor in old if factor not in gone]
-        place = smoother.state[beacon]
-        if new:
-            smoother.state.add(alias, place)
-            smoother.state.links[alias] = smoother.state.links.get(beacon, Link(alias))
-            belief.archive.rename(beacon, alias)
-        else:
-            belief.archive.release(beacon, place)
-        smoother.update(new, old)
-    belief.waiting.pop(beacon, None)
-    belief.tracks.pop(beacon, None)
-
-
-class Retired(Point):
-    """Where a beacon was, before it was moved, reopened or forgotten."""
-
-    __slots__ = ()
-
-
-def _revive(belief: Belief, beacon: Point, oldest: Range) -> list[Range]:
-    """The kept ranges of marginalised poses, hung on the pose of the oldest live range."""
-    state, kept = belief.smoother.state, belief.track(beacon).kept
-    doubt = belief.relative(oldest.pose, beacon)[0].trace()
-    places = se2.untransform(state[oldest.pose], state[beacon] + kept[:, :2])
-    return [
-        oldest.moved(oldest.pose, place, float(np.sqrt(2 * sigma**2 + doubt)), metres)
-        for place, (metres, sigma) in zip(places, kept[:, 2:4], strict=True)
-    ]
-
-
-def _is_suspect(track: Track) -> bool:
-    if not track.streak:
-        return False
-    least = _STREAK if track.streak[0].outliers else 2
-    return len(track.streak) >= least and sum(list(track.fits)[-least:]) <= 0.4 * least
-
-
-def _has_rival(belief: Belief, beacon: Point) -> bool:
-    """Whether another place explains the raw ranges about as well, along the estimated path."""
-    ranges = live_ranges(belief, beacon)
-    surveyed = any(len(f.variables) == 1 for f in belief.smoother.factors_of[beacon])
-    if surveyed or not ranges:
-        return False
-    belief.smoother.solve()
-    calibration = ranges[0].calibration
-    scale = belief.smoother.state[calibration][:2] if calibration else np.array([1.0, 0.0])
-    table = raw_table(belief, beacon, ranges, MOST_RANGES)
-    scene = fixed_scene(table, ranges[0].outliers, scale)
-    verdict = Verdict(scene, ring.search(scene))
-    distances = np.sqrt((table[:, :2] ** 2).sum(1) + table[:, 4] ** 2)
-    here = np.abs(scale[0] * distances + scale[1] - table[:, 2]) < 3 * table[:, 3]
-    # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
-    # fits both.
-    explains_all = np.mean(np.abs(verdict.errors[here]) < 3) > 0.8 if here.any() else True
-    apart = np.hypot(*verdict.place[:2]) > 5 * np.median(table[:, 3])
-    return bool(
-        explains_all and (verdict.elsewhere > _RIVAL or (apart and verdict.excludes(np.zeros(2))))
-    )
-
-
-def _investigate(belief: Belief, beacon: Point, track: Track) -> None:
-    del track.streak[: -4 * MOST_RANGES]
-    track.streak = [factor for factor in track.streak if factor in belief.smoother]
-    if not track.streak:
-        return
-    robust = bool(track.streak[0].outliers)
-    if not robust:
-        # Gaussian ranges bend the trajectory until they fit, so only taking them out tells.
-        if not any(len(f.variables) == 1 for f in belief.smoother.factors_of[beacon]):
-            reopen(belief, beacon)
-        return
-    if suspects := contradicting(belief):
-        _relocalize(belief, suspects)
-    elif _has_rival(belief, beacon):
-        reopen(belief, beacon)
-    elif _was_moved(belief, beacon, track.streak):
-        streak = track.streak
-        retire(belief, beacon, streak)
-        for factor in streak:
-            belief.hold(factor)
-        belief.events.append(("moved", beacon))
-
-
-def _was_moved(belief: Belief, beacon: Point, streak: list[Range]) -> bool:
-    steps = belief.poses[streak[-1].pose] - belief.poses[streak[0].pose]
-    if len(streak) < _MOVED_RANGES or steps < _MOVED_STEPS:
-        return False
-    finding = examine(belief.smoother, Body({beacon: np.zeros(2)}, streak), belief.caution)
-    return (
-        finding.resolved
-        and finding.inliers > 0.75
-        and finding.excludes(belief.smoother.state[beacon])
-    )
-
-
-def _relocalize(belief: Belief, suspects: dict[Point, Track]) -> None:
-    """If the latest ranges agree on another pose among the beacons, the robot is there."""
-    state = belief.smoother.state
-    ranges = [f for track in suspects.values() for f in track.streak if f in belief.smoother]
-    ranges.sort(key=lambda factor: belief.poses[factor.pose])
-    points = {beacon: state[beacon] for beacon in suspects}
-    finding = examine(
-        belief.smoother, Body(points, ranges[len(ranges) // 4 :], spins=True), belief.caution
-    )
-    newest: Variable | None = belief.smoother.newest
-    if finding.resolved and finding.inliers > 0.75 and newest is not None:
-        pivot = se2.as_pose(points[next(iter(finding.body.points))], 0.0)
-        pose = se2.compose(pivot, se2.between(finding.place, state[newest]))
-        sigma = 3 * ranges[-1].sigma
-        belief.lost = Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
+def _is_sure(verdict: Verdict) -> bool:
+    return verdict.unimodal and verdict.inliers > _AGREEING and verdict.gaussian

@@ -1,37 +1,41 @@
-"""Bounded memory: old poses are marginalised, and what hung on them is handed on."""
+"""Bounded memory for a lone robot: old poses are marginalised, and what hung on them is handed on."""
 
 from collections import Counter
+from collections.abc import Container
 
 import numpy as np
 
-from nfisam_ros.core.affine.marginal import Marginal, marginalize
-from nfisam_ros.core.affine.state import Link
-from nfisam_ros.core.ambiguous.body import thin
-from nfisam_ros.core.ambiguous.staging import carry
-from nfisam_ros.core.auto.audit import Retired, raw_table
-from nfisam_ros.core.auto.belief import Belief, Track
-from nfisam_ros.core.factors import Range
-from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.audit import KEPT, Audit
+from nfisam_ros.core.auto.bundles import Bundles, places, thin
+from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.gaussian.curved import relative_rows
+from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
+from nfisam_ros.core.gaussian.state import Link
+from nfisam_ros.core.variables import Point, Pose, Variable
 
-KEPT_RANGES = 48  # Of a beacon's ranges from marginalised poses.
-_MOST_PINS = 64  # Old poses that stay because an ambiguous beacon hangs on them.
+_MOST_PINS = 64  # Old poses that stay because open factors hang on them.
 _MOST_ANCHORS = 32
+_MOST_OPEN = 1000  # Factors in one bundle. Beyond that, a well-spread half stays.
 
 
-def shrink(belief: Belief, window: int) -> None:
+def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
     """Marginalise the poses older than `window` steps, a quarter of a window at a time."""
-    if not window or belief.step % max(window // 4, 1) or belief.step <= window:
+    for bundle in bundles:
+        if len(bundle.factors) > _MOST_OPEN:
+            bundles.replace(bundle, thin(closed, bundle.factors, _MOST_OPEN // 2))
+    if closed.step % max(window // 4, 1) or closed.step <= window:
         return
-    smoother = belief.smoother
-    old = {pose: step for pose, step in belief.poses.items() if step <= belief.step - window}
-    frame = next(pose for pose in belief.poses if pose not in old)
+    smoother = closed.smoother
+    old = {pose: step for pose, step in closed.poses.items() if step <= closed.step - window}
+    frame = next(pose for pose in closed.poses if pose not in old)
     smoother.converge(rounds=1)
-    pins = _hand_on(belief, old, frame)
-    leaving = {pose: step for pose, step in old.items() if pose not in pins}
+    pins = _hand_on(closed, bundles, old, frame)
+    own = closed.islands[frame].members
+    leaving = {pose: step for pose, step in old.items() if pose not in pins and pose in own}
     if not leaving:
         return
-    belief.loose = [factor for factor in belief.loose if factor.pose not in leaving]
-    belief.deferred = [f for f in belief.deferred if leaving.keys().isdisjoint(f.variables)]
     retired: list[Variable] = [
         variable
         for variable, factors in smoother.factors_of.items()
@@ -39,63 +43,69 @@ def shrink(belief: Belief, window: int) -> None:
         and all(isinstance(f, Marginal) or len(f.variables) == 1 for f in factors)
     ]
     for variable in retired:
-        belief.archive.release(variable, smoother.state[variable])
-    _keep_ranges(belief, leaving)
+        closed.archive.release(variable, smoother.state[variable])
     poses = list(leaving)
+    audit.keep(poses)
     for start in range(0, len(poses), 100):
         part = {pose: leaving[pose] for pose in poses[start : start + 100]}
-        belief.archive.add(
-            smoother, part, [v for v in _anchors(belief, list(part)) if v not in retired]
-        )
+        anchors = [v for v in _anchors(closed, list(part)) if v not in retired]
+        closed.archive.add(smoother, part, anchors)
     marginalize(smoother, [*leaving, *retired], frame)
-    for pose in leaving:
-        del belief.poses[pose]
+    closed.remove([*leaving, *retired])
     for variable, link in smoother.state.links.items():
         if isinstance(variable, Point) and link.parent in leaving:
             smoother.state.links[variable] = Link(frame)
 
 
-def _hand_on(belief: Belief, old: dict[Pose, int], frame: Pose) -> set[Variable]:
-    """Tie each track's old pending ranges to one pose. Returns the old poses that must stay."""
-    pins: set[Variable] = set(belief.gauge.variables) if belief.gauge else set()
-    tracks = [belief.surveyed, *belief.waiting.values()]
-    for track in sorted(tracks, key=lambda track: -len(track.pending)):
-        stale = [factor for factor in track.pending if factor.pose in old]
-        if not stale:
-            continue
-        worth_a_pin = len(pins) < _MOST_PINS and len(track.pending) > 2
-        pin = stale[len(stale) // 2].pose if worth_a_pin else frame
-        pins.add(pin)
-        if any(factor.pose != pin for factor in stale):
-            carried = carry(belief.smoother, thin(belief.smoother, stale, KEPT_RANGES), pin)
-            _replace(track, carried + [f for f in track.pending if f.pose not in old])
+def _hand_on(
+    closed: Closed, bundles: Bundles, old: Container[Variable], frame: Pose
+) -> set[Variable]:
+    """Tie each bundle's old factors to one pose. Returns the old poses that must stay."""
+    gauge = closed.islands[frame].gauge
+    pins: set[Variable] = set(gauge.variables) if gauge else set()
+    for bundle in sorted(bundles, key=lambda bundle: -len(bundle.factors)):
+        stale = [factor for factor in bundle.factors if factor.variables[0] in old]
+        fresh = [factor for factor in bundle.factors if factor.variables[0] not in old]
+        if stale and bundle.mixed:
+            bundles.replace(bundle, fresh)
+        elif stale:
+            worth_a_pin = len(pins) < _MOST_PINS and len(bundle.factors) > 2
+            pin = stale[len(stale) // 2].variables[0] if worth_a_pin else frame
+            if any(factor.variables[0] != pin for factor in stale):
+                stale = _carried(closed, thin(closed, stale, KEPT), pin)
+                bundles.replace(bundle, stale + fresh)
+                bundle.unsearched = len(bundle.factors)
+            pins.update(v for factor in stale for v in factor.variables)
     return pins
 
 
-def _replace(track: Track, pending: list[Range]) -> None:
-    track.pending, track.finding, track.leaf = pending, None, None
-    track.unsearched = len(pending)
+def _carried(closed: Closed, factors: list[Factor], pin: Variable) -> list[Factor]:
+    """The same factors, hung on another pose where they can be."""
+    state, found = closed.smoother.state, []
+    for factor, at in zip(factors, places(closed, factors)[:, :2], strict=True):
+        pose = factor.variables[0]
+        if pose != pin:
+            rows = np.hstack(
+                [relative_rows(state[v], at)[:2] * s for v, s in ((pin, 1), (pose, -1))]
+            )
+            # The factors share the doubt in between, so it is counted more than once for each.
+            doubt = np.sqrt(2 * (closed.smoother.loadings([pin, pose], rows)[1] ** 2).sum())
+            factor = (
+                factor.carried(pose, pin, se2.between(state[pin], state[pose]), doubt) or factor
+            )
+        found.append(factor)
+    return found
 
 
-def _keep_ranges(belief: Belief, leaving: dict[Pose, int]) -> None:
-    ranges: dict[Point, list[Range]] = {}
-    for pose in leaving:
-        for factor in belief.smoother.factors_of[pose]:
-            if isinstance(factor, Range) and not isinstance(factor.beacon, Retired):
-                ranges.setdefault(factor.beacon, []).append(factor)
-    for beacon, own in ranges.items():
-        belief.track(beacon).kept = raw_table(belief, beacon, own, KEPT_RANGES)
-
-
-def _anchors(belief: Belief, poses: list[Pose]) -> list[Variable]:
+def _anchors(closed: Closed, poses: list[Pose]) -> list[Variable]:
     """The calibration and the beacons most heard from these poses, or else the nearest ones."""
-    smoother = belief.smoother
+    smoother = closed.smoother
     factors = [
         f for pose in poses for f in smoother.factors_of[pose] if not isinstance(f, Marginal)
     ]
-    heard = Counter(v for f in factors for v in f.variables if isinstance(v, Point | Calibration))
-    anchors: list[Variable] = [variable for variable, _ in heard.most_common(_MOST_ANCHORS)]
+    heard = Counter(v for f in factors for v in f.variables if not isinstance(v, Pose))
+    anchors = [variable for variable, _ in heard.most_common(_MOST_ANCHORS)]
     centre = smoother.state[poses[len(poses) // 2]][:2]
-    others = [v for v in belief.tracks if v in smoother.state and v not in heard]
+    others = [v for v in closed.islands[poses[0]].members if type(v) is Point and v not in heard]
     others.sort(key=lambda beacon: float(np.hypot(*(smoother.state[beacon] - centre))))
     return anchors + others[: max(0, 4 - len(anchors))]

@@ -16,7 +16,7 @@ Values = Mapping[Variable, Array]
 
 # What a class says of its own model, and a subclass with another model must not inherit.
 _OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "carried")
-_OF_THE_ERRORS = ("linearize", "kernel")
+_OF_THE_ERRORS = ("linearize", "kernel", "is_relative", "row_count")
 
 
 class Ring(NamedTuple):
@@ -26,6 +26,8 @@ class Ring(NamedTuple):
     centre: Array
     tip: Array
     radius: float
+    sigma: float
+    room: float = 1.0  # Proportional to its area, as the calibration changes.
 
 
 class Factor(ABC):
@@ -52,8 +54,9 @@ class Factor(ABC):
 
         def outdated(name: str, *models: str) -> bool:
             owner = next(base for base in cls.__mro__ if name in vars(base))
-            stated = issubclass(owner, Factor) and "errors" not in owner.__abstractmethods__
-            return stated and any(getattr(owner, m) is not getattr(cls, m) for m in models)
+            heirs = (b for b in cls.__mro__[1:] if issubclass(b, owner) and issubclass(b, Factor))
+            stated = [base for base in heirs if "errors" not in base.__abstractmethods__]
+            return any(getattr(base, m) is not getattr(cls, m) for base in stated for m in models)
 
         def inherited(*names: str) -> list[str]:
             return [name for name in names if name not in vars(cls)]
@@ -142,6 +145,30 @@ class Factor(ABC):
     def ring(self, target: Variable, values: Values) -> Ring | None:
         """The ring that `target` lies on, if any, given one value of each calibration."""
         return None
+
+    def has_ring(self) -> bool:
+        """Whether `ring` offers one."""
+        return type(self).ring is not Factor.ring
+
+    def row_count(self) -> int:
+        """How many errors it has."""
+        with np.errstate(all="ignore"):
+            return int(self.errors(*self.rows(self.anywhere())).shape[1])
+
+    def is_relative(self) -> bool:
+        """Whether it is blind to a rigid motion of all its variables, as a prior is not."""
+        here, motion = self.anywhere(), np.array([3.0, -2.0, 1.0])
+        there = {v: v.moved(motion, rows) for v, rows in here.items()}
+        with np.errstate(all="ignore"):
+            before, after = self.log_density(here), self.log_density(there)
+            same = np.allclose(self.errors(*self.rows(here)), self.errors(*self.rows(there)))
+        # Errors may differ by a whole turn, or turn with the frame, and weigh the same.
+        return bool(same or (np.allclose(before, after, rtol=1e-9) and np.ptp(before) > 1e-6))
+
+    def anywhere(self) -> dict[Variable, Array]:
+        """A few arbitrary rows of its variables."""
+        rng = np.random.default_rng(0)
+        return {variable: rng.uniform(0.5, 2.0, (4, variable.dim)) for variable in self.variables}
 
     def components(self) -> Sequence[tuple[float, "Factor"]]:
         """The weights and factors whose sum this is, or none if it is no mixture."""

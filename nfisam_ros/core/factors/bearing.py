@@ -31,6 +31,9 @@ class Bearing(Factor):
         direction = np.arctan2(values[:, 4:5] - values[:, 1:2], values[:, 3:4] - values[:, :1])
         return se2.wrap(direction - values[:, 2:3] - parameters[:, :1]) / parameters[:, 1:]
 
+    def is_relative(self) -> bool:
+        return True
+
     def propose(
         self, target: Variable, values: Values, n: int, rng: np.random.Generator, reach: float
     ) -> tuple[Array, Array] | None:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from nfisam_ros.core.factors.base import Factor, Values, parts
+from nfisam_ros.core.factors.ranges import AmbiguousRange
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
@@ -36,10 +37,9 @@ class Mixture(Factor):
             v: np.arange(end - v.dim, end) for v, end in zip(self.variables, ends, strict=True)
         }
         self._columns = [np.concatenate([spans[v] for v in f.variables]) for f in self.factors]
-        self._stops: Indices | None = None  # Where each factor's errors end.
 
     def errors(self, parameters: Array, values: Array) -> Array:  # type: ignore[override]
-        return self._joined([f.errors(p, values[:, at]) for f, p, at in self._each(len(values))])
+        return np.hstack([f.errors(p, values[:, at]) for f, p, at in self._each(len(values))])
 
     def linearize(self, parameters: Array, values: Array) -> tuple[Array, Array]:  # type: ignore[override]
         errors, jacobians = [], []
@@ -48,7 +48,7 @@ class Mixture(Factor):
             errors.append(error)
             jacobians.append(np.zeros((*error.shape, values.shape[1])))
             jacobians[-1][..., columns] = slopes
-        return self._joined(errors), np.concatenate(jacobians, 1)
+        return np.hstack(errors), np.concatenate(jacobians, 1)
 
     def energy(self, parameters: Array, errors: Array) -> Array:  # type: ignore[override]
         return -np.logaddexp.reduce(self._log_densities(errors), axis=1)
@@ -69,6 +69,9 @@ class Mixture(Factor):
     def components(self) -> Sequence[tuple[float, Factor]]:
         weighted = zip(self.priors.tolist(), self.factors, strict=True)
         return [(weight * w, part) for weight, factor in weighted for w, part in parts(factor)]
+
+    def is_relative(self) -> bool:
+        return all(factor.is_relative() for factor in self.factors)
 
     def can_sample(self, target: Variable) -> bool:
         return all(target in f.variables and f.can_sample(target) for f in self.factors)
@@ -109,15 +112,10 @@ class Mixture(Factor):
         for factor, columns in zip(self.factors, self._columns, strict=True):
             yield factor, np.broadcast_to(factor.parameters, (n, len(factor.parameters))), columns
 
-    def _joined(self, errors: list[Array]) -> Array:
-        self._stops = np.cumsum([error.shape[1] for error in errors])
-        return np.hstack(errors)
-
     def _split(self, errors: Array) -> Iterator[tuple[Factor, Array, Array]]:
-        if self._stops is None:
-            self.errors(self.parameters, np.ones((1, sum(v.dim for v in self.variables))))
-        assert self._stops is not None
-        pieces = np.split(errors, self._stops[:-1], axis=1)
+        pieces = np.split(
+            errors, np.cumsum([f.row_count() for f in self.factors[:-1]], dtype=int), 1
+        )
         for (factor, own, _), piece in zip(self._each(len(errors)), pieces, strict=True):
             yield factor, own, piece
 
@@ -129,3 +127,23 @@ class Mixture(Factor):
     def _shares(self, errors: Array) -> Array:
         densities = self._log_densities(errors)
         return np.exp(densities - np.logaddexp.reduce(densities, axis=1)[:, None])
+
+
+def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
+    """A mixture with only some of its components."""
+    weights, factors = zip(*(mixture.components()[i] for i in chosen), strict=True)
+    if len(factors) == 1:
+        return cast(Factor, factors[0])
+    if not isinstance(mixture, AmbiguousRange):
+        return Mixture(factors, weights)
+    return AmbiguousRange(
+        mixture.pose,
+        [mixture.beacons[i] for i in chosen],
+        mixture.metres,
+        mixture.sigma,
+        weights,
+        antenna=mixture.antenna.tolist(),
+        heights=mixture.heights[list(chosen)].tolist(),
+        outliers=mixture.outliers,
+        calibration=mixture.calibration,
+    )

@@ -34,6 +34,12 @@ class _GaussianFactor(Factor):
         self.parameters = np.concatenate([self.measurement, whiten.ravel(), extras])
         self.log_normalizer = float(np.log(whiten.diagonal()).sum() - dim / 2 * np.log(2 * np.pi))
 
+    def row_count(self) -> int:
+        return len(self._root)
+
+    def is_relative(self) -> bool:
+        return len(self.variables) > 1
+
     def _noise(self, n: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((n, len(self._root))) @ self._root.T
 

@@ -143,6 +143,12 @@ class AmbiguousRange(Factor):
         parameters, joined = self.rows(values)
         return self._terms(parameters, self.errors(parameters, joined))[1]
 
+    def row_count(self) -> int:
+        return len(self.priors)
+
+    def is_relative(self) -> bool:
+        return True
+
     def components(self) -> Sequence[tuple[float, Factor]]:
         if isinstance(self, Range):
             return ()
@@ -153,7 +159,7 @@ class AmbiguousRange(Factor):
     def reach(self, target: Variable) -> float:
         return _REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
-    def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor | None:
+    def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
         twin = copy.copy(self)
         twin.pose, twin.sigma = cast(Pose, new), math.hypot(self.sigma, doubt)
         twin.variables, twin.parameters = (new, *self.variables[1:]), self.parameters.copy()
@@ -205,21 +211,6 @@ class Range(AmbiguousRange):
         """The beacon that answered."""
         return self.beacons[0]
 
-    def moved(
-        self, pose: Pose, antenna: Array, sigma: float, metres: float | None = None
-    ) -> "Range":
-        """A range of the same radio to the same beacon, from another place."""
-        return Range(
-            pose,
-            self.beacon,
-            self.metres if metres is None else metres,
-            sigma,
-            antenna=antenna.tolist(),
-            height=float(self.heights[0]),
-            outliers=self.outliers,
-            calibration=self.calibration,
-        )
-
     def can_sample(self, target: Variable) -> bool:
         return target in (self.pose, self.beacon)
 
@@ -235,9 +226,10 @@ class Range(AmbiguousRange):
     def ring(self, target: Variable, values: Values) -> Ring | None:
         slant = float(self._slant(np.array(self.metres), values))
         radius = math.sqrt(max(max(slant, 0.0) ** 2 - self.heights[0] ** 2, 0.0))
+        room = max(slant, self.sigma) / (values[self.calibration][0] if self.calibration else 1.0)
         if target == self.beacon:
-            return Ring(self.pose, self.antenna, _CENTRE, radius)
-        return Ring(self.beacon, _CENTRE, self.antenna, radius) if target == self.pose else None
+            return Ring(self.pose, self.antenna, _CENTRE, radius, self.sigma, room)
+        return Ring(self.beacon, _CENTRE, self.antenna, radius, self.sigma, room)
 
     def _slant(self, metres: Array, values: Values) -> Array:
         if self.calibration is None:
@@ -299,7 +291,10 @@ class Distance(Factor):
         return _on_ring(target, values[self._other(target)][:, :2], radius, 0.0, rng)
 
     def ring(self, target: Variable, values: Values) -> Ring:
-        return Ring(self._other(target), _CENTRE, _CENTRE, max(self.metres, 0.0))
+        return Ring(self._other(target), _CENTRE, _CENTRE, max(self.metres, 0.0), self.sigma)
+
+    def is_relative(self) -> bool:
+        return True
 
     def _other(self, target: Variable) -> Variable:
         return self.variables[target == self.variables[0]]

@@ -77,7 +77,7 @@ def fit_quantiles(samples: Array, *, circular: bool) -> tuple[Spline, Array]:
     below = np.concatenate([[0], np.cumsum(counts)])
     gaps = np.diff(values)
     empty = EMPTY * float(np.median(gaps)) if len(gaps) > 8 else 1e-7
-    splits = _splits(values)
+    splits = mode_starts(values)
     widest = np.argsort(-gaps)[:MAX_MODES]
     breaks = sorted({0, len(values), *splits, *(widest[gaps[widest] > 3 * empty] + 1).tolist()})
     padded = np.concatenate([[0.0], values, [1.0]])
@@ -103,7 +103,7 @@ def _knot_ranks(count: int) -> Indices:
     return np.unique((shares * (count - 1)).round().astype(int))
 
 
-def _splits(values: Array) -> list[int]:
+def mode_starts(values: Array) -> list[int]:
     """The index of the first sorted value of each mode but the first."""
     borders = [0, len(values)]
     while len(borders) <= MAX_MODES:

@@ -92,6 +92,15 @@ class Chart:
                 values[axes.variable] = axes.decode(own, values)
         return values
 
+    def log_room(self, columns: Sequence[Array]) -> Array | float:
+        """The log of the room in the plane that a unit of some encoded variables stands for."""
+        polar = (
+            own[:, 1]
+            for axes, own in zip(self._axes, columns, strict=False)
+            if axes.origin is not None and not isinstance(axes.variable, Pose)
+        )
+        return sum((np.log(radius) for radius in polar), 0.0)
+
     def centres(self, values: Values) -> dict[Variable, Array]:
         """The centres of the polar beacons among `values`, in the map frame, row by row."""
         return {

@@ -1,1 +1,0 @@
-"""The affine cliques: a Gaussian over the poses, the resolved beacons and the calibration."""

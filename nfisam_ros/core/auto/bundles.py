@@ -1,0 +1,140 @@
+"""The open factors: those that no Gaussian can stand for yet."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.closed import Closed, Island
+from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+Owner = Variable | Island
+
+
+@dataclass(eq=False)
+class Bundle:
+    """Open factors on the same beacons and on poses of the same islands, oldest first."""
+
+    owners: tuple[Owner, ...]
+    mixed: bool  # Whether they are mixtures.
+    first: int  # The step of its oldest pose.
+    heard: int = 0  # The step at which its latest factor came.
+    factors: list[Factor] = field(default_factory=list)
+    edits: int = 0  # How often factors have left it.
+    unsearched: int = 0
+    searched: int = -1  # The step of the latest search.
+
+
+class Bundles:
+    """All open factors."""
+
+    def __init__(self, closed: Closed) -> None:
+        self._closed = closed
+        self._bundles: dict[tuple[frozenset[Owner], bool], Bundle] = {}
+
+    def __iter__(self) -> Iterator[Bundle]:
+        return iter(list(self._bundles.values()))
+
+    def __contains__(self, bundle: Bundle) -> bool:
+        return self._bundles.get((frozenset(bundle.owners), bundle.mixed)) is bundle
+
+    def hold(self, factor: Factor) -> None:
+        """Keep a factor out of the Gaussian cliques for now."""
+        closed, owners, mixed = self._closed, self._owners(factor), bool(factor.components())
+        steps = [closed.poses[v] for v in factor.variables if isinstance(v, Pose)]
+        first = min(steps, default=closed.step)
+        bundle = self._bundles.setdefault((frozenset(owners), mixed), Bundle(owners, mixed, first))
+        bundle.factors.append(factor)
+        bundle.first, bundle.heard = min(bundle.first, first), closed.step
+        # A prior can decide at one stroke.
+        bundle.unsearched += 1 if factor.is_relative() else 10**6
+
+    def find(self, factor: Factor) -> Bundle | None:
+        """The bundle that a factor would join."""
+        return self._bundles.get((frozenset(self._owners(factor)), bool(factor.components())))
+
+    def of(self, owner: Owner) -> list[Bundle]:
+        """The bundles on a beacon, or on an island's poses."""
+        return [bundle for bundle in self._bundles.values() if owner in bundle.owners]
+
+    def release(self, bundles: Iterable[Bundle]) -> list[Factor]:
+        """Take bundles out, and return their factors."""
+        gone = [self._bundles.pop((frozenset(b.owners), b.mixed)) for b in bundles]
+        return [factor for bundle in gone for factor in bundle.factors]
+
+    def replace(self, bundle: Bundle, factors: list[Factor]) -> None:
+        """Give a bundle other factors. With none, it goes."""
+        bundle.factors, bundle.edits = factors, bundle.edits + 1
+        if not factors:
+            self.release([bundle])
+
+    def drop(self, bundle: Bundle, factors: Collection[Factor]) -> None:
+        """Take some factors out of a bundle."""
+        if factors:
+            self.replace(bundle, [factor for factor in bundle.factors if factor not in factors])
+
+    def islands(self, bundle: Bundle) -> list[Island]:
+        """The islands that a bundle joins, the one that keeps its frame first."""
+        found = {o if isinstance(o, Island) else self._closed.islands[o] for o in bundle.owners}
+        return sorted(found, key=Island.rank)
+
+    def _owners(self, factor: Factor) -> tuple[Owner, ...]:
+        islands = self._closed.islands
+        owners = [v if isinstance(v, Point) else islands[v] for v in factor.variables if v.in_plane]
+        if not owners or not factor.is_relative():
+            owners.append(self._closed.map)
+        return tuple(dict.fromkeys(owners))
+
+
+def thin(closed: Closed, factors: Sequence[Factor], count: int) -> list[Factor]:
+    """At most `count` of a bundle's factors, from places that lie far apart."""
+    if len(factors) <= count:
+        return list(factors)
+    return [factors[i] for i in spread(places(closed, factors), count)]
+
+
+def thin_bundles(closed: Closed, bundles: Sequence[Bundle], count: int) -> list[Factor]:
+    """About `count` of the bundles' factors, with an equal share for each that can use it."""
+    chosen, ordered = {}, sorted(bundles, key=lambda bundle: len(bundle.factors))
+    for done, bundle in enumerate(ordered):
+        chosen[bundle] = thin(closed, bundle.factors, max(count // (len(ordered) - done), 2))
+        count -= len(chosen[bundle])
+    return [factor for bundle in bundles for factor in chosen[bundle]]
+
+
+def places(closed: Closed, factors: Sequence[Factor]) -> Array:
+    """The (n, 4) places of each factor's first and last pose. For a range, those of its antenna."""
+    state = closed.smoother.state
+    found, antennas = np.zeros((len(factors), 2, 3)), np.zeros((len(factors), 1, 2))
+    posed, ends = [], list[Variable]()
+    for i, factor in enumerate(factors):
+        if poses := [v for v in factor.variables if isinstance(v, Pose)]:
+            posed.append(i)
+            ends += poses[0], poses[-1]
+        if isinstance(factor, AmbiguousRange):
+            antennas[i] = factor.antenna
+    found[posed] = state.values(ends).reshape(-1, 2, 3)
+    return se2.transform(found, antennas).reshape(-1, 4)
+
+
+@kernel
+def spread(points: Array, count: int) -> Indices:
+    """The indices, in order, of at most `count` points that lie far apart, the last included."""
+    n = len(points)
+    gap = np.full(n, np.inf)
+    chosen = np.zeros(n, np.bool_)
+    at = n - 1
+    for _ in range(min(count, n)):
+        chosen[at], latest, widest = True, at, -1.0
+        for i in range(n):
+            square = 0.0
+            for j in range(points.shape[1]):
+                square += (points[i, j] - points[latest, j]) ** 2
+            gap[i] = min(gap[i], square)
+            if not chosen[i] and gap[i] > widest:
+                at, widest = i, gap[i]
+    return np.nonzero(chosen)[0]

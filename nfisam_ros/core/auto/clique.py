@@ -1,0 +1,242 @@
+"""The flow clique of a group of open factors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from nfisam_ros.core.auto import rows
+from nfisam_ros.core.auto.bundles import Bundles, thin, thin_bundles
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.groups import Group
+from nfisam_ros.core.auto.scene import island_parts, stage
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.flow.states import StateFlow
+from nfisam_ros.core.gaussian.smoother import Smoother
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.weights import effective_share, resample
+from nfisam_ros.core.tree import Draw
+from nfisam_ros.core.variables import Variable
+
+
+class Budget(NamedTuple):
+    """What a fit may cost, in counts and never in time."""
+
+    rows: int
+    factors: int  # Beyond that many, a well-spread choice is used.
+    tempered: int  # The same, where they do not all tie one island to the root.
+    latents: int
+    sweeps: int  # At each stage of tempering.
+    steps: int  # Of training the networks.
+
+
+LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=40)
+FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300)
+_WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.
+_FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
+_GAP = 1.0  # Nats between the closed form and the truth at which networks are worth training.
+_SPLINES = 12  # Latents that may have any shape. The others are seen too little to have one.
+_SILENT = 0.15  # A message that changes no latent's mean or sigma by more is not sent.
+
+
+class Message(NamedTuple):
+    """What a flow clique tells the Gaussian cliques: their noise along the latents, row by row.
+
+    The latents are `mean + loads @ noise[columns]`, and `gains` leads from them back to the noise.
+    """
+
+    columns: Indices
+    loads: Array
+    mean: Array
+    gains: Array
+    log_weights: Array  # Of the clique's rows, for what the Gaussian cliques have learnt since.
+
+    def condition(self, noise: Array, latents: Array) -> None:
+        """Give the Gaussian cliques' (columns, n) noise these (n, k) latents, in place."""
+        own = noise[self.columns]
+        noise[self.columns] = own + self.gains @ ((latents - self.mean).T - self.loads @ own)
+
+
+class Crowned(NamedTuple):
+    """A flow clique in the tree as it is now: above the roots, or a leaf if it has no message."""
+
+    clique: "FlowClique"
+    message: Message | None
+
+    def sample(self, draw: Draw) -> None:
+        """Draw its states unless they are given, and pass their latents down."""
+        if self.clique not in draw.states:
+            draw.states[self.clique] = self.clique.states(draw.n, draw.rng, refine=draw.refine)
+        if self.message:
+            self.message.condition(
+                draw.noise, draw.states[self.clique][:, : len(self.message.mean)]
+            )
+
+    def log_density(self, draw: Draw) -> Array:
+        """Of its states, by its flow."""
+        return self.clique.flow.log_density(draw.states[self.clique])
+
+
+class FlowClique:
+    """p(frontals, latents | the group's factors, the Gaussian cliques).
+
+    The frontals are the pivots of the group's islands, and the separator is the Gaussian variables
+    that its factors touch. It lasts until its group changes or those variables do.
+    """
+
+    def __init__(
+        self,
+        closed: Closed,
+        group: Group,
+        budget: Budget,
+        seed: Sequence[int],
+        previous: "FlowClique | None" = None,
+    ) -> None:
+        self.group, self._budget, self._seed, self._size = group, budget, seed, group.size
+        self._marks = [(bundle, bundle.edits, len(bundle.factors)) for bundle in group.bundles]
+        self._owners = {
+            v: closed.islands[v] for b in group.bundles for v in b.owners if isinstance(v, Variable)
+        }
+        factors = previous._extended(closed, group) if previous else None
+        previous = previous if factors else None
+        count = budget.factors if group.is_star else budget.tempered
+        factors = factors or thin_bundles(closed, group.bundles, count)
+        earlier = previous.problem.bodies if previous else ()
+        self.scene = stage(
+            closed, factors, island_parts(closed, group.root), budget.latents, earlier=earlier
+        )
+        self.problem = self.scene.problem
+        self.frontals = [body.pivot for body in self.problem.bodies]
+        self.separator = self.scene.variables
+        self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
+        rng = np.random.default_rng([*seed, 0])
+        n = int(np.clip(_WORK // len(factors), LIVE.rows, max(budget.rows, LIVE.rows)))
+        start = self._start(closed.smoother, previous, n, rng)
+        sweeps = 0 if self.from_rings and budget is LIVE else budget.sweeps
+        self.rows = rows.finish(self.problem, start, n, rng, sweeps)
+        latents = self.rows[:, : self.problem.latents]
+        changes = [0.0]
+        if latents.size and not group.is_tree:
+            sigmas = np.sqrt(np.linalg.eigvalsh(np.atleast_2d(np.cov(latents.T))).clip(0))
+            luck = 2 * (latents.shape[1] / len(np.unique(latents[:, 0]))) ** 0.5
+            changes += [np.abs(latents.mean(0)).max(), np.abs(sigmas - 1).max() - luck]
+        # A silent clique is a leaf: its bodies only hang on their anchors.
+        self.silent = not latents.size or (budget is LIVE and max(changes) < _SILENT)
+
+    def stands(self, closed: Closed, bundles: Bundles) -> bool:
+        """Whether its factors are still open and its islands as they were."""
+        held = all(bundle in bundles and bundle.edits == edits for bundle, edits, _ in self._marks)
+        same = held and all(closed.islands.get(v) is island for v, island in self._owners.items())
+        return same and all(variable in closed.smoother.state for variable in self.separator)
+
+    def growth(self, group: Group) -> float:
+        """The share by which a group has grown since, or infinity if it is another group."""
+        same = group.root is self.group.root and set(group.floating) == set(self.group.floating)
+        holds = same and set(self.group.bundles) <= set(group.bundles)
+        return group.size / self._size - 1 if holds else np.inf
+
+    def message(self, smoother: Smoother) -> Message:
+        """For the Gaussian cliques as they are now."""
+        columns, loads, mean = self.scene.coupling(smoother)
+        factor = cho_factor(loads @ loads.T + 1e-12 * np.eye(len(mean)))
+        latents = self.rows[:, : len(mean)]
+        now = ((latents - mean) * cho_solve(factor, (latents - mean).T).T).sum(1)
+        log_weights = ((latents**2).sum(1) - now) / 2
+        return Message(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
+
+    def states(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
+        """Draws of the flow, or with `refine` its training rows, moved by it and by Metropolis."""
+        if not self.problem.size:
+            return np.zeros((n, 0))
+        if not refine:
+            return self.flow.sample(n, rng)
+        states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
+        mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
+        mover.replace(states, heat, self.flow)
+        mover.sweep(states, heat, self._budget.sweeps, jumps=False)
+        return states
+
+    @cached_property
+    def flow(self) -> StateFlow:
+        """Fitted in closed form when first needed, and then trained if that leaves a gap."""
+        problem, rng = self.problem, np.random.default_rng([*self._seed, 1])
+        others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
+        splines = [] if self.from_rings else [*others, *range(min(problem.latents, _SPLINES))]
+        flow = StateFlow(self.rows, problem.angles, np.array(splines, int), rng, 0)
+        some = self.rows[:: len(self.rows) // 500]
+        ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
+        if self._budget.steps and ratios.var() / 2 > _GAP:
+            return StateFlow(
+                self.rows, problem.angles, np.array(splines, int), rng, self._budget.steps
+            )
+        return flow
+
+    def _extended(self, closed: Closed, group: Group) -> list[Factor] | None:
+        """Its factors and a choice of the group's newer ones, if it can carry them."""
+        counts = {bundle: count for bundle, _, count in self._marks}
+        if (
+            self.from_rings
+            or group.root is not self.group.root
+            or not counts.keys() <= set(group.bundles)
+        ):
+            return None
+        share = len(self.problem.factors) / self._size
+        news = [bundle.factors[counts.get(bundle, 0) :] for bundle in group.bundles]
+        factors = [f for new in news for f in thin(closed, new, max(int(share * len(new)), 1))]
+        factors = [*self.problem.factors, *factors]
+        return factors if len(factors) <= 2 * self._budget.tempered else None
+
+    def _start(
+        self, smoother: Smoother, previous: "FlowClique | None", n: int, rng: np.random.Generator
+    ) -> rows.Start:
+        """The cells of rings where they say all, else the previous clique, else from nothing."""
+        problem, rings = self.problem, rows.own_rings(self.problem)
+        whole = rings is not None and sum(len(ring.factors) for ring in rings) == len(
+            problem.factors
+        )
+        if previous and not whole:
+            known = previous._carried(smoother, self, n, rng)
+            if effective_share(known.log_weights) > rows.TRUSTED / 3:
+                return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
+        if rings:
+            start = rows.from_rings(problem, rings, n if self._budget is LIVE else 3 * n, rng)
+            trusted = effective_share(start.log_weights) > rows.TRUSTED
+            if trusted or self._budget is LIVE or len(problem.factors) > _FEW_FACTORS:
+                self.from_rings = whole
+                return start
+        return rows.from_proposals(problem, n, rng)
+
+    def _carried(
+        self, smoother: Smoother, heir: "FlowClique", n: int, rng: np.random.Generator
+    ) -> rows.Start:
+        """Draws of its flow in the heir's coordinates, or its rows where the flow is a poor fit."""
+        old, k = self.problem, self.problem.latents
+        new = heir.problem.part(old.factors, heir.problem.bodies[: len(old.bodies)])
+        columns, loads, mean = (
+            self.scene.coupling(smoother)
+            if k
+            else (np.zeros(0, int), np.zeros((0, 0)), np.zeros(0))
+        )
+        basis = np.zeros((len(smoother.state.origin), new.latents))
+        basis[heir.scene.columns] = heir.scene.basis.reshape(len(heir.scene.columns), new.latents)
+        precision = np.linalg.inv(loads @ loads.T + 1e-12 * np.eye(k))
+        shared = loads @ basis[columns]
+        strengths, axes = np.linalg.eigh(np.eye(new.latents) - shared.T @ precision @ shared)
+
+        def weighted(states: Array, log_density: Array) -> rows.Start:
+            apart = states[:, :k] - mean
+            free = rng.standard_normal((len(states), new.latents)) * np.sqrt(strengths.clip(0))
+            latents = apart @ precision @ shared + free @ axes.T
+            moved = np.hstack([latents, states[:, k:]])
+            log_weights = ((latents**2).sum(1) - (apart @ precision * apart).sum(1)) / 2
+            log_weights -= new.energy(moved, new.terms.heat()) + log_density
+            return rows.Start(moved, log_weights, old.factors)
+
+        drawn = self.flow.sample(2 * n, rng)
+        start = weighted(drawn, self.flow.log_density(drawn))
+        if effective_share(start.log_weights) > rows.TRUSTED:
+            return start
+        return weighted(self.rows, -old.energy(self.rows, old.terms.heat()))

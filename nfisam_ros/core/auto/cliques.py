@@ -1,0 +1,144 @@
+"""The flow cliques of the tree: which are kept, and which are fitted again."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nfisam_ros.core.auto.admission import YOUNG
+from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
+from nfisam_ros.core.auto.clique import FINAL, LIVE, FlowClique
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.groups import Group, groups
+from nfisam_ros.core.auto.scene import island_parts, stage
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
+from nfisam_ros.core.sampling.verdict import ELSEWHERE
+from nfisam_ros.core.sampling.weights import effective_share
+from nfisam_ros.core.variables import Pose
+
+_IN_REACH = 40  # Steps after its last factor for which a group may share a clique with others.
+# An update refits a clique once its factors have grown by this share. Tempering is dearer.
+_GROWTH, _TEMPERED_GROWTH, _FEW = 1 / 8, 1.0, 12
+_UNMOVED = 0.6  # The effective share of its rows at which a clique counts as unaffected.
+
+Decisions = Iterator[tuple[Bundle, dict[Factor, Array]]]
+
+
+class FlowCliques:
+    """Updates change the cliques that are `kept`. Queries get their own, and change nothing."""
+
+    def __init__(self, closed: Closed, bundles: Bundles, seed: int) -> None:
+        self._closed, self._bundles, self._seed = closed, bundles, seed
+        self._kept: list[FlowClique] = []
+
+    def kept(self) -> list[FlowClique]:
+        """Those of the last fits that still stand."""
+        return [clique for clique in self._kept if clique.stands(self._closed, self._bundles)]
+
+    def refit(self, journal: Journal) -> list[FlowClique]:
+        """Fit the cliques that are new or affected, and return them."""
+        old = self.kept()
+        self._kept = self._fitted(old, journal, lazy=True)
+        return [clique for clique in self._kept if clique not in old]
+
+    def current(self, journal: Journal) -> list[FlowClique]:
+        """With every open factor."""
+        return self._fitted(self.kept(), journal, lazy=False)
+
+    def final(self, journal: Journal) -> list[FlowClique]:
+        """All of them, fitted from their raw factors with the larger budget."""
+        found = []
+        for number, group in enumerate(self._groups(0)):
+            fitted = [clique for clique in self.kept() if clique.growth(group) < np.inf]
+            with journal.attempt("a flow clique's fit"):
+                fitted = [FlowClique(self._closed, group, FINAL, self._seed_for(number))]
+            found += fitted
+        return found
+
+    def searched_mixtures(self, journal: Journal) -> Decisions:
+        """The mixtures that a search of all their group's combinations decides."""
+        closed = self._closed
+        if not any(bundle.mixed for bundle in self._bundles):
+            return
+        for group in self._groups(0):
+            mixed = [bundle for bundle in group.bundles if bundle.mixed]
+            due = any(bundle.unsearched for bundle in mixed) or any(
+                bundle.heard > mixed[0].searched for bundle in group.bundles if mixed
+            )
+            count = np.prod([float(len(f.components())) for b in mixed for f in b.factors[:64]])
+            if (
+                not due
+                or group.is_tree
+                or count > MOST_CHOICES
+                or any(i.lone for i in group.floating)
+            ):
+                continue
+            for bundle in mixed:
+                bundle.searched, bundle.unsearched = closed.step, 0
+            found = None
+            with journal.attempt("a search"):
+                factors = thin_bundles(closed, group.bundles, LIVE.factors)
+                problem = stage(
+                    closed, factors, island_parts(closed, group.root), FINAL.latents
+                ).problem
+                found = search_choices(problem) if problem.size else None
+            if found:
+                chances = dict(zip(factors, found, strict=True))
+                clear = {f: p for f, p in chances.items() if len(p) > 1 and p.max() > 1 - ELSEWHERE}
+                if clear:
+                    yield from _by_bundle(group, clear)
+                    return  # The groups have changed.
+
+    def sampled_mixtures(self, clique: FlowClique) -> Decisions:
+        """Old mixtures that no search could decide, and whose rivals pull on none of the rows."""
+        terms, poses = clique.problem.terms, self._closed.poses
+        if len(terms.atoms) == len(terms.factors) or clique.group.is_tree:
+            return
+        sums = terms.sums(clique.problem.errors(clique.rows), terms.heat())
+        shares = sums.shares.mean(0)
+        # A heavy tail that explains the reading says nothing about whose it is.
+        pulls = np.where(terms.noises > 0, sums.weights.mean(0)[terms.table.first_row[:-1]], shares)
+        clear = {}
+        for factor, chances, pull in zip(
+            terms.factors, *map(terms.by_factor, (shares, pulls)), strict=True
+        ):
+            step = max((poses[v] for v in factor.variables if isinstance(v, Pose)), default=np.inf)
+            if len(pull) > 1 and self._closed.step - step > YOUNG and np.sort(pull)[-2] < ELSEWHERE:
+                clear[factor] = chances
+        yield from _by_bundle(clique.group, clear)
+
+    def _fitted(self, old: list[FlowClique], journal: Journal, *, lazy: bool) -> list[FlowClique]:
+        found: list[FlowClique] = []
+        for number, group in enumerate(self._groups(self._closed.step - _IN_REACH)):
+            fitted = [clique for clique in old if clique.group.bundles[0] in group.bundles]
+            previous = max(fitted, key=lambda clique: clique.group.size, default=None)
+            with journal.attempt("a flow clique's fit"):
+                if previous is None or self._is_affected(previous, group, lazy):
+                    fitted = [
+                        FlowClique(self._closed, group, LIVE, self._seed_for(number), previous)
+                    ]
+            found += fitted
+        return found
+
+    def _is_affected(self, clique: FlowClique, group: Group, lazy: bool) -> bool:
+        least = _GROWTH if clique.from_rings or group.size < _FEW else _TEMPERED_GROWTH
+        if growth := clique.growth(group):
+            return not lazy or growth >= least
+        if clique.silent:
+            return False
+        return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
+
+    def _groups(self, since: int) -> list[Group]:
+        """Without those that nothing places."""
+        return [group for group in groups(self._bundles, since) if not group.root.lone]
+
+    def _seed_for(self, number: int) -> list[int]:
+        return [self._seed, self._closed.step, number]
+
+
+def _by_bundle(group: Group, chances: dict[Factor, Array]) -> Decisions:
+    for bundle in group.bundles:
+        if own := {factor: chances[factor] for factor in bundle.factors if factor in chances}:
+            yield bundle, own

@@ -1,0 +1,182 @@
+"""The closed factors: the Gaussian cliques, and the islands that those factors join."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.gaussian.archive import Archive
+from nfisam_ros.core.gaussian.smoother import Smoother
+from nfisam_ros.core.gaussian.state import Link
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_GAUGE = 1e-8 * np.eye(3)
+
+
+@dataclass(eq=False)
+class Island:
+    """Variables that closed factors hold together, in a frame of their own unless it is the map.
+
+    A `lone` one is a beacon with no closed factor, which is in no Gaussian clique. In any other
+    but the map, a `gauge` holds the first pose.
+    """
+
+    number: int
+    members: dict[Variable, None] = field(default_factory=dict)
+    gauge: PosePrior | None = None
+    lone: bool = False
+
+    def rank(self) -> tuple[bool, int]:
+        """Of two islands, the one that ranks lower keeps its frame."""
+        return self.lone, self.number
+
+
+class Retired(Point):
+    """Where a beacon was, before it was moved, reopened or forgotten."""
+
+    __slots__ = ()
+
+
+class Closed:
+    """Every pose and beacon is on one island. Vectors are on none."""
+
+    def __init__(self) -> None:
+        self.smoother, self.archive = Smoother(), Archive()
+        self.map = Island(0)
+        self.islands: dict[Variable, Island] = {}
+        self.poses: dict[Pose, int] = {}  # The live ones, with their steps.
+        self.step = 0  # Poses so far.
+        self._made = 0
+
+    def add_pose(self, pose: Pose, start: Factor) -> None:
+        """Add a new pose with the prior or the relative pose that places it."""
+        state = self.smoother.state
+        if isinstance(start, RelativePose):
+            # Continuing from the neighbour's linearisation point keeps the new factor exact there.
+            other, *rest = (v for v in start.variables if v != pose)
+            motion = start.motion({v: state[v] for v in rest})
+            motion = motion if pose == start.variables[1] else se2.inverse(motion)
+            before = np.stack([state.origin[state.columns[other]], state[other]])
+            state.add(pose, *se2.compose(before, motion))
+            state.links[pose] = _link(other, start)
+            self._settle(pose, self.islands[other])
+        else:
+            state.add(pose, start.measurement)
+            self._settle(pose, self.map)
+        self.step += 1
+        self.poses[pose] = self.step
+        self.smoother.extend(pose, start)
+
+    def add_free_pose(self, pose: Pose, guess: Array) -> None:
+        """Add a new pose on an island of its own."""
+        gauge = PosePrior(pose, guess, _GAUGE)
+        self.add_pose(pose, gauge)
+        self._settle(pose, self._island(gauge=gauge))
+
+    def add_lone(self, point: Variable) -> None:
+        """Add a new beacon on an island of its own."""
+        self._settle(point, self._island(lone=True))
+
+    def place(self, variable: Variable, value: Array, anchor: Variable | None = None) -> None:
+        """Give a beacon or a vector a value on the anchor's island. A factor must follow."""
+        state = self.smoother.state
+        state.add(variable, value)
+        if variable.in_plane:
+            self._settle(variable, self.islands[anchor] if anchor else self.map)
+        if anchor and (pose := anchor if isinstance(anchor, Pose) else state.linked(anchor)):
+            state.links[variable] = Link(pose)
+
+    def add(
+        self,
+        factors: Sequence[Factor],
+        expected: Mapping[Factor, Array] | None = None,
+        changed: Sequence[Variable] = (),
+        removed: Sequence[Factor] = (),
+    ) -> None:
+        """Close factors. The `changed` variables have been moved since the last update."""
+        state = self.smoother.state
+        for factor in factors:
+            if isinstance(factor, RelativePose):
+                older, newer = sorted(factor.variables[:2], key=state.born.__getitem__)
+                # A step from the very pose before is a better link than a loop closure.
+                if (
+                    not state.linked(newer)
+                    or self.poses[Pose(older)] + 1 == self.poses[Pose(newer)]
+                ):
+                    state.links[newer] = _link(older, factor)
+        if changed:
+            self.smoother.rebuild(changed, factors, removed, expected or {})
+        elif factors:
+            self.smoother.update(factors, removed, expected)
+
+    def join(
+        self,
+        island: Island,
+        into: Island,
+        motion: Array,
+        factors: Sequence[Factor],
+        expected: Mapping[Factor, Array] | None = None,
+        changed: Sequence[Variable] = (),
+    ) -> None:
+        """Carry an island into another's frame, and close the factors that hold it there."""
+        assert island.gauge is not None
+        members = list(island.members)
+        self.smoother.state.move(members, motion)
+        self.archive.move(motion)  # Only a lone robot's poses are ever marginalised.
+        for variable in members:
+            self._settle(variable, into)
+        self.add(factors, expected, [*members, *changed], [island.gauge])
+
+    def retire(self, point: Point, dropped: Iterable[Factor] = ()) -> None:
+        """Free a beacon's name. What its other factors say of the rest stays, under an alias."""
+        smoother, state = self.smoother, self.smoother.state
+        if point in state:
+            old, gone = list(smoother.factors_of[point]), set(dropped)
+            alias = Retired(f"{point} (before step {self.step}, fit {smoother.refitted})")
+            if new := [factor.renamed(point, alias) for factor in old if factor not in gone]:
+                self.place(alias, state[point], point)
+                self.archive.rename(point, alias)
+            else:
+                self.archive.release(point, state[point])
+            smoother.update(new, old)
+        self.remove([point])
+
+    def remove(self, variables: Iterable[Variable]) -> None:
+        """Forget variables that have left the Gaussian cliques."""
+        for variable in variables:
+            self.poses.pop(Pose(variable), None)
+            if island := self.islands.pop(variable, None):
+                del island.members[variable]
+
+    def is_surveyed(self) -> bool:
+        """Whether any beacon has a place in the map."""
+        return any(isinstance(variable, Point) for variable in self.map.members)
+
+    def has_free_frame(self) -> bool:
+        """Whether at most one prior ties the map to its frame."""
+        priors = (f.variables[0] for f in self.smoother.factors() if len(f.variables) == 1)
+        return sum(variable in self.map.members for variable in priors) <= 1
+
+    def oriented(self, variable: Variable | None) -> Array:
+        """A pose, or a beacon with the heading of the pose that it is linked to, or the map."""
+        state = self.smoother.state
+        if variable is None or isinstance(variable, Pose):
+            return np.zeros(3) if variable is None else state[variable]
+        pose = state.linked(variable)
+        return se2.as_pose(state[variable], state[pose][2] if pose else 0.0)
+
+    def _island(self, *, gauge: PosePrior | None = None, lone: bool = False) -> Island:
+        self._made += 1
+        return Island(self._made, gauge=gauge, lone=lone)
+
+    def _settle(self, variable: Variable, island: Island) -> None:
+        if old := self.islands.get(variable):
+            del old.members[variable]
+        self.islands[variable], island.members[variable] = island, None
+
+
+def _link(parent: Variable, step: RelativePose) -> Link:
+    return Link(parent, float(np.sqrt(step.covariance.diagonal()[:2].min())))

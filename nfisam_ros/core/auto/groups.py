@@ -1,0 +1,75 @@
+"""Which open factors share a flow clique."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+
+from nfisam_ros.core.auto.bundles import Bundle, Bundles
+from nfisam_ros.core.auto.closed import Island
+
+_MOST_BODIES = 8  # Groups that only share a trajectory are merged up to this size.
+
+
+@dataclass
+class Group:
+    """Bundles, and the islands that they place in the frame of the `root`."""
+
+    root: Island
+    bundles: list[Bundle]
+    floating: list[Island]
+    is_star: bool  # Whether each factor ties one island to the root, and none is a mixture.
+
+    @property
+    def size(self) -> int:
+        """How many factors it has."""
+        return sum(len(bundle.factors) for bundle in self.bundles)
+
+    @property
+    def is_tree(self) -> bool:
+        """Whether each factor places an island, so that none says anything of the others."""
+        return self.size <= len(self.floating)
+
+    def span(self) -> tuple[int, int]:
+        """The first and the last step of its factors."""
+        return min(b.first for b in self.bundles), max(b.heard for b in self.bundles)
+
+
+def groups(bundles: Bundles, since: int = 0) -> list[Group]:
+    """Bundles that share a floating island go together, and so do those that share a trajectory.
+
+    The latter is only asked of groups that have been heard `since` that step.
+    """
+    joined = {bundle: bundles.islands(bundle) for bundle in bundles}
+    graph = nx.Graph()
+    graph.add_edges_from((bundle, island) for bundle, own in joined.items() for island in own)
+    roots = {}
+    for nodes in nx.connected_components(graph):
+        root = min((node for node in nodes if isinstance(node, Island)), key=Island.rank)
+        roots.update(dict.fromkeys(nodes, root))
+    graph.remove_nodes_from(set(roots.values()))
+    order = {bundle: i for i, bundle in enumerate(joined)}
+    found = []
+    for nodes in nx.connected_components(graph):
+        own = sorted((node for node in nodes if isinstance(node, Bundle)), key=order.__getitem__)
+        floating = sorted((node for node in nodes if isinstance(node, Island)), key=Island.rank)
+        root = roots[own[0]]
+        star = all(not b.mixed and len(joined[b]) == 2 and joined[b][0] is root for b in own)
+        found.append(Group(root, own, floating, star))
+    found.sort(key=lambda group: (-group.size, order[group.bundles[0]]))
+    merged: list[Group] = []
+    for group in found:
+        if host := next((other for other in merged if _interact(other, group, since)), None):
+            host.bundles = sorted(host.bundles + group.bundles, key=order.__getitem__)
+            host.floating += group.floating
+            host.is_star &= group.is_star
+        else:
+            merged.append(group)
+    return merged
+
+
+def _interact(host: Group, group: Group, since: int) -> bool:
+    if host.root is not group.root or group.is_tree or host.is_tree:
+        return False
+    (start, end), (first, last) = host.span(), group.span()
+    room = not group.floating or len(host.floating) + len(group.floating) <= _MOST_BODIES
+    return room and min(end, last) >= max(start, first, since)

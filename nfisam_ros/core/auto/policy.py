@@ -1,0 +1,142 @@
+"""The default mode: open factors in flow cliques, above the Gaussian cliques of the closed ones."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.core.auto import steps, window
+from nfisam_ros.core.auto.admission import Admission
+from nfisam_ros.core.auto.audit import KEPT, Audit
+from nfisam_ros.core.auto.bundles import Bundles, thin
+from nfisam_ros.core.auto.cliques import Decisions, FlowCliques
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.posterior import AutoPosterior
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
+from nfisam_ros.core.results import Innovation, Mode
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+
+class AutoPolicy(Policy):
+    """Poses older than `window` steps are marginalised; 0 keeps them all.
+
+    `caution` scales the trajectory's doubt whenever factors are tested for closing.
+    """
+
+    def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
+        self._seed, self._window = seed, window
+        self.closed, self._journal = Closed(), Journal()
+        self.bundles = Bundles(self.closed)
+        self._admission = Admission(self.closed, self.bundles, self._journal, caution)
+        self._audit = Audit(self.closed, self.bundles, self._journal, caution)
+        self.cliques = FlowCliques(self.closed, self.bundles, seed)
+        self._posteriors: dict[Effort, Posterior] = {}
+        self._innovations: dict[Factor, Innovation] = {}
+
+    def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
+        started, before = time.perf_counter(), self.closed.smoother.refitted
+        steps.check_vectors(factors, self.closed.smoother.state)
+        lost = None
+        for step in steps.split(factors, self.closed.poses):
+            if step.pose is not None and step.start is not None:
+                self.closed.add_pose(step.pose, step.start)
+            elif step.pose is not None:
+                self.closed.add_free_pose(step.pose, np.zeros(3))
+            if step.pose is not None or step.factors:
+                self._admission.route(step.factors)
+                lost = self._review() or lost
+                self._close()
+            if step.pose is not None and self._window:
+                window.shrink(self.closed, self.bundles, self._audit, self._window)
+        flows = self._refit() if fit else 0
+        return self._report(started, before, flows, lost)
+
+    def finish(self) -> Report:
+        started, before = time.perf_counter(), self.closed.smoother.refitted
+        if self.closed.smoother.factors_of:
+            self.closed.smoother.converge()
+            self._close(everything=True)
+            self.closed.smoother.converge()
+        return self._report(started, before, self._refit(), None)
+
+    def posterior(self, effort: Effort) -> Posterior:
+        if effort not in self._posteriors:
+            fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
+            with self.closed.smoother.reading():
+                cliques = fit(self._journal) if fit else self.cliques.kept()
+            decided = self._admission.decided
+            self._posteriors[effort] = AutoPosterior(self.closed, cliques, decided, self._seed)
+        return self._posteriors[effort]
+
+    def start(self, pose: Pose, guess: Array) -> None:
+        self._posteriors.clear()
+        self.closed.add_free_pose(pose, guess)
+
+    def forget(self, beacon: Point) -> bool:
+        self._posteriors.clear()
+        found = beacon in self.closed.islands
+        self.bundles.release(self.bundles.of(beacon))
+        self.closed.retire(beacon)
+        self._admission.forget(beacon)
+        self._audit.forget(beacon)
+        return found
+
+    def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        state = self.closed.smoother.state
+        return {variable: state[variable] for variable in variables if variable in state}
+
+    def open_factors(self, beacon: Point) -> list[Factor]:
+        factors = [
+            f for bundle in self.bundles.of(beacon) if not bundle.mixed for f in bundle.factors
+        ]
+        return thin(self.closed, factors, KEPT)
+
+    def is_placed(self, pose: Pose) -> bool:
+        return self.closed.islands[pose] is self.closed.map
+
+    def failures(self) -> list[str]:
+        return list(self._journal.warnings)
+
+    def is_contradicted(self) -> bool:
+        return bool(self._audit.contradicting())
+
+    def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array] | None:
+        live = [factor for factor in factors if factor in self.closed.smoother]
+        return self.closed.smoother.posterior_errors(live) if live else None
+
+    def _close(self, *, everything: bool = False) -> None:
+        """Search what is due, and decide the mixtures that have become clear."""
+        self._admission.search(everything=everything)
+        while self._decide(self.cliques.searched_mixtures(self._journal)):
+            self._admission.search()
+        self._review()
+
+    def _decide(self, decisions: Decisions) -> bool:
+        found = list(decisions)
+        for bundle, chances in found:
+            self.bundles.drop(bundle, chances)
+        for _, chances in found:
+            self._admission.decide(chances)
+        return bool(found)
+
+    def _review(self) -> Mode | None:
+        """Audit the beacons whose factors have just closed."""
+        predictions, vouched = self._admission.take_closed()
+        for factor, (errors, covariance, _) in predictions.items():
+            self._innovations[factor] = Innovation(float(errors[0]), float(covariance[0, 0]))
+        return self._audit.review(predictions, vouched) if predictions or vouched else None
+
+    def _refit(self) -> int:
+        with self.closed.smoother.reading():
+            fitted = self.cliques.refit(self._journal)
+        self._decide(each for clique in fitted for each in self.cliques.sampled_mixtures(clique))
+        return len(fitted)
+
+    def _report(self, started: float, before: int, flows: int, lost: Mode | None) -> Report:
+        self._posteriors.clear()
+        innovations, self._innovations = self._innovations, {}
+        seconds, gaussians = time.perf_counter() - started, self.closed.smoother.refitted - before
+        return Report(self._journal.record(seconds, flows, gaussians), innovations, lost)

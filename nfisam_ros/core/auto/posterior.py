@@ -1,0 +1,284 @@
+"""The downward pass of the default mode, and the summaries of what it draws."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.clique import Crowned, FlowClique, Message
+from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.gaussian.curved import with_bend
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.modes import advice, modes_of, plane_groups, ring_groups
+from nfisam_ros.core.policy import Posterior
+from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
+from nfisam_ros.core.tree import Draw
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
+_SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
+_MEAN_ROWS = 1000
+_WAITING = "it waits for the robot's pose among the known beacons"
+_ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
+_SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _query(method: Method) -> Method:
+    @wraps(method)
+    def reading(self: "AutoPosterior", *args: Any, **kwargs: Any) -> Any:
+        with self._closed.smoother.reading():
+            return method(self, *args, **kwargs)
+
+    return cast(Method, reading)
+
+
+class AutoPosterior(Posterior):
+    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on their anchors."""
+
+    def __init__(
+        self,
+        closed: Closed,
+        cliques: Sequence[FlowClique],
+        decided: Sequence[tuple[Factor, Array]],
+        seed: int,
+    ) -> None:
+        # Where messages overlap the last one holds, so the largest clique comes last.
+        self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
+        self._seed = [seed, closed.step]
+        self._floating = {island: c for c in cliques for island in c.group.floating}
+
+    @_query
+    def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
+        rng, poses = np.random.default_rng([*self._seed, _SAMPLE]), list(self._closed.poses)
+        poses = poses if recent is None else poses[max(len(poses) - recent, 0) :]
+        others = [v for v in self._closed.smoother.state.columns if not isinstance(v, Pose)]
+        samples = self._draw(
+            [*poses, *others], Draw(n, rng, refine=refine), archived=recent is None
+        )
+        asked = set(poses)
+        unasked = {pose for pose in self._closed.poses if pose not in asked}
+        return {v: x for v, x in samples.items() if v not in unasked and not isinstance(v, Retired)}
+
+    @_query
+    def beacons(self) -> dict[Point, Beacon]:
+        closed = self._closed
+        points = [v for v in closed.islands if isinstance(v, Point) and not isinstance(v, Retired)]
+        points = [
+            v for v in points if closed.islands[v] in self._floating or not closed.islands[v].lone
+        ]
+        held = [point for point in points if closed.islands[point] not in self._floating]
+        surveyed = closed.is_surveyed()
+        found: dict[Variable, Beacon] = {}
+        shaped = []
+        for start in range(0, len(held), 64):
+            part = held[start : start + 64]
+            mean, covariance, explained = self._moments(part)
+            for i, point in enumerate(part):
+                own = slice(2 * i, 2 * i + 2)
+                modes = (Mode(1.0, mean[own], covariance[own, own].copy()),)
+                placed = closed.islands[point] is closed.map or not surveyed
+                found[point] = Beacon(placed, modes, "" if placed else _WAITING)
+                shaped += [point] * bool((explained[own] > _SHAPED).any())
+        if drawn := [point for point in points if point not in found] + shaped:
+            states, samples = self._summary([p for p in drawn if p in closed.smoother.state])
+            for point in drawn:
+                groups = self._groups(point, states, samples[point])
+                modes = tuple(mode for mode, _ in modes_of(samples[point], groups))
+                if len(modes) > 1 or point not in found:
+                    own_doubt = closed.islands[point].lone or point in found
+                    found[point] = Beacon(False, modes, advice(modes) if own_doubt else _WAITING)
+        return {point: found[point] for point in points}
+
+    @_query
+    def pose(self, pose: Pose) -> Mode:
+        if self._closed.islands[pose] in self._floating:
+            return self._heaviest(pose)[0]
+        mean, covariance, _ = self._moments([pose])
+        if self._closed.islands[pose] is not self._closed.map and self._closed.is_surveyed():
+            return Mode(1.0, se2.as_pose(mean[:2], se2.wrap(mean[2])), _ANYWHERE)
+        return Mode(1.0, se2.as_pose(mean[:2], se2.wrap(mean[2])), with_bend(covariance))
+
+    @_query
+    def path(self) -> dict[Pose, Array]:
+        closed, state = self._closed, self._closed.smoother.state
+        if not closed.poses:
+            return {}
+        closed.smoother.solve()
+        newest, noise = next(reversed(closed.poses)), np.zeros((len(state.origin), 1))
+        for clique, message in self._messages.items():
+            latents = normalized(message.log_weights) @ clique.rows[:, : len(message.mean)]
+            message.condition(noise, latents[None])
+        values: dict[Variable, Array] = {}
+        if self._messages:
+            values = {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
+        poses = closed.archive.poses((values or state).__getitem__)
+        means = state.values(closed.poses).reshape(-1, 3)
+        poses.update(
+            {p: values[p] for p in closed.poses}
+            if values
+            else zip(closed.poses, means, strict=True)
+        )
+        frame = np.zeros(3)
+        if closed.islands[newest] in self._floating:
+            frame = se2.compose(self._heaviest(newest)[0].mean, se2.inverse(poses[newest]))
+        return dict(zip(poses, se2.compose(frame, np.array(list(poses.values()))), strict=True))
+
+    @_query
+    def mean_poses(self) -> dict[Pose, Array]:
+        poses, state = list(self._closed.poses), self._closed.smoother.state
+        if self._messages or any(not island.lone for island in self._floating):
+            samples = self._summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
+        else:  # Mirrored noise leaves little sampling error.
+            half = np.random.default_rng(0).standard_normal((len(state.origin), 200))
+            samples = self._pushed(_given(np.hstack([half, -half])), poses) if poses else {}
+        return {pose: se2.mean_pose(samples[pose]) for pose in poses}
+
+    @_query
+    def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
+        return self._moments(variables)[:2]
+
+    def associations(self) -> list[tuple[Factor, Array]]:
+        found = list(self._decided)
+        for clique in self._cliques:
+            terms = clique.problem.terms
+            if len(terms.atoms) > len(terms.factors):
+                shares = terms.sums(clique.problem.errors(clique.rows), terms.heat()).shares
+                own = zip(terms.factors, terms.by_factor(shares.mean(0)), strict=True)
+                found += [(factor, chances) for factor, chances in own if len(chances) > 1]
+        return found
+
+    @cached_property
+    def _messages(self) -> dict[FlowClique, Message]:
+        found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
+        return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    def _moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
+        """The mean, the covariance, and the share of each variance that the latents make."""
+        smoother, size = self._closed.smoother, sum(variable.dim for variable in variables)
+        columns, loads = smoother.loadings(variables, np.eye(size))
+        mean, shaped = smoother.state.values(variables), np.zeros((size, size))
+        if self._messages:
+            whole = np.zeros((size, len(smoother.state.origin)))
+            whole[:, columns] = loads
+            loads = whole
+        for clique, message in reversed(self._messages.items()):
+            weights, latents = normalized(message.log_weights), clique.rows[:, : len(message.mean)]
+            slopes = loads[:, message.columns] @ message.gains
+            loads[:, message.columns] -= slopes @ message.loads
+            apart = (latents - weights @ latents) @ slopes.T
+            mean += slopes @ (weights @ latents - message.mean)
+            shaped += (apart.T * weights) @ apart
+        covariance = loads @ loads.T + shaped
+        return mean, covariance, shaped.diagonal() / covariance.diagonal()
+
+    def _summary(
+        self, variables: Sequence[Variable], n: int | None = None
+    ) -> tuple[dict[object, Array], dict[Variable, Array]]:
+        """The cliques' own rows, and joint samples that follow them."""
+        rng = np.random.default_rng([*self._seed, _SUMMARY])
+        draw = Draw(n or max(len(clique.rows) for clique in self._cliques), rng)
+        for clique in self._cliques:
+            message = self._messages.get(clique)
+            log_weights = message.log_weights if message else np.zeros(len(clique.rows))
+            draw.states[clique] = clique.rows[rng.permutation(resample(log_weights, draw.n, rng))]
+        return draw.states, self._draw(variables, draw)
+
+    def _heaviest(self, pose: Pose) -> tuple[Mode, Indices]:
+        samples = self._summary([pose])[1][pose]
+        return modes_of(samples, plane_groups(samples[:, :2], arcs=True))[0]
+
+    def _groups(self, point: Point, states: dict[object, Array], samples: Array) -> list[Indices]:
+        """The rows of each mode. Doubt in the whole map's frame makes no modes of its own."""
+        island = self._closed.islands[point]
+        if not island.lone:
+            return plane_groups(samples, arcs=island in self._floating)
+        clique = self._floating[island]
+        body = clique.problem.bodies[clique.frontals.index(point)]
+        if not body.polar or self._closed.islands[cast(Variable, body.anchor)] in self._floating:
+            return plane_groups(samples, arcs=True)
+        groups = ring_groups(*states[clique][:, clique.problem.columns[body]].T)
+        if clique.from_rings and len(self._messages) < 2:
+            return groups
+        return [rows[own] for rows in groups for own in plane_groups(samples[rows], arcs=False)]
+
+    def _draw(
+        self, variables: Sequence[Variable], draw: Draw, *, archived: bool = False
+    ) -> dict[Variable, Array]:
+        """Joint samples of some Gaussian variables and of all bodies."""
+        closed, state = self._closed, self._closed.smoother.state
+        ends = [v for c in self._cliques for b in c.problem.bodies for v in (b.pivot, b.anchor)]
+        needed = [v for v in [*variables, *ends] if v and v in state]
+        needed = list(
+            dict.fromkeys([*needed, *filter(None, (state.linked(v) for v in needed if v.dim == 2))])
+        )
+        path = [clique.density.frontal for clique in closed.smoother.tree.top_down(needed)]
+        columns = np.unique(
+            np.concatenate([np.zeros(0, int), *path, *(m.columns for m in self._messages.values())])
+        )
+        draw.noise = np.zeros((len(state.origin), draw.n))
+        draw.noise[columns] = draw.rng.standard_normal((len(columns), draw.n))
+        crown = [Crowned(clique, self._messages.get(clique)) for clique in self._cliques]
+        samples = self._pushed(draw, needed, crown)
+        old = closed.archive.poses(samples.__getitem__, draw.rng) if archived else {}
+        frames = self._place(samples, draw.states)
+        if old:
+            frame = frames.get(closed.islands[next(reversed(closed.poses))], np.zeros((draw.n, 3)))
+            samples.update({pose: se2.compose(frame, x) for pose, x in old.items()})
+        return samples
+
+    def _pushed(
+        self, draw: Draw, variables: Sequence[Variable], crown: Sequence[Crowned] = ()
+    ) -> dict[Variable, Array]:
+        """Pass a draw down the tree, and bend the Gaussian cliques' deviations."""
+        closed, state = self._closed, self._closed.smoother.state
+        closed.smoother.solve(variables)
+        closed.smoother.tree.sample(draw, variables, crown)
+        variables = sorted(variables, key=lambda v: (not isinstance(v, Pose), state.born[v]))
+        return state.bend(
+            state.origin + state.delta, draw.noise, variables, free_frame=closed.has_free_frame()
+        )
+
+    def _place(
+        self, samples: dict[Variable, Array], states: dict[object, Array]
+    ) -> dict[object, Array]:
+        """Hang each body on its anchor, and carry its island along. Returns the islands' frames."""
+        closed, frames = self._closed, dict[object, Array]()
+        lone: dict[Variable, Array] = {}
+
+        def oriented(variable: Variable | None, n: int) -> Array:
+            if variable is None or variable in lone:
+                return np.zeros((n, 3)) if variable is None else lone[variable]
+            pose = (
+                variable if isinstance(variable, Pose) else closed.smoother.state.linked(variable)
+            )
+            own = se2.as_pose(samples[variable][:, :2], samples[pose][:, 2] if pose else 0.0)
+            frame = frames.get(closed.islands[variable])
+            return own if frame is None else se2.compose(frame, own)
+
+        for clique in self._cliques:
+            own = states[clique]
+            for body, at in clique.problem.columns.items():
+                pose, island = (
+                    body.pose(own[:, at], oriented(body.anchor, len(own))),
+                    closed.islands[body.pivot],
+                )
+                if island.lone:
+                    lone[body.pivot] = pose
+                else:
+                    frames[island] = se2.compose(pose, se2.inverse(oriented(body.pivot, len(own))))
+        for variable, rows in samples.items():
+            if (frame := frames.get(closed.islands.get(variable))) is not None:
+                samples[variable] = variable.moved(frame, rows)
+        samples.update({point: pose[:, :2] for point, pose in lone.items()})
+        return frames
+
+
+def _given(noise: Array) -> Draw:
+    """A draw that leaves nothing to chance."""
+    return Draw(noise.shape[1], np.random.default_rng(0), noise)

@@ -1,0 +1,235 @@
+"""From open factors and the Gaussian cliques below them to a problem of a few coordinates.
+
+The Gaussian cliques enter through the *latents*: the directions of their noise that move the open
+factors most. What the other directions add is counted as noise of those factors.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.gaussian.curved import relative_rows
+from nfisam_ros.core.gaussian.smoother import Smoother
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.problem import Body, Latents, Problem
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_UNSEEN = 0.003  # Latents are added until what is left is this share of an error's variance.
+_SPARE = 8  # Random directions beyond the latents, to find those and to measure what is left.
+_PROBES = 4  # States at which the factors' slopes are taken.
+
+# The part that a variable moves with: None for the fixed one, or itself if it is in no Gaussian.
+Parts = Callable[[Variable], Hashable]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A problem, whose latents are `functional @ (variables - origin)` of the Gaussian cliques."""
+
+    problem: Problem
+    variables: list[Variable]
+    functional: Array
+    origin: Array
+    columns: Indices  # Until the next update, the latents are also basis.T @ noise[columns].
+    basis: Array
+
+    def coupling(self, smoother: Smoother) -> tuple[Indices, Array, Array]:
+        """The latents in today's Gaussian cliques: `mean + loads @ noise[columns]`."""
+        columns, loads = smoother.loadings(self.variables, self.functional)
+        return (
+            columns,
+            loads,
+            self.functional @ (smoother.state.values(self.variables) - self.origin),
+        )
+
+
+def island_parts(closed: Closed, root: Hashable) -> Parts:
+    """Each island but the root moves as one."""
+
+    def part(variable: Variable) -> Hashable:
+        island = closed.islands[variable]
+        return None if island is root else variable if island.lone else island
+
+    return part
+
+
+def stage(
+    closed: Closed,
+    factors: Sequence[Factor],
+    parts: Parts,
+    most: int,
+    *,
+    caution: float = 1.0,
+    earlier: Sequence[Body] = (),
+) -> Scene:
+    """With at most `most` latents. `caution` scales the doubt in the poses and the beacons."""
+    smoother = closed.smoother
+    used = list(dict.fromkeys(v for factor in factors for v in factor.variables))
+    fixed = _at_their_means(closed, [v for v in used if not v.in_plane or parts(v) != v])
+    variables = list(fixed.index)
+    placed = (v for v in dict.fromkeys([*used, *variables]) if v.in_plane)
+    part_of = {v: part for v in placed if (part := parts(v)) is not None}
+    vectors = {v: smoother.state[v] for v in used if not v.in_plane}
+    problem = Problem(factors, proposals.span(factors, part_of, vectors, earlier), fixed)
+    if any(np.isnan(body.reach) for body in problem.bodies):
+        problem = Problem(factors, proposals.with_reaches(problem), fixed)
+    origin = smoother.state.values(variables)
+    if not most or not variables:
+        nothing = np.zeros((0, len(origin)))
+        return Scene(problem, variables, nothing, origin, np.zeros(0, int), np.zeros((0, 0)))
+    view = _View(problem, fixed, caution)
+    sketch = view.sketch(most + _SPARE)
+    columns, seen = smoother.loadings(variables, sketch)
+    strengths, axes = np.linalg.eigh(seen @ seen.T)
+    kept = strengths > 1e-13 * max(strengths[-1], 1e-6)
+    mixing = (axes[:, kept] / np.sqrt(strengths[kept])).T
+    basis = (mixing @ seen).T
+    probes = np.random.default_rng(0).standard_normal((len(columns), _SPARE)) / _SPARE**0.5
+    probes -= basis @ (basis.T @ probes)
+    loads = view.spread(smoother.deviations(variables, np.hstack([basis, probes])))
+    turn, count = view.principal(loads[..., :-_SPARE], most)
+    loads[..., :-_SPARE] = loads[..., :-_SPARE] @ turn
+    problem = problem.with_latents(replace(fixed, loads=np.ascontiguousarray(loads[..., :count])))
+    problem.terms.variances = 1 + view.unseen(loads[..., count:])
+    functional = turn[:, :count].T @ mixing @ sketch
+    return Scene(problem, variables, functional, origin, columns, basis @ turn[:, :count])
+
+
+def _at_their_means(closed: Closed, used: list[Variable]) -> Latents:
+    """The variables and the poses that their beacons are linked to, with no latents yet."""
+    state = closed.smoother.state
+    linked = (state.linked(v) for v in used if isinstance(v, Point))
+    variables = list(dict.fromkeys([*used, *filter(None, linked)]))
+    variables.sort(key=lambda v: (not isinstance(v, Pose), state.born[v]))
+    closed.smoother.solve(variables)
+    index = {variable: i for i, variable in enumerate(variables)}
+    oldest, parents = state.born[variables[0]] if variables else 0, []
+    for variable in variables:
+        above = state.linked(variable)
+        while above and above not in index:
+            above = state.linked(above) if state.born[above] > oldest else None
+        parents.append(index[above] if above else -1)
+    means = np.zeros((len(variables), 3))
+    means[_held(variables)] = state.values(variables)
+    for i, variable in enumerate(variables):
+        if isinstance(variable, Point) and parents[i] >= 0:
+            means[i, 2] = means[parents[i], 2]
+    return Latents(index, means, np.zeros((len(variables), 3, 0)), parents)
+
+
+def _held(variables: Sequence[Variable]) -> np.ndarray:
+    """Which of each variable's three columns it has."""
+    return np.arange(3) < np.array([variable.dim for variable in variables], int)[:, None]
+
+
+class _View:
+    """How strongly the factors see each Gaussian variable, relative to one pose of its part."""
+
+    def __init__(self, problem: Problem, fixed: Latents, caution: float) -> None:
+        self._problem, self._fixed, variables = problem, fixed, list(fixed.index)
+        self._held, self._parents = _held(variables), np.array(fixed.parents)
+        self._placed = np.array([variable.in_plane for variable in variables])
+        self._follows = self._placed & ~self._held[:, 2] & (self._parents >= 0)
+        self._scales = np.where(self._placed, caution, 1.0)[:, None, None]
+        # Each column of the problem's values, as a row of the (variables * 3) columns here.
+        self._rows = np.full(problem.width, -1)
+        for variable, start in problem.starts.items():
+            if variable in fixed.index:
+                at = 3 * fixed.index[variable]
+                self._rows[start : start + variable.dim] = range(at, at + variable.dim)
+        self._references = self._choose_references()
+        self._relative = relative_rows(fixed.means[self._references], fixed.means[:, :2])
+        self._relative[self._references < 0] = 0.0
+        self._squares, self._gains = self._probe()
+
+    def sketch(self, count: int) -> Array:
+        """At most `count` combinations of the joined variables that span what is seen most."""
+        active = np.flatnonzero(self._gains)
+        mix = np.zeros((min(count, max(len(active), 1)), self._gains.size))
+        if len(active) <= count:
+            mix[np.arange(len(active)), active] = 1.0
+        else:
+            mix[:, active] = np.random.default_rng(0).standard_normal((count, len(active)))
+        rows = mix.reshape(len(mix), -1, 3) * self._gains * self._scales[..., 0]
+        pulled = np.einsum("cvi,vij->cvj", rows, self._relative)
+        for reference in np.unique(self._references[self._references >= 0]):
+            rows[:, reference] += pulled[:, self._references == reference].sum(1)
+        return rows[:, self._held]
+
+    def spread(self, deviations: Array) -> Array:
+        """Deviations of the joined variables as (variables, 3, n) loads."""
+        loads = np.zeros((*self._held.shape, deviations.shape[1]))
+        loads[self._held] = deviations
+        loads[self._follows, 2] = loads[self._parents[self._follows], 2]
+        return loads * self._scales
+
+    def principal(self, loads: Array, most: int) -> tuple[Array, int]:
+        """The turn that sorts these directions by how much they are seen, and how many count."""
+        seen = (self._gains[..., None] * self._seen(loads)).reshape(self._gains.size, -1)
+        strengths, axes = np.linalg.eigh(seen.T @ seen)
+        # The slopes of a ring are the same everywhere. Those of other factors are only probed.
+        steady = all(atom.has_ring() or atom.rigid for atom in self._problem.terms.atoms)
+        least = _UNSEEN * len(self._problem.factors) * (1.0 if steady else 1e-6)
+        return axes[:, ::-1], min(int((np.cumsum(strengths) > least).sum()), most)
+
+    def unseen(self, loads: Array) -> Array:
+        """The variance that these directions add to each error."""
+        variances = (self._seen(loads) ** 2).sum(2)
+        variances[self._placed, :2] = variances[self._placed, :2].mean(1, keepdims=True)
+        table = self._problem.terms.table
+        added = self._squares * np.append(variances, 0.0)[self._rows[table.columns]]
+        return np.add.reduceat(added, table.first_entry[:-1])
+
+    def _seen(self, loads: Array) -> Array:
+        return loads + self._relative @ loads[self._references]
+
+    def _choose_references(self) -> Indices:
+        """A body's pivot, and for the fixed part the first anchor, unless a factor sees the map."""
+        problem, index = self._problem, self._fixed.index
+
+        def reference(variable: Variable) -> int:
+            at = index[variable]
+            return int(self._parents[at]) if self._follows[at] else at
+
+        references = np.full(len(index), -1)
+        if all(factor.is_relative() for factor in problem.factors):
+            first = (
+                problem.bodies[0].anchor if problem.bodies else next(iter(problem.parents), None)
+            )
+            references[self._placed] = reference(first) if first else -1
+        for body in problem.bodies:
+            if body.pivot in index:
+                references[[index[v] for v in (body.pivot, *body.members)]] = reference(body.pivot)
+        return references
+
+    def _probe(self) -> tuple[Array, Array]:
+        """The mean square of each entry of slope, and the (variables, 3) root of their sums."""
+        problem = self._problem
+        states = np.zeros((_PROBES, problem.size))
+        proposals.draw(problem, states, problem.bodies, np.random.default_rng(0))
+        for body, at in problem.columns.items():
+            if body.polar and not (body.placing and body.placing.can_sample(body.pivot)):
+                states[:, at.start + 1] /= proposals.WIDE
+        values = problem.values(states)
+        slopes = np.nan_to_num(problem.terms.errors(values, slopes=True).slopes)
+        squares = np.median(slopes**2, 0) if problem.terms.custom.any() else (slopes**2).mean(0)
+        sums = np.bincount(problem.terms.table.columns, squares, problem.width)
+        nodes = sums[: 3 * len(problem.parents)].reshape(-1, 3)
+        nodes[:, :2] = nodes[:, :2].mean(1, keepdims=True)
+        for body in reversed(problem.bodies):
+            if body.anchor:  # A body swings with its anchor, so the latents must hold that too.
+                arm = problem.pose(values, body.pivot) - problem.pose(values, body.anchor)
+                pull = sum(nodes[problem.starts[v] // 3, 0] for v in (body.pivot, *body.members))
+                swing = np.median((arm[:, :2] ** 2).sum(1))
+                nodes[problem.starts[body.anchor] // 3] += pull * np.array([1.0, 1.0, swing])
+        gains = np.zeros(self._held.size + 1)
+        gains[self._rows] = sums
+        gains = gains[:-1].reshape(-1, 3)
+        for variable, at in self._fixed.index.items():
+            if self._follows[at] and variable in problem.starts:
+                gains[self._parents[at], 2] += sums[problem.starts[variable] + 2]
+        return squares, np.sqrt(gains)

@@ -1,0 +1,48 @@
+"""What a batch of factors must satisfy before any of it is used."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from nfisam_ros.core.factors.base import Factor, label, parts
+from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
+from nfisam_ros.errors import InputError
+
+
+def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> dict[str, Variable]:
+    """Refuse what the solver could not handle, by name. Returns the new variables."""
+    new: dict[str, Variable] = {}
+    for factor in factors:
+        if not isinstance(factor, Factor):
+            raise InputError(f"{factor!r:.60} is no factor; pass a list of factors")
+        for atom in (factor, *(atom for _, atom in factor.components())):
+            if not type(atom).__module__.startswith(__package__):
+                _check_own(atom)
+        for variable in (v for _, atom in parts(factor) for v in atom.variables):
+            if type(known.get(variable) or new.setdefault(variable, variable)) is not type(
+                variable
+            ):
+                raise InputError(f"{variable} names two kinds of variable; rename one")
+    return new
+
+
+def _check_own(factor: Factor) -> None:
+    """A user's factor must at least run."""
+    variables = getattr(factor, "variables", ())
+    if not variables or not all(isinstance(v, Pose | Point | Calibration) for v in variables):
+        raise InputError(f"a {type(factor).__name__} needs `variables`: a tuple of Pose and Point")
+    if len(set(variables)) < len(variables):
+        raise InputError(f"{label(factor)} names a variable twice; name each once")
+    parameters = getattr(factor, "parameters", None)
+    if np.ndim(parameters) != 1:
+        raise InputError(f"{label(factor)} needs `parameters`: a flat array of numbers")
+    rows = factor.rows(factor.anywhere())
+    with np.errstate(all="ignore"):
+        errors = factor.errors(*rows)
+        if np.ndim(errors) != 2 or len(errors) != len(rows[1]) or not errors.shape[1]:
+            raise InputError(f"{label(factor)} must return errors of shape (n, rows) for n values")
+        energies = factor.energy(rows[0], errors)
+    if np.shape(energies) != (len(errors),):
+        raise InputError(f"{label(factor)} must return an energy of shape (n,) for n errors")
+    if np.isnan(energies).all():
+        raise InputError(f"{label(factor)} has an energy of NaN; check its parameters")

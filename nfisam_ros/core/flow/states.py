@@ -1,0 +1,64 @@
+"""A flow over the states of a problem."""
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.flow.flow import Flow, Kind
+from nfisam_ros.core.geometry import Array, Indices
+
+_BINS = 90
+_SIMPLER = 0.3  # Nats by which an angle must be simpler relative to another, to be taken so.
+
+
+class StateFlow:
+    """The angles come first, then the `splines` columns, then the other columns as affine ones.
+
+    An angle that follows an earlier one is measured from it, which no spline could learn.
+    """
+
+    def __init__(
+        self, rows: Array, angles: Indices, splines: Indices, rng: np.random.Generator, steps: int
+    ) -> None:
+        shaped = [*angles, *splines]
+        self._order = np.array(
+            [*shaped, *(i for i in range(rows.shape[1]) if i not in shaped)], int
+        )
+        self._follows = _references(rows[:, angles])
+        kinds: list[Kind] = ["affine"] * len(self._order)
+        kinds[: len(shaped)] = ["circular"] * len(angles) + ["spline"] * len(splines)  # type: ignore[assignment]
+        self._flow = Flow.fit(self._columns(rows), kinds, rng, steps=steps)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """n states."""
+        columns = self._flow.sample(n, rng)
+        for i, (earlier, sign) in enumerate(self._follows):
+            columns[:, i] = se2.wrap(columns[:, i] + sign * columns[:, earlier])
+        return columns[:, np.argsort(self._order)]
+
+    def log_density(self, states: Array) -> Array:
+        """At each of n states."""
+        return self._flow.log_density(self._columns(states))
+
+    def _columns(self, states: Array) -> Array:
+        ordered = states[:, self._order]
+        columns = ordered.copy()
+        for i, (earlier, sign) in enumerate(self._follows):
+            columns[:, i] = se2.wrap(ordered[:, i] - sign * ordered[:, earlier])
+        return columns
+
+
+def _references(angles: Array) -> list[tuple[int, int]]:
+    """For each angle, an earlier one and the sign with which it follows that, or 0 for none."""
+    found = []
+    for i, own in enumerate(angles.T):
+        options = {
+            (j, sign): _entropy(own - sign * angles[:, j]) for j in range(i) for sign in (1, -1)
+        }
+        options[0, 0] = _entropy(own) - _SIMPLER
+        found.append(min(options, key=options.__getitem__))
+    return found
+
+
+def _entropy(angles: Array) -> float:
+    shares = np.bincount((angles % (2 * np.pi) * _BINS / (2 * np.pi)).astype(int)) / len(angles)
+    return float(-(shares * np.log(shares + 1e-300)).sum())

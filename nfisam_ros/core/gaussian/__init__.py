@@ -1,0 +1,1 @@
+"""Gaussian cliques: iSAM2, and marginalisation."""

@@ -1,0 +1,110 @@
+"""What marginalised poses leave behind: one dense factor, in the frame of a remaining pose."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.gaussian.clique import eliminate
+from nfisam_ros.core.gaussian.smoother import Smoother
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.variables import Calibration, Pose, Variable
+
+
+class Marginal(Factor):
+    """A Gaussian on the first variable, a pose, and on all others as that pose sees them.
+
+    In map coordinates it would resist a turn of the whole map, which no measurement can see.
+    The parameters are the size, each column's role, the centre, the errors there and the root.
+    """
+
+    length = np.inf
+    reusable = False
+
+    def __init__(self, variables: Sequence[Variable], values: Array, form: Array) -> None:
+        """`form` is the quadratic form over (a step from `values`, 1)."""
+        self.variables = tuple(variables)
+        roles = np.concatenate([[_OTHER] * 3, *map(_roles, variables[1:])])
+        self.measurement = centre = _seen(roles, values[None])[0]
+        root, errors = _square_root(form)
+        root = np.linalg.solve(_slopes(roles, values, np.eye(len(values))).T, root.T).T
+        self.parameters = np.concatenate([[len(values)], roles, centre, errors, root.ravel()])
+
+    @staticmethod
+    def errors(parameters: Array, values: Array) -> Array:
+        roles, centre, errors, root = _unpack(parameters[0])
+        change = _seen(roles, values) - centre
+        turns = np.append(np.flatnonzero(roles == _HEADING), 2)
+        change[:, turns] = se2.wrap(change[:, turns])
+        return errors + change @ root.T
+
+    @classmethod
+    def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
+        roles, _, _, root = _unpack(parameters[0])
+        return cls.errors(parameters, values), _slopes(roles, values[0], root)[None]
+
+
+def marginalize(smoother: Smoother, gone: Sequence[Variable], frame: Pose) -> None:
+    """Replace some variables, their factors and any earlier marginal by one marginal."""
+    factors = dict.fromkeys(f for variable in gone for f in smoother.factors_of[variable])
+    factors.update(dict.fromkeys(f for f in smoother.factors() if isinstance(f, Marginal)))
+    leaving = set(gone)
+    kept = list(
+        dict.fromkeys([frame, *(v for f in factors for v in f.variables if v not in leaving)])
+    )
+    frontal, separator = smoother.state.joined(gone), smoother.state.joined(kept)
+    form = smoother.quadratic_form(list(factors), np.concatenate([frontal, separator]))
+    message = eliminate(form, frontal, separator).message
+    smoother.update([Marginal(kept, smoother.state.origin[separator], message)], list(factors))
+
+
+_OTHER, _X, _HEADING = 0, 1, 2
+
+
+def _roles(variable: Variable) -> list[int]:
+    return (
+        [_OTHER] * 3
+        if isinstance(variable, Calibration)
+        else [_X, _OTHER, _HEADING][: variable.dim]
+    )
+
+
+def _unpack(parameters: Array) -> list[Array]:
+    size = int(parameters[0])
+    *vectors, root = np.split(parameters[1:], size * np.arange(1, 4))
+    return [*vectors, root.reshape(size, size)]
+
+
+def _pairs(roles: Array) -> Indices:
+    return np.flatnonzero(roles == _X)[:, None] + np.arange(2)
+
+
+def _seen(roles: Array, values: Array) -> Array:
+    seen = values.copy()
+    seen[:, _pairs(roles)] = se2.untransform(values[:, None, :3], values[:, _pairs(roles)])
+    seen[:, roles == _HEADING] -= values[:, 2:3]
+    return seen
+
+
+def _slopes(roles: Array, values: Array, root: Array) -> Array:
+    """`root` times the Jacobian of `_seen`."""
+    pairs, slopes = _pairs(roles), root.copy()
+    slopes[:, pairs] = turned = se2.rotate(values[2], root[:, pairs])
+    slopes[:, :2] -= turned.sum(1)
+    slopes[:, 2] -= (turned * se2.perpendicular(values[pairs] - values[:2])).sum((1, 2))
+    slopes[:, 2] -= root[:, roles == _HEADING].sum(1)
+    return slopes
+
+
+def _square_root(form: Array) -> tuple[Array, Array]:
+    """R and e with |R x + e|^2 equal to the form up to a constant, though it may be singular."""
+    size = len(form) - 1
+    scale = np.sqrt(np.maximum(form.diagonal()[:size], 1e-30))
+    upper, pivots, rank, _ = lapack.dpstrf(form[:size, :size] / np.outer(scale, scale), tol=1e-11)
+    upper, order = np.triu(upper)[:rank], pivots - 1
+    root, errors = np.zeros((size, size)), np.zeros(size)
+    root[:rank, order] = upper
+    errors[:rank] = np.linalg.solve(upper[:, :rank].T, (form[:size, size] / scale)[order[:rank]])
+    return root * scale, errors

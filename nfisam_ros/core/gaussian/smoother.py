@@ -1,0 +1,312 @@
+"""The Gaussian part of the Bayes tree: iSAM2 with fluid relinearisation and reweighting."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.base import by_kind
+from nfisam_ros.core.gaussian.clique import AffineFlow, Rows, dense, eliminate, quadratic_form
+from nfisam_ros.core.gaussian.ordering import fill_reducing
+from nfisam_ros.core.gaussian.state import State
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.tree import BayesTree, Clique, Draw
+from nfisam_ros.core.variables import Pose, Variable
+
+_FRONTALS = 12  # Cliques merge up to this size, where arithmetic starts to outweigh Python.
+_ROUNDS = 10  # Of relinearisation in one update. The next update carries on.
+_FAR = 5.0  # Tolerances.
+_RECENT_UPDATES = 12  # Beacons stay at the root for so long after their last factor.
+
+
+class Smoother:
+    """A Gaussian over the variables in `state`, which the caller adds before their factors."""
+
+    def __init__(self) -> None:
+        self.state = State()
+        self.tree: BayesTree[AffineFlow] = BayesTree()
+        self.factors_of: dict[Variable, dict[Factor, None]] = {}
+        self.refitted = 0  # Cliques fitted so far.
+        self._columns: dict[Factor, Indices] = {}
+        self._kinds: dict[Factor, int] = {}
+        self._kind_numbers: dict[Hashable, int] = {}
+        self._touched: dict[Variable, int] = {}
+        self._updates = 0
+        self._last_sweep = 0
+
+    def __contains__(self, factor: Factor) -> bool:
+        return factor in self._columns
+
+    def update(
+        self,
+        new: Sequence[Factor],
+        removed: Collection[Factor] = (),
+        expected: Mapping[Factor, Array] | None = None,
+    ) -> None:
+        """Add and remove factors, and refit the affected cliques.
+
+        A robust factor is weighted by its errors at the estimate, or by its `expected` ones
+        where the estimate is yet to move towards it. A variable left with no factor goes.
+        """
+        self._updates += 1
+        for factor in new:
+            self._register(factor)
+        for factor in removed:
+            self._unregister(factor)
+        if self._touched:
+            horizon = self._updates - _RECENT_UPDATES
+            self._touched = {v: at for v, at in self._touched.items() if at > horizon}
+        top = self._refit(new, (), removed, expected or {})
+        self._solve(reversed(top))
+        # Sweeps of the whole tree grow rarer as it grows, so that their mean cost does not.
+        due = self._updates - self._last_sweep > max(10, len(self.factors_of) // 8)
+        if due or (np.abs(self.state.delta) > self.state.tolerance).any():
+            self._relax(expected or {})
+
+    def extend(self, pose: Pose, start: Factor) -> None:
+        """Add a new pose with the one factor that places it."""
+        for variable in start.variables:
+            if isinstance(variable, Pose):
+                self._touched.pop(variable, None)
+        self._touched[pose] = self._updates  # Each robot's newest pose stays at the root.
+        leaf = self.tree.hang(pose, start) if len(start.variables) > 1 else None
+        if leaf is None:
+            self.update([start])
+            return
+        self._register(start)
+        leaf.density = self._fit(leaf, [self._linearize([start], {})])
+        self.refitted += 1
+        self._solve([leaf])
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Undo what a query does to the estimate, so that no later update depends on queries."""
+        delta = self.state.delta.copy()
+        try:
+            yield
+        finally:
+            self.state.delta = delta
+
+    def _relax(self, expected: Mapping[Factor, Array]) -> None:
+        """Carry the estimate to the leaves, and linearise again whatever has moved far."""
+        self._last_sweep = self._updates
+        self.solve()
+        for turn in range(_ROUNDS):
+            if not (np.abs(self.state.delta) > self.state.tolerance).any():
+                break
+            self._iterate(self.state.beyond(0.3), expected if turn < 3 else {})
+
+    def converge(self, rounds: int = 20, share: float = 0.01) -> None:
+        """Gauss-Newton on all factors, until steps are under this share of the tolerance."""
+        self.solve()
+        for _ in range(rounds):
+            self._iterate(list(self.factors_of), {})
+            if not (np.abs(self.state.delta) > share * self.state.tolerance).any():
+                break
+
+    def rebuild(
+        self,
+        changed: Iterable[Variable],
+        new: Sequence[Factor],
+        removed: Collection[Factor],
+        expected: Mapping[Factor, Array],
+    ) -> None:
+        """Like `update`, after the caller has moved the linearisation point of some variables."""
+        stale = {factor: None for v in changed for factor in self.factors_of.get(v, ())}
+        for factor in new:
+            self._register(factor)
+        for factor in removed:
+            self._unregister(factor)
+        self._refit(new, stale, removed, expected)
+        self._relax(expected)
+
+    def shift(self, columns: Indices, noise: Array) -> list[Variable]:
+        """Follow some noise if it leads far, so that factors are linearised in the right mode.
+
+        Returns the variables that have changed, for `rebuild`.
+        """
+        self.solve()
+        step = np.zeros((len(self.state.origin), 1))
+        step[columns, 0] = noise
+        self.tree.sample(Draw(1, np.random.default_rng(0), step))
+        if not (np.abs(step[:, 0]) > _FAR * self.state.tolerance).any():
+            return []
+        self.state.delta += step[:, 0]
+        return self.state.relinearize(list(self.state.columns), widest=np.inf)
+
+    def factors(self) -> list[Factor]:
+        """All factors, oldest first."""
+        return list(self._columns)
+
+    def solve(self, variables: Iterable[Variable] | None = None) -> None:
+        """Bring the estimate of some variables, or of all, up to date."""
+        self._solve(self.tree.top_down(variables))
+
+    def loadings(self, variables: Sequence[Variable], rows: Array) -> tuple[Indices, Array]:
+        """Write `rows @ (joined variables - estimate)` as `W @ noise[columns]`: (columns, W).
+
+        This visits only the cliques between those variables and the root.
+        """
+        path = list(self.tree.top_down(variables))
+        self._solve(path)
+        columns = np.concatenate([clique.density.frontal for clique in path])
+        place = self._place(columns)
+        work = np.zeros((len(columns), len(rows)))
+        work[place[self.state.joined(variables)]] = rows.T
+        stop = len(columns)
+        for clique in reversed(path):
+            flow = clique.density
+            own = slice(stop - len(flow.frontal), stop)
+            work[place[flow.separator]] += flow.gain.T @ work[own]
+            work[own] = flow.root.T @ work[own]
+            stop = own.start
+        return columns, work.T
+
+    def covariance(self, variables: Sequence[Variable]) -> Array:
+        """The joint covariance of some variables."""
+        weights = self.loadings(variables, np.eye(sum(v.dim for v in variables)))[1]
+        return weights @ weights.T
+
+    def deviations(self, variables: Sequence[Variable], noise: Array) -> Array:
+        """The (joined variables, n) deviations that noise in the columns of `loadings` makes."""
+        path = list(self.tree.top_down(variables))
+        place = self._place(np.concatenate([clique.density.frontal for clique in path]))
+        work, start = noise.copy(), 0
+        for clique in path:
+            flow = clique.density
+            own = slice(start, start + len(flow.frontal))
+            work[own] = flow.root @ work[own] + flow.gain @ work[place[flow.separator]]
+            start = own.stop
+        return work[place[self.state.joined(variables)]]
+
+    def marginals(self, factors: Sequence[Factor]) -> Iterator[tuple[list[Factor], Array, Array]]:
+        """For each kind of factor, the (n, width) means and the covariances of their variables."""
+        variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
+        covariance = self.covariance(variables)
+        place = self._place(self.state.joined(variables))
+        for group in by_kind(factors):
+            columns = np.array([self.state.joined(factor.variables) for factor in group])
+            values, at = self.state.origin[columns] + self.state.delta[columns], place[columns]
+            yield group, values, covariance[at[:, :, None], at[:, None, :]]
+
+    def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array]:
+        """The joint mean and covariance of the whitened errors of some factors of one kind."""
+        variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
+        columns, part = self.state.joined(variables), self._linearize(list(factors), {})
+        rows = dense([part], self._place(columns), len(columns))
+        weights = self.loadings(variables, rows[:, :-1])[1]
+        return rows @ np.append(self.state.delta[columns], 1.0), weights @ weights.T
+
+    def quadratic_form(self, factors: Sequence[Factor], columns: Indices) -> Array:
+        """Some of the factors, linearised, as a form over (the step in these columns, 1)."""
+        rows = [self._linearize(group, {}) for group in by_kind(factors)]
+        place = self._place(columns)
+        form = np.zeros((len(columns) + 1, len(columns) + 1))
+        for part in rows:
+            for start in range(0, len(part.errors), 256):
+                piece = part[start : start + 256]
+                used = np.unique(piece.columns)
+                at = np.append(place[used], len(columns))
+                form[np.ix_(at, at)] += quadratic_form([piece], self._place(used), len(used))
+        return form
+
+    def _register(self, factor: Factor) -> None:
+        self._columns[factor] = self.state.joined(factor.variables)
+        numbers = self._kind_numbers
+        self._kinds[factor] = numbers.setdefault(factor.batch_key(), len(numbers))
+        for variable in factor.variables:
+            self.factors_of.setdefault(variable, {})[factor] = None
+            if not isinstance(variable, Pose) and len(factor.variables) < _FRONTALS:
+                self._touched[variable] = self._updates
+            if factor.length < np.inf and variable.in_plane:
+                self.state.note_length(variable, factor.length)
+
+    def _unregister(self, factor: Factor) -> None:
+        del self._columns[factor], self._kinds[factor]
+        for variable in factor.variables:
+            del self.factors_of[variable][factor]
+            if not self.factors_of[variable]:
+                del self.factors_of[variable]
+                self.state.remove(variable)
+
+    def _iterate(self, variables: list[Variable], expected: Mapping[Factor, Array]) -> None:
+        variables = self.state.relinearize(variables)
+        stale = {factor: None for v in variables for factor in self.factors_of.get(v, ())}
+        self._refit((), stale, (), expected)
+        self.solve()
+
+    def _refit(
+        self,
+        new: Sequence[Factor],
+        stale: Iterable[Factor],
+        removed: Collection[Factor],
+        expected: Mapping[Factor, Array],
+    ) -> list[Clique[AffineFlow]]:
+        """The upward pass. All factors of a kind are linearised in one call."""
+        last = set(self._touched)
+        cliques = self.tree.update(
+            new,
+            lambda variables, scopes: fill_reducing(variables, scopes, last),
+            stale=stale,
+            removed=removed,
+            last=last,
+            merge_up_to=_FRONTALS,
+        )
+        own = [self._by_kind(clique.factors) for clique in cliques]
+        groups: dict[int, list[Factor]] = defaultdict(list)
+        for kinds in own:
+            for kind, factors in kinds.items():
+                groups[kind] += factors
+        rows = {kind: self._linearize(factors, expected) for kind, factors in groups.items()}
+        used = dict.fromkeys(rows, 0)
+        for clique, kinds in zip(cliques, own, strict=True):
+            parts = []
+            for kind, factors in kinds.items():
+                parts.append(rows[kind][used[kind] : used[kind] + len(factors)])
+                used[kind] += len(factors)
+            clique.density = self._fit(clique, parts)
+        self.refitted += len(cliques)
+        return cliques
+
+    def _fit(self, clique: Clique[AffineFlow], rows: list[Rows]) -> AffineFlow:
+        frontal, separator = self.state.joined(clique.frontals), self.state.joined(clique.separator)
+        size = len(frontal) + len(separator)
+        place = self._place(np.concatenate([frontal, separator]))
+        form = quadratic_form(rows, place, size)
+        for child in clique.children:
+            at = np.append(place[child.density.separator], size)
+            form[at[:, None], at] += child.density.message
+        return eliminate(form, frontal, separator)
+
+    def _linearize(self, factors: list[Factor], expected: Mapping[Factor, Array]) -> Rows:
+        columns = np.array([self._columns[factor] for factor in factors])
+        parameters = np.array([factor.parameters for factor in factors])
+        errors, jacobian = factors[0].linearize(parameters, self.state.origin[columns])
+        current = errors + np.einsum("nrw,nw->nr", jacobian, self.state.delta[columns])
+        if expected:
+            for i, factor in enumerate(factors):
+                if factor in expected:
+                    current[i] = expected[factor]
+        weights, centres = factors[0].least_squares(parameters, current)
+        scale = np.sqrt(weights)
+        return Rows((errors - centres) * scale, jacobian * scale[..., None], columns)
+
+    def _by_kind(self, factors: Iterable[Factor]) -> dict[int, list[Factor]]:
+        groups: dict[int, list[Factor]] = defaultdict(list)
+        for factor in factors:
+            groups[self._kinds[factor]].append(factor)
+        return groups
+
+    def _solve(self, cliques: Iterable[Clique[AffineFlow]]) -> None:
+        delta = self.state.delta
+        for clique in cliques:
+            flow = clique.density
+            delta[flow.frontal] = flow.offset + flow.gain @ delta[flow.separator]
+
+    def _place(self, columns: Indices) -> Indices:
+        """The inverse of `columns`, undefined elsewhere."""
+        place = np.empty(len(self.state.origin), int)
+        place[columns] = np.arange(len(columns))
+        return place

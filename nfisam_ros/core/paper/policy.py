@@ -1,0 +1,172 @@
+"""`paper` mode: Algorithm 3 of Huang et al. (2021), with a trained flow on every clique."""
+
+import time
+from collections.abc import Sequence
+from importlib import import_module
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.paper.clique import CliqueSampler
+from nfisam_ros.core.paper.order import PaperOrder
+from nfisam_ros.core.paper.posterior import Graph, PaperPosterior
+from nfisam_ros.core.paper.rows import draw_training_samples
+from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
+from nfisam_ros.core.tree import Clique
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_MOST_FRONTALS = 4  # Poses that waited for a fit together share cliques of up to this size.
+_REFRESH = 1.5  # Old poses' means are drawn again whenever their number has grown by this factor.
+
+
+class PaperPolicy(Policy):
+    """NF-iSAM as published: train on the way up the Bayes tree, and sample on the way down.
+
+    It keeps every clique and never decides anything, so it has no use for `window` and `caution`.
+    """
+
+    def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
+        import_module("nfisam_ros.core.flow.network")  # Load torch now, not in the first update.
+        self.graph = Graph(seed)
+        self._rng, self._order, self._journal = np.random.default_rng(seed), PaperOrder(), Journal()
+        self._priors: dict[Variable, Factor] = {}  # Of beacons and the calibration.
+        self._waited = 0  # Updates since the last fit.
+        self._refreshed = 0  # The number of poses when all their means were last drawn.
+        self._resolved: set[Point] = set()
+        self._posterior: PaperPosterior | None = None
+
+    def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
+        started, graph = time.perf_counter(), self.graph
+        factors = [graph.renamed(factor) for factor in factors]
+        factors = [*self._origin(factors), *factors]
+        for pose in self._order.admit(factors):
+            graph.means[pose] = _reckoned(pose, factors, graph.means)
+        for factor in factors:
+            first, *others = factor.variables
+            if not others and not isinstance(first, Pose) and self._order.draws(factor, first):
+                self._priors.setdefault(first, factor)
+        graph.waiting += factors
+        self._waited, self._posterior = self._waited + 1, None
+        return self._report(started, self._fit() if fit else 0)
+
+    def finish(self) -> Report:
+        started, fitted = time.perf_counter(), self._fit()
+        if self._refreshed < len(self.graph.means) and not self.graph.stale:
+            self._refresh(None)
+        return self._report(started, fitted)
+
+    def posterior(self, effort: Effort) -> Posterior:
+        self._posterior = self._posterior or PaperPosterior(self.graph)
+        return self._posterior
+
+    def forget(self, beacon: Point) -> bool:
+        self._posterior = None
+        self._resolved.discard(beacon)
+        found = self.graph.names.get(beacon, beacon) in self._order
+        if found:
+            self.graph.rename(beacon)
+        return found
+
+    def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        return {
+            v: self.graph.means[v]
+            for v in variables
+            if isinstance(v, Pose) and v in self.graph.means
+        }
+
+    def open_factors(self, beacon: Point) -> list[Factor]:
+        return []
+
+    def is_placed(self, pose: Pose) -> bool:
+        return True
+
+    def _origin(self, factors: Sequence[Factor]) -> list[Factor]:
+        """If the first poses come and nothing has a prior, one that holds the very first."""
+        poses = [v for factor in factors for v in factor.variables if isinstance(v, Pose)]
+        if self.graph.means or not poses:
+            return []
+        placed = (f for f in [*self._priors.values(), *factors] if f.variables[0].in_plane)
+        if all(factor.is_relative() for factor in placed):
+            return [PosePrior(poses[0], np.zeros(3), 1e-8 * np.eye(3))]
+        return []
+
+    def _fit(self) -> int:
+        """Train the cliques that the waiting factors affect. A failure leaves the tree as it was."""
+        graph, cliques = self.graph, list[Clique[CliqueSampler]]()
+        if not graph.waiting:
+            return 0
+        merge = min(self._waited, _MOST_FRONTALS) if self._waited > 1 else 0
+        with self._journal.attempt("a clique's training"):
+            with graph.tree.undone_on_error():
+                cliques = graph.tree.update(graph.waiting, self._order, merge_up_to=merge)
+                for clique in cliques:
+                    clique.density = self._train(clique)
+            graph.factors += graph.waiting
+            graph.waiting, self._posterior = [], None
+            lazy, self._waited = self._waited > 1, 0
+            if lazy:  # Only a caller that lets factors wait needs the means between queries.
+                everything = len(graph.means) > _REFRESH * self._refreshed
+                self._refresh(None if everything else [v for c in cliques for v in c.frontals])
+            else:
+                graph.stale = True
+            return len(cliques)
+        return 0
+
+    def _refresh(self, variables: list[Variable] | None) -> None:
+        self.graph.refresh(variables)
+        self._refreshed = len(self.graph.means) if variables is None else self._refreshed
+        resolved = {p for p, b in PaperPosterior(self.graph).beacons().items() if b.resolved}
+        for kind, beacons in (
+            ("resolved", resolved - self._resolved),
+            ("reopened", self._resolved - resolved),
+        ):
+            for beacon in sorted(beacons):
+                self._journal.event(kind, beacon)
+        self._resolved, self._posterior = resolved, None
+
+    def _report(self, started: float, fitted: int) -> Report:
+        return Report(self._journal.record(time.perf_counter() - started, fitted, 0))
+
+    def _train(self, clique: Clique[CliqueSampler]) -> CliqueSampler:
+        """Algorithms 1 and 2. A prior that several branches have borrowed is divided out again."""
+        messages = [child.density for child in clique.children if child.density.separator]
+        borrowings = [prior for message in messages for prior in message.lent]
+        factors = [factor for factor in clique.factors if factor not in borrowings]
+        known = {variable for message in messages for variable in message.separator}
+        needed = dict.fromkeys(v for f in factors for v in f.variables if v not in known)
+        borrowed = [self._priors[v] for v in clique.separator if v in needed and v in self._priors]
+        again = [
+            prior for prior in self._priors.values() for _ in range(borrowings.count(prior) - 1)
+        ]
+        samples = draw_training_samples(
+            messages, borrowed + factors, again, self._order.draws, self._rng
+        )
+        frontals = sorted(clique.frontals, key=lambda v: -self._order.rank(v)[0])
+        lent = frozenset(f for f in [*borrowings, *borrowed] if f.variables[0] in clique.separator)
+        return CliqueSampler(
+            samples, self._columns(clique.separator), self._columns(frontals), self._rng, lent
+        )
+
+    def _columns(self, variables: list[Variable]) -> list[Variable]:
+        """The variables with priors, the first pose, the beacons in its frame, the other poses."""
+        anchor = [variable for variable in variables if isinstance(variable, Pose)][:1]
+        return sorted(
+            variables, key=lambda v: (v not in self._priors, v not in anchor, isinstance(v, Pose))
+        )
+
+
+def _reckoned(pose: Pose, factors: Sequence[Factor], means: dict[Pose, Array]) -> Array:
+    """A new pose by its prior or its odometry, until its clique is trained."""
+    for factor in factors:
+        if isinstance(factor, PosePrior) and factor.variables[0] == pose:
+            return factor.measurement
+        if (
+            isinstance(factor, RelativePose)
+            and factor.variables[1] == pose
+            and factor.variables[0] in means
+        ):
+            return se2.compose(means[Pose(factor.variables[0])], factor.measurement)
+    return np.zeros(3)

@@ -1,0 +1,151 @@
+"""The downward pass of `paper` mode, and the summaries of what it draws."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.modes import advice, modes_of, plane_groups
+from nfisam_ros.core.paper.clique import CliqueSampler
+from nfisam_ros.core.policy import Posterior
+from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.core.sampling.refine import refine_samples
+from nfisam_ros.core.tree import BayesTree, Draw
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_SUMMARY_ROWS, _PATH_ROWS = 1000, 300
+_SWEEPS = 8
+_LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
+_LATEST = 200  # Factors among which associations are reported.
+
+
+class Graph:
+    """The tree with its factors, those that wait for the next fit, and each pose's latest mean."""
+
+    def __init__(self, seed: int) -> None:
+        self.tree: BayesTree[CliqueSampler] = BayesTree()
+        self.factors: list[Factor] = []
+        self.waiting: list[Factor] = []
+        self.means: dict[Pose, Array] = {}
+        self.stale = False  # Whether the means are older than the last fit.
+        self.names: dict[Point, Point] = {}  # A forgotten beacon goes on under another variable.
+        self._seed, self._forgotten = seed, set[Variable]()
+
+    def rename(self, beacon: Point) -> None:
+        """Leave a beacon's variable behind."""
+        self._forgotten.add(self.names.get(beacon, beacon))
+        self.names[beacon] = Point(f"{beacon} (after {len(self._forgotten)} were forgotten)")
+
+    def renamed(self, factor: Factor) -> Factor:
+        """The factor on the present variables of its beacons."""
+        for old, new in self.names.items():
+            factor = factor.renamed(old, new) if old in factor.variables else factor
+        return factor
+
+    def shown(self, values: dict[Variable, Array]) -> dict[Variable, Array]:
+        """Under the names that the caller knows."""
+        names: dict[Variable, Variable] = {new: old for old, new in self.names.items()}
+        return {names.get(v, v): rows for v, rows in values.items() if v not in self._forgotten}
+
+    def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
+        """From the root down to some variables. Waiting poses follow by their odometry."""
+        draw = Draw(n, np.random.default_rng([self._seed, len(self.factors), stream]))
+        if variables is not None:
+            touched = [variable for factor in self.waiting for variable in factor.variables]
+            variables = [v for v in [*variables, *touched] if v in self.tree.clique_of]
+        self.tree.sample(draw, variables)
+        for factor in self.waiting:
+            missing = [variable for variable in factor.variables if variable not in draw.values]
+            if factor.rigid and len(missing) == 1:
+                draw.values[missing[0]] = factor.sample(missing[0], draw.values, n, draw.rng)
+        return draw
+
+    def refresh(self, variables: Sequence[Variable] | None) -> None:
+        """Draw the means again, from the root down to some variables."""
+        values = self.draw(_PATH_ROWS, variables).values
+        self.means.update({v: se2.mean_pose(x) for v, x in values.items() if isinstance(v, Pose)})
+        self.stale &= variables is not None
+
+
+class PaperPosterior(Posterior):
+    """Every summary is taken from samples."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
+        graph, poses = self._graph, list(self._graph.means)
+        if recent is not None:
+            old, poses = set(poses[: max(len(poses) - recent, 0)]), poses[len(poses) - recent :]
+            values = graph.draw(n, [*poses, *self._others], 1).values
+            return graph.shown({v: rows for v, rows in values.items() if v not in old})
+        draw = graph.draw(n, None, 1)
+        if refine and graph.factors and not graph.waiting:
+            refine_samples(draw.values, graph.factors, draw.rng, _SWEEPS, jumps=True)
+        return graph.shown(draw.values)
+
+    def beacons(self) -> dict[Point, Beacon]:
+        values = self._top
+        frames = [values[pose] for pose in list(self._graph.means)[-1:]]
+        return {v: _beacon(rows, frames) for v, rows in values.items() if isinstance(v, Point)}
+
+    def pose(self, pose: Pose) -> Mode:
+        rows = self._rows([pose])[pose]
+        return modes_of(rows, [np.arange(len(rows))])[0][0]
+
+    def path(self) -> dict[Pose, Array]:
+        if self._graph.stale:
+            return self.mean_poses()
+        top = {v: se2.mean_pose(rows) for v, rows in self._top.items() if isinstance(v, Pose)}
+        return {**self._graph.means, **top}
+
+    def mean_poses(self) -> dict[Pose, Array]:
+        return {
+            pose: se2.mean_pose(self._all[pose]) for pose in self._graph.means if pose in self._all
+        }
+
+    def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
+        values = self._rows(variables)
+        joined = np.hstack([values[variable] for variable in variables])
+        return joined.mean(0), np.cov(joined.T)
+
+    def associations(self) -> list[tuple[Factor, Array]]:
+        ranges = [f for f in self._graph.factors[-_LATEST:] if isinstance(f, AmbiguousRange)]
+        ranges = [factor for factor in ranges if factor.components()]
+        values = self._graph.draw(_PATH_ROWS, [f.pose for f in ranges]).values if ranges else {}
+        return [(factor, factor.probabilities(values).mean(0)) for factor in ranges]
+
+    @cached_property
+    def _others(self) -> list[Variable]:
+        return [
+            variable for variable in self._graph.tree.clique_of if not isinstance(variable, Pose)
+        ]
+
+    @cached_property
+    def _top(self) -> dict[Variable, Array]:
+        """The newest pose and all that is no pose, which lie at the root."""
+        graph = self._graph
+        return graph.shown(
+            graph.draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]).values
+        )
+
+    @cached_property
+    def _all(self) -> dict[Variable, Array]:
+        return self._graph.shown(self._graph.draw(_SUMMARY_ROWS, None).values)
+
+    def _rows(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        return self._top if all(variable in self._top for variable in variables) else self._all
+
+
+def _beacon(points: Array, frames: list[Array]) -> Beacon:
+    """Doubt in the map's frame, or in the robot's, makes no modes: the simpler view counts."""
+    views = [points, *(se2.untransform(frame, points) for frame in frames)]
+    options = [
+        [rows for rows in plane_groups(view, arcs=True) if len(rows) > _LIGHTEST * len(points)]
+        for view in views
+    ]
+    modes = tuple(mode for mode, _ in modes_of(points, min(options, key=len)))
+    return Beacon(True, modes) if len(modes) == 1 else Beacon(False, modes, advice(modes))

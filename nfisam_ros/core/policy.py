@@ -1,0 +1,111 @@
+"""What the two modes have in common: how each is updated, and how its posterior is read."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Beacon, Innovation, Mode, Update
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+
+class Effort(Enum):
+    """How much a query may cost."""
+
+    KEPT = auto()  # The cliques as the last update left them.
+    LIVE = auto()  # With every factor, fitted as quickly as in an update.
+    FINAL = auto()  # With every factor, as close to exact as a few seconds allow.
+
+
+@dataclass(frozen=True)
+class Report:
+    """An update's record, and what else it showed."""
+
+    update: Update
+    innovations: Mapping[Factor, Innovation] = field(default_factory=dict)
+    lost: Mode | None = None  # Where the newest pose really is, if the ranges say elsewhere.
+
+
+class Posterior(ABC):
+    """One view of the tree. All its answers describe the same density, until the next update."""
+
+    @abstractmethod
+    def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
+        """The downward pass: joint samples of all variables, or with only the `recent` poses."""
+
+    @abstractmethod
+    def beacons(self) -> dict[Point, Beacon]:
+        """Each beacon's modes."""
+
+    @abstractmethod
+    def pose(self, pose: Pose) -> Mode:
+        """A pose. While its frame is ambiguous, its heaviest mode."""
+
+    @abstractmethod
+    def path(self) -> dict[Pose, Array]:
+        """All poses, in the heaviest mode of the newest."""
+
+    @abstractmethod
+    def mean_poses(self) -> dict[Pose, Array]:
+        """The mean of each pose over all modes."""
+
+    @abstractmethod
+    def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
+        """The joint mean and covariance of some calibrations, poses and resolved beacons."""
+
+    @abstractmethod
+    def associations(self) -> list[tuple[Factor, Array]]:
+        """The latest mixtures, each with the probabilities of its components."""
+
+
+class Policy(ABC):
+    """Chooses the order of elimination, each clique's kind and its training rows.
+
+    The result depends on the seed and on the calls that change it, and never on queries.
+    """
+
+    @abstractmethod
+    def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
+        """The upward pass. Without `fit`, flow cliques may wait. Refused factors change nothing."""
+
+    @abstractmethod
+    def posterior(self, effort: Effort) -> Posterior:
+        """The posterior after the latest update."""
+
+    def start(self, pose: Pose, guess: Array) -> None:
+        """Add a pose that could be anywhere. Until factors place it, it is shown at the guess."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def forget(self, beacon: Point) -> bool:
+        """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
+
+    @abstractmethod
+    def finish(self) -> Report:
+        """Do what updates skip for speed. More factors may follow."""
+
+    @abstractmethod
+    def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        """Quick, rough values of those of the variables that have a single mode."""
+
+    @abstractmethod
+    def open_factors(self, beacon: Point) -> list[Factor]:
+        """A well-spread choice of the factors that an unresolved beacon waits with."""
+
+    @abstractmethod
+    def is_placed(self, pose: Pose) -> bool:
+        """Whether the pose has one mode in the map."""
+
+    def failures(self) -> list[str]:
+        """The fits that have failed in queries since the last update."""
+        return []
+
+    def is_contradicted(self) -> bool:
+        """Whether most of the latest ranges do not fit the newest pose."""
+        return False
+
+    def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array] | None:
+        """The joint mean and covariance of the errors of some factors of one kind, if known."""
+        return None

@@ -1,0 +1,1 @@
+"""Searching and sampling the posterior of any factors, over a few coordinates."""

@@ -1,0 +1,38 @@
+"""Draws from one factor that offers none, by tempering from a wide prior."""
+
+import numpy as np
+
+from nfisam_ros.core.factors import Factor, Values
+from nfisam_ros.core.geometry import Array, as_pose
+from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.problem import Latents, Problem
+from nfisam_ros.core.sampling.tempering import temper
+from nfisam_ros.core.sampling.weights import resample
+from nfisam_ros.core.variables import Variable
+
+_ROWS = 4000
+
+
+def can_draw_alone(factor: Factor, target: Variable) -> bool:
+    """Whether the factor places the target in the map, or relative to one other variable."""
+    placed = all(variable.in_plane for variable in factor.variables)
+    whole = all(target in atom.variables for _, atom in factor.components())
+    return placed and whole and len(factor.variables) == 1 + factor.is_relative()
+
+
+def draw_alone(
+    factor: Factor, target: Variable, values: Values, n: int, rng: np.random.Generator
+) -> Array:
+    """Like `Factor.sample`."""
+    others = [variable for variable in factor.variables if variable != target]
+    origin = Latents(dict.fromkeys(others, 0), np.zeros((1, 3)), np.zeros((1, 3, 0)), [-1])
+    problem = Problem([factor], proposals.span([factor], {target: target}, {}), origin)
+    problem = Problem([factor], proposals.with_reaches(problem), origin)
+    states, (body,) = np.zeros((_ROWS, problem.size)), problem.bodies
+    states = states[resample(proposals.draw(problem, states, [body], rng), _ROWS, rng)]
+    if body.placing is None:
+        states = temper(problem, states, [factor], Mover(problem, rng), rng, sweeps=2)
+    anchor = values[others[0]] if others else np.zeros((n, 3))
+    anchor = anchor if anchor.shape[1] == 3 else as_pose(anchor, rng.uniform(-np.pi, np.pi, n))
+    return body.pose(states[rng.integers(_ROWS, size=n)], anchor)[:, : target.dim]

@@ -1,0 +1,185 @@
+"""From a state to the values of the variables, and the derivatives of that map.
+
+Each pose or point is a *node* with x, y and heading, placed in the frame of its parent. A Gaussian
+node sits at its mean there and moves with the latents, so a turn swings all that follows it. A
+body's node has coordinates of its own. Plain vectors follow the nodes in a row of values.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.gaussian.curved import arc
+from nfisam_ros.core.geometry import Array, Indices
+
+GAUSSIAN, POLAR, CARTESIAN = 0, 1, 2
+
+
+class Layout(NamedTuple):
+    """Arrays for the kernels, parents first. A state is the latents, then each body's columns."""
+
+    parents: Indices  # -1 is the map.
+    kinds: Indices
+    bases: (
+        Array  # (nodes, 5): the mean or centre in the parent's frame; the cos and sin of its turn
+    )
+    loads: Array  # (nodes, 3, latents): the twist that each latent adds at the mean
+    columns: Indices  # (nodes, 2): where a body's place and its spin are in a state, or -1
+    tips: Array  # (nodes, 2): the point of a body that its place refers to
+    reaches: Array  # The sigma of a body's prior about its centre.
+    vectors: Array  # (values, 1 + latents): the mean and loads of each plain number
+    tilt: Array  # The slope of the bodies' prior energy by the latents.
+
+
+@kernel
+def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
+    """Fill in the (n, width) values, and return the energy of the latents' and bodies' priors.
+
+    Unless `steps` is empty, it gets each node's (x, y) slopes by its three local coordinates.
+    """
+    loads, bases, nodes = layout.loads, layout.bases, len(layout.parents)
+    k, turns, energies = loads.shape[2], np.empty((nodes, 2)), np.zeros(len(states))
+    twists = np.zeros((len(states), 3 * nodes))
+    if k:
+        np.dot(np.ascontiguousarray(states[:, :k]), loads.reshape(3 * nodes, k).T, twists)
+    for s in range(len(states)):
+        for j in range(k):
+            energies[s] += states[s, j] * (states[s, j] / 2 + layout.tilt[j])
+        for i in range(nodes):
+            x = y = heading = sin = 0.0
+            cos, p = 1.0, layout.parents[i]
+            if p >= 0:
+                x, y, heading = values[s, 3 * p], values[s, 3 * p + 1], values[s, 3 * p + 2]
+                cos, sin = turns[p, 0], turns[p, 1]
+            x += cos * bases[i, 0] - sin * bases[i, 1]
+            y += sin * bases[i, 0] + cos * bases[i, 1]
+            if layout.kinds[i] == GAUSSIAN:
+                u, v, turn = twists[s, 3 * i], twists[s, 3 * i + 1], twists[s, 3 * i + 2]
+                cos, sin = (
+                    cos * bases[i, 3] - sin * bases[i, 4],
+                    sin * bases[i, 3] + cos * bases[i, 4],
+                )
+                ax, ay = arc(cos, sin, turn)
+                bx, by = -ay, ax
+                dx, dy = ax * u + bx * v, ay * u + by * v
+                cx, cy = -dy / 2, dx / 2
+                heading, cos, sin = heading + bases[i, 2] + turn, cos - turn * ay, sin + turn * ax
+            else:
+                u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
+                if layout.kinds[i] == POLAR:
+                    bx, by = math.cos(heading + u), math.sin(heading + u)
+                    dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
+                    energies[s] += -math.log(v) if v > 0 else np.inf
+                else:
+                    ax, ay, bx, by = cos, sin, -sin, cos
+                    dx, dy = cos * u - sin * v, sin * u + cos * v
+                energies[s] += (dx * dx + dy * dy) / (2 * layout.reaches[i] ** 2)
+                if layout.columns[i, 1] >= 0:
+                    heading += states[s, layout.columns[i, 1]]
+                    cos, sin = math.cos(heading), math.sin(heading)
+                cx = sin * layout.tips[i, 0] + cos * layout.tips[i, 1]
+                cy = sin * layout.tips[i, 1] - cos * layout.tips[i, 0]
+                dx, dy = dx + cy, dy - cx
+            values[s, 3 * i], values[s, 3 * i + 1], values[s, 3 * i + 2] = x + dx, y + dy, heading
+            turns[i, 0], turns[i, 1] = cos, sin
+            if len(steps):
+                steps[s, i, 0], steps[s, i, 1], steps[s, i, 2] = ax, ay, bx
+                steps[s, i, 3], steps[s, i, 4], steps[s, i, 5] = by, cx, cy
+        for i in range(len(layout.vectors)):
+            value = layout.vectors[i, 0]
+            for j in range(k):
+                value += layout.vectors[i, 1 + j] * states[s, j]
+            values[s, 3 * nodes + i] = value
+    return energies
+
+
+@kernel
+def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces: Array) -> Array:
+    """The gradient by the state, priors included, from one by the values, which it uses up."""
+    loads, nodes = layout.loads, len(layout.parents)
+    k, gradients = loads.shape[2], np.zeros(states.shape)
+    twists = np.zeros((len(states), 3 * nodes))
+    for s in range(len(states)):
+        for j in range(k):
+            gradients[s, j] = states[s, j] + layout.tilt[j]
+        for i in range(len(layout.vectors)):
+            for j in range(k):
+                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
+        for i in range(nodes - 1, -1, -1):
+            fx, fy, torque = forces[s, 3 * i], forces[s, 3 * i + 1], forces[s, 3 * i + 2]
+            a, b = fx * steps[s, i, 0] + fy * steps[s, i, 1], fx * steps[s, i, 2]
+            b, c = b + fy * steps[s, i, 3], fx * steps[s, i, 4] + fy * steps[s, i, 5] + torque
+            if layout.kinds[i] == GAUSSIAN:
+                twists[s, 3 * i], twists[s, 3 * i + 1], twists[s, 3 * i + 2] = a, b, c
+            else:
+                at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
+                u, v = states[s, at], states[s, at + 1]
+                polar = layout.kinds[i] == POLAR
+                gradients[s, at] = a + (0.0 if polar else precision * u)
+                gradients[s, at + 1] = b + precision * v - (1 / v if polar else 0.0)
+                if layout.columns[i, 1] >= 0:
+                    gradients[s, layout.columns[i, 1]] = c
+            p = 3 * layout.parents[i]
+            if p >= 0:
+                dx, dy = values[s, 3 * i] - values[s, p], values[s, 3 * i + 1] - values[s, p + 1]
+                forces[s, p] += fx
+                forces[s, p + 1] += fy
+                forces[s, p + 2] += torque + dx * fy - dy * fx
+    if k:
+        gradients[:, :k] += twists @ loads.reshape(3 * nodes, k)
+    return gradients
+
+
+@kernel
+def value_slopes(layout: Layout, values: Array, steps: Array, slopes: Array) -> None:
+    """Fill in the (width, size) Jacobian of one state's values."""
+    loads, nodes = layout.loads, len(layout.parents)
+    k, size = loads.shape[2], slopes.shape[1]
+    for i in range(nodes):
+        x, p = 3 * i, 3 * layout.parents[i]
+        if p >= 0:
+            dx, dy = values[x] - values[p], values[x + 1] - values[p + 1]
+            for j in range(size):
+                turn = slopes[p + 2, j]
+                slopes[x, j] = slopes[p, j] - dy * turn
+                slopes[x + 1, j], slopes[x + 2, j] = slopes[p + 1, j] + dx * turn, turn
+        else:
+            slopes[x : x + 3] = 0.0
+        ax, ay, bx, by = steps[i, 0], steps[i, 1], steps[i, 2], steps[i, 3]
+        cx, cy = steps[i, 4], steps[i, 5]
+        if layout.kinds[i] == GAUSSIAN:
+            for j in range(k):
+                u, v, turn = loads[i, 0, j], loads[i, 1, j], loads[i, 2, j]
+                slopes[x, j] += ax * u + bx * v + cx * turn
+                slopes[x + 1, j] += ay * u + by * v + cy * turn
+                slopes[x + 2, j] += turn
+        else:
+            at, spin = layout.columns[i, 0], layout.columns[i, 1]
+            slopes[x, at], slopes[x + 1, at] = ax, ay
+            slopes[x, at + 1], slopes[x + 1, at + 1] = bx, by
+            if spin >= 0:
+                slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
+    for i in range(len(layout.vectors)):
+        for j in range(size):
+            slopes[3 * nodes + i, j] = layout.vectors[i, 1 + j] if j < k else 0.0
+
+
+@kernel
+def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) -> None:
+    """Add the slope and the curvature of the energy that `place` returns."""
+    for j in range(layout.loads.shape[2]):
+        gradient[j] += state[j] + layout.tilt[j]
+        hessian[j, j] += 1.0
+    for i in range(len(layout.parents)):
+        if layout.kinds[i] != GAUSSIAN:
+            at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
+            gradient[at + 1] += precision * state[at + 1]
+            hessian[at + 1, at + 1] += precision
+            if layout.kinds[i] == POLAR:
+                gradient[at + 1] -= 1 / state[at + 1]
+                hessian[at + 1, at + 1] += 1 / state[at + 1] ** 2
+            else:
+                gradient[at] += precision * state[at]
+                hessian[at, at] += precision

@@ -1,0 +1,178 @@
+"""Metropolis moves that leave a problem's density unchanged: the one refiner."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.problem import Body, Problem
+from nfisam_ros.core.sampling.terms import Heat
+from nfisam_ros.core.variables import Pose, Variable
+
+_LEAPS = 6
+_ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
+_ROWS_A_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
+_JUMPERS = 8  # Bodies that try to jump in one sweep.
+
+Motion = Callable[[Array], Array]
+
+
+class Proposal(Protocol):
+    """A density over states, such as a flow."""
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array: ...
+
+    def log_density(self, states: Array) -> Array: ...
+
+
+class Mover:
+    """Moves (n, size) states in place. It tunes its step as it goes."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng = problem, rng
+        self._step = 0.9 * problem.size**-0.25
+        self._jumpers = [b for b in problem.bodies if b.polar or not isinstance(b.pivot, Pose)]
+        self._partners: dict[Body, list[Variable]] = {}
+
+    def sweep(self, states: Array, heat: Heat, count: int = 1, *, jumps: bool = True) -> None:
+        """Rigid jumps of the bodies, and then a Hamiltonian step of everything."""
+        for _ in range(count):
+            if jumps and self._jumpers:
+                self._jump(states, heat)
+            self._glide(states, heat)
+
+    def replace(self, states: Array, heat: Heat, proposal: Proposal) -> float:
+        """Offer each state an independent draw, which may lie in any mode. Returns the share taken."""
+        trials = proposal.sample(len(states), self._rng)
+        old, new = (
+            self._problem.energy(x, heat) + proposal.log_density(x) for x in (states, trials)
+        )
+        return float(self._accept(states, trials, old, new).mean())
+
+    def _accept(self, states: Array, trials: Array, old: Array, new: Array) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            taken = new < old + self._rng.standard_exponential(len(states))
+        states[taken] = trials[taken]
+        return taken
+
+    def _glide(self, states: Array, heat: Heat) -> None:
+        problem, rng = self._problem, self._rng
+        old, gradients = problem.gradient(states, heat)
+        gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+        root = _widths(states, gradients)
+
+        def through(rows: Array, matrix: Array) -> Array:
+            return rows * matrix if matrix.ndim == 1 else rows @ matrix
+
+        # Modes differ in width, so the steps differ too.
+        steps = self._step * rng.lognormal(-0.1, 0.4, (len(states), 1))
+        momenta, trials = rng.standard_normal(states.shape), states.copy()
+        old += (momenta**2).sum(1) / 2
+        with np.errstate(all="ignore"):
+            for _ in range(_LEAPS):
+                momenta -= steps / 2 * through(gradients, root)
+                trials += steps * through(momenta, root.T)
+                new, gradients = problem.gradient(trials, heat)
+                gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+                momenta -= steps / 2 * through(gradients, root)
+            new += (momenta**2).sum(1) / 2
+            trials[:, problem.angles] = se2.wrap(trials[:, problem.angles])
+        self._step *= math.exp(self._accept(states, trials, old, new).mean() - _ACCEPTANCE)
+
+    def _jump(self, states: Array, heat: Heat) -> None:
+        """Turn bodies about a variable, mirror them across the line through two, or swap two."""
+        rng, jumpers = self._rng, self._jumpers
+        groups = [[jumpers[i]] for i in rng.permutation(len(jumpers))[:_JUMPERS]]
+        groups += [jumpers] * (len(jumpers) > 1)
+        energies = self._plane_energy(states, heat)
+        for group in groups:
+            if partners := list(dict.fromkeys(v for b in group for v in self._around(b, group))):
+                values = self._problem.values(states)
+                motion = self._motion(values, partners, group[0] if len(group) == 1 else None)
+                poses = [motion(self._problem.pose(values, body.pivot)) for body in group]
+                self._try(states, heat, energies, values, dict(zip(group, poses, strict=True)))
+        points = [body for body in jumpers if not body.spins]
+        if len(points) > 1 and len(self._problem.terms.atoms) > len(self._problem.factors):
+            a, b = (points[i] for i in sorted(rng.permutation(len(points))[:2]))
+            values = self._problem.values(states)
+            first, second = (self._problem.pose(values, body.pivot) for body in (a, b))
+            self._try(states, heat, energies, values, {a: second, b: first})
+
+    def _motion(self, values: Array, partners: list[Variable], body: Body | None) -> Motion:
+        """For each state, at random, a move that is as likely as its inverse."""
+        n, rng = len(values), self._rng
+        own = [body.pivot, *sorted(body.members)] if body and body.spins else []
+        a, b, c = (self._pick(values, names) for names in (partners, partners, own or partners))
+        dice = rng.random(n)
+        mirrors = (dice < 0.35) & (a != b).any(1)
+        centres = np.where((dice > 0.7)[:, None], c, a)
+        turns = np.pi * rng.uniform(-1, 1, n) * np.minimum(1.0, 0.02 ** rng.uniform(-1, 1, n))
+        turns = np.where(mirrors, 2 * np.arctan2(*(b - a).T[::-1]), turns)
+        flips = np.where(mirrors[:, None], [1.0, -1.0, -1.0], 1.0)
+
+        def motion(poses: Array) -> Array:
+            seen = flips * (poses - se2.as_pose(centres, 0.0))
+            return se2.compose(se2.as_pose(centres, turns), seen)
+
+        return motion
+
+    def _pick(self, values: Array, names: Sequence[Variable]) -> Array:
+        """The place of one of the variables, another in each row."""
+        starts = self._rng.choice([self._problem.starts[v] for v in names], len(values))
+        return np.take_along_axis(values, starts[:, None] + np.arange(2), 1)
+
+    def _try(
+        self, states: Array, heat: Heat, energies: Array, values: Array, poses: dict[Body, Array]
+    ) -> None:
+        problem, trials = self._problem, states.copy()
+        for i, (body, pose) in enumerate(poses.items()):
+            if i and self._follows(body.anchor, list(poses)):
+                values = problem.values(trials)
+            anchor = problem.pose(values, body.anchor)
+            trials[:, problem.columns[body]] = body.coordinates(pose, anchor)
+        new = self._plane_energy(trials, heat)
+        taken = self._accept(states, trials, energies, new)
+        energies[taken] = new[taken]
+
+    def _plane_energy(self, states: Array, heat: Heat) -> Array:
+        """Rigid moves keep areas in the plane, and not in polar coordinates."""
+        with np.errstate(all="ignore"):
+            return self._problem.energy(states, heat) + np.log(states[:, self._problem.radii]).sum(
+                1
+            )
+
+    def _around(self, body: Body, group: Sequence[Body]) -> list[Variable]:
+        """The variables that share a factor with a body, and that stay when the group moves."""
+        if body not in self._partners:
+            own = {body.pivot, *body.members}
+            near = (f.variables for f in self._problem.factors if not own.isdisjoint(f.variables))
+            found = dict.fromkeys(v for variables in near for v in variables if v.in_plane)
+            self._partners[body] = [v for v in found if not self._follows(v, [body])]
+        if len(group) == 1:
+            return self._partners[body]
+        return [v for v in self._partners[body] if not self._follows(v, group)]
+
+    def _follows(self, node: Variable | None, group: Sequence[Body]) -> bool:
+        pivots = {body.pivot for body in group}
+        while node is not None and node not in pivots:
+            node = self._problem.parents[node]
+        return node is not None
+
+
+def _widths(states: Array, gradients: Array) -> Array:
+    """A root of the inverse of the mean curvature, or its diagonal.
+
+    The covariance of the gradient is the mean Hessian. Stragglers are reined in first.
+    """
+    typical = np.median(np.abs(gradients), 0) + 1e-300
+    size = np.sqrt(((gradients / typical) ** 2).mean(1, keepdims=True))
+    gradients = gradients * np.minimum(1.0, 4.0 / (size + 1e-300))
+    least = 1 / (4 * states.var(0) + 1e-18 + (np.ptp(states, 0) == 0))
+    if len(states) < _ROWS_A_COLUMN * states.shape[1]:
+        return ((gradients**2).mean(0) + least) ** -0.5
+    mass = gradients.T @ gradients / len(states) + np.diag(least)
+    mass[np.diag_indices_from(mass)] *= 1 + 1e-9
+    return np.linalg.inv(np.linalg.cholesky(mass)).T

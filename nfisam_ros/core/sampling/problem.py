@@ -1,0 +1,320 @@
+"""A part of the posterior as a function of a few coordinates, for many states at once."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.sampling import layout as kinds
+from nfisam_ros.core.sampling.layout import Layout, add_priors, place, pull_back, value_slopes
+from nfisam_ros.core.sampling.terms import Errors, Heat, Table, Terms
+from nfisam_ros.core.variables import Variable
+
+_CHUNK = 100_000  # Numbers that are worked on together, so that they stay in the cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """Variables that move as one, and whose place no Gaussian describes.
+
+    Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
+    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`.
+    """
+
+    pivot: Variable
+    anchor: Variable | None = None  # None is the map.
+    members: frozenset[Variable] = frozenset()  # Besides the pivot.
+    spins: bool = False
+    polar: bool = False  # Bearing and radius, and not x and y.
+    centre: Array = field(default_factory=lambda: np.zeros(2))
+    tip: Array = field(default_factory=lambda: np.zeros(2))
+    reach: float = np.inf  # The sigma of its prior about the centre.
+    placing: Factor | None = None  # A factor that proposes its place.
+    # The slope of its prior energy by each calibration. A larger ring has more room, which under a
+    # flat prior would pass for evidence of a smaller scale. This cancels that.
+    tilts: Mapping[Variable, Array] = field(default_factory=dict)
+
+    def tilt(self, latents: "Latents") -> Array:
+        """The slope of its prior energy by the latents."""
+        slopes = (tilt @ latents.loads[latents.index[v], : v.dim] for v, tilt in self.tilts.items())
+        return sum(slopes, np.zeros(latents.loads.shape[2]))
+
+    def pose(self, coordinates: Array, anchor: Array) -> Array:
+        """The pivot's (..., 3) pose. Without a spin, it has the anchor's heading."""
+        place = coordinates[..., :2]
+        if self.polar:
+            place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
+        spin = coordinates[..., 2] if self.spins else 0.0
+        local = se2.as_pose(self.centre + place - se2.rotate(spin, self.tip), spin)
+        return se2.compose(anchor, local)
+
+    def coordinates(self, pose: Array, anchor: Array) -> Array:
+        """The inverse of `pose`."""
+        local = se2.between(anchor, pose)
+        local[..., :2] = se2.transform(local, self.tip) - self.centre
+        if self.polar:
+            x, y = local[..., 0].copy(), local[..., 1].copy()
+            local[..., 0], local[..., 1] = np.arctan2(y, x), np.hypot(x, y)
+        return local[..., : 2 + self.spins]
+
+
+@dataclass(frozen=True)
+class Latents:
+    """Gaussian variables as `means + loads @ latents`, with standard normal latents.
+
+    A point has the heading of the pose that it is linked to. A vector uses as many of its three
+    columns as it has numbers.
+    """
+
+    index: Mapping[Variable, int]  # Parents come first.
+    means: Array  # (variables, 3)
+    loads: Array  # (variables, 3, latents)
+    parents: Sequence[int]  # The variable that each is linked to, or -1.
+
+
+class Problem:
+    """The density of some factors, times the priors of the latents and of the bodies.
+
+    The bodies come after their anchors. A plain vector must be among the latents' variables.
+    """
+
+    def __init__(self, factors: Sequence[Factor], bodies: Sequence[Body], latents: Latents) -> None:
+        self.factors, self.bodies = factors, bodies
+        needed = dict.fromkeys(v for factor in factors for v in factor.variables)
+        needed.update({body.anchor: None for body in bodies if body.anchor})
+        self._vectors = [v for v in needed if not v.in_plane]
+        self.parents = _node_parents([v for v in needed if v.in_plane], bodies, latents)
+        self.starts = {variable: 3 * i for i, variable in enumerate(self.parents)}
+        self.width = 3 * len(self.parents)
+        for vector in self._vectors:
+            self.starts[vector], self.width = self.width, self.width + vector.dim
+        self.terms = Terms(factors, self.starts)
+        self._set(latents)
+
+    def with_latents(self, latents: Latents) -> "Problem":
+        """The same problem with other loads."""
+        twin = copy.copy(self)
+        twin._set(latents)
+        return twin
+
+    def only(self, factors: Sequence[Factor]) -> "Problem":
+        """The same coordinates with some of the factors."""
+        twin, kept = copy.copy(self), set(factors)
+        twin.factors = [factor for factor in self.factors if factor in kept]
+        twin.terms = Terms(twin.factors, self.starts).widened_like(self.terms)
+        return twin
+
+    def part(self, factors: Sequence[Factor], bodies: Sequence[Body]) -> "Problem":
+        """Some of the factors and bodies, with the same latents."""
+        part = Problem(factors, bodies, self.gaussians)
+        part.terms.widened_like(self.terms)
+        return part
+
+    def values(self, states: Array) -> Array:
+        """The (n, width) values."""
+        values = np.empty((len(states), self.width))
+        place(self.layout, np.ascontiguousarray(states), values, np.empty((0, 0, 6)))
+        return values
+
+    def pose(self, values: Array, node: Variable | None) -> Array:
+        """A node's (n, 3) columns of the values. None is the map."""
+        return np.zeros((len(values), 3)) if node is None else values[:, self.starts[node] :][:, :3]
+
+    def errors(self, states: Array, *, slopes: bool = False) -> Errors:
+        """The factors' errors, in one piece."""
+        return self.terms.errors(self.values(states), slopes=slopes)
+
+    def energy(self, states: Array, heat: Heat, choices: Indices | None = None) -> Array:
+        """The (n,) negative log density, up to a constant."""
+        energies = np.empty(len(states))
+        for part, prior, values, _ in self._placed(states, slopes=False):
+            errors = self.terms.errors(values, slopes=False)
+            chosen = None if choices is None else choices[part]
+            energies[part] = prior + self.terms.sums(errors, heat, chosen).energies
+        return energies
+
+    def gradient(self, states: Array, heat: Heat) -> tuple[Array, Array]:
+        """The energy and its (n, size) gradient, which is exact to first order in each turn."""
+        energies, gradients = np.empty(len(states)), np.empty(states.shape)
+        for part, prior, values, steps in self._placed(states, slopes=True):
+            errors = self.terms.errors(values, slopes=True)
+            sums = self.terms.sums(errors, heat)
+            forces = _forces(self.terms.table, errors.slopes, sums.pulls, self.width)
+            energies[part] = prior + sums.energies
+            gradients[part] = pull_back(self.layout, states[part], values, steps, forces)
+        return energies, gradients
+
+    def curvature(
+        self, states: Array, heat: Heat, choices: Indices | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The energy, its gradient and its (n, size, size) Gauss-Newton Hessian."""
+        energies, gradients = np.empty(len(states)), np.empty(states.shape)
+        hessians = np.empty((*states.shape, self.size))
+        for part, prior, values, steps in self._placed(states, slopes=True):
+            errors = self.terms.errors(values, slopes=True)
+            sums = self.terms.sums(errors, heat, None if choices is None else choices[part])
+            energies[part] = prior + sums.energies
+            at = self.layout, self.terms.table, states[part], values, steps, errors.slopes
+            _normal_equations(*at, sums.pulls, sums.weights, gradients[part], hessians[part])
+        return energies, gradients, hessians
+
+    def jacobians(self, states: Array) -> Array:
+        """The (n, rows, size) slopes of the errors."""
+        found = np.empty((len(states), len(self.terms.row_atoms), self.size))
+        work = np.empty((self.width, self.size))
+        for part, _, values, steps in self._placed(states, slopes=True):
+            slopes = self.terms.errors(values, slopes=True).slopes
+            for i, rows in enumerate(found[part]):
+                value_slopes(self.layout, values[i], steps[i], work)
+                _chain(self.terms.table, slopes[i], work, rows)
+        return found
+
+    def _placed(
+        self, states: Array, *, slopes: bool
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        count = max(8, _CHUNK // (len(self.terms.table.columns) + 3 * self.width))
+        for start in range(0, len(states), count):
+            part = slice(start, start + count)
+            own = np.ascontiguousarray(states[part])
+            values = np.empty((len(own), self.width))
+            steps = np.empty((len(own) * slopes, len(self.parents), 6))
+            yield part, place(self.layout, own, values, steps), values, steps
+
+    def _set(self, latents: Latents) -> None:
+        self.gaussians = latents
+        self.latents = self.size = latents.loads.shape[2]
+        self.columns: dict[Body, slice] = {}
+        for body in self.bodies:
+            self.columns[body] = slice(self.size, self.size + 2 + body.spins)
+            self.size = self.columns[body].stop
+        own = self.columns.items()
+        self.radii = np.array([at.start + 1 for body, at in own if body.polar], int)
+        spins = [at.start + 2 for body, at in own if body.spins]
+        self.angles = np.array(sorted([*(self.radii - 1), *spins]), int)
+        self.layout = _layout(self.parents, self.columns, self._vectors, latents)
+
+
+def _node_parents(
+    needed: list[Variable], bodies: Sequence[Body], latents: Latents
+) -> dict[Variable, Variable | None]:
+    """The nodes in their order. Each follows its nearest link, which in a body leads to the pivot."""
+    body_of = {v: body for body in bodies for v in (body.pivot, *body.members)}
+    names = list(latents.index)
+    listed = {latents.index[v] for v in [*needed, *body_of] if v in latents.index}
+    listed |= {latents.parents[i] for i in listed if names[i].dim == 2} - {-1}
+    parents: dict[Variable, Variable | None] = {}
+    near: dict[Variable, list[Variable]] = defaultdict(list)
+    for i in sorted(listed):
+        body, above = body_of.get(names[i]), latents.parents[i]
+        while above >= 0 and above not in listed:
+            above = latents.parents[above]
+        parent = names[above] if above >= 0 and body_of.get(names[above]) is body else None
+        if body is None:
+            parents[names[i]] = parent
+        elif parent is not None:
+            near[parent].append(names[i])
+            near[names[i]].append(parent)
+    for body in bodies:
+        for top in [body.pivot, *sorted(body.members, key=latents.index.__getitem__)]:
+            stack = [(top, body.anchor if top == body.pivot else body.pivot)]
+            while stack:
+                node, parent = stack.pop()
+                if node not in parents:
+                    parents[node] = parent
+                    stack += [(neighbour, node) for neighbour in near[node]]
+    return parents
+
+
+def _layout(
+    nodes: Mapping[Variable, Variable | None],
+    bodies: Mapping[Body, slice],
+    vectors: list[Variable],
+    latents: Latents,
+) -> Layout:
+    number: dict[Variable | None, int] = {node: i for i, node in enumerate(nodes)}
+    count, k = len(nodes), latents.loads.shape[2]
+    # The last row stands for the map, and for a point that is in no Gaussian.
+    means = np.concatenate([latents.means, np.zeros((1, 3))])
+    loads = np.concatenate([latents.loads, np.zeros((1, 3, k))])
+    own = np.array([latents.index.get(node, -1) for node in nodes], int)
+    above = np.array([latents.index.get(p, -1) if p else -1 for p in nodes.values()], int)
+    local = loads[own] - loads[above]
+    lever = se2.perpendicular(means[own, :2] - means[above, :2])
+    local[:, :2] -= lever[..., None] * loads[above, 2:]
+    local[:, :2] = se2.rotation(-means[own, 2]) @ local[:, :2]
+    bases = se2.between(means[above], means[own])
+    rows = [(latents.index[v], i) for v in vectors for i in range(v.dim)]
+    layout = Layout(
+        np.array([number.get(parent, -1) for parent in nodes.values()], np.int64),
+        np.full(count, kinds.GAUSSIAN, np.int64),
+        np.column_stack([bases, np.cos(bases[:, 2]), np.sin(bases[:, 2])]),
+        local,
+        np.full((count, 2), -1, np.int64),
+        np.zeros((count, 2)),
+        np.full(count, np.inf),
+        np.array([[means[at], *loads[at]] for at in rows]).reshape(len(rows), 1 + k),
+        sum((body.tilt(latents) for body in bodies), np.zeros(k)),
+    )
+    for body, at in bodies.items():
+        i = number[body.pivot]
+        layout.kinds[i] = kinds.POLAR if body.polar else kinds.CARTESIAN
+        layout.bases[i, :2], layout.tips[i], layout.reaches[i] = body.centre, body.tip, body.reach
+        layout.columns[i] = at.start, at.start + 2 if body.spins else -1
+    return layout
+
+
+@kernel
+def _forces(table: Table, slopes: Array, pulls: Array, width: int) -> Array:
+    forces = np.zeros((len(pulls), width))
+    for s in range(len(pulls)):
+        for r in range(pulls.shape[1]):
+            if pulls[s, r] != 0:
+                for e in range(table.first_entry[r], table.first_entry[r + 1]):
+                    forces[s, table.columns[e]] += pulls[s, r] * slopes[s, e]
+    return forces
+
+
+@kernel
+def _chain(table: Table, slopes: Array, by_state: Array, rows: Array) -> None:
+    """The (rows, size) slopes of one state's errors, from those of its values."""
+    rows[:] = 0.0
+    for r in range(len(rows)):
+        for e in range(table.first_entry[r], table.first_entry[r + 1]):
+            slope, column = slopes[e], table.columns[e]
+            if slope != 0:
+                for j in range(rows.shape[1]):
+                    rows[r, j] += slope * by_state[column, j]
+
+
+@kernel
+def _normal_equations(
+    layout: Layout,
+    table: Table,
+    states: Array,
+    values: Array,
+    steps: Array,
+    slopes: Array,
+    pulls: Array,
+    weights: Array,
+    gradients: Array,
+    hessians: Array,
+) -> None:
+    size = states.shape[1]
+    by_state, rows = np.empty((values.shape[1], size)), np.empty((pulls.shape[1], size))
+    for s in range(len(states)):
+        value_slopes(layout, values[s], steps[s], by_state)
+        _chain(table, slopes[s], by_state, rows)
+        gradients[s] = 0.0
+        for r in range(len(rows)):
+            root = np.sqrt(weights[s, r])
+            for j in range(size):
+                gradients[s, j] += pulls[s, r] * rows[r, j]
+                rows[r, j] *= root
+        np.dot(rows.T, rows, hessians[s])
+        add_priors(layout, states[s], gradients[s], hessians[s])

@@ -1,0 +1,43 @@
+"""Joint samples of a whole graph, moved against its raw factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.problem import Body, Latents, Problem
+from nfisam_ros.core.variables import Pose, Variable
+
+_FLAT = 1e4  # A vector is a latent with a prior this many times as wide as its samples.
+
+
+def refine_samples(
+    values: dict[Variable, Array],
+    factors: Sequence[Factor],
+    rng: np.random.Generator,
+    sweeps: int,
+    *,
+    jumps: bool,
+) -> None:
+    """Replace the samples of the factors' variables. With `jumps`, beacons may change modes."""
+    variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
+    vectors = [v for v in variables if not v.in_plane]
+    bodies = [Body(v, spins=isinstance(v, Pose)) for v in variables if v.in_plane]
+    states = np.hstack([values[v] for v in [*vectors, *(body.pivot for body in bodies)]])
+    k = sum(vector.dim for vector in vectors)
+    centre, width = states[:, :k].mean(0), _FLAT * states[:, :k].std(0) + 1e-12
+    means, loads = np.zeros((len(vectors), 3)), np.zeros((len(vectors), 3, k))
+    for j, at in enumerate((i, r) for i, v in enumerate(vectors) for r in range(v.dim)):
+        means[at], loads[(*at, j)] = centre[j], width[j]
+    index = {vector: i for i, vector in enumerate(vectors)}
+    problem = Problem(factors, bodies, Latents(index, means, loads, [-1] * len(vectors)))
+    states[:, :k] = (states[:, :k] - centre) / width
+    Mover(problem, rng).sweep(states, problem.terms.heat(), sweeps, jumps=jumps)
+    moved = problem.values(states)
+    for variable in variables:
+        values[variable] = rows = moved[:, problem.starts[variable] :][:, : variable.dim].copy()
+        if isinstance(variable, Pose):
+            rows[:, 2] = se2.wrap(rows[:, 2])

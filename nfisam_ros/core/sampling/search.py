@@ -1,0 +1,245 @@
+"""Deterministic searches for all the modes of a problem, by Gauss-Newton from many starts.
+
+A ring is cut into *cells*. Each has a Gaussian prior on the bearing, and together these add up to
+the uniform one. Laplace's method gives the mass at each cell's peak, so the posterior becomes a sum
+of Gaussians that follows rings, arcs and mirror images, with the latents integrated out.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
+from nfisam_ros.core.sampling.problem import Problem
+
+MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
+_BEARINGS, _SPINNING_BEARINGS = 64, 24
+_OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
+_ROUNDS, _FADING_ROUNDS = 14, 12
+_HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
+_DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are climbed.
+_RADII = 4  # Rings that suggest a radius to each cell, besides the anchor's.
+
+
+class Cells(NamedTuple):
+    """A sum of Gaussians over states."""
+
+    means: Array
+    roots: Array  # Lower Cholesky factors of the precisions.
+    costs: Array  # The energy at each mean, with the cell's prior.
+    centres: Array  # Of the cells' priors on the problem's angles.
+    width: float  # Their sigma.
+
+    @property
+    def log_masses(self) -> Array:
+        """By Laplace's method, up to a constant."""
+        return -self.costs - np.log(np.einsum("cii->ci", self.roots)).sum(1)
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        """Some of the cells."""
+        means, roots, costs, centres, width = self
+        return Cells(means[rows], roots[rows], costs[rows], centres[rows], width)
+
+
+def has_ring(problem: Problem) -> bool:
+    """Whether it is one body on a ring, and only factors that have one mode across the ring."""
+    if len(problem.bodies) != 1 or len(problem.terms.atoms) > len(problem.factors):
+        return False
+    (body,) = problem.bodies
+    on_ring = body.polar and body.placing is not None and body.placing.has_ring()
+    return on_ring and all(factor.rigid or factor.has_ring() for factor in problem.factors)
+
+
+def search(problem: Problem) -> Cells:
+    """The cells of a ring, or else the distinct peaks that the factors' proposals lead to."""
+    if has_ring(problem):
+        return _ring_cells(problem)
+    rng = np.random.default_rng(0)
+    states = rng.standard_normal((_DRAWS if problem.bodies else 8 * _STARTS, problem.size))
+    proposals.draw(problem, states, problem.bodies, rng)
+    best = np.argsort(problem.energy(states, problem.terms.heat()))[:_STARTS]
+    starts = states[np.union1d(best, np.arange(_STARTS))]
+    return _distinct(problem, climb(problem, starts, doubts=_doubts(problem, starts, 0.0)))
+
+
+def search_choices(problem: Problem) -> list[Array] | None:
+    """For each factor the probability of each of its components, from every combination of them.
+
+    None if there are too many, or if a body's place would need a search of its own.
+    """
+    terms = problem.terms
+    atoms = terms.members()
+    placings = [body.placing for body in problem.bodies]
+    if np.prod([float(len(own)) for own in atoms]) > MOST_CHOICES or terms.custom.any():
+        return None
+    if not all(
+        f and all(terms.atoms[a].rigid for a in atoms[problem.factors.index(f)]) for f in placings
+    ):
+        return None
+    choices = np.array(list(itertools.product(*atoms)), np.int64)
+    repeats = 1 if all(atom.rigid for atom in terms.atoms) else max(1, 4 * _STARTS // len(choices))
+    choices, rng = np.repeat(choices, repeats, 0), np.random.default_rng(0)
+    starts = rng.standard_normal((len(choices), problem.size))
+    starts[::repeats] = 0.0
+    for body in problem.bodies:
+        assert body.placing is not None
+        number = problem.factors.index(body.placing)
+        for atom in atoms[number]:
+            own = starts[choices[:, number] == atom]
+            proposals.draw(problem, own, [body], rng, {body.placing: terms.atoms[atom]})
+            starts[choices[:, number] == atom] = own
+    log_masses = climb(problem, starts, choices=choices).log_masses.reshape(-1, repeats).max(1)
+    masses = np.exp(log_masses - log_masses.max())
+    totals = np.bincount(choices[::repeats].ravel(), np.repeat(masses, len(atoms)))
+    return terms.by_factor(totals / masses.sum())
+
+
+def climb(
+    problem: Problem,
+    starts: Array,
+    width: float = 1.0,
+    doubts: Array | None = None,
+    choices: Indices | None = None,
+) -> Cells:
+    """Reweighted Gauss-Newton, with a prior of `width` that holds each start's angles.
+
+    A row that may be an outlier starts out as wide as its `doubts` and narrows slowly. Otherwise
+    a start could settle on the wrong ones, and hide a mode.
+    """
+    n, size = starts.shape
+    cells = Cells(
+        starts.copy(),
+        np.zeros((n, size, size)),
+        np.full(n, np.inf),
+        starts[:, problem.angles],
+        width,
+    )
+    trials, active, best = starts.copy(), np.arange(n), np.inf
+    doubts = np.zeros(1) if doubts is None else doubts
+    fading = min(_FADING_ROUNDS, int(np.log(max(doubts.max(), 0.25)) / np.log(4) + 1))
+    gains, sharp = np.zeros(n), problem.terms.heat()
+    for turn in range(fading + _ROUNDS):
+        heat = problem.terms.heat(doubts / 4**turn) if turn < fading else sharp
+        if turn <= fading:  # Costs under another heat cannot be compared.
+            cells.costs[active], best = np.inf, np.inf
+        found = problem.curvature(
+            trials[active], heat, None if choices is None else choices[active]
+        )
+        _step(cells, active, *found, problem.angles, problem.radii, trials, gains)
+        costs, left = cells.costs[active], gains[active]
+        best = min(best, costs.min())
+        hopeless = (turn > 1) & (costs - 2 * left > best + _HOPELESS)
+        if turn < fading:
+            cells.costs[active[hopeless]] = np.inf
+        active = active[~(hopeless | ((turn >= fading) & (left < 0.01)))]
+        if not len(active):
+            break
+    cells.costs[gains < 0.01] -= gains[gains < 0.01]
+    cells.roots[~np.isfinite(cells.costs)] = np.eye(size)
+    return cells
+
+
+@kernel
+def _step(
+    cells: Cells,
+    active: Indices,
+    costs: Array,
+    gradients: Array,
+    hessians: Array,
+    angles: Indices,
+    radii: Indices,
+    trials: Array,
+    gains: Array,
+) -> None:
+    """Keep each trial that is an improvement and step on from it, or else step a third as far."""
+    for i in range(len(active)):
+        c, cost, step, root = active[i], costs[i], gradients[i], hessians[i]
+        for j in range(len(angles)):
+            apart = trials[c, angles[j]] - cells.centres[c, j]
+            cost += (apart / cells.width) ** 2 / 2
+            step[angles[j]] += apart / cells.width**2
+            root[angles[j], angles[j]] += 1 / cells.width**2
+        if not cost < cells.costs[c]:
+            for j in range(len(step)):
+                trials[c, j] = (trials[c, j] + 2 * cells.means[c, j]) / 3
+            gains[c] /= 2
+            continue
+        cholesky(root)
+        cells.costs[c], gains[c] = cost, solve_lower(root, step) / 2
+        solve_upper(root, step)
+        for j in radii:
+            step[j] = min(step[j], 0.7 * trials[c, j])
+        for j in range(len(step)):
+            cells.means[c, j] = trials[c, j]
+            trials[c, j] -= step[j]
+            for m in range(j + 1):
+                cells.roots[c, j, m] = root[j, m]
+
+
+def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
+    """The variance that the latents and the cells' width add to each row that has heavy tails."""
+    tailed = problem.terms.noises[problem.terms.row_atoms] > 0
+    if not tailed.any():
+        return None
+    squares = problem.jacobians(states[:: len(states) // 4 + 1]) ** 2
+    added = squares[..., : problem.latents].sum(-1) + width**2 * squares[..., problem.angles].sum(
+        -1
+    )
+    return 2 * added.mean(0) * tailed
+
+
+def _ring_cells(problem: Problem) -> Cells:
+    (body,) = problem.bodies
+    count = _SPINNING_BEARINGS if body.spins else _BEARINGS
+    angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
+    centres = np.stack(np.meshgrid(*[angles] * len(problem.angles)), -1)
+    width = _OVERLAP * 2 * np.pi / count
+    starts = np.zeros((centres[..., 0].size, problem.size))
+    starts[:, problem.angles] = centres.reshape(len(starts), -1)
+    options = _radii(problem, starts[:, problem.angles[0]])
+    starts[:, problem.radii[0]] = options[0]
+    doubts = _doubts(problem, starts, width)
+    if len(options) > 1:
+        tried = np.tile(starts, (len(options), 1))
+        tried[:, problem.radii[0]] = options.ravel()
+        heat = problem.terms.heat(0.0 if doubts is None else doubts)
+        best = problem.energy(tried, heat).reshape(len(options), -1).argmin(0)
+        starts[:, problem.radii[0]] = options[best, np.arange(len(starts))]
+    return climb(problem, starts, width, doubts)
+
+
+def _radii(problem: Problem, bearings: Array) -> Array:
+    """The anchor's radius and, in case that is an outlier, where each ray meets other rings."""
+    (body,) = problem.bodies
+    assert body.placing is not None
+    values = problem.values(np.eye(1, problem.size, problem.radii[0]))
+    vectors = {v: values[0, at:][: v.dim] for v, at in problem.starts.items() if not v.in_plane}
+    own = body.placing.ring(body.pivot, vectors)
+    assert own is not None
+    radii = [np.full(len(bearings), max(own.radius, own.sigma))]
+    if (problem.terms.noises > 0).any():
+        others = [f for f in problem.factors if body.pivot in f.variables and f is not body.placing]
+        for factor in others[:: len(others) // _RADII + 1]:
+            if ring := factor.ring(body.pivot, vectors):
+                centre = se2.transform(problem.pose(values, ring.other)[0], ring.centre)
+                x, y = se2.untransform(problem.pose(values, body.anchor)[0], centre) - body.centre
+                along = x * np.cos(bearings) + y * np.sin(bearings)
+                square = np.maximum(ring.radius**2 - x * x - y * y + along**2, 0.0)
+                radii.append(np.maximum(along + np.sqrt(square), ring.sigma))
+    return np.array(radii)
+
+
+def _distinct(problem: Problem, cells: Cells) -> Cells:
+    """One cell for each peak, without those that lie within a sigma of a higher one."""
+    left, kept = np.argsort(cells.costs), []
+    while len(left):
+        kept.append(left[0])
+        apart = cells.means[left[1:]] - cells.means[left[0]]
+        apart[:, problem.angles] = se2.wrap(apart[:, problem.angles])
+        left = left[1:][((apart @ cells.roots[left[0]]) ** 2).sum(1) > 1]
+    return cells.take(np.array(kept))

@@ -1,0 +1,88 @@
+"""Sequential Monte Carlo: bring factors into a population of states without losing its modes.
+
+A factor starts as wide as the doubt in its prediction, and narrows. Its components stay normalised
+meanwhile, so a narrow one keeps its weight beside a wide one, which a power of the density would
+not do. Only an energy of unknown shape is tempered by a power.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.sampling.terms import Errors, Heat
+from nfisam_ros.core.sampling.weights import effective_share, resample
+
+_SURVIVING = 0.6  # The effective share of the states that each stage keeps.
+_MOST_STAGES, _CHOOSERS = 120, 400
+_WIDEST = 1e4  # Times the doubt. Wider than this, a factor is as good as absent.
+
+
+class _Schedule:
+    """The heats between none of the new factors, at an infinite width, and all, at zero."""
+
+    def __init__(self, problem: Problem, states: Array, new: Collection[Factor]) -> None:
+        terms, errors = problem.terms, problem.errors(states[:512])
+        self._terms, self._new = terms, np.array([factor in new for factor in problem.factors])
+        squares = np.quantile(np.nan_to_num(errors.errors**2), 0.7, 0)
+        self._row_doubts = squares * self._new[terms.owners[terms.row_atoms]]
+        self._doubts = np.zeros(len(self._new))
+        for i in np.flatnonzero(self._new & terms.custom):
+            alone = terms.heat(powers=np.arange(len(self._new)) == i)
+            energies = terms.sums(errors, alone).energies
+            finite = energies[np.isfinite(energies)]
+            self._doubts[i] = 2 * (np.quantile(finite, 0.7) - finite.min()) if len(finite) else 0.0
+        self._narrowest = 0.05 / max(self._row_doubts.max(), self._doubts.max(), 1.0)
+
+    def heat(self, width: float) -> Heat:
+        if width == np.inf:
+            return self._terms.heat(powers=~self._new)
+        return self._terms.heat(width * self._row_doubts, 1 / (1 + width * self._doubts))
+
+    def log_weights(self, errors: Errors, before: float, after: float) -> Array:
+        old, new = (self._terms.sums(errors, self.heat(w)).energies for w in (before, after))
+        with np.errstate(invalid="ignore"):
+            return old - new
+
+    def next_width(self, errors: Errors, width: float) -> float:
+        """The narrowest that enough states survive."""
+        before = self._terms.sums(errors, self.heat(width)).energies
+
+        def survive(width: float) -> bool:
+            with np.errstate(invalid="ignore"):
+                log_weights = before - self._terms.sums(errors, self.heat(width)).energies
+            return effective_share(log_weights) > _SURVIVING
+
+        low, high = self._narrowest, min(width, _WIDEST)
+        if low >= high or survive(0.0):
+            return 0.0
+        for _ in range(7):
+            width = float(np.sqrt(low * high))
+            low, high = (low, width) if survive(width) else (width, high)
+        return width
+
+
+def temper(
+    problem: Problem,
+    states: Array,
+    new: Collection[Factor],
+    mover: Mover,
+    rng: np.random.Generator,
+    sweeps: int,
+) -> Array:
+    """From states that follow all but the `new` factors, as many that follow them all."""
+    schedule, width = _Schedule(problem, states, new), np.inf
+    for stage in range(_MOST_STAGES):
+        before = width
+        # Some of the states are enough to choose the next width.
+        some = problem.errors(states[:: len(states) // _CHOOSERS + 1])
+        width = schedule.next_width(some, before) if stage < _MOST_STAGES - 1 else 0.0
+        log_weights = schedule.log_weights(problem.errors(states), before, width)
+        states = states[resample(log_weights, len(states), rng)]
+        mover.sweep(states, schedule.heat(width), sweeps)
+        if not width:
+            break
+    return states
