@@ -14,7 +14,8 @@ import numpy as np
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
-from nfisam_ros.io.graph import pose_number, read_graph
+from nfisam_ros.io.graph import read_graph
+from nfisam_ros.io.robots import pose_number
 
 Samples = Mapping[Any, Array]
 Steps = list[tuple[Pose, list[Factor]]]

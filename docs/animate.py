@@ -50,7 +50,7 @@ def _resolved(frame: Frame) -> dict[str, Beacon]:
 
 def _box(frame: Frame) -> Array:
     bulk = [np.quantile(cloud, [0.02, 0.98], axis=0) for cloud in frame.clouds.values()]
-    points = np.vstack([frame.trajectory[:, :2], *bulk])
+    points = np.vstack([frame.paths[""][:, :2], *bulk])
     return np.array([points.min(0), points.max(0)])
 
 
@@ -58,7 +58,7 @@ def _picture(frame: Frame, start: float, view: Array, colour_of: dict[str, str])
     figure = Figure(figsize=(5, 5), dpi=96)
     canvas = FigureCanvasAgg(figure)
     axes = figure.add_axes((0.08, 0.05, 0.89, 0.89))
-    draw_map(axes, frame.trajectory, frame.clouds, _resolved(frame), colour_of)
+    draw_map(axes, frame.paths[""], frame.clouds, _resolved(frame), colour_of)
     (x, y), half = (view.min(0) + view.max(0)) / 2, 0.58 * np.ptp(view, axis=0).max()
     axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half))
     axes.set_title(f"Plaza1 in metres, {frame.stamp - start:.0f} s", loc="left", color=INK, size=10)

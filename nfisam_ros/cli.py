@@ -78,10 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    solve = command("solve", "solve a factor graph, pose by pose")
-    solve.add_argument("source", metavar="GRAPH.fg", help="the factor graph")
+    solve = command("solve", "solve a factor graph, step by step")
+    solve.add_argument("source", metavar="GRAPH", help="a .fg file, or a planar .pyfg file")
     _add_results(solve)
-    solve.add_argument("--until", metavar="POSE", help="stop after this pose and its ranges")
+    solve.add_argument("--until", metavar="POSE", help="stop after the step that holds this pose")
     solve.add_argument(
         "--mode",
         choices=("auto", "paper"),
@@ -116,7 +116,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add(
         "--truth",
         metavar="FILE",
-        help="score the finished run against a CSV, TUM or .fg file, plaza1 or plaza2",
+        help="score the finished run against a CSV, TUM, .fg or .pyfg file, plaza1 or plaza2",
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 from bag_tools import Types
 
 from nfisam_ros.cli import main
-from nfisam_ros.io import graph_items, params, saved_map, table, text
+from nfisam_ros.io import graph_words, params, saved_map, table, text
 from nfisam_ros.io.graph import read_graph
 from nfisam_ros.io.logs import open_log
 from nfisam_ros.settings import Settings
@@ -104,5 +104,5 @@ def test_the_parameters_and_the_map_load(tmp_path):
 
 def test_the_table_of_limits():
     stated = [int(number) * text.MEBIBYTE for number in re.findall(r"\| (\d+) MiB \|", FILES)]
-    assert stated == [module.MAX_BYTES for module in (table, graph_items, saved_map, params)]
+    assert stated == [module.MAX_BYTES for module in (table, graph_words, saved_map, params)]
     assert f"{text.MAX_LINE:,} characters" in FILES

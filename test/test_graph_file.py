@@ -7,7 +7,7 @@ import pytest
 
 from nfisam_ros.core.factors import AmbiguousRange, PointPrior, PosePrior, Range, RelativePose
 from nfisam_ros.errors import InputError
-from nfisam_ros.io import graph_items
+from nfisam_ros.io import graph_words
 from nfisam_ros.io.graph import read_graph
 from nfisam_ros.io.truth import read_truth
 
@@ -113,7 +113,6 @@ def test_other_forms_and_other_truths_give_the_same_factors(tmp_path, text):
         ("X10", "X02", "3: X02 has the same number as X2"),
         ("X10", "end", "3: .*ends in its number"),
         ("L2 3 4\n", "L2 3 4\nVariable Pose SE2 X5\n", "6: X5 is not connected"),
-        (PRIOR, "#", "1: no pose has a prior"),
         (GRAPH, "time,x,y\n1,2,3\n", "1: no line starts with 'Factor'"),
         ("4.125", "4" * 2**20, "10: the line is longer than the limit"),
         ("4.125", "\0", "10: holds zero bytes"),
@@ -129,7 +128,7 @@ def test_a_fault_names_file_line_and_cause(tmp_path, old, new, message):
 def test_a_missing_or_oversized_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"none\.fg: cannot be read: no such file"):
         read_graph(tmp_path / "none.fg")
-    monkeypatch.setattr(graph_items, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(graph_words, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="limit of 1 MiB"):
         read(tmp_path, GRAPH + "\n" * 2**20)
 

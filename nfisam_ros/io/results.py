@@ -7,10 +7,12 @@ import os
 import re
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 
 BEACON_COLUMNS = ("x", "y", "resolved", "sigma_x", "sigma_y", "covariance_xy", "modes")
+_LONGEST_NAME = 200  # Bytes. File systems allow 255.
 
 
 @contextmanager
@@ -67,6 +70,14 @@ def _entry_name(name: str) -> str:
     return name
 
 
+def robot_file(robot: str) -> str:
+    """The name of one robot's TUM file. No name can lead out of the folder, or be too long."""
+    name = re.sub(r"[^\w.-]", lambda found: quote(found[0], safe=""), robot)
+    if len(name.encode()) > _LONGEST_NAME:
+        name = f"{name[: _LONGEST_NAME // 5]}~{zlib.crc32(robot.encode()):08x}"
+    return f"trajectory_{name}.tum"
+
+
 def write_trajectory(path: Path, stamps: Array, poses: Array) -> None:
     """A TUM file: time, position and quaternion on each line."""
     with path.open("w", encoding="ascii") as file:
@@ -84,11 +95,11 @@ def write_beacons(path: Path, beacons: Mapping[str, Mapping[str, Any]]) -> None:
             cells = {**beacon, "resolved": str(beacon["resolved"]).lower()}
             cells["modes"] = len(beacon["modes"])
             # A spreadsheet may split at semicolons or tabs too, and find a formula after one.
-            quote = re.search(r"[;\t\r]", name)
+            quoted = re.search(r"[;\t\r]", name)
             writer = csv.writer(
                 file,
                 lineterminator="\n",
-                quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL,
+                quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL,
             )
             writer.writerow([_text_cell(name), *(cells[column] for column in BEACON_COLUMNS)])
 

@@ -8,9 +8,10 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.csv_log import find_file
-from nfisam_ros.io.graph import pose_number, read_graph_truth
+from nfisam_ros.io.graph import SUFFIXES, read_timed_truth
 from nfisam_ros.io.numbers import Numbers
 from nfisam_ros.io.plaza import PLAZA, plaza_truth
+from nfisam_ros.io.robots import team_rows
 from nfisam_ros.io.table import MAX_BYTES, read_table
 from nfisam_ros.io.text import fault, read_lines
 from nfisam_ros.io.times import guess_unit, to_seconds
@@ -24,10 +25,16 @@ class Truth(NamedTuple):
     stamps: Array
     positions: Array  # (n, 2)
     beacons: dict[str, Array]
+    names: tuple[str, ...] = ()  # Of the poses, if it is a graph's.
+
+    @property
+    def paths(self) -> list[Array]:
+        """Each robot's positions."""
+        return [self.positions[rows] for rows in team_rows(self.names).values()] or [self.positions]
 
 
 def read_truth(source: str) -> Truth:
-    """Read `plaza1`, `plaza2`, a .fg graph, a TUM file, a CSV file or a folder with truth.csv.
+    """Read `plaza1`, `plaza2`, a graph, a TUM file, a CSV file or a folder with truth.csv.
 
     A true_beacons.csv beside a TUM or CSV file gives the beacons.
     """
@@ -36,19 +43,21 @@ def read_truth(source: str) -> Truth:
     path = Path(source)
     if path.is_dir():
         path = find_file(path, "truth.csv") or path / "truth.csv"
-    if path.suffix.lower() == ".fg":
-        values = read_graph_truth(path)
-        poses = [[pose_number(name), *v[:2]] for name, v in values.items() if len(v) == 3]
-        rows = np.array(poses).reshape(-1, 3)
+    names: list[str] = []
+    if path.suffix.lower() in SUFFIXES:
+        values, times = read_timed_truth(path)
+        poses = sorted(pose for pose in times if pose in values)
+        rows = np.array([[times[pose], *values[pose][:2]] for pose in poses]).reshape(-1, 3)
+        names += poses
         beacons = {str(name): value for name, value in values.items() if len(value) == 2}
     else:
         rows = _tum_rows(path) if _is_tum(path) else _csv_rows(path)
         beacons = _beacons(path.parent)
-    rows = rows[np.isfinite(rows).all(axis=1)]  # A tracker that lost the robot writes NaN.
-    if not len(rows):
+    order = np.lexsort(rows.T[::-1])
+    order = order[np.isfinite(rows[order]).all(axis=1)]  # A tracker that lost the robot writes NaN.
+    if not len(order):
         raise InputError(f"{path}: holds no true position")
-    rows = rows[np.lexsort(rows.T[::-1])]
-    return Truth(rows[:, 0], rows[:, 1:], beacons)
+    return Truth(rows[order, 0], rows[order, 1:], beacons, tuple(names[i] for i in order if names))
 
 
 def _words(line: str) -> list[str]:

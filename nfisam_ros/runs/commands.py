@@ -14,6 +14,7 @@ from nfisam_ros.io.graph import read_graph
 from nfisam_ros.io.logs import open_log
 from nfisam_ros.io.params import read_params
 from nfisam_ros.io.plaza import PLAZA
+from nfisam_ros.io.robots import team_rows
 from nfisam_ros.io.saved_map import read_map, write_map
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outputs import Request, write_results
@@ -25,15 +26,16 @@ from nfisam_ros.settings.load import is_setting, make_settings, parse_assignment
 
 def _solve(options: Namespace, console: Console) -> list[str]:
     settings = _settings(options)
-    steps = read_graph(options.source).steps(options.until)
+    graph = read_graph(options.source)
+    steps = graph.steps(options.until)
     used = {name: getattr(settings, name) for name in vars(options) if is_setting(name)}
     request = Request(
         "solve", options.source, {"mode": options.mode, **used}, options.out, options.truth
     )
-    request.check()
+    request.check(robots=team_rows(graph.poses))
     _warm_up(console)
     solver = Solver(options.mode, settings.seed)
-    outcome = solve(steps, solver, settings, console, history=options.report)
+    outcome = solve(graph, steps, solver, settings, console, history=options.report)
     return write_results(request, outcome, console)
 
 

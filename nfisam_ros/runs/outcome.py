@@ -2,13 +2,13 @@
 
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.results import Update
+from nfisam_ros.core.results import MixtureWeights, Update
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.view.history import History
 
@@ -75,3 +75,7 @@ class Outcome:
     history: History | None  # Only kept for the HTML report.
     # Rows of stamp, x, y and heading: a log's poses as they were known at their own time.
     online: Array
+    mixtures: Sequence[MixtureWeights] = ()
+    # Each robot's rows of the trajectory and the odometry, if there are several robots.
+    team: Mapping[str, list[int]] = field(default_factory=dict)
+    timed: bool = True  # Whether stamps are seconds, and not the poses' numbers.

@@ -22,7 +22,7 @@ from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
-NAMED_BEACONS = 8
+LISTED_NAMES = 8
 ONLINE, PAGE = "online.tum", "report.html"
 
 
@@ -36,11 +36,16 @@ class Request:
     out: Path
     truth: str | None = None
 
-    def check(self, inputs: Iterable[Path | None] = (), map_file: Path | None = None) -> None:
+    def check(
+        self,
+        inputs: Iterable[Path | None] = (),
+        map_file: Path | None = None,
+        robots: Iterable[str] = (),
+    ) -> None:
         """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
         if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
-            raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or .fg file")
-        names = (*FILES, ONLINE, PAGE)
+            raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
+        names = (*FILES, ONLINE, PAGE, *map(results.robot_file, robots))
         written = {(self.out / name).resolve() for name in names}
         for given in (self.source, self.truth, map_file, *inputs):
             if given and Path(given).resolve() in written:
@@ -61,16 +66,17 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
     truth = failure = None
     if request.truth is not None:
         try:
-            errors, truth = _score(outcome, read_truth(request.truth))
+            errors, truth = _score(request, outcome, read_truth(request.truth))
         except InputError as error:
             failure = f"the results are in {request.out}, but not scored: {error}"
     warnings = console.warnings + ([failure] if failure else [])
     summary = results.plain(_summary(request, outcome, errors, truth, warnings))
     with results.replacing(request.out) as folder:
         _write_files(folder, outcome, summary, truth)
+        robots = sorted(path.name for path in request.out.glob("trajectory_*.tum"))
         stale = [
             name
-            for name in (ONLINE, PAGE)
+            for name in (ONLINE, PAGE, *robots)
             if (request.out / name).exists() and not (folder / name).exists()
         ]
     for name in stale:
@@ -80,8 +86,10 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
     return _closing_lines(summary, request.out)
 
 
-def _score(outcome: Outcome, truth: Truth) -> tuple[dict[str, float], Truth]:
-    stamps, poses = outcome.final.trajectory.stamps, outcome.final.trajectory.poses
+def _score(request: Request, outcome: Outcome, truth: Truth) -> tuple[dict[str, float], Truth]:
+    trajectory = outcome.final.trajectory
+    names = trajectory.names if request.command == "solve" else ()  # A log's are made up.
+    stamps, poses, truth = score.paired(names, trajectory.stamps, trajectory.poses, truth)
     errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
     if len(outcome.online) > 1:
         online = outcome.online
@@ -116,8 +124,21 @@ def _summary(
         "calibration": {name: term._asdict() for name, term in final.calibration.items()},
         "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)},
         "beacons": beacons,
+        "robots": _robots(outcome, truth),
         "settings": request.settings,
     }
+
+
+def _robots(outcome: Outcome, truth: Truth | None) -> dict[str, dict[str, Any]]:
+    robots: dict[str, dict[str, Any]] = {
+        robot: {"file": results.robot_file(robot), "keyframes": len(rows)}
+        for robot, rows in outcome.team.items()
+    }
+    if robots and truth:
+        trajectory = outcome.final.trajectory
+        for robot, error in score.robot_errors(trajectory.names, trajectory.poses, truth).items():
+            robots[robot]["trajectory_error"] = error
+    return robots
 
 
 def _beacon(beacon: Beacon) -> dict[str, Any]:
@@ -142,10 +163,18 @@ def _write_files(
     samples, trajectory, beacons, report, picture = (folder / name for name in FILES)
     results.write_samples(samples, final.samples)
     results.write_trajectory(trajectory, final.trajectory.stamps, poses)
+    for robot, rows in outcome.team.items():
+        own = folder / results.robot_file(robot)
+        results.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
     results.write_beacons(beacons, summary["beacons"])
-    associations = map(asdict, final.associations)
-    results.write_report(report, summary, associations=associations, updates=outcome.updates)
-    draw_posterior(picture, poses, final.samples, final.beacons, truth)
+    results.write_report(
+        report,
+        summary,
+        associations=map(asdict, final.associations),
+        mixtures=map(asdict, outcome.mixtures),
+        updates=outcome.updates,
+    )
+    draw_posterior(picture, poses, final.samples, final.beacons, truth, outcome.team)
     if len(outcome.online):
         results.write_trajectory(folder / ONLINE, outcome.online[:, 0], outcome.online[:, 1:])
     if outcome.history is not None:
@@ -157,7 +186,13 @@ def _write_files(
             odometry=outcome.odometry,
             updates=outcome.updates.rows.array(),
             truth=truth,
+            team=outcome.team,
+            timed=outcome.timed,
         )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:LISTED_NAMES]) + (" and more" if len(names) > LISTED_NAMES else "")
 
 
 def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
@@ -169,11 +204,12 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
         "ranges": f"{ranges['used']} of {ranges['received']} used"
         + (f"; dropped: {drops}" if drops else ""),
     }
+    if summary["robots"]:
+        lines["robots"] = _listed(list(summary["robots"]))
     if unresolved := [
         name for name, beacon in summary["beacons"].items() if not beacon["resolved"]
     ]:
-        more = " and more" if len(unresolved) > NAMED_BEACONS else ""
-        lines["unresolved"] = ", ".join(unresolved[:NAMED_BEACONS]) + more
+        lines["unresolved"] = _listed(unresolved)
     for name in ("trajectory_error", "online_error"):
         if summary.get(name) is not None:
             lines[name.replace("_", " ")] = f"{summary[name]:.3f} m"

@@ -1,6 +1,7 @@
 """Errors against ground truth, after a rigid alignment without scale or mirroring."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
+from nfisam_ros.io.robots import pose_number, team_rows
 from nfisam_ros.io.truth import Truth
 
 GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a straight drive.
@@ -33,7 +35,41 @@ def truth_in_map(stamps: Array, positions: Array, truth: Truth) -> Truth:
         truth.stamps[spanned],
         se2.transform(into_map, truth.positions[spanned]),
         {name: se2.transform(into_map, np.asarray(at)) for name, at in truth.beacons.items()},
+        tuple(compress(truth.names, spanned)),
     )
+
+
+def paired(
+    names: Sequence[str], stamps: Array, poses: Array, truth: Truth
+) -> tuple[Array, Array, Truth]:
+    """The arguments of the functions above, for poses that have these `names` in a graph, or none.
+
+    Poses are paired by name where that can be done, and then their order is the clock.
+    """
+    rows = {name: row for row, name in enumerate(truth.names)}
+    shared = [row for row, name in enumerate(names) if name in rows]
+    # One clock cannot tell apart the poses of robots that drive at the same time.
+    by_time = all(len(set(map(pose_number, each))) == len(each) for each in (names, truth.names))
+    if len(shared) < 2 and not by_time:
+        raise InputError(
+            "several robots are scored by their poses' names; give a .fg or .pyfg file that has "
+            "true values for two of the run's poses or more"
+        )
+    if by_time and not 0 < len(shared) == len(names):
+        return stamps, poses, truth
+    clock, kept = np.arange(len(shared), dtype=float), tuple(names[row] for row in shared)
+    true = truth.positions[[rows[name] for name in kept]]
+    return clock, poses[shared], Truth(clock, true, truth.beacons, kept)
+
+
+def robot_errors(names: Sequence[str], poses: Array, aligned: Truth) -> dict[str, float]:
+    """Each robot's RMS error against the result of `truth_in_map`, which aligns all as one."""
+    true = dict(zip(aligned.names, aligned.positions, strict=False))
+    squares = {
+        robot: [((poses[i, :2] - true[names[i]]) ** 2).sum() for i in rows if names[i] in true]
+        for robot, rows in team_rows(names).items()
+    }
+    return {robot: float(np.sqrt(np.mean(own))) for robot, own in squares.items() if own}
 
 
 def beacon_errors(beacons: Mapping[str, Beacon], aligned: Truth) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""A factor graph through the solver, pose by pose."""
+"""A factor graph through the solver, step by step."""
 
 import math
 import time
@@ -8,13 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import AmbiguousRange, Factor, RelativePose
+from nfisam_ros.core.factors import AmbiguousRange, Distance, Factor, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Counts, Snapshot, Trajectory
-from nfisam_ros.io.graph import pose_number
+from nfisam_ros.io.graph import Graph
+from nfisam_ros.io.graph_order import alternatives, link
+from nfisam_ros.io.robots import pose_number, robot_of, team_rows
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome, UpdateLog
 from nfisam_ros.settings import Settings
@@ -24,70 +26,86 @@ Steps = Sequence[tuple[Pose, list[Factor]]]
 
 
 def solve(
-    steps: Steps, solver: Solver, settings: Settings, console: Console, *, history: bool
+    graph: Graph,
+    steps: Steps,
+    solver: Solver,
+    settings: Settings,
+    console: Console,
+    *,
+    history: bool,
 ) -> Outcome:
     """One update for each step. `history` keeps frames for the report, and changes no result."""
     began = time.perf_counter()
     updates, kept = UpdateLog(), History() if history else None
     for done, (pose, factors) in enumerate(steps, 1):
         update = solver.update(factors)
-        updates.add(pose_number(pose), update)
-        if kept is not None and kept.wants_frame(pose_number(pose), update) and done < len(steps):
+        updates.add(graph.times[pose], update)
+        if kept is not None and kept.wants_frame(graph.times[pose], update) and done < len(steps):
             samples = solver.sample(FRAME_SAMPLES, refine=settings.refine)
-            means: dict[str, Array] = {
-                name: se2.mean_pose(samples[name]) for name, _ in steps[:done]
-            }
-            kept.add_frame(_snapshot(solver, means, samples))
+            means = {name: se2.mean_pose(samples[name]) for name in samples if name in graph.times}
+            frame = _snapshot(graph, solver, means, samples)
+            kept.add_frame(frame, team_rows(frame.trajectory.names))
         if console.due():
-            console.progress(f"pose {done} of {len(steps)}, {updates.describe()}")
+            console.progress(f"step {done} of {len(steps)}, {updates.describe()}")
     solver.finish()
     poses, factors = solver.trajectory(), [factor for _, step in steps for factor in step]
-    motions = sum(isinstance(factor, RelativePose) for factor in factors)
-    ranges = [factor for factor in factors if isinstance(factor, AmbiguousRange)]
     final = replace(
-        _snapshot(solver, poses, solver.sample(settings.samples, refine=settings.refine)),
+        _snapshot(graph, solver, poses, solver.sample(settings.samples, refine=settings.refine)),
         associations=tuple(solver.associations()),
-        odometry=Counts(received=motions, used=motions),
-        ranges=Counts(received=len(ranges), used=len(ranges)),
+        odometry=_counts(factors, RelativePose),
+        ranges=_counts(factors, AmbiguousRange, Distance),
     )
+    mixtures, team = solver.mixtures(), team_rows(final.trajectory.names)
     if kept is not None:
-        kept.add_frame(final)
-        _add_residuals(kept, ranges, poses, final.beacons)
-    reckoned = _dead_reckoning(steps, poses)
-    odometry = np.array([reckoned[name] for name in final.trajectory.names])
-    return Outcome(final, updates, time.perf_counter() - began, odometry, kept, np.empty((0, 4)))
+        kept.add_frame(final, team)
+        _add_residuals(kept, graph, factors, poses, final.beacons)
+    reckoned = _dead_reckoning(graph, factors, poses)
+    odometry = np.array([reckoned.get(name, poses[name]) for name in final.trajectory.names])
+    seconds = time.perf_counter() - began
+    timed = any(stamp != pose_number(pose) for pose, stamp in graph.times.items())
+    return Outcome(final, updates, seconds, odometry, kept, np.empty((0, 4)), mixtures, team, timed)
 
 
-def _snapshot(solver: Solver, poses: Mapping[str, Array], samples: dict[str, Array]) -> Snapshot:
-    """The solver's state in the form that the mapper gives its own. A pose's time is its number."""
-    names = tuple(sorted(poses, key=pose_number))
-    stamps = np.array([pose_number(name) for name in names], float)
-    trajectory = Trajectory(names, stamps, np.array([poses[name] for name in names]))
+def _snapshot(
+    graph: Graph, solver: Solver, poses: Mapping[str, Array], samples: dict[str, Array]
+) -> Snapshot:
+    """The solver's state in the form that the mapper gives its own, with all robots in one."""
+    rows = sorted((graph.times[Pose(name)], pose_number(name), name) for name in poses)
+    stamps, _, names = zip(*rows, strict=True)
+    trajectory = Trajectory(names, np.array(stamps), np.array([poses[name] for name in names]))
     return Snapshot(None, trajectory, solver.beacons(), samples, {}, (), Counts(), Counts())
 
 
-def _dead_reckoning(steps: Steps, estimates: Mapping[str, Array]) -> dict[str, Array]:
-    """Each pose by its first link to an earlier one. A pose with none is where it was estimated."""
+def _counts(factors: Sequence[Factor], *kinds: type[Factor]) -> Counts:
+    """A mixture of such factors counts as one."""
+    count = sum(all(isinstance(one, kinds) for one in alternatives(f)) for f in factors)
+    return Counts(received=count, used=count)
+
+
+def _dead_reckoning(
+    graph: Graph, factors: Sequence[Factor], estimates: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Each pose by its first link to an earlier one of its robot, from the estimated start."""
+    place: dict[str, int] = {pose: index for index, pose in enumerate(graph.poses)}
     reckoned: dict[str, Array] = {}
-    for pose, factors in steps:
-        link = next((factor for factor in factors if isinstance(factor, RelativePose)), None)
-        if link is None:
-            reckoned[pose] = estimates[pose]
-        elif link.variables[1] == pose:
-            reckoned[pose] = se2.compose(reckoned[link.variables[0]], link.measurement)
-        else:
-            reckoned[pose] = se2.compose(reckoned[link.variables[1]], se2.inverse(link.measurement))
+    for motion in filter(None, map(link, factors)):
+        before, pose = sorted(motion.variables, key=place.__getitem__)
+        if pose not in reckoned and robot_of(pose) == robot_of(before):
+            forwards = pose == motion.variables[1]
+            step = motion.measurement if forwards else se2.inverse(motion.measurement)
+            reckoned[pose] = se2.compose(reckoned.get(before, estimates[before]), step)
     return reckoned
 
 
 def _add_residuals(
     history: History,
-    ranges: Sequence[AmbiguousRange],
+    graph: Graph,
+    factors: Sequence[Factor],
     poses: Mapping[str, Array],
     beacons: Mapping[str, Beacon],
 ) -> None:
     """Against the final map. A range with several candidates goes to the one that fits best."""
-    for factor in ranges:
+    for factor in (factor for factor in factors if isinstance(factor, AmbiguousRange)):
         names = [name for name in factor.beacons if name in beacons]
         errors = {
             name: factor.metres - math.dist(beacons[name].position, poses[factor.pose][:2])
@@ -95,4 +113,4 @@ def _add_residuals(
         }
         best = min(names, key=lambda name: abs(errors[name]), default=None)
         if best is not None and beacons[best].resolved:
-            history.add_residual(pose_number(factor.pose), best, errors[best])
+            history.add_residual(graph.times[factor.pose], best, errors[best])

@@ -8,7 +8,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Update
 from nfisam_ros.frontend.snapshot import Estimate, Snapshot
-from nfisam_ros.view.picture import beacon_clouds
+from nfisam_ros.view.picture import Team, beacon_clouds
 
 FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter of them.
 FRAME_POINTS = 4_000  # Of all beacons together.
@@ -24,8 +24,8 @@ class Frame(NamedTuple):
 
     stamp: float
     keyframes: int
-    trajectory: Array  # (n, 3), thinned.
-    pose_cloud: Array  # (n, 2) samples of the newest pose.
+    paths: Mapping[str, Array]  # Each robot's (n, 3) poses, thinned.
+    pose_cloud: Array  # (n, 2) samples of each robot's newest pose.
     beacons: Mapping[str, Beacon]
     clouds: Mapping[str, Array]
     calibration: Mapping[str, Estimate]
@@ -34,6 +34,13 @@ class Frame(NamedTuple):
 def thinned(rows: Array, limit: int) -> Array:
     """A copy of at most `limit` evenly spaced rows, the first and the last among them."""
     return rows[np.linspace(0, len(rows) - 1, min(limit, len(rows))).round().astype(int)]
+
+
+def thinned_paths(poses: Array, team: Team | None, limit: int) -> dict[str, Array]:
+    """Each robot's poses, about `limit` in all. A lone robot's name is empty."""
+    if not team:
+        return {"": thinned(poses, limit)}
+    return {name: thinned(poses[rows], max(limit // len(team), 2)) for name, rows in team.items()}
 
 
 class History:
@@ -69,25 +76,26 @@ class History:
             gap = 1 + self._now // FADE
         return self._now - self._framed >= gap * self._frame_stride
 
-    def add_frame(self, snapshot: Snapshot) -> None:
+    def add_frame(self, snapshot: Snapshot, team: Team | None = None) -> None:
         """Keep the little that a frame needs of a snapshot with at least one pose."""
         before = _unresolved(self.frames[-1].beacons) if self.frames else set()
         if _unresolved(snapshot.beacons) - before:
             self._opened = self._now
         self._framed = self._now
-        if len(self.frames) == 1 and not self.frames[0].beacons:
-            self.frames.clear()  # The slider starts at the first ring.
+        if (snapshot.beacons or not team) and not any(frame.beacons for frame in self.frames):
+            self.frames.clear()  # The slider starts at the first ring. A team needs no beacon.
         if len(self.frames) >= FRAMES:
             # The opening stays whole, because that is where rings turn into points.
             del self.frames[FRAMES // 4 :: 2]
             self._frame_stride *= 2
         trajectory = snapshot.trajectory
-        newest = snapshot.samples.get(trajectory.names[-1], np.empty((0, 3)))
+        ends = [rows[-1] for rows in team.values()] if team else [-1]
+        newest = [snapshot.samples.get(trajectory.names[end], np.empty((0, 3))) for end in ends]
         frame = Frame(
             stamp=float(trajectory.stamps[-1]),
             keyframes=len(trajectory.stamps),
-            trajectory=thinned(trajectory.poses, FRAME_POSES),
-            pose_cloud=newest[: FRAME_SAMPLES // 2, :2].copy(),
+            paths=thinned_paths(trajectory.poses, team, FRAME_POSES),
+            pose_cloud=np.vstack([rows[: FRAME_SAMPLES // 2, :2] for rows in newest]),
             beacons=snapshot.beacons,
             clouds=_clouds(snapshot.samples, snapshot.beacons),
             calibration=snapshot.calibration,

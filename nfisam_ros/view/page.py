@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned
-from nfisam_ros.view.picture import TrueMap
-from nfisam_ros.view.style import colours
+from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned, thinned_paths
+from nfisam_ros.view.picture import Team, TrueMap
+from nfisam_ros.view.style import colours, robot_colours
 
 UPDATE_POINTS = 4_000
 SCRIPTS = ("plot.js", "map.js", "report.js")
@@ -28,11 +28,14 @@ def write_page(
     odometry: Array,
     updates: Array,
     truth: TrueMap | None = None,
+    team: Team | None = None,
+    timed: bool = True,
 ) -> None:
     """Write the report.
 
     `summary` is report.json without its long lists. `trajectory` and `odometry` are (n, 3) poses,
-    and `updates` has rows of stamp, seconds and flow cliques.
+    and `updates` has rows of stamp, seconds and flow cliques. Stamps are seconds if `timed`, and
+    otherwise the poses' numbers.
     """
     names = {*summary["beacons"], *(name for frame in history.frames for name in frame.beacons)}
     colour_of = colours(names)
@@ -40,8 +43,12 @@ def write_page(
     for stamp, name, error in history.residuals:
         residuals.get(name, []).append((stamp, error))
     data = {
-        # Beacons go in lists: to JavaScript, a key such as `__proto__` is more than text.
-        "summary": {key: value for key, value in summary.items() if key != "beacons"},
+        # Names go in lists: to JavaScript, a key such as `__proto__` is more than text.
+        "summary": {k: value for k, value in summary.items() if k not in ("beacons", "robots")},
+        "robots": [
+            {"name": name, "colour": colour, **summary["robots"][name]}
+            for name, colour in robot_colours(team or ()).items()
+        ],
         "beacons": [
             {
                 "name": name,
@@ -52,8 +59,9 @@ def write_page(
             for name, colour in colour_of.items()
         ],
         "frames": [_frame(frame, list(colour_of)) for frame in history.frames],
-        "trajectory": _pack(thinned(trajectory, PATH_POINTS)),
-        "odometry": _pack(thinned(odometry, PATH_POINTS)),
+        "trajectory": _paths(thinned_paths(trajectory, team, PATH_POINTS)),
+        "odometry": _paths(thinned_paths(odometry, team, PATH_POINTS)),
+        "timed": timed,
         "truth": None if truth is None else _truth(truth),
         "updates": _updates(updates),
     }
@@ -89,6 +97,14 @@ def _rounded(values: Any, digits: int = 3) -> list[float]:
     return [round(float(value), digits) for value in np.nan_to_num(values)]
 
 
+def _paths(paths: Mapping[str, Array]) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "points": _pack(poses), "pose": _rounded(poses[-1])}
+        for name, poses in paths.items()
+        if len(poses)
+    ]
+
+
 def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
     beacons = [
         {
@@ -103,8 +119,7 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
     return {
         "stamp": float(frame.stamp),
         "keyframes": frame.keyframes,
-        "pose": _rounded(frame.trajectory[-1]),
-        "path": _pack(frame.trajectory),
+        "paths": _paths(frame.paths),
         "cloud": _pack(frame.pose_cloud),
         "beacons": beacons,
         "calibration": {name: _rounded(value, 7) for name, value in frame.calibration.items()},
@@ -113,7 +128,7 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
 
 def _truth(truth: TrueMap) -> dict[str, Any]:
     return {
-        "path": _pack(thinned(truth.positions, PATH_POINTS)),
+        "paths": [_pack(thinned(path, PATH_POINTS)) for path in truth.paths],
         "beacons": [_rounded(place) for place in truth.beacons.values()],
     }
 

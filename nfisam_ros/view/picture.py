@@ -1,7 +1,7 @@
 """The posterior as one picture."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -12,18 +12,21 @@ from matplotlib.patheffects import withStroke
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
-from nfisam_ros.view.style import GRID, INK, MUTED, colours
+from nfisam_ros.view.style import GRID, INK, MUTED, colours, robot_colours
 
 POSE_POINTS = 20_000  # More only hide each other.
 BEACON_POINTS = 2_000
+NAMED_ROBOTS = 10  # More would share colours, and the legend would crowd out the map.
 LABEL_LENGTH = 24
+
+Team = Mapping[str, list[int]]  # Each robot's rows of a trajectory. It is empty for a lone robot.
 
 
 class TrueMap(Protocol):
     """Ground truth, already in the map frame."""
 
     @property
-    def positions(self) -> Array: ...
+    def paths(self) -> Sequence[Array]: ...
 
     @property
     def beacons(self) -> Mapping[str, Array]: ...
@@ -35,6 +38,7 @@ def draw_posterior(
     samples: Mapping[str, Array],
     beacons: Mapping[str, Beacon],
     truth: TrueMap | None = None,
+    team: Team | None = None,
 ) -> None:
     """Write a PNG of the (n, 3) mean trajectory and the samples. Any of them may be empty.
 
@@ -45,7 +49,7 @@ def draw_posterior(
     _draw_pose_samples(axes, [rows for rows in samples.values() if rows.shape[1] == 3])
     if truth is not None:
         _draw_truth(axes, truth)
-    draw_map(axes, trajectory, beacon_clouds(samples, beacons), beacons, colours(beacons))
+    draw_map(axes, trajectory, beacon_clouds(samples, beacons), beacons, colours(beacons), team)
     resolved = sum(beacon.resolved for beacon in beacons.values())
     title = f"Poses: {len(trajectory):,}     Beacons resolved: {resolved} of {len(beacons)}"
     axes.set_title(title, loc="left", color=INK, fontsize=11)
@@ -75,6 +79,7 @@ def draw_map(
     clouds: Mapping[str, Array],
     beacons: Mapping[str, Beacon],
     colour_of: Mapping[str, str],
+    team: Team | None = None,
 ) -> None:
     """Draw the mean trajectory, the clouds of samples, and the beacons' names."""
     axes.grid(color=GRID)
@@ -82,18 +87,28 @@ def draw_map(
     axes.tick_params(colors=MUTED, labelcolor=INK, labelsize=9, length=0)
     for spine in axes.spines.values():
         spine.set_color(GRID)
+    if team:
+        for index, (robot, colour) in enumerate(robot_colours(team).items()):
+            label = f"robot {_literal(robot)}" if index < NAMED_ROBOTS else None
+            _draw_path(axes, trajectory[team[robot]], colour, label)
+    elif len(trajectory):
+        _draw_path(axes, np.asarray(trajectory), INK, "mean trajectory")
     if len(trajectory):
-        x, y, heading = np.asarray(trajectory).T
-        axes.plot(x, y, color=INK, linewidth=0.9, label="mean trajectory", zorder=3)
-        axes.plot(x[0], y[0], "o", color=INK, markerfacecolor="white", label="start", zorder=4)
-        tip = np.exp(1j * heading[-1]) * np.array([1, -0.7 + 0.6j, -0.35, -0.7 - 0.6j, 1])
-        robot = list(zip(tip.real, tip.imag, strict=True))
-        axes.plot(x[-1], y[-1], marker=robot, markersize=13, color=INK, zorder=4)
+        axes.plot([], [], "o", color=INK, markerfacecolor="white", label="start")
     for name, cloud in clouds.items():
         x, y = cloud[:BEACON_POINTS].T
         axes.scatter(x, y, s=6, color=colour_of[name], alpha=0.4, linewidths=0, zorder=2)
     for name, beacon in beacons.items():
         _mark_beacon(axes, name, beacon, colour_of[name], 10 if len(beacons) <= 30 else 6)
+
+
+def _draw_path(axes: Axes, poses: Array, colour: str, label: str | None) -> None:
+    x, y, heading = poses.T
+    axes.plot(x, y, color=colour, linewidth=0.9, label=label, zorder=3)
+    axes.plot(x[0], y[0], "o", color=colour, markerfacecolor="white", zorder=4)
+    tip = np.exp(1j * heading[-1]) * np.array([1, -0.7 + 0.6j, -0.35, -0.7 - 0.6j, 1])
+    robot = list(zip(tip.real, tip.imag, strict=True))
+    axes.plot(x[-1], y[-1], marker=robot, markersize=13, color=colour, zorder=4)
 
 
 def _mark_beacon(axes: Axes, name: str, beacon: Beacon, colour: str, size: int) -> None:
@@ -133,7 +148,9 @@ def _draw_pose_samples(axes: Axes, poses: list[Array]) -> None:
 
 
 def _draw_truth(axes: Axes, truth: TrueMap) -> None:
-    axes.plot(*truth.positions.T, color="#e0a030", linewidth=1.6, label="true path", zorder=2.5)
+    for index, path in enumerate(truth.paths):
+        label = None if index else "true path"
+        axes.plot(*path.T, color="#e0a030", linewidth=1.6, label=label, zorder=2.5)
     if truth.beacons:
         places = np.array(list(truth.beacons.values()))
         axes.plot(*places.T, "+", color=INK, markersize=12, label="true beacons", zorder=5.5)

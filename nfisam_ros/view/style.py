@@ -17,6 +17,11 @@ def in_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
 
 
+def robot_colours(names: Iterable[str]) -> dict[str, str]:
+    """A colour for each robot of a team, from the end of the palette that beacons reach last."""
+    return dict(zip(in_order(names), cycle(PALETTE[::-1])))
+
+
 def colours(names: Iterable[str]) -> dict[str, str]:
     """A colour for each beacon, in order."""
     return dict(zip(in_order(names), cycle(PALETTE)))

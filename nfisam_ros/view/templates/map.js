@@ -5,6 +5,9 @@ const DIAMOND = [[6, 0], [0, 6], [-6, 0], [0, -6]];
 const LOOK_AHEAD = 8; // Frames that the view also holds, so that it does not jump at each one.
 const FRAME_MILLISECONDS = 140;
 
+// A lone robot has no entry.
+const robotNamed = (data, name) => data.robots.find((robot) => robot.name === name);
+
 class MapView {
   constructor(data) {
     this.data = data;
@@ -21,7 +24,8 @@ class MapView {
   extent(frame) {
     const clouds = [frame.cloud, ...frame.beacons.map((beacon) => beacon.cloud)].map(unpack);
     const bulk = clouds.filter((cloud) => cloud.length).flatMap((cloud) => corners(boxOf(cloud, 0.02)));
-    return boxOf([...unpack(frame.path), ...bulk, ...frame.beacons.map((beacon) => beacon.at)]);
+    const paths = frame.paths.flatMap((path) => unpack(path.points));
+    return boxOf([...paths, ...bulk, ...frame.beacons.map((beacon) => beacon.at)]);
   }
 
   listen() {
@@ -81,8 +85,12 @@ class MapView {
     const named = frame.beacons.map((beacon) => ({ ...this.data.beacons[beacon.index], ...beacon }));
     for (const beacon of named) plot.dots(unpack(beacon.cloud), beacon.colour, 1.9, 0.5);
     plot.dots(unpack(frame.cloud), MUTED, 1.5, 0.35);
-    plot.line(unpack(frame.path), INK, 1.1);
-    plot.marker(frame.pose, ROBOT, INK, frame.pose[2]);
+    for (const { name, points, pose } of frame.paths) {
+      const robot = robotNamed(this.data, name), colour = robot?.colour ?? INK;
+      plot.line(unpack(points), colour, 1.1);
+      plot.marker(pose, ROBOT, colour, pose[2]);
+      if (robot) plot.label(pose, name, colour, 13);
+    }
     for (const beacon of named.filter((beacon) => beacon.resolved)) {
       plot.marker(beacon.at, DIAMOND, beacon.colour);
       plot.label(beacon.at, beacon.name, beacon.colour, named.length > 30 ? 9 : 13);
@@ -92,8 +100,8 @@ class MapView {
   }
 
   describe(frame, named) {
-    const { summary } = this.data, isLog = summary.command === "replay";
-    const clock = isLog ? `${(frame.stamp - summary.start).toFixed(1)} s` : `Pose ${frame.stamp}`;
+    const { summary, timed } = this.data;
+    const clock = timed ? `${(frame.stamp - summary.start).toFixed(1)} s` : `Pose ${frame.stamp}`;
     byId("clock").textContent = clock;
     this.slider.setAttribute("aria-valuetext", clock);
     byId("progress").textContent = `Keyframes so far: ${count(frame.keyframes)}`;

@@ -33,8 +33,7 @@ const row = (cells, tag = "td") => element("tr", cells.map((cell) => element(tag
 class Report {
   constructor(data) {
     Object.assign(this, { data, summary: data.summary, painters: [] });
-    this.isLog = this.summary.command === "replay";
-    this.origin = this.isLog ? this.summary.start : 0;
+    this.origin = data.timed ? this.summary.start : 0;
     for (const part of ["header", "map", "paths", "beacons", "residuals", "calibration", "updates", "counts"]) {
       this[part]();
     }
@@ -51,7 +50,7 @@ class Report {
 
   timePlot(canvas, low, high, options = {}) {
     const span = padded(this.summary.start - this.origin, this.summary.end - this.origin, 0.02, 1);
-    return new Plot(canvas, [...span, low, high], { xUnit: this.isLog ? " s" : "", ...options });
+    return new Plot(canvas, [...span, low, high], { xUnit: this.data.timed ? " s" : "", ...options });
   }
 
   timed(packed) {
@@ -69,9 +68,10 @@ class Report {
       ["Trajectory error", summary.trajectory_error != null && metres(summary.trajectory_error)],
       ["Online error", summary.online_error != null && metres(summary.online_error)],
       ["Beacons resolved", `${beacons.filter((beacon) => beacon.final.resolved).length} of ${beacons.length}`],
+      ["Robots", this.data.robots.length && count(this.data.robots.length)],
       ["Keyframes", count(summary.keyframes)],
       ["Ranges used", count(summary.counts.ranges.used)],
-      ["Length of the log", this.isLog && duration(summary.end - summary.start)],
+      ["Length of the log", this.data.timed && duration(summary.end - summary.start)],
       ["Time in updates", duration(summary.update_seconds)],
     ];
     byId("tiles").append(...tiles.filter(([, value]) => value).map(([label, value]) =>
@@ -88,16 +88,20 @@ class Report {
   }
 
   paths() {
-    const { truth, trajectory, odometry } = this.data, truePath = unpack(truth?.path);
-    const paths = [["Estimate", unpack(trajectory), BLUE], ["Raw odometry", unpack(odometry), RED]];
-    const box = boxOf([...paths[0][1], ...paths[1][1], ...truePath]);
+    const { truth, trajectory, odometry, robots } = this.data, truePaths = truth?.paths.map(unpack) ?? [];
+    const box = boxOf([...[...trajectory, ...odometry].flatMap((path) => unpack(path.points)), ...truePaths.flat()]);
     if (truth) byId("paths-note").append(" The truth, in grey, is aligned to the estimate.");
-    for (const [name, path, colour] of paths) {
-      this.figure("paths", nameTag({ name, colour }), (canvas) => {
+    byId("robots").append(...robots.map((robot) => row([nameTag(robot), `${count(robot.keyframes)} keyframes`,
+      robot.trajectory_error == null ? "" : `error ${metres(robot.trajectory_error)}`])));
+    for (const [name, paths, colour] of [["Estimate", trajectory, BLUE], ["Raw odometry", odometry, RED]]) {
+      this.figure("paths", nameTag({ name, colour: robots.length ? INK : colour }), (canvas) => {
         const plot = new Plot(canvas, box, { equal: true, xUnit: " m" });
-        plot.line(truePath, "#c9d1d9", 3);
-        plot.line(path, colour, 1.1);
-        plot.dots(path.slice(0, 1), INK, 4);
+        for (const path of truePaths) plot.line(path, "#c9d1d9", 3);
+        for (const path of paths) {
+          const points = unpack(path.points);
+          plot.line(points, robotNamed(this.data, path.name)?.colour ?? colour, 1.1);
+          plot.dots(points.slice(0, 1), INK, 4);
+        }
       });
     }
   }
