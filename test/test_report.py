@@ -46,7 +46,8 @@ if (slider) {
   seen.playing = [slider.value, texts("#play")[0]];
   after("play");
 }
-for (const query of ["#beacons .name", "#residuals .name", "#counts td", "#warnings li", "dd", "b"])
+const names = ["#beacons .name", "#residuals .name", "#robots .name"];
+for (const query of [...names, "#counts td", "#warnings li", "dd", "b"])
   seen[query] = texts(query);
 seen.requests = performance.getEntriesByType("resource").length;
 document.body.textContent = JSON.stringify(seen);
