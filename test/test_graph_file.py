@@ -99,6 +99,7 @@ def test_other_forms_and_other_truths_give_the_same_factors(tmp_path, text):
         ("4.125", "nan", "10: the range must be finite"),
         ("4.125", "-4", "10: the range must be positive"),
         ("4.125", "4,125", "10: '4,125' may mark thousands or decimals"),
+        ("4.125 0.5", "4,125 1,234.5", "10: 4.125 may mark thousands or decimals"),
         ("4.125 0.5", "4.125 0", "10: the sigma must be positive"),
         ("4.125 0.5", "4.125", "10: the line ends where the sigma"),
         ("4.125 0.5", "4.125 0.5 7", "10: '7' follows the end"),

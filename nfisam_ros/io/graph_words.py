@@ -2,6 +2,7 @@
 
 import csv
 import re
+from array import array
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,9 +27,13 @@ class Words:
     """The words of one line, taken from the left."""
 
     def __init__(
-        self, words: list[str], line: int, numbers: Numbers, poses: Collection[str] = ()
+        self,
+        words: list[str],
+        line: int,
+        number: Callable[[str, int], float],
+        poses: Collection[str],
     ) -> None:
-        self.left, self.line, self._numbers, self._poses = words[::-1], line, numbers, poses
+        self.left, self.line, self._number, self._poses = words[::-1], line, number, poses
         self.variables: list[Variable] = []  # Those taken so far.
         self.guessed: list[str] = []  # Those taken for beacons, though the line does not say so.
 
@@ -61,7 +66,7 @@ class Words:
         return self.variable(Point)
 
     def values(self, count: int, what: str) -> Array:
-        return np.array([self._numbers.add(self.take(what), self.line) for _ in range(count)])
+        return np.array([self._number(self.take(what), self.line) for _ in range(count)])
 
     def finite(self, count: int, what: str) -> Array:
         values = self.values(count, what)
@@ -106,11 +111,16 @@ class Items:
 
 def parse_lines(path: str | Path, add: Callable[[Items, Words], None]) -> Items:
     """Let `add` take the words of every line that is not blank or a comment."""
-    items, numbers = Items(), Numbers()
+    items, numbers, taken, taken_on = Items(), Numbers(), array("d"), array("q")
+
+    def number(text: str, line: int) -> float:
+        taken.append(numbers.add(text, line))
+        taken_on.append(line)
+        return taken[-1]
 
     def parse(line: int, text: str, poses: Collection[str] = ()) -> list[str]:
         try:
-            words = Words(_split(text), line, numbers, poses)
+            words = Words(_split(text), line, number, poses)
             if words.left:
                 add(items, words)
             if words.left:
@@ -128,7 +138,10 @@ def parse_lines(path: str | Path, add: Callable[[Items, Words], None]) -> Items:
     for line, text, names in guesses:
         if not poses.isdisjoint(names):
             parse(line, text, poses)
-    numbers.finish(path, ())
+    # The items are made by now, so a mark that turns out to part thousands comes too late.
+    if len(late := np.flatnonzero(np.abs(numbers.finish(path, ())) > np.abs(taken))):
+        cause = f"{taken[late[0]]:.3f} may mark thousands or decimals; write no marks for thousands"
+        raise fault(path, taken_on[late[0]], cause)
     return items
 
 
