@@ -17,7 +17,6 @@ from matplotlib.figure import Figure
 
 from benchmarks import scoring
 from benchmarks.peers import Isam2
-from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.solver import Solver
@@ -56,16 +55,11 @@ def run(graph: str, seed: int = 0, mode: str = "auto", until: str | None = None)
 
 
 def _aligned(graph: str, estimate: Mapping[Any, Array]) -> tuple[Array, Array]:
-    """The estimated positions, moved onto the true ones, and those."""
-    truth = read_graph_truth(scoring.graph_path(graph))
-    poses = [name for name, value in estimate.items() if len(value) == 3]
-    found, true = (np.array([values[pose][:2] for pose in poses]) for values in (estimate, truth))
-    return se2.transform(se2.align(found, true), found), true
+    return scoring.aligned(estimate, read_graph_truth(scoring.graph_path(graph)))
 
 
 def _error(graph: str, estimate: Mapping[Any, Array]) -> float:
-    found, true = _aligned(graph, estimate)
-    return round(float(np.sqrt(((found - true) ** 2).sum(1).mean())), 3)
+    return scoring.trajectory_error(estimate, read_graph_truth(scoring.graph_path(graph)))
 
 
 def _convergence(graph: str, seeds: Sequence[int]) -> dict[str, Any]:

@@ -8,18 +8,20 @@ import gtsam
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, PointPrior, PosePrior, Range, RelativePose
+from nfisam_ros.core.factors import Distance, Factor, PointPrior, PosePrior, Range, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 WIDE_PRIOR = 100.0  # Metres. Without one, a beacon with a single range makes iSAM2 fail.
+START_PRIOR = 1.0  # Metres and radians, for a robot's start. One of 100 m makes it fail too.
 
 
 class Isam2:
     """iSAM2 with its default settings. A new pose starts from odometry.
 
     A new beacon starts at its entry in `starts`, or else at a random bearing on its first ring.
-    As in the paper, it gets a wide prior there.
+    As in the paper, it gets a wide prior there. A pose with no odometry starts at its entry,
+    and gets a prior too.
     """
 
     def __init__(self, starts: Mapping[str, Array] | None = None, seed: int = 0) -> None:
@@ -43,7 +45,7 @@ class Isam2:
     def estimate(self) -> dict[Variable, Array]:
         """Every variable's current value, in the order they came."""
         values = self._isam.calculateEstimate()
-        return {variable: self._read(variable, values) for variable in self._keys}
+        return {variable: read(variable, key, values) for variable, key in self._keys.items()}
 
     def sample(self, n: int) -> dict[Variable, Array]:
         """Joint samples of the Gaussian about the estimate. It is dense, so for small graphs."""
@@ -61,13 +63,18 @@ class Isam2:
         return samples
 
     def _introduce(self, variable: Variable, factor: Factor, graph: Any, guesses: Any) -> None:
-        others = {v: self._current(v, guesses) for v in factor.variables if v != variable}
+        known_poses = (v for v in factor.variables if isinstance(v, Pose) and v in self._keys)
+        others: dict[Variable, Array] = {v: self._current(v, guesses) for v in known_poses}
         key = self._keys[variable] = len(self._keys)
-        if isinstance(factor, RelativePose):
+        if isinstance(factor, RelativePose) and others:
             forwards = variable == factor.variables[1]
             motion = factor.measurement if forwards else se2.inverse(factor.measurement)
             (known,) = others.values()
             guesses.insert(key, gtsam.Pose2(*se2.compose(known, motion)))
+        elif isinstance(variable, Pose) and not isinstance(factor, PosePrior):
+            guesses.insert(key, gtsam.Pose2(*self._starts[variable]))
+            spread = START_PRIOR**2 * np.eye(3)
+            graph.add(gtsam_factor(PosePrior(variable, self._starts[variable], spread), self._keys))
         elif isinstance(factor, Range):
             rows = {v: value[None] for v, value in others.items()}
             guess = self._starts.get(variable, factor.sample(variable, rows, 1, self._rng)[0])
@@ -82,15 +89,17 @@ class Isam2:
     def _current(self, variable: Variable, guesses: Any) -> Array:
         key = self._keys[variable]
         if guesses.exists(key):
-            return self._read(variable, guesses)
+            return read(variable, key, guesses)
         pose = self._isam.calculateEstimatePose2(key)
         return np.array([pose.x(), pose.y(), pose.theta()])
 
-    def _read(self, variable: Variable, values: Any) -> Array:
-        if not isinstance(variable, Pose):
-            return values.atPoint2(self._keys[variable])
-        pose = values.atPose2(self._keys[variable])
-        return np.array([pose.x(), pose.y(), pose.theta()])
+
+def read(variable: Variable, key: int, values: Any) -> Array:
+    """A variable's value among GTSAM's."""
+    if not isinstance(variable, Pose):
+        return values.atPoint2(key)
+    pose = values.atPose2(key)
+    return np.array([pose.x(), pose.y(), pose.theta()])
 
 
 def gtsam_factor(factor: Factor, keys: Mapping[Variable, int]) -> Any:
@@ -109,4 +118,7 @@ def gtsam_factor(factor: Factor, keys: Mapping[Variable, int]) -> Any:
             raise ValueError("GTSAM's range has no outliers, antenna or height")
         sigma = gtsam.noiseModel.Isotropic.Sigma(1, factor.sigma)
         return gtsam.RangeFactor2D(first, others[0], factor.metres, sigma)
+    if isinstance(factor, Distance) and all(isinstance(v, Pose) for v in factor.variables):
+        sigma = gtsam.noiseModel.Isotropic.Sigma(1, factor.sigma)
+        return gtsam.RangeFactorPose2(first, others[0], factor.metres, sigma)
     raise ValueError(f"GTSAM has no equal of this {type(factor).__name__}")

@@ -3,7 +3,8 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
@@ -55,11 +57,36 @@ def reference(graph: str, pose: str) -> dict[str, Array]:
 
 def score(graph: str, pose: str, samples: Samples) -> Score:
     """`c2st_worst`, `worst`, `c2st_mean`, `lost`, `excess` and `mmd`, by the data's own tool."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "samples.npz"
-        arrays: dict[str, Any] = {str(name): rows for name, rows in samples.items()}
-        np.savez(path, **arrays)
+    with _saved(samples) as path:
         return _tool().score(graph_path(graph), _reference_path(graph, pose), path)
+
+
+def general_graphs() -> list[str]:
+    """The small graphs with other ambiguities than a beacon's ring."""
+    return sorted(path.stem for path in (shared_folder() / "data" / "general").glob("*.fg"))
+
+
+def general_path(graph: str) -> Path:
+    return shared_folder() / "data" / "general" / f"{graph}.fg"
+
+
+def general_score(graph: str, samples: Samples) -> Score:
+    """`c2st_worst`, `worst`, `lost` and `excess` of a general graph, by the data's own tool."""
+    with _saved(samples) as path:
+        return _tool("score_general").score(general_path(graph), path)
+
+
+def aligned(estimate: Samples, truth: Samples) -> tuple[Array, Array]:
+    """The estimated positions of all poses, moved as one onto the true ones, and those."""
+    poses = [name for name, value in estimate.items() if len(value) == 3]
+    found, true = (np.array([values[pose][:2] for pose in poses]) for values in (estimate, truth))
+    return se2.transform(se2.align(found, true), found), true
+
+
+def trajectory_error(estimate: Samples, truth: Samples) -> float:
+    """The RMS distance in metres between the `aligned` positions."""
+    found, true = aligned(estimate, truth)
+    return round(float(np.sqrt(((found - true) ** 2).sum(1).mean())), 3)
 
 
 def joint_mmd(graph: str, pose: str, samples: Samples) -> float:
@@ -80,8 +107,17 @@ def _reference_path(graph: str, pose: str) -> Path:
     return shared_folder() / "data" / "posteriors" / f"{graph}.{pose}.npz"
 
 
-def _tool() -> ModuleType:
+@contextmanager
+def _saved(samples: Samples) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "samples.npz"
+        arrays: dict[str, Any] = {str(name): rows for name, rows in samples.items()}
+        np.savez(path, **arrays)
+        yield path
+
+
+def _tool(name: str = "score_posterior") -> ModuleType:
     tools = str(shared_folder() / "tools")
     if tools not in sys.path:
         sys.path.append(tools)
-    return import_module("score_posterior")
+    return import_module(name)
