@@ -213,3 +213,12 @@ def test_the_history_is_bounded_and_loses_no_beacon():
         stamps = [stamp for stamp, beacon, _ in history.residuals if beacon == name]
         assert len(stamps) <= limits.RESIDUALS / 2
         assert np.histogram(stamps, 10)[0].min() > len(stamps) / 12
+
+
+def test_frames_without_beacons_are_kept_until_the_first_ring():
+    history = History()
+    for count in 1, 2, 3:
+        history.add_frame(snapshot(count, names=[]))
+    assert [frame.keyframes for frame in history.frames] == [1, 2, 3]
+    history.add_frame(snapshot(4, ["a"]))
+    assert [frame.keyframes for frame in history.frames] == [4]

@@ -82,8 +82,8 @@ class History:
         if _unresolved(snapshot.beacons) - before:
             self._opened = self._now
         self._framed = self._now
-        if (snapshot.beacons or not team) and not any(frame.beacons for frame in self.frames):
-            self.frames.clear()  # The slider starts at the first ring. A team needs no beacon.
+        if snapshot.beacons and not any(frame.beacons for frame in self.frames):
+            self.frames.clear()  # The slider starts at the first ring, if there is one.
         if len(self.frames) >= FRAMES:
             # The opening stays whole, because that is where rings turn into points.
             del self.frames[FRAMES // 4 :: 2]
