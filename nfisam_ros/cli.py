@@ -82,12 +82,6 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("source", metavar="GRAPH", help="a .fg file, or a planar .pyfg file")
     _add_results(solve)
     solve.add_argument("--until", metavar="POSE", help="stop after the step that holds this pose")
-    solve.add_argument(
-        "--mode",
-        choices=("auto", "paper"),
-        default="auto",
-        help="paper is the published method, as a baseline (default: auto)",
-    )
     _add_solver(solve)
 
     replay = command("replay", "map from a log of odometry and ranges, as the node would")
@@ -123,6 +117,11 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
 def _add_solver(parser: argparse.ArgumentParser) -> None:
     """An option that stands for a setting has its name as `dest`, and leaves the check to it."""
     add = parser.add_argument_group("solver").add_argument
+    add(
+        "--mode",
+        choices=("auto", "paper"),
+        help="paper is the published method, as a baseline (default: auto)",
+    )
     add("--samples", metavar="N", help="joint samples to write (default: 1000)")
     add("--seed", metavar="N", help="the same seed gives the same result (default: 0)")
     add(

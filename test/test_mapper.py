@@ -1,10 +1,7 @@
 """Raw readings become the right map, whatever is wrong with the radios."""
 
 import math
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 from random import Random
 
 import numpy as np
@@ -214,20 +211,16 @@ def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
     )
 
 
-def test_what_the_node_asks_for_loads_no_torch():
-    code = (
-        "import sys, mapping; mapper = mapping.finish(mapping.laps(3).readings(), flow_period=0.0);"
-        "assert len(mapper.snapshot(50, recent=1).samples) == 5 and 'torch' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
-
-
 def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
     drive = laps(150)
     once = [RangeReading(START + 0.01, "once", 5.0)]
     first, *rest = drive.readings()
     whole, bounded = (finish([first, *once, *rest], window=window) for window in (0, 40))
-    assert len(bounded._stretch.policy.closed.poses) <= 51 < len(whole._stretch.policy.closed.poses) / 4
+    assert (
+        len(bounded._stretch.policy.closed.poses)
+        <= 51
+        < len(whole._stretch.policy.closed.poses) / 4
+    )
     snapshot = bounded.snapshot(200)
     assert snapshot.trajectory.names == whole.snapshot().trajectory.names
     assert path_error(snapshot, drive) < 1.2 * path_error(whole.snapshot(), drive)

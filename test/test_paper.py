@@ -12,8 +12,8 @@ from nfisam_ros.core.factors import (
     RelativePose,
 )
 from nfisam_ros.core.paper import clique as paper_clique
-from nfisam_ros.core.paper.refine import refine_samples
-from nfisam_ros.core.paper.solver import PaperSolver
+from nfisam_ros.core.sampling.refine import refine_samples
+from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.errors import InputError
 
@@ -27,7 +27,7 @@ START = PosePrior(X[0], [0, 0, 0], NOISE)
 def solver(monkeypatch):
     """With little training: these graphs test the algorithms, and the closed form fits them."""
     monkeypatch.setattr(paper_clique, "TRAINING_STEPS", 5)
-    return PaperSolver(np.random.default_rng(0))
+    return Solver("paper")
 
 
 def drive(i, motion=(2, 0, 0), **options):
@@ -71,18 +71,18 @@ def test_an_update_leaves_unaffected_cliques_untouched(solver):
     solver.update([START, Range(X[0], A, 5.0, 0.3)])
     for i in range(1, 6):
         solver.update([drive(i)])
-    before = {pose: solver.tree.clique_of[pose] for pose in X[:4]}
+    before = {pose: solver._policy.graph.tree.clique_of[pose] for pose in X[:4]}
     densities = {pose: clique.density for pose, clique in before.items()}
     update = solver.update([drive(6), Range(X[6], A, 9.0, 0.3)])
     assert (update.flow_cliques, update.affine_cliques) == (2, 0)
     for pose, clique in before.items():
-        assert solver.tree.clique_of[pose] is clique
+        assert solver._policy.graph.tree.clique_of[pose] is clique
         assert clique.density is densities[pose]
 
 
 def test_a_flow_is_triangular_in_observations_separator_and_frontals(solver):
     solver.update([START, Range(X[0], A, 5.0, 0.3), Range(X[0], A, 5.2, 0.3), drive(1), drive(2)])
-    sampler = solver.tree.clique_of[X[0]].density.sampler
+    sampler = solver._policy.graph.tree.clique_of[X[0]].density
     assert (sampler.separator, sampler.frontals) == ((X[1], A), (X[0],))
     x = sampler.flow.sample(20, np.random.default_rng(0))
     assert x.shape[1] == 1 + 5 + 3
@@ -131,6 +131,7 @@ def test_two_drives_that_share_only_a_beacon_both_inform_it(solver):
     steps = [[factor] for factor in proposal.values()]
     steps += [[Range(X[1], A, 4.5, 0.2)], [Range(X[2], A, 6.5, 0.2)]]
     assert_matches_importance_sampling(solver, steps, proposal)
+    assert max(len(clique.children) for clique in solver._policy.graph.tree.top_down()) > 1
 
 
 class Tape(Factor):
@@ -160,7 +161,7 @@ def test_a_new_kind_of_factor_may_join_a_beacon_that_no_pose_has_heard(solver):
 def test_asking_for_samples_does_not_change_later_ones():
     results = []
     for asks in (False, True):
-        solver = PaperSolver(np.random.default_rng(0))
+        solver = Solver("paper")
         solver.update([START])
         if asks:
             solver.sample(10, refine=True)
@@ -195,20 +196,20 @@ def test_what_cannot_be_drawn_is_refused_in_one_line_and_changes_nothing(solver,
         solver.update(factors)
     assert "\n" not in str(error.value)
     solver.update([drive(1)])
-    assert list(solver.sample(5, refine=True)) == [X[0], X[1], A]
+    assert set(solver.sample(5, refine=True)) == {X[0], X[1], A}
 
 
 def test_factors_may_come_in_any_order(solver):
     solver.update([Range(X[2], A, 5.0, 0.1), drive(2), drive(1), START])
     samples = solver.sample(500, refine=False)
-    assert list(samples) == [X[0], X[1], X[2], A]
+    assert set(samples) == {X[0], X[1], X[2], A}
     assert samples[X[2]].mean(0) == pytest.approx([4, 0, 0], abs=0.05)
 
 
 def test_refining_brings_wrong_samples_to_the_posterior():
     rng = np.random.default_rng(0)
     values = {X[0]: np.tile([0.3, 0.0, 0.05], (2000, 1)), A: np.tile([5.8, 0.0], (2000, 1))}
-    refine_samples(values, [START, Range(X[0], A, 5.0, 0.2)], rng)
+    refine_samples(values, [START, Range(X[0], A, 5.0, 0.2)], rng, 20, jumps=True)
     reach = np.hypot(*(values[A] - values[X[0]][:, :2]).T)
     assert (reach.mean(), reach.std()) == pytest.approx((5.008, 0.2), abs=0.02)
     assert values[X[0]].std(0) == pytest.approx([0.1, 0.1, 0.02], rel=0.1)
@@ -216,7 +217,7 @@ def test_refining_brings_wrong_samples_to_the_posterior():
 
 
 def test_six_poses_is_close_to_the_exact_posterior(shared):
-    solver = PaperSolver(np.random.default_rng(0))
+    solver = Solver("paper")
     for pose, factors in scoring.graph_steps("six_poses"):
         solver.update(factors)
         if pose != "X0":

@@ -1,16 +1,18 @@
-"""The affine cliques against GTSAM, and what marginalising keeps."""
+"""The Gaussian cliques against GTSAM, and what marginalising keeps."""
 
 import numpy as np
 import pytest
 from graph_tools import covariance_error, drive, flat, loop, optimum, path, sigmas_apart
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from nfisam_ros import Point, Pose, Range
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.policy import AutoPolicy
+from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
 from nfisam_ros.core.gaussian.smoother import Smoother
-from nfisam_ros.core.auto.solver import AutoSolver
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.tree import Draw
 
 
 def smooth(batches, truth):
@@ -61,9 +63,19 @@ def test_the_downward_pass_has_the_joint_covariance():
     steps, truth = loop()
     smoother = smooth([flat(steps)], truth)
     noise = np.eye(len(smoother.state.origin))
-    smoother.push(noise)
+    smoother.tree.sample(Draw(len(noise), np.random.default_rng(0), noise))
     root = noise[smoother.state.joined(truth)]
     assert covariance_error(root @ root.T, smoother.covariance(list(truth))) < 1e-8
+
+
+def test_the_cliques_log_densities_add_up_to_the_joint_one():
+    steps, truth = loop()
+    smoother, rng = smooth([flat(steps)], truth), np.random.default_rng(0)
+    draw = Draw(5, rng, rng.standard_normal((len(smoother.state.origin), 5)))
+    smoother.tree.sample(draw)
+    total = sum(clique.density.log_density(draw) for clique in smoother.tree.top_down())
+    joint = stats.multivariate_normal(cov=smoother.covariance(list(truth)))
+    assert_allclose(total, joint.logpdf(draw.noise[smoother.state.joined(truth)].T), atol=1e-5)
 
 
 def test_marginalising_leaves_the_remaining_means_and_covariances():
@@ -97,13 +109,13 @@ def test_later_factors_meet_a_marginal_as_they_would_the_poses():
 
 def test_an_update_leaves_unaffected_cliques_untouched():
     steps, _ = drive(path([0.1] * 125), {"A": (1, 9), "B": (12, -3)}, noise=0.1)
-    solver = AutoSolver(0)
-    solver.update(flat(steps[:-1]), fit_flow=False)
+    solver = AutoPolicy(0)
+    solver.update(flat(steps[:-1]), fit=False)
     solver.finish()
-    tree = solver.belief.smoother.tree
+    tree = solver.closed.smoother.tree
     before = {clique: clique.density for clique in tree.top_down()}
     affected = set(tree.top_down([Pose("X124"), Point("A"), Point("B")]))
-    record = solver.update(steps[-1])
+    record = solver.update(steps[-1]).update
     after = {clique: clique.density for clique in tree.top_down()}
     assert len(before) - len(affected) > 8
     assert all(after[clique] is before[clique] for clique in before.keys() - affected)
@@ -115,8 +127,8 @@ def test_separators_stay_small_with_many_beacons():
     poses = path(0.15 * np.cos(np.arange(200) / 4))
     places = [se2.transform(p, np.array([0, 3.0 * (-1) ** i])) for i, p in enumerate(poses[3::4])]
     steps, _ = drive(poses, {f"L{i}": at for i, at in enumerate(places)}, sigma=0.03, reach=9.0)
-    solver = AutoSolver(0)
-    solver.update(flat(steps), fit_flow=False)
-    smoother = solver.belief.smoother
+    solver = AutoPolicy(0)
+    solver.update(flat(steps), fit=False)
+    smoother = solver.closed.smoother
     assert len({f.beacon for f in smoother.factors() if isinstance(f, Range)}) > 40
     assert max(len(clique.separator) for clique in smoother.tree.top_down()) < 16

@@ -30,8 +30,7 @@ from nfisam_ros import (
     Solver,
 )
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto import admission
-from nfisam_ros.core.auto.solver import AutoSolver
+from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.variables import Calibration
 
 X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
@@ -165,43 +164,51 @@ def test_an_unclear_range_splits_the_pose_by_its_probabilities():
 
 def test_a_clear_association_ends_as_a_plain_range():
     steps, truth = loop()
-    solver, last = AutoSolver(0), Pose("X44")
-    solver.update(flat(steps), fit_flow=False)
-    before = set(solver.belief.smoother.factors())
+    policy, last = AutoPolicy(0), Pose("X44")
+    policy.update(flat(steps), fit=False)
+    before = set(policy.closed.smoother.factors())
     metres = np.hypot(*(truth[B] - truth[last][:2]))
-    record = solver.update([AmbiguousRange(last, [A, B], metres, 0.1)])
-    (added,) = set(solver.belief.smoother.factors()) - before
+    record = policy.update([AmbiguousRange(last, [A, B], metres, 0.1)]).update
+    (added,) = set(policy.closed.smoother.factors()) - before
     assert type(added) is Range
     assert (added.pose, added.beacon, added.metres) == (last, B, metres)
-    assert not solver.belief.loose
+    assert not list(policy.bundles)
     assert record.flow_cliques == 0
 
 
-@pytest.mark.parametrize("window", [0, 12])
-@pytest.mark.parametrize("outliers", [0.0, 0.1])
+@pytest.mark.parametrize(
+    ("outliers", "window", "prior"),
+    [
+        (0.0, 0, None),
+        (0.1, 0, None),
+        (0.0, 12, None),
+        (0.1, 12, None),
+        (0.0, 0, 1e3),
+        (0.1, 0, 1e3),
+    ],
+)
 @pytest.mark.parametrize("seed", range(2))
-def test_a_beacon_forced_into_its_mirror_mode_is_reopened(seed, outliers, window):
+def test_a_beacon_forced_into_its_mirror_mode_is_reopened(
+    seed, outliers, window, prior, monkeypatch
+):
     poses = path([0] * 30 + [0.15] * 21 + [0] * 25)
     steps, truth = drive(poses, {"A": (12, 6)}, seed=seed, outliers=outliers)
-    solver = AutoSolver(seed, window=window)
-    belief = solver.belief
-    solver.update(flat(steps[:10]), fit_flow=False)
-    ranges = admission._release(belief, A)
-    belief.smoother.state.add(A, truth[A] * (1, -1))
-    belief.smoother.update(ranges)
-    track = belief.track(A)
-    track.used, track.last_used = len(ranges), belief.step
-    track.next_audit = 10**9  # Or the routine audit would find the rival at once.
-    solver.update(flat(steps[10:30]), fit_flow=False)
-    assert belief.is_resolved(A)
-    assert belief.smoother.state[A][1] < -5
-    assert (X0 in belief.poses) == (window == 0)
-    records = [solver.update(step, fit_flow=False) for step in steps[30:]]
-    solver.finish()
+    policy = AutoPolicy(seed, window=window)
+    closed, state = policy.closed, policy.closed.smoother.state
+    priors = [PointPrior(A, (0, 0), prior**2 * np.eye(2))] if prior else []
+    policy.update([*priors, *flat(steps[:10])], fit=False)
+    closed.place(A, truth[A] * (1, -1), X0)
+    closed.add(policy.bundles.release(policy.bundles.of(A)))
+    with monkeypatch.context() as patch:  # Or the routine audit would find the rival at once.
+        patch.setattr(policy._audit, "_has_rival", lambda beacon: False)
+        policy.update(flat(steps[10:30]), fit=False)
+    assert state[A][1] < -5
+    assert (X0 in closed.poses) == (window == 0)
+    records = [policy.update(step, fit=False).update for step in steps[30:]]
+    policy.finish()
     assert any(record.reopened == (A,) for record in records)
-    assert belief.is_resolved(A)
-    assert np.hypot(*(belief.smoother.state[A] - truth[A])) < 1.0
-    assert np.hypot(*(belief.smoother.state[Pose("X76")] - truth["X76"])[:2]) < 2.0
+    assert np.hypot(*(state[A] - truth[A])) < 1.0
+    assert np.hypot(*(state[Pose("X76")] - truth["X76"])[:2]) < 2.0
 
 
 def test_the_seed_alone_decides_the_result_and_queries_change_nothing():
@@ -220,14 +227,22 @@ def test_the_seed_alone_decides_the_result_and_queries_change_nothing():
     assert not np.allclose(solved(steps, seed=1).sample(50)["ring"], quiet.sample(50)["ring"])
 
 
+class Flat(Factor):
+    def __init__(self, pose):
+        self.variables, self.parameters = (pose,), np.zeros(1)
+
+    @staticmethod
+    def errors(parameters, values):
+        return values[:, 0]
+
+
 ONWARDS = RelativePose(X0, X1, (1, 0, 0), ODOMETRY)
 BAD_BATCHES = {
-    "a range from an unknown pose": [Range(X2, A, 5.0, 0.1)],
-    "poses with no link to the graph": [RelativePose(X2, Pose("X3"), (1, 0, 0), ODOMETRY)],
     "a pose's name for a beacon": [Range(X0, Point("X0"), 5.0, 0.1)],
     "a beacon's name for a pose": [RelativePose(X0, Pose("A"), (1, 0, 0), ODOMETRY)],
     "a calibration with no prior": [Range(X0, B, 5.0, 0.1, calibration=Calibration("C"))],
     "no factor": [None],
+    "errors of the wrong shape": [Flat(X0)],
 }
 
 

@@ -42,7 +42,7 @@ def check(tree, factors):
 @pytest.mark.parametrize("merge_up_to", [0, 4])
 @pytest.mark.parametrize("seed", range(5))
 def test_invariants_hold_through_updates_and_removals(seed, merge_up_to):
-    rng, tree = np.random.default_rng(seed), BayesTree(merge_up_to)
+    rng, tree = np.random.default_rng(seed), BayesTree()
 
     def shuffled(variables, scopes):
         return [variables[i] for i in rng.permutation(len(variables))]
@@ -58,7 +58,11 @@ def test_invariants_hold_through_updates_and_removals(seed, merge_up_to):
         stale = [spine[rng.integers(len(spine) - 1)]] if size % 4 == 0 else []
         extras += new
         made = tree.update(
-            new + ([] if hung else spine[-1:]), shuffled, stale=stale, removed=removed
+            new + ([] if hung else spine[-1:]),
+            shuffled,
+            stale=stale,
+            removed=removed,
+            merge_up_to=merge_up_to,
         )
         after = check(tree, spine + extras)
         assert all(after[clique] == before[clique] for clique in after if clique not in made)

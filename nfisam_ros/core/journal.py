@@ -9,10 +9,6 @@ from nfisam_ros.errors import InputError
 
 # What arithmetic raises, in numpy and in torch, when a fit goes wrong.
 FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)
-import os  # DEBUG
-
-if os.environ.get("RAISE"):
-    FAILURES = ()  # DEBUG
 
 
 class Journal:

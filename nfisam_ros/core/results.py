@@ -46,7 +46,7 @@ class MixtureWeights:
 
 
 class Innovation(NamedTuple):
-    """A factor's first error, in sigmas, as the map predicted it, and that prediction's variance."""
+    """A factor's first error as the map predicted it, and that prediction's variance."""
 
     error: float
     variance: float

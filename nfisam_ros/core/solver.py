@@ -4,24 +4,20 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.compiled import one_thread
-from nfisam_ros.core.factors import AmbiguousRange, Factor, Mixture
+from nfisam_ros.core.factors import AmbiguousRange, Factor, Mixture, Range
 from nfisam_ros.core.factors.checks import check_factors
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.paper.policy import PaperPolicy
 from nfisam_ros.core.policy import Effort, Policy, Posterior
 from nfisam_ros.core.results import Association, Beacon, MixtureWeights, Update
-from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
 MOST_SAMPLES = 100_000
 _POLICIES: dict[str, Any] = {"auto": AutoPolicy, "paper": PaperPolicy}
 _SUMMARY_SAMPLES = 1000
-_SMALL, _SWEEPS = 200, 4  # A graph of so few factors is also refined as a whole.
 
 
 def make_policy(mode: str, seed: int, *, window: int = 0, caution: float = 1.0) -> Policy:
@@ -47,9 +43,9 @@ class Solver:
     """
 
     def __init__(self, mode: str = "auto", seed: int = 0) -> None:
-        self._policy, self._seed = make_policy(mode, seed), seed
+        self._policy = make_policy(mode, seed)
         self._variables: dict[str, Variable] = {}
-        self._factors: list[Factor] = []
+        self._mixtures: list[AmbiguousRange | Mixture] = []
         self._summary: dict[str, Array] | None = None
 
     @one_thread
@@ -63,7 +59,11 @@ class Solver:
         new = check_factors(factors, self._variables)
         record = self._policy.update(factors).update
         self._variables.update(new)
-        self._factors += factors
+        self._mixtures += [
+            f
+            for f in factors
+            if isinstance(f, AmbiguousRange | Mixture) and not isinstance(f, Range)
+        ]
         self._summary = None
         return record
 
@@ -81,12 +81,7 @@ class Solver:
         """
         if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
             raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
-        samples = self._posterior().sample(n, refine=refine)
-        found = self._whole(samples, Variable)
-        if refine and 0 < len(self._factors) <= _SMALL:
-            rng = np.random.default_rng([self._seed, len(self._factors)])
-            refine_samples(found, self._factors, rng, _SWEEPS, jumps=False)
-        return found
+        return self._whole(self._posterior().sample(n, refine=refine), Variable)
 
     @one_thread
     def trajectory(self) -> dict[str, Array]:
@@ -101,7 +96,7 @@ class Solver:
     @one_thread
     def associations(self) -> list[Association]:
         """For each range with several candidates, the posterior probability of each."""
-        ranges = [f for f in self._factors if isinstance(f, AmbiguousRange) and f.beacons[1:]]
+        ranges = [f for f in self._mixtures if isinstance(f, AmbiguousRange) and f.beacons[1:]]
         return [
             Association(f.pose, f.metres, dict(zip(f.beacons, self._chances(f), strict=True)))
             for f in ranges
@@ -110,7 +105,7 @@ class Solver:
     @one_thread
     def mixtures(self) -> list[MixtureWeights]:
         """For each `Mixture`, in the order of arrival, the posterior probability of its factors."""
-        mixtures = [factor for factor in self._factors if isinstance(factor, Mixture)]
+        mixtures = [factor for factor in self._mixtures if isinstance(factor, Mixture)]
         return [MixtureWeights(f.variables, tuple(self._chances(f))) for f in mixtures]
 
     def _posterior(self) -> Posterior:

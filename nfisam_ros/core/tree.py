@@ -133,8 +133,10 @@ class BayesTree(Generic[Density]):
 
         The `crown` holds flow cliques that are eliminated after the roots.
         """
-        for density in chain(crown, (clique.density for clique in self.top_down(variables))):
-            density.sample(draw)
+        for flow in crown:
+            flow.sample(draw)
+        for clique in self.top_down(variables):
+            clique.density.sample(draw)
 
     def hang(self, variable: Variable, factor: Factor) -> Clique[Density] | None:
         """Add a variable that has just one factor as a leaf, if a clique holds the factor's others.

@@ -1,5 +1,7 @@
 """Pay the one-off costs before the first data arrives."""
 
+from importlib import import_module
+
 import numpy as np
 
 from nfisam_ros.core.auto.bundles import spread
@@ -9,8 +11,10 @@ from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.variables import Point, Pose
 
 
-def warm_up() -> None:
-    """Compile the kernels, or load them from the cache."""
+def warm_up(*, networks: bool = False) -> None:
+    """Compile the kernels, or load them from the cache. With `networks`, load torch too."""
+    if networks:
+        import_module("nfisam_ros.core.flow.network")
     first, second, noise = Pose("first"), Pose("second"), 1e-4 * np.eye(3)
     policy = AutoPolicy(0)
     policy.update(

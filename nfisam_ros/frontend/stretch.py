@@ -101,7 +101,7 @@ class Stretch:
         return self._placed
 
     def update(self, factors: Sequence[Factor], *, fit: bool) -> Report:
-        """Hand the solver the factors of the latest keyframes. An ambiguous pose is always fitted."""
+        """Hand the solver the latest keyframes' factors. An ambiguous pose is always fitted."""
         report = self.policy.update(factors, fit=fit or not self._placed)
         self._placed = self.policy.is_placed(pose_of(self.newest.number))
         return report

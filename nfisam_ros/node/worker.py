@@ -8,9 +8,11 @@ from dataclasses import replace
 from threading import Event, Thread
 
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.node.inbox import Command, Delivery, Inbox
@@ -39,8 +41,10 @@ class Chore:
         start = time.monotonic()
         if self.owed and start >= self._next:
             self.owed = False
-            self._action()
-            self._next = start + max(self._period, (time.monotonic() - start) / CHORE_SHARE)
+            try:
+                self._action()
+            finally:
+                self._next = start + max(self._period, (time.monotonic() - start) / CHORE_SHARE)
 
 
 class Worker:
@@ -58,6 +62,7 @@ class Worker:
         self._showing = Chore(self._show, 1 / settings.publish_rate)
         self._sampling = Chore(self._sample, 1 / settings.sample_rate)
         self._saving = Chore(self._save_unasked, settings.save_period)
+        self._troubles = Warnings()
         self._stop = Event()
         self._thread = Thread(target=self._run, name="worker", daemon=True)
 
@@ -109,7 +114,7 @@ class Worker:
 
     def _warm_up(self) -> None:
         # Loading the kernels holds the GIL for long, so it has to happen before TF starts.
-        warm_up()
+        warm_up(networks=True)
         # A full collection would walk all of numba's objects, and stall the callbacks.
         gc.collect()
         gc.freeze()
@@ -124,11 +129,21 @@ class Worker:
         if delivery.items or delivery.dropped:
             self._showing.owed = True
             self._note(self._mapper.update())
-        self._showing.run_if_due()
+        self._attempt(self._showing, "showing the map")
         if self.samples_wanted:
-            self._sampling.run_if_due()
+            self._attempt(self._sampling, "sampling")
         if self._settings.save_period:
-            self._saving.run_if_due()
+            self._attempt(self._saving, "saving the map")
+
+    def _attempt(self, chore: Chore, what: str) -> None:
+        """A chore only reads the map, so its failure leaves the map and TF as they are."""
+        journal = Journal()
+        with journal.attempt(what):
+            chore.run_if_due()
+        for text in journal.warnings:
+            chore.owed = True
+            if self._troubles.due(what):
+                self._log.warn(text)
 
     def _feed(self, delivery: Delivery) -> None:
         for (kind, cause), count in delivery.dropped.items():

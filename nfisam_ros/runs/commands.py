@@ -29,12 +29,10 @@ def _solve(options: Namespace, console: Console) -> list[str]:
     graph = read_graph(options.source)
     steps = graph.steps(options.until)
     used = {name: getattr(settings, name) for name in vars(options) if is_setting(name)}
-    request = Request(
-        "solve", options.source, {"mode": options.mode, **used}, options.out, options.truth
-    )
+    request = Request("solve", options.source, used, options.out, options.truth)
     request.check(robots=team_rows(graph.poses))
     _warm_up(console)
-    solver = Solver(options.mode, settings.seed)
+    solver = Solver(settings.mode, settings.seed)
     outcome = solve(graph, steps, solver, settings, console, history=options.report)
     return write_results(request, outcome, console)
 

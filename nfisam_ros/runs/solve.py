@@ -39,6 +39,8 @@ def solve(
     updates, kept = UpdateLog(), History() if history else None
     for done, (pose, factors) in enumerate(steps, 1):
         update = solver.update(factors)
+        for warning in update.warnings:
+            console.warn(warning)
         updates.add(graph.times[pose], update)
         if kept is not None and kept.wants_frame(graph.times[pose], update) and done < len(steps):
             samples = solver.sample(FRAME_SAMPLES, refine=settings.refine)

@@ -75,7 +75,7 @@ class Admission:
         self.route([among(f, [int(chance.argmax())]) for f, chance in decisions.items()])
 
     def search(self, *, everything: bool = False) -> None:
-        """Search the open factors between each two islands, where due, and close those that pass."""
+        """Search the open factors between each two islands, if due, and close those that pass."""
         self._retest(everything)
         questions: dict[object, list[Bundle]] = {}
         for bundle in self._bundles:

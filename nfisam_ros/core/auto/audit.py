@@ -100,7 +100,7 @@ class Audit:
         return suspects if len(suspects) > max(1, len(nearby) / 2) else []
 
     def keep(self, leaving: Sequence[Pose]) -> None:
-        """Keep some ranges of poses that are about to be marginalised, relative to their beacons."""
+        """Keep some ranges of poses that will be marginalised, relative to their beacons."""
         smoother, ranges = self._closed.smoother, dict[Point, list[Range]]()
         for factor in (f for pose in leaving for f in smoother.factors_of[pose]):
             if isinstance(factor, Range) and not isinstance(factor.beacon, Retired):
@@ -155,7 +155,7 @@ class Audit:
         return Verdict(scene.problem), here[None]
 
     def _has_rival(self, beacon: Point) -> bool:
-        """Whether another place explains the raw factors about as well, along the estimated path."""
+        """Whether another place explains the raw factors about as well, along the present path."""
         live = [factor for factor in self._raw(beacon) if not factor.components()]
         priors = [factor for factor in live if len(factor.variables) == 1]
         live = [factor for factor in live if len(factor.variables) > 1]

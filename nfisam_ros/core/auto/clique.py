@@ -13,10 +13,11 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
 from nfisam_ros.core.auto.scene import island_parts, stage
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.flow.states import StateFlow
+from nfisam_ros.core.flow.states import SplitFlow, StateFlow
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.weights import effective_share, resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
@@ -108,9 +109,10 @@ class FlowClique:
         self.scene = stage(
             closed, factors, island_parts(closed, group.root), budget.latents, earlier=earlier
         )
-        self.problem = self.scene.problem
+        self.problem: Problem = self.scene.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
         self.separator = self.scene.variables
+        self.trained = False  # Whether its flow's networks were trained.
         self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
         rng = np.random.default_rng([*seed, 0])
         n = int(np.clip(_WORK // len(factors), LIVE.rows, max(budget.rows, LIVE.rows)))
@@ -160,19 +162,23 @@ class FlowClique:
         return states
 
     @cached_property
-    def flow(self) -> StateFlow:
+    def flow(self) -> SplitFlow:
         """Fitted in closed form when first needed, and then trained if that leaves a gap."""
         problem, rng = self.problem, np.random.default_rng([*self._seed, 1])
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
-        splines = [] if self.from_rings else [*others, *range(min(problem.latents, _SPLINES))]
-        flow = StateFlow(self.rows, problem.angles, np.array(splines, int), rng, 0)
-        some = self.rows[:: len(self.rows) // 500]
-        ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
-        if self._budget.steps and ratios.var() / 2 > _GAP:
-            return StateFlow(
-                self.rows, problem.angles, np.array(splines, int), rng, self._budget.steps
+        splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
+        splines = splines[:0] if self.from_rings else splines
+        kinds = problem.choices(self.rows)
+
+        def fit(steps: int) -> SplitFlow:
+            return SplitFlow(
+                self.rows, kinds, lambda own: StateFlow(own, problem.angles, splines, rng, steps)
             )
-        return flow
+
+        flow, some = fit(0), self.rows[:: len(self.rows) // 500]
+        ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
+        self.trained = bool(self._budget.steps and ratios.var() / 2 > _GAP)
+        return fit(self._budget.steps) if self.trained else flow
 
     def _extended(self, closed: Closed, group: Group) -> list[Factor] | None:
         """Its factors and a choice of the group's newer ones, if it can carry them."""

@@ -34,6 +34,7 @@ class AutoPolicy(Policy):
         self._audit = Audit(self.closed, self.bundles, self._journal, caution)
         self.cliques = FlowCliques(self.closed, self.bundles, seed)
         self._posteriors: dict[Effort, Posterior] = {}
+        self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
@@ -66,7 +67,7 @@ class AutoPolicy(Policy):
         if effort not in self._posteriors:
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
-                cliques = fit(self._journal) if fit else self.cliques.kept()
+                cliques = fit(self._queries) if fit else self.cliques.kept()
             decided = self._admission.decided
             self._posteriors[effort] = AutoPosterior(self.closed, cliques, decided, self._seed)
         return self._posteriors[effort]
@@ -98,7 +99,7 @@ class AutoPolicy(Policy):
         return self.closed.islands[pose] is self.closed.map
 
     def failures(self) -> list[str]:
-        return list(self._journal.warnings)
+        return list(self._queries.warnings)
 
     def is_contradicted(self) -> bool:
         return bool(self._audit.contradicting())
@@ -137,6 +138,7 @@ class AutoPolicy(Policy):
 
     def _report(self, started: float, before: int, flows: int, lost: Mode | None) -> Report:
         self._posteriors.clear()
+        self._queries = Journal()
         innovations, self._innovations = self._innovations, {}
         seconds, gaussians = time.perf_counter() - started, self.closed.smoother.refitted - before
         return Report(self._journal.record(seconds, flows, gaussians), innovations, lost)

@@ -15,6 +15,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.modes import advice, modes_of, plane_groups, ring_groups
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -22,6 +23,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
 _MEAN_ROWS = 1000
+_SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
 _ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
 _SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
@@ -39,7 +41,7 @@ def _query(method: Method) -> Method:
 
 
 class AutoPosterior(Posterior):
-    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on their anchors."""
+    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors."""
 
     def __init__(
         self,
@@ -61,6 +63,8 @@ class AutoPosterior(Posterior):
         samples = self._draw(
             [*poses, *others], Draw(n, rng, refine=refine), archived=recent is None
         )
+        if refine and recent is None and (factors := self._small_graph(samples)):
+            refine_samples(samples, factors, rng, _SWEEPS, jumps=False)
         asked = set(poses)
         unasked = {pose for pose in self._closed.poses if pose not in asked}
         return {v: x for v, x in samples.items() if v not in unasked and not isinstance(v, Retired)}
@@ -81,7 +85,7 @@ class AutoPosterior(Posterior):
             mean, covariance, explained = self._moments(part)
             for i, point in enumerate(part):
                 own = slice(2 * i, 2 * i + 2)
-                modes = (Mode(1.0, mean[own], covariance[own, own].copy()),)
+                modes: tuple[Mode, ...] = (Mode(1.0, mean[own], covariance[own, own].copy()),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
                 shaped += [point] * bool((explained[own] > _SHAPED).any())
@@ -124,7 +128,7 @@ class AutoPosterior(Posterior):
             if values
             else zip(closed.poses, means, strict=True)
         )
-        frame = np.zeros(3)
+        frame: Array = np.zeros(3)
         if closed.islands[newest] in self._floating:
             frame = se2.compose(self._heaviest(newest)[0].mean, se2.inverse(poses[newest]))
         return dict(zip(poses, se2.compose(frame, np.array(list(poses.values()))), strict=True))
@@ -157,6 +161,22 @@ class AutoPosterior(Posterior):
     def _messages(self) -> dict[FlowClique, Message]:
         found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    def _small_graph(self, samples: dict[Variable, Array]) -> list[Factor]:
+        """All raw factors and priors, if they are so few that samples can be refined as a whole.
+
+        That corrects what the Gaussian cliques leave out of a mode that is curved.
+        """
+        gauges = {island.gauge for island in self._floating}
+        factors = [factor for factor in self._closed.smoother.factors() if factor not in gauges]
+        factors += [f for c in self._cliques for bundle in c.group.bundles for f in bundle.factors]
+        if len(factors) > _SMALL or not all(factor.reusable for factor in factors):
+            return []
+        for body in (body for clique in self._cliques for body in clique.problem.bodies):
+            if body.reach < np.inf:
+                centre = samples[body.anchor][:, :2].mean(0) if body.anchor else np.zeros(2)
+                factors.append(Near(body.pivot, centre, body.reach))
+        return factors if all(v in samples for f in factors for v in f.variables) else []
 
     def _moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
         """The mean, the covariance, and the share of each variance that the latents make."""

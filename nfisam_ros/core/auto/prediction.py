@@ -39,7 +39,7 @@ def predict(
     smoother: Smoother, factors: Sequence[Factor], caution: float, known: Callable[[Factor], bool]
 ) -> dict[Factor, Prediction]:
     """`caution` scales the estimate's doubt in the test, which `known` factors are spared."""
-    found = {}
+    found: dict[Factor, Prediction] = {}
     for start in range(0, len(factors), _TOGETHER):
         for group, values, blocks in smoother.marginals(factors[start : start + _TOGETHER]):
             parameters = np.array([factor.parameters for factor in group])

@@ -88,7 +88,7 @@ def stage(
     kept = strengths > 1e-13 * max(strengths[-1], 1e-6)
     mixing = (axes[:, kept] / np.sqrt(strengths[kept])).T
     basis = (mixing @ seen).T
-    probes = np.random.default_rng(0).standard_normal((len(columns), _SPARE)) / _SPARE**0.5
+    probes: Array = np.random.default_rng(0).standard_normal((len(columns), _SPARE)) / _SPARE**0.5
     probes -= basis @ (basis.T @ probes)
     loads = view.spread(smoother.deviations(variables, np.hstack([basis, probes])))
     turn, count = view.principal(loads[..., :-_SPARE], most)
@@ -226,10 +226,10 @@ class _View:
                 pull = sum(nodes[problem.starts[v] // 3, 0] for v in (body.pivot, *body.members))
                 swing = np.median((arm[:, :2] ** 2).sum(1))
                 nodes[problem.starts[body.anchor] // 3] += pull * np.array([1.0, 1.0, swing])
-        gains = np.zeros(self._held.size + 1)
-        gains[self._rows] = sums
-        gains = gains[:-1].reshape(-1, 3)
-        for variable, at in self._fixed.index.items():
-            if self._follows[at] and variable in problem.starts:
-                gains[self._parents[at], 2] += sums[problem.starts[variable] + 2]
+        flat = np.zeros(self._held.size + 1)
+        flat[self._rows] = sums
+        gains = flat[:-1].reshape(-1, 3)
+        for variable, i in self._fixed.index.items():
+            if self._follows[i] and variable in problem.starts:
+                gains[self._parents[i], 2] += sums[problem.starts[variable] + 2]
         return squares, np.sqrt(gains)

@@ -1,4 +1,4 @@
-"""Bounded memory for a lone robot: old poses are marginalised, and what hung on them is handed on."""
+"""Bounded memory for one robot: old poses are marginalised, and what hung on them goes on."""
 
 from collections import Counter
 from collections.abc import Container

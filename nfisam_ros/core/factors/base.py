@@ -157,13 +157,17 @@ class Factor(ABC):
 
     def is_relative(self) -> bool:
         """Whether it is blind to a rigid motion of all its variables, as a prior is not."""
+        if sum(variable.in_plane for variable in self.variables) < 2:
+            return False
         here, motion = self.anywhere(), np.array([3.0, -2.0, 1.0])
         there = {v: v.moved(motion, rows) for v, rows in here.items()}
         with np.errstate(all="ignore"):
+            errors, moved = (self.errors(*self.rows(values)) for values in (here, there))
             before, after = self.log_density(here), self.log_density(there)
-            same = np.allclose(self.errors(*self.rows(here)), self.errors(*self.rows(there)))
+        if np.allclose(errors, moved, rtol=1e-10):
+            return True
         # Errors may differ by a whole turn, or turn with the frame, and weigh the same.
-        return bool(same or (np.allclose(before, after, rtol=1e-9) and np.ptp(before) > 1e-6))
+        return bool(np.allclose(before, after, rtol=1e-12) and np.ptp(before) > 1e-6)
 
     def anywhere(self) -> dict[Variable, Array]:
         """A few arbitrary rows of its variables."""

@@ -33,8 +33,7 @@ def _check_own(factor: Factor) -> None:
         raise InputError(f"a {type(factor).__name__} needs `variables`: a tuple of Pose and Point")
     if len(set(variables)) < len(variables):
         raise InputError(f"{label(factor)} names a variable twice; name each once")
-    parameters = getattr(factor, "parameters", None)
-    if np.ndim(parameters) != 1:
+    if np.ndim(getattr(factor, "parameters", 0.0)) != 1:
         raise InputError(f"{label(factor)} needs `parameters`: a flat array of numbers")
     rows = factor.rows(factor.anywhere())
     with np.errstate(all="ignore"):

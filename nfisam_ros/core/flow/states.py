@@ -1,5 +1,7 @@
 """A flow over the states of a problem."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
@@ -7,7 +9,44 @@ from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array, Indices
 
 _BINS = 90
+_MOST_KINDS, _FEWEST = 12, 150  # Kinds with a flow of their own, and the rows that one needs.
 _SIMPLER = 0.3  # Nats by which an angle must be simpler relative to another, to be taken so.
+
+
+class SplitFlow:
+    """A flow for each kind of row, as if the kind were a first, discrete column.
+
+    A narrow mode inside a wide one, or modes that differ in many columns at once, would otherwise
+    have to be told apart by the first column alone.
+    """
+
+    def __init__(self, rows: Array, kinds: Indices, fit: Callable[[Array], "StateFlow"]) -> None:
+        counts = np.bincount(kinds)
+        common = [
+            k for k in np.argsort(-counts, kind="stable")[:_MOST_KINDS] if counts[k] >= _FEWEST
+        ]
+        rest = ~np.isin(kinds, common)
+        # Too few rows for a flow of their own are covered by one of all the rows.
+        parts = [rows[kinds == k] for k in common] + [rows[rest] if rest.sum() >= _FEWEST else rows]
+        self._weights = np.array([*counts[common], rest.sum()][: len(common) + rest.any()]) / len(
+            rows
+        )
+        self._flows = [fit(part) for part in parts[: len(self._weights)]]
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """n states."""
+        counts = rng.multinomial(n, self._weights)
+        own = [
+            flow.sample(count, rng)
+            for flow, count in zip(self._flows, counts, strict=True)
+            if count
+        ]
+        return rng.permutation(np.vstack(own))
+
+    def log_density(self, states: Array) -> Array:
+        """At each of n states."""
+        own = np.array([flow.log_density(states) for flow in self._flows])
+        return np.asarray(np.logaddexp.reduce(own + np.log(self._weights)[:, None]))
 
 
 class StateFlow:

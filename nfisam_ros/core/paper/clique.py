@@ -48,7 +48,7 @@ class CliqueSampler:
         )
 
     def extend(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
-        """Multiply p(S) into a parent's samples: weight the variables they have, and draw the rest."""
+        """Multiply p(S) into a parent's samples: weight the variables they have, draw the rest."""
         n, shared = (
             len(samples.log_weights),
             tuple(v for v in self.separator if v in samples.values),
@@ -68,8 +68,8 @@ class CliqueSampler:
         sampler = self._reordered[shared]
         samples.log_weights += sampler._log_density(samples.values, n, len(shared))
         if sampler.frontals:
-            values, centres = sampler._frontals(samples.values, n, rng)
-            samples.values.update(values)
+            drawn, centres = sampler._frontals(samples.values, n, rng)
+            samples.values.update(drawn)
             samples.centres.update(centres)
 
     def _frontals(self, values: Values, n: int, rng: np.random.Generator) -> tuple[Values, Values]:

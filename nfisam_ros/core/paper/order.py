@@ -35,9 +35,9 @@ class PaperOrder:
         return _draws(factor, variable, self._ages)
 
     def admit(self, factors: Sequence[Factor]) -> list[Pose]:
-        """Place the new variables and return the poses, or refuse the factors and stay unchanged."""
+        """Place the new variables and return the poses, or refuse them and stay unchanged."""
         poses = self._new_poses(factors)
-        placed = {pose: len(self._ages) + i for i, pose in enumerate(poses)}
+        placed: dict[Variable, int] = {pose: len(self._ages) + i for i, pose in enumerate(poses)}
         ages, drawn_from = ChainMap(placed, self._ages), ChainMap({}, self._drawn_from)
         _check_drawable(factors, ages, drawn_from)
         self._ages.update(placed)

@@ -94,7 +94,7 @@ class PaperPolicy(Policy):
         return []
 
     def _fit(self) -> int:
-        """Train the cliques that the waiting factors affect. A failure leaves the tree as it was."""
+        """Train the cliques that the waiting factors affect. A failure changes nothing."""
         graph, cliques = self.graph, list[Clique[CliqueSampler]]()
         if not graph.waiting:
             return 0

@@ -29,7 +29,8 @@ def draw_alone(
     origin = Latents(dict.fromkeys(others, 0), np.zeros((1, 3)), np.zeros((1, 3, 0)), [-1])
     problem = Problem([factor], proposals.span([factor], {target: target}, {}), origin)
     problem = Problem([factor], proposals.with_reaches(problem), origin)
-    states, (body,) = np.zeros((_ROWS, problem.size)), problem.bodies
+    (body,) = problem.bodies
+    states: Array = np.zeros((_ROWS, problem.size))
     states = states[resample(proposals.draw(problem, states, [body], rng), _ROWS, rng)]
     if body.placing is None:
         states = temper(problem, states, [factor], Mover(problem, rng), rng, sweeps=2)

@@ -45,7 +45,7 @@ class Mover:
             self._glide(states, heat)
 
     def replace(self, states: Array, heat: Heat, proposal: Proposal) -> float:
-        """Offer each state an independent draw, which may lie in any mode. Returns the share taken."""
+        """Offer each state an independent draw, in any mode. Returns the share taken."""
         trials = proposal.sample(len(states), self._rng)
         old, new = (
             self._problem.energy(x, heat) + proposal.log_density(x) for x in (states, trials)

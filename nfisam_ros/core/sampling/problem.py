@@ -130,6 +130,14 @@ class Problem:
         """The factors' errors, in one piece."""
         return self.terms.errors(self.values(states), slopes=slopes)
 
+    def choices(self, states: Array) -> Indices:
+        """A number for each state, the same where each mixture's likeliest component is."""
+        if len(self.terms.atoms) == len(self.factors):
+            return np.zeros(len(states), int)
+        shares = self.terms.sums(self.errors(states), self.terms.heat()).shares
+        best = [shares[:, own].argmax(1) for own in self.terms.members() if len(own) > 1]
+        return np.unique(np.array(best), axis=1, return_inverse=True)[1].ravel()
+
     def energy(self, states: Array, heat: Heat, choices: Indices | None = None) -> Array:
         """The (n,) negative log density, up to a constant."""
         energies = np.empty(len(states))
@@ -203,7 +211,7 @@ class Problem:
 def _node_parents(
     needed: list[Variable], bodies: Sequence[Body], latents: Latents
 ) -> dict[Variable, Variable | None]:
-    """The nodes in their order. Each follows its nearest link, which in a body leads to the pivot."""
+    """The nodes in their order, each after its nearest link. A body's links lead to its pivot."""
     body_of = {v: body for body in bodies for v in (body.pivot, *body.members)}
     names = list(latents.index)
     listed = {latents.index[v] for v in [*needed, *body_of] if v in latents.index}

@@ -14,6 +14,17 @@ from nfisam_ros.core.variables import Pose, Variable
 _FLAT = 1e4  # A vector is a latent with a prior this many times as wide as its samples.
 
 
+class Near(Factor):
+    """The wide prior that keeps a variable's posterior finite."""
+
+    def __init__(self, variable: Variable, centre: Array, reach: float) -> None:
+        self.variables, self.parameters = (variable,), np.append(centre, reach)
+
+    @staticmethod
+    def errors(parameters: Array, values: Array) -> Array:
+        return (values[:, :2] - parameters[:, :2]) / parameters[:, 2:]
+
+
 def refine_samples(
     values: dict[Variable, Array],
     factors: Sequence[Factor],

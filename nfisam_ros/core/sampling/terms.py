@@ -101,7 +101,7 @@ class Terms:
 
     def by_factor(self, per_atom: Array) -> list[Array]:
         """One number for each atom, as an array for each factor over its components."""
-        found = []
+        found: list[Array] = []
         for factor, own in zip(self.factors, self.members(), strict=True):
             found.append(np.zeros(len(parts(factor))))
             found[-1][[weight > 0 for weight, _ in parts(factor)]] = per_atom[own]
@@ -176,7 +176,7 @@ def _kind(atoms: list[Factor], starts: Mapping[Variable, int], before: _Kind | N
     example, count = atoms[0], len(atoms)
     dims = [variable.dim for variable in example.variables]
     firsts = np.array([[starts[v] for v in atom.variables] for atom in atoms], np.int64)
-    columns = np.repeat(firsts, dims, 1) + [i for dim in dims for i in range(dim)]
+    columns = np.repeat(firsts, dims, 1) + np.array([i for dim in dims for i in range(dim)], int)
     parameters = np.array([atom.parameters for atom in atoms], float)
     rows = example.row_count()
     atom, row, entry = (part.stop for part in before[3:]) if before else (0, 0, 0)

@@ -120,7 +120,7 @@ class Verdict:
         return bool(straight and bearing < (_WIDEST_TURN / 2) ** 2 and tails < 0.01)
 
     def _fits(self, body_alone: bool) -> bool:
-        """Whether samples of the Gaussian keep their weight, with or without the latents' own noise."""
+        """Whether samples of the Gaussian keep their weight, perhaps without the latents' noise."""
         problem, (state, root) = self.problem, self._peak
         noise = _fixed_noise(problem.size).copy()
         if body_alone:
