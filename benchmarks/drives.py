@@ -31,7 +31,6 @@ from nfisam_ros.settings.load import make_settings, parse_assignments
 from nfisam_ros.simulator import Drive, random_drive
 
 CHECK_SECONDS = 10.0  # Resolved beacons are checked this often, and whenever one resolves.
-NO_FLOWS = {"flow_period": 3600.0}  # Flows do not change which beacons resolve.
 
 Record = dict[str, Any]
 
@@ -40,7 +39,7 @@ def run_drive(seed: int, faults: bool, true_noise: bool, samples: int, overrides
     """Map one drive as a replay does, and score it."""
     drive = random_drive(seed, faults)
     known = drive.settings() if true_noise else drive.installation()
-    mapper = Mapper(make_settings({**known, **({} if samples else NO_FLOWS), **overrides}))
+    mapper = Mapper(make_settings({**known, **overrides}))
     wrong: dict[str, float] = {}
     started, checked = time.process_time(), 0.0
     for reading in drive.readings():

@@ -223,7 +223,8 @@ class Position(Factor):
 def test_position_fixes_far_away_place_a_robot_with_no_prior():
     far = np.array([4e5, 5e6])
     solver = solved(
-        [Position(X0, far)], [RelativePose(X0, X1, (9, 0, 0), ODOMETRY), Position(X1, far + (0, 9))]
+        [Position(X0, far)],
+        [RelativePose(X0, X1, (9, 0, 0), ODOMETRY), Position(X1, np.add(far, (0, 9)))],
     )
     assert_allclose(solver.trajectory()[X1] - (*far, 0), (0, 9, np.pi / 2), atol=0.02)
 
