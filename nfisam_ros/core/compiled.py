@@ -1,7 +1,11 @@
 """How numerical code runs: kernels cached on disk and free of the GIL, BLAS on one core."""
 
-from collections.abc import Callable
+import ast
+import hashlib
+import sys
+from collections.abc import Callable, Iterator
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,9 +21,15 @@ def kernel(function: Function) -> Function:
     """Compile a function of numbers and arrays on its first call."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder to cache in, as on a read-only system.
-        return cast(Function, numba.njit(**options)(function))
+        compiled: Any = numba.njit(cache=True, **options)(function)
+        # numba checks only the kernel's own file, but compiles in the kernels and constants of
+        # others. It discards an index of another version unread, so the digest goes there.
+        index = compiled._cache._cache_file
+        index._version = index._version, _digest(function.__module__)
+    except (RuntimeError, AttributeError, OSError):
+        # No folder to cache in, as on a read-only system, or no way to tell a stale cache.
+        compiled = numba.njit(**options)(function)
+    return cast(Function, compiled)
 
 
 def one_thread(function: Function) -> Function:
@@ -36,3 +46,37 @@ def one_thread(function: Function) -> Function:
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@cache
+def _digest(module: str) -> str:
+    """A hash of a module's source, and of all that it imports from its package, however deeply."""
+    own = Path(str(sys.modules[module].__file__))
+    root = own.parents[module.count(".") + (own.stem == "__init__")]
+    package = root / module.partition(".")[0]
+    files, waiting = set(), [own]
+    while waiting:
+        if (file := waiting.pop()) not in files:
+            files.add(file)
+            waiting += (each for each in _imported(file, root) if package in each.parents)
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in sorted(files))).hexdigest()
+
+
+@cache
+def _imported(file: Path, root: Path) -> list[Path]:
+    """The source files under `root` that a file imports."""
+    named = [
+        path for node in ast.walk(ast.parse(file.read_bytes())) for path in _named(node, file, root)
+    ]
+    files = (file for path in named for file in (path.with_suffix(".py"), path / "__init__.py"))
+    return [file for file in files if file.is_file()]
+
+
+def _named(node: ast.AST, file: Path, root: Path) -> Iterator[Path]:
+    """The paths, without a suffix, that an import statement may mean."""
+    if isinstance(node, ast.Import):
+        yield from (root.joinpath(*alias.name.split(".")) for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        start = file.parents[node.level - 1] if node.level else root
+        source = start.joinpath(*(node.module or "").split("."))
+        yield from (source, *(source / alias.name for alias in node.names))
