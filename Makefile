@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
-TORCH := torch==2.13.0+cpu
+INSTALLED := .venv/.installed$(ROS_DISTRO)
 
 # Keep DDS on this machine. Humble reads the second variable.
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
@@ -28,13 +27,8 @@ parameters: $(INSTALLED)
 
 install: $(INSTALLED)
 
-# A plain `torch` brings gigabytes of CUDA. Ask for the CPU build by name: first where pip
-# already looks, then at PyTorch's own index.
-$(INSTALLED): setup.cfg
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $(TORCH) 2>/dev/null || \
-	    $(BIN)/pip install $(TORCH) --index-url https://download.pytorch.org/whl/cpu
-	$(BIN)/pip install --editable '.[ros,dev]'
+$(INSTALLED): setup.cfg scripts/make-venv
+	PYTHON=$(PYTHON) scripts/make-venv --dev
 	@echo 'Compiling the kernels. This happens once.'
 	$(BIN)/python -c 'from nfisam_ros.core.warm_up import warm_up; warm_up()'
 	touch $@

@@ -28,14 +28,14 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- torch, nflows, numba and rosbags come from pip: see docs/install.md. rosdep has no key
+  <!-- The other Python packages come from pip, through scripts/make-venv. rosdep has no key
        for nflows, and its key for torch installs gigabytes of CUDA. -->
   <exec_depend>python3-dateutil</exec_depend>
-  <exec_depend>python3-lz4</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-venv</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
   <test_depend>python3-pytest</test_depend>
