@@ -18,6 +18,8 @@ from nfisam_ros.io.times import PER_SECOND, Dates, guess_unit, to_seconds
 
 PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0, "km": 0.001, "ft": 1 / 0.3048, "in": 1 / 0.0254}
 _PER_RADIAN = {"rad": 1.0, "deg": 180 / math.pi}
+_PER_METRE_A_SECOND = {"m/s": 1.0, "cm/s": 100.0, "mm/s": 1000.0, "km/h": 3.6, "kn": 3600 / 1852}
+_PER_RADIAN_A_SECOND = {f"{unit}/s": factor for unit, factor in _PER_RADIAN.items()}
 _UNIT_WORDS = {
     "s": "sec secs second seconds",
     "ms": "msec millis milliseconds",
@@ -31,9 +33,21 @@ _UNIT_WORDS = {
     "in": "inch inches",
     "rad": "radian radians",
     "deg": "\u00b0 degree degrees",
+    "m/s": "m_s mps m/sec m_per_s",
+    "cm/s": "cm_s cmps",
+    "mm/s": "mm_s mmps",
+    "km/h": "km_h kmh kph",
+    "kn": "knots",
+    "rad/s": "rad_s radps rad/sec rad_per_s",
+    "deg/s": "deg_s dps degps deg/sec deg_per_s \u00b0/s",
 }
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in (unit, *words.split())}
-_MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "\u2014"}
+_WITH_UNIT = re.compile(rf"(.+?)(?: in |[ _/-])({'|'.join(map(re.escape, _UNITS))})")
+# What a spreadsheet shows for a formula that failed, in any language. `#7` is an id.
+_FAILED = re.compile(
+    r"(?i)#(?:[^\W\d]|[\u00a1\u00bf])[^\s#]*[!?]|#(?:n/[adb]|nv|div/0)|#{3,}|err:\d+"
+)
+_MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "none", "\\n", "\u2014"}
 
 
 class Kind(NamedTuple):
@@ -48,6 +62,12 @@ KINDS = {
     "x": Kind((), PER_METRE),
     "y": Kind((), PER_METRE),
     "yaw": Kind(("theta", "heading"), _PER_RADIAN),
+    "speed": Kind(("v", "vx", "velocity", "linearx", "linearvelocity"), _PER_METRE_A_SECOND),
+    "vy": Kind(("lineary",), _PER_METRE_A_SECOND),
+    "yaw_rate": Kind(
+        ("yawrate", "omega", "w", "wz", "vyaw", "angularz", "angularvelocity", "turnrate"),
+        _PER_RADIAN_A_SECOND,
+    ),
     "range": Kind(("distance", "dist"), PER_METRE),
     "variance": Kind((), {}),
     "beacon": Kind(("beaconid", "anchor", "anchorid", "id")),
@@ -60,14 +80,17 @@ def unit_named(text: str) -> str | None:
     return _UNITS.get(unicodedata.normalize("NFKC", text).lower().strip("()[] "))
 
 
+def has_failed(cell: str) -> bool:
+    """Whether a cell holds a spreadsheet's error, such as `#DIV/0!` or `#N/A`."""
+    return bool(_FAILED.fullmatch(cell))
+
+
 def split_heading(heading: str) -> tuple[str, str]:
     """A heading's name and unit: `Range [mm]` and `range_mm` both give `range` and `mm`."""
     heading = unicodedata.normalize("NFKC", heading).lower().strip("#%*: \n")
     if match := re.fullmatch(r"([^(\[]+)[(\[]([^)\]]*)[)\]]", heading):
         name, unit = match[1], unit_named(match[2]) or match[2].strip()
-    elif (match := re.fullmatch(r"(.+?)(?: in |[ _/-])(\w+|\u00b0)", heading)) and match[
-        2
-    ] in _UNITS:
+    elif match := _WITH_UNIT.fullmatch(heading):
         name, unit = match[1], _UNITS[match[2]]
     else:
         name, unit = heading, ""
@@ -85,7 +108,7 @@ class Column:
 
     def add(self, cell: str, line: int) -> None:
         """Append a cell."""
-        missing = cell.lower() in _MISSING
+        missing = cell.lower() in _MISSING or has_failed(cell)
         if self.units is None:
             self.texts.append("" if missing else _identifier(cell))
         elif self.name != "time":
@@ -132,7 +155,9 @@ class Column:
         unit = unit_named(match[2]) if match else None
         if not match or not unit:
             return cell
-        above = self.unit or (unit if unit in ("m", "s", "rad") or not self.numbers else "")
+        above = self.unit or (
+            unit if unit in ("m", "s", "rad", "m/s", "rad/s") or not self.numbers else ""
+        )
         if unit != above:
             raise InputError(f"{quoted(cell)} is not in the unit of the rows above; use one unit")
         self.unit = unit

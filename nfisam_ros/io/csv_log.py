@@ -1,6 +1,7 @@
 """Logs as a folder with odometry.csv and ranges.csv."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -10,10 +11,13 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.columns import PER_METRE
+from nfisam_ros.io.csv_odometry import POSE, read_odometry
+from nfisam_ros.io.speeds import NOWHERE
 from nfisam_ros.io.table import Table, read_table
 from nfisam_ros.settings import Settings
 
 _ROWS_AT_A_TIME = 10_000
+_NOISE_METRES, _FITTING_SHARE = 5.0, 0.8  # Wide, since the two readings differ 1000-fold.
 
 
 def find_file(folder: Path, name: str) -> Path | None:
@@ -29,12 +33,11 @@ def csv_readings(
 ) -> Iterator[Reading]:
     """Both files, checked whole and merged by time. Odometry goes first at equal times."""
     paths = [find_file(folder, name) or folder / name for name in ("odometry.csv", "ranges.csv")]
-    odometry = read_table(paths[0], ("time", "x", "y", "yaw"), warn)
-    _check_odometry(paths[0], odometry)
+    odometry = read_odometry(paths[0], warn)
     unit = "m" if settings.range_unit == "auto" else settings.range_unit
     defaults = {"time": odometry.units["time"], "range": unit}
     ranges = read_table(
-        paths[1], ("time", "beacon", "range"), warn, ("variance", "antenna"), defaults
+        paths[1], ("time", "beacon", "range"), warn, ("variance", "antenna"), defaults, ("range",)
     )
     driven, heard = odometry.numbers["time"], ranges.numbers["time"]
     if heard.max() < driven.min() or driven.max() < heard.min():
@@ -43,33 +46,50 @@ def csv_readings(
             f"{paths[1]}: its times ({spans[0]}) miss those of {paths[0].name} ({spans[1]}); "
             "give both files one clock and one unit"
         )
-    return heapq.merge(
-        _odometry(odometry), _ranges(ranges, unit, settings), key=lambda reading: reading.stamp
-    )
+    if doubt := ranges.doubts.get("range"):
+        fitting = [k for k in (1, 1000) if _fits(k, ranges, odometry, settings.range_limit)]
+        if len(fitting) != 1:
+            raise doubt
+        ranges.numbers["range"] *= fitting[0]
+        mark = "decimals" if fitting == [1] else "thousands"
+        warn(f"{paths[1]}: the ranges fit the odometry only if they mark {mark}, and are read so")
+    # The front end counts these as invalid.
+    failed: list[Reading] = [
+        *[OdometryReading(float(driven.min()), *NOWHERE)] * odometry.failed_rows,
+        *[RangeReading(float(heard.min()), "", math.nan)] * ranges.failed_rows,
+    ]
+    streams = _odometry(odometry), _ranges(ranges, unit, settings), sorted(failed, key=_stamp)
+    return heapq.merge(*streams, key=_stamp)
 
 
-def _check_odometry(path: Path, table: Table) -> None:
-    """Refuse two faults that would give a wrong map with no other sign."""
-    rows = np.column_stack([table.numbers[name] for name in ("time", "x", "y", "yaw")])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    steps = np.diff(rows[np.argsort(rows[:, 0], kind="stable")], axis=0)
-    moving = steps[:, 1:].any(axis=1)
-    if moving.sum() > 4 and (steps[moving, 0] == 0).mean() > 0.5:
-        raise InputError(
-            f"{path}: different poses share one time; save times with all their digits"
-        )
-    yaw = rows[np.argsort(rows[:, 0], kind="stable")][1:, 3]
-    if not table.units["yaw"] and np.abs(yaw).max(initial=0) > 2 * np.pi:
-        degrees, radians = (_agreement(steps[:, 1:3], angle) for angle in (np.radians(yaw), yaw))
-        if degrees > 0.8 > 0.5 > radians:
-            raise InputError(f"{path}: yaw seems to be in degrees; name it yaw_deg or yaw_rad")
+def _stamp(reading: Reading) -> float:
+    return reading.stamp
 
 
-def _agreement(steps: Array, yaw: Array) -> float:
-    """From 0 to 1, how steadily the robot drives along its heading, forwards or backwards."""
-    lengths = np.hypot(*steps.T)
-    slip = np.arctan2(steps[:, 1], steps[:, 0]) - yaw
-    return float(abs((lengths * np.exp(2j * slip)).sum()) / max(lengths.sum(), 1e-12))
+def _fits(factor: float, ranges: Table, odometry: Table, limit: float) -> bool:
+    """Whether the ranges, times `factor`, can be distances from the driven path to fixed points.
+
+    Two ranges to one beacon and the way between their places must make a triangle.
+    """
+    path = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
+    path = path[np.isfinite(path).all(axis=1)]
+    path = path[np.argsort(path[:, 0])]
+    order = np.argsort(ranges.numbers["time"])
+    order = order[ranges.numbers["range"][order] > 0]
+    stamps, metres = ranges.numbers["time"][order], factor * ranges.numbers["range"][order]
+    if not len(path) or np.median(metres) > limit:
+        return False
+    places = np.interp(stamps, path[:, 0], path[:, 1] + 1j * path[:, 2])
+    beacons = np.array(ranges.texts["beacon"])[order]
+    possible = []
+    for beacon in set(beacons) - {""}:
+        own = np.flatnonzero(beacons == beacon)
+        for lag in {1, max(len(own) // 4, 1)}:
+            a, b = own[:-lag], own[lag:]
+            way = np.abs(places[a] - places[b])
+            short_enough = np.abs(metres[a] - metres[b]) < 2 * way + _NOISE_METRES
+            possible += (short_enough & (metres[a] + metres[b] > way / 2)).tolist()
+    return not possible or sum(possible) > _FITTING_SHARE * len(possible)
 
 
 def _in_order(columns: list[Array]) -> Iterator[list[float]]:
@@ -80,7 +100,7 @@ def _in_order(columns: list[Array]) -> Iterator[list[float]]:
 
 
 def _odometry(table: Table) -> Iterator[Reading]:
-    for stamp, x, y, yaw in _in_order([table.numbers[n] for n in ("time", "x", "y", "yaw")]):
+    for stamp, x, y, yaw in _in_order([table.numbers[n] for n in POSE]):
         yield OdometryReading(stamp, x, y, yaw)
 
 

@@ -19,6 +19,10 @@ _SPECIAL = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _LOOK_ALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
+class Undecided(InputError):
+    """Every number of a column is like `2,440`, but the file has another decimal mark."""
+
+
 class Numbers:
     """A column of numbers. What `1,234` or `1.234` means is settled by the numbers around it."""
 
@@ -60,5 +64,8 @@ class Numbers:
                 values[rows] = np.round(values[rows] * 1000)
             elif mark not in marks:
                 plain = f"{text.replace(mark, '')} or {text.replace(mark, min(marks))}"
-                raise fault(path, line, f"{text!r} may mark thousands or decimals; write {plain}")
+                error = fault(path, line, f"{text!r} may mark thousands or decimals; write {plain}")
+                # Zero stands for a range that was missed, and is the same either way.
+                others = np.nan_to_num(np.delete(values, self._doubtful[mark]))
+                raise error if (others > 0).any() else Undecided(str(error))
         return values

@@ -12,12 +12,22 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.columns import KINDS, Column, split_heading, unit_named
+from nfisam_ros.io.columns import KINDS, Column, has_failed, split_heading, unit_named
+from nfisam_ros.io.numbers import Undecided
 from nfisam_ros.io.text import MEBIBYTE, fault, quoted, read_lines
 
 MAX_BYTES = 1024 * MEBIBYTE
 _MAX_TITLE_LINES = 200
 _SEPARATORS = (",", ";", "\t", "|", " ")
+
+
+class NoHeader(InputError):
+    """No line names all the columns that were asked for. The nearest lacks `missing`."""
+
+    def __init__(self, path: str | Path, line: int, missing: Sequence[str], wanted: str) -> None:
+        cause = f"no column is named {' or '.join(missing)}; the header must name {wanted}"
+        super().__init__(str(fault(path, line, cause)))
+        self.line, self.missing = line, missing
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,8 @@ class Table:
     numbers: dict[str, Array]
     texts: dict[str, list[str]]
     units: dict[str, str]  # What the file stated, or for time what was found.
+    failed_rows: int  # Left out, because a spreadsheet's error stood for their time or an id.
+    doubts: dict[str, Undecided]  # Columns read with decimals, which may be 1000 times as large.
 
 
 def read_table(
@@ -35,23 +47,32 @@ def read_table(
     warn: Callable[[str], None],
     optional: Sequence[str] = (),
     default_units: Mapping[str, str] | None = None,
+    may_doubt: Sequence[str] = (),
 ) -> Table:
-    """Read the named columns, which are keys of `KINDS`."""
+    """Read the named columns, which are keys of `KINDS`. Those in `may_doubt` may stay so."""
     lines = read_lines(path, MAX_BYTES)
     header = _find_header(path, lines, required, optional)
-    count = _read_rows(path, header, _rows(path, lines, header), warn)
+    failed: list[int] = []
+    count = _read_rows(path, header, _sound(header, _rows(path, lines, header), failed), warn)
+    if failed and not count:
+        raise fault(path, failed[0], "every row holds a spreadsheet's error; mend its formulas")
     if not count:
         raise fault(path, header.line, "no rows follow the header")
     marks = {mark for column in header.columns for mark in column.numbers.decimal_marks}
-    numbers = {
-        column.name: column.finish(path, marks, (default_units or {}).get(column.name))
-        for column in header.columns
-        if column.units is not None
-    }
+    numbers, doubts = {}, {}
+    for column in (column for column in header.columns if column.units is not None):
+        unit = (default_units or {}).get(column.name)
+        try:
+            numbers[column.name] = column.finish(path, marks, unit)
+        except Undecided as doubt:
+            if column.name not in may_doubt:
+                raise
+            numbers[column.name], doubts[column.name] = column.finish(path, ".,", unit), doubt
     if empty := [name for name in required if name in numbers and np.isnan(numbers[name]).all()]:
         raise fault(path, header.line, f"the column {empty[0]} has no values")
     texts = {column.name: column.texts for column in header.columns if column.units is None}
-    return Table(numbers, texts, {column.name: column.unit for column in header.columns})
+    units = {column.name: column.unit for column in header.columns}
+    return Table(numbers, texts, units, len(failed), doubts)
 
 
 @dataclass(frozen=True)
@@ -95,8 +116,7 @@ def _find_header(
             ]
             return _Header(number, separator, cells, columns)
     _, number, missing = nearest
-    cause = f"no column is named {' or '.join(missing or required)}"
-    raise fault(path, number, f"{cause}; the header must name {','.join(required)}")
+    raise NoHeader(path, number, missing or required, ",".join(required))
 
 
 def _positions(name: str, headings: list[tuple[str, str]]) -> list[int]:
@@ -123,6 +143,18 @@ def _rows(
             start = header.line + reader.line_num + 1
     except csv.Error as error:
         raise fault(path, start, f"{error}; look for a quote that is not closed") from None
+
+
+def _sound(
+    header: _Header, rows: Iterator[tuple[int, list[str]]], failed: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows whose time and ids are no spreadsheet's error. The others' lines go to `failed`."""
+    vital = [c.index for c in header.columns if c.name == "time" or c.units is None]
+    for line, cells in rows:
+        if any(index < len(cells) and has_failed(cells[index]) for index in vital):
+            failed.append(line)
+        else:
+            yield line, cells
 
 
 def _is_comment(line: str) -> bool:
