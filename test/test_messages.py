@@ -145,7 +145,10 @@ def test_ranges_with_no_id():
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({}, "lab/msg/Arrays is not a known .* range_field to one of: ids, metres"),
+        (
+            {},
+            "lab/msg/Arrays is not a known .* range_list_field to metres and range_id_field to ids",
+        ),
         ({"range_field": "dist"}, "no field 'dist'; set range_field to one of: ids, metres"),
         ({"range_field": "metres"}, "range_list_field"),
         ({"range_list_field": "metres.0"}, "must name a list"),

@@ -66,6 +66,11 @@ def is_list(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str)
 
 
+def is_number(value: Any) -> bool:
+    """Whether a field is a single number."""
+    return hasattr(value, "__float__") and not is_list(value)
+
+
 def no_field(setting: str, path: str, *messages: Any) -> InputError:
     """The error for a setting that names no field, with the fields that there are."""
     names = ", ".join(name for message in messages for name in field_names(message))

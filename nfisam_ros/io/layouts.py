@@ -1,17 +1,24 @@
 """Taking a range message apart by its layout."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.columns import PER_METRE
-from nfisam_ros.io.fields import getter, is_list, no_field, plain, type_name
+from nfisam_ros.io.fields import getter, is_list, is_number, no_field, plain, type_name
+from nfisam_ros.io.guess import as_advice, guess_settings
+from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.presets import PRESETS, STANDARD, Layout
 
 _OVERRIDES = ("list_field", "field", "id_field", "variance_field", "antenna_field")
 _LIMITS = (("min_range", "max_range"), ("min_sensor_distance", "max_sensor_distance"))
+
+
+class Unmatched(InputError):
+    """A text holds no range. A driver may well print other lines among its ranges."""
 
 
 class Entry(NamedTuple):
@@ -47,17 +54,33 @@ def layout_for(settings: Settings, message_type: str) -> Layout:
     return layout._replace(**{name: value for name, value in given.items() if value})
 
 
+def compile_pattern(pattern: str) -> re.Pattern[str]:
+    """The setting `range_pattern`, checked."""
+    example = r"write it like '(?P<id>\w+):(?P<range>[\d.]+)'"
+    try:
+        compiled = re.compile(pattern)
+    except (re.error, OverflowError, RecursionError) as error:
+        raise InputError(f"range_pattern is no regular expression ({error}); {example}") from None
+    if "range" not in compiled.groupindex:
+        raise InputError(f"range_pattern has no group named range; {example}")
+    return compiled
+
+
 class Fields:
     """Reads the entries of messages of one type.
 
     A field is looked for in the list's item, then in the message. If the message's field is itself
     a list, it runs beside the list of ranges. Bare numbers with no ids go by their place in it.
+    With a `pattern`, the field is text, and each match in it is one entry.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._per_metre = layout, PER_METRE[layout.unit]
+    def __init__(self, layout: Layout, pattern: re.Pattern[str] | None = None) -> None:
+        if pattern and not (layout.field or layout.list_field):
+            layout = layout._replace(field="data")
+        self._layout, self._pattern, self._per_metre = layout, pattern, PER_METRE[layout.unit]
         self._getters: dict[str, tuple[bool, Callable[[Any], Any]]] = {}
         self.has_ids = bool(layout.id_field or (layout.list_field and not layout.field))
+        self.has_ids |= bool(pattern and "id" in pattern.groupindex)
 
     def entries(self, message: Any) -> list[Entry]:
         """Every range in the message. One that a short list cannot supply is NaN."""
@@ -65,30 +88,50 @@ class Fields:
         if not is_list(items):
             raise self._unfit("list_field", message, "a list")
         limits, mount = self._limits(message), _mount(message)
-        entries = []
+        entries: list[Entry] = []
         for index, item in enumerate(items):
             try:
-                entries.append(self._entry(message, item, index, limits, mount))
+                entries += (
+                    self._entry(message, item, index, found, limits, mount)
+                    for found in self._ranges(message, item, index)
+                )
             except IndexError:
                 entries.append(Entry(math.nan, "", 0.0, limits, None, mount))
         return entries
+
+    def _ranges(self, message: Any, item: Any, index: int) -> list[tuple[float, str | None]]:
+        """An item's ranges in their own unit, each with its id if a pattern gives one."""
+        field = self._layout.field
+        value = self._read("field", message, item, index) if field else item
+        if self._pattern and isinstance(value, str):
+            found = [match.groupdict("") for match in self._pattern.finditer(value)]
+            if value.strip() and not found:
+                cure = _guessed(message) or "correct it"
+                raise Unmatched(f"range_pattern finds no range in {quoted(value)}; {cure}")
+            return [(_parsed(each["range"]), each.get("id")) for each in found]
+        if is_number(value):
+            return [(float(value), None)]
+        cure = _guessed(message)
+        if field and not (cure and isinstance(value, str)):
+            kinds = "a number (a list goes in range_list_field, and text needs range_pattern)"
+            raise self._unfit("field", message, kinds)
+        if cure:
+            raise InputError(f"{type_name(message)} is not a known range message; {cure}")
+        raise no_field("range_field", "", *([] if item is message else [item]), message)
 
     def _entry(
         self,
         message: Any,
         item: Any,
         index: int,
+        found: tuple[float, str | None],
         limits: tuple[float, float],
         mount: tuple[float, float, float] | None,
     ) -> Entry:
         layout, where = self._layout, (message, item, index)
-        if layout.field:
-            value = self._number("field", *where)
-        elif _is_number(item):
-            value = float(item)
-        else:
-            raise no_field("range_field", "", *([] if item is message else [item]), message)
-        beacon = self._text("id_field", *where) if layout.id_field else str(index)
+        value, beacon = found
+        if beacon is None:
+            beacon = self._text("id_field", *where) if layout.id_field else str(index)
         variance = self._number("variance_field", *where) if self._has_variance(message) else 0.0
         if layout.sigma_field and not layout.variance_field:
             sigma = self._number("sigma_field", *where)
@@ -124,8 +167,8 @@ class Fields:
 
     def _number(self, role: str, message: Any, item: Any, index: int) -> float:
         value = self._read(role, message, item, index)
-        if not _is_number(value):
-            raise self._unfit(role, message, "a number (a list goes in range_list_field)")
+        if not is_number(value):
+            raise self._unfit(role, message, "a number")
         return float(value)
 
     def _text(self, role: str, message: Any, item: Any, index: int) -> str:
@@ -134,13 +177,13 @@ class Fields:
             value = value[0]
         if isinstance(value, str):
             return value.strip()
-        if not _is_number(value):
+        if not is_number(value):
             raise self._unfit(role, message, "a number or a text")
         return str(value).removesuffix(".0") if math.isfinite(value) else ""
 
     def _limits(self, message: Any) -> tuple[float, float]:
         for low, high in _LIMITS:
-            if _is_number(getattr(message, low, None)) and _is_number(getattr(message, high, None)):
+            if is_number(getattr(message, low, None)) and is_number(getattr(message, high, None)):
                 scale = self._per_metre
                 return float(getattr(message, low)) / scale, float(getattr(message, high)) / scale
         return 0.0, 0.0
@@ -152,8 +195,16 @@ class Fields:
         )
 
 
-def _is_number(value: Any) -> bool:
-    return hasattr(value, "__float__") and not is_list(value)
+def _guessed(message: Any) -> str:
+    guess = guess_settings([message])
+    return f"as a guess, {as_advice(guess)}" if guess else ""
+
+
+def _parsed(text: str) -> float:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def _mount(message: Any) -> tuple[float, float, float] | None:

@@ -7,7 +7,7 @@ from typing import Any
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.fields import full_type, type_name
-from nfisam_ros.io.layouts import Fields, layout_for
+from nfisam_ros.io.layouts import Fields, compile_pattern, layout_for
 from nfisam_ros.io.topics import Link, absolute, is_pair, is_pattern, link_of, matches
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.presets import PRESETS
@@ -21,6 +21,11 @@ def stamp_of(message: Any) -> float:
     return 0.0 if stamp is None else (int(stamp.sec) * 10**9 + int(stamp.nanosec)) / 10**9
 
 
+def frame_of(message: Any) -> str:
+    """The header's frame, or nothing if there is no header."""
+    return getattr(getattr(message, "header", None), "frame_id", "").lstrip("/")
+
+
 def yaw_of(x: float, y: float, z: float, w: float) -> float:
     """The heading of a quaternion of any length. NaN if it is all zeros or not finite."""
     length = math.hypot(x, y, z, w)
@@ -30,17 +35,23 @@ def yaw_of(x: float, y: float, z: float, w: float) -> float:
     return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
 
 
+def innermost(message: Any, field: str) -> Any:
+    """The bare `pose` or `twist`, under the header and the covariance that a type may add."""
+    while hasattr(message, field):
+        message = getattr(message, field)
+    return message
+
+
 def odometry_reading(message: Any, received: float | None) -> OdometryReading:
-    """The reading of a nav_msgs/Odometry."""
-    position, turn = message.pose.pose.position, message.pose.pose.orientation
-    covariance = message.pose.covariance
+    """The pose of a nav_msgs/Odometry or of a stamped pose, as the message states it."""
+    pose, covariance = innermost(message, "pose"), getattr(message.pose, "covariance", None)
+    position, turn = pose.position, pose.orientation
+    variances = None
+    if covariance is not None:
+        variances = float(covariance[0]), float(covariance[7]), float(covariance[35])
+    yaw = yaw_of(turn.x, turn.y, turn.z, turn.w)
     return OdometryReading(
-        stamp_of(message),
-        float(position.x),
-        float(position.y),
-        yaw_of(turn.x, turn.y, turn.z, turn.w),
-        received,
-        (float(covariance[0]), float(covariance[7]), float(covariance[35])),
+        stamp_of(message), float(position.x), float(position.y), yaw, received, variances
     )
 
 
@@ -62,6 +73,7 @@ class RangeExtractor:
         self.patterns = tuple(dict.fromkeys(absolute(t, namespace) for t in settings.range_topics))
         preset = PRESETS[settings.range_preset].type if settings.range_preset else ""
         self.message_type = full_type(settings.range_type or preset)
+        self._pattern = compile_pattern(settings.range_pattern) if settings.range_pattern else None
         self._fields: dict[type, Fields] = {}
         self._links: dict[str, Link | None] = {}
         self._frames: dict[str, str] = {}
@@ -78,9 +90,10 @@ class RangeExtractor:
         """The message's ranges, without those of others' radios and of ignored beacons."""
         settings, topic = self._settings, absolute(topic, self._namespace)
         if type(message) not in self._fields:
-            self._fields[type(message)] = Fields(layout_for(settings, type_name(message)))
+            layout = layout_for(settings, type_name(message))
+            self._fields[type(message)] = Fields(layout, self._pattern)
         fields = self._fields[type(message)]
-        frame = getattr(getattr(message, "header", None), "frame_id", "").lstrip("/")
+        frame = frame_of(message)
         source = self._id_source(topic, fields, hasattr(message, "header"))
         link = self._link(topic, frame) if source == "topic" else Link("", "")
         if link is None:

@@ -10,10 +10,15 @@ from nfisam_ros.settings.presets import PRESETS
 class InputSettings:
     """Input messages"""
 
-    odom_topic: str = setting("odom", "The topic of nav_msgs/Odometry.")
+    odom_topic: str = setting(
+        "odom", "The topic of the odometry: nav_msgs/Odometry, a stamped pose or a twist."
+    )
     odom_from_tf: bool = setting(False, "Take odometry from TF, and from no topic.")
     odom_frame: str = setting("odom", "The frame in which odometry is given.")
     base_frame: str = setting("base_link", "The robot's frame.")
+    odom_child_frame: str = setting(
+        "", "The frame whose motion the odometry gives. Empty takes the message's, else the base."
+    )
     range_topics: tuple[str, ...] = setting(
         ("ranges",), "The topics of ranges. A name may hold `*`, `?` and `[...]`."
     )
@@ -33,6 +38,9 @@ class InputSettings:
     range_id_field: str = setting("", "The field with the beacon's id.")
     range_variance_field: str = setting("", "The field with the variance, in range_unit squared.")
     range_antenna_field: str = setting("", "The field that names the robot's antenna.")
+    range_pattern: str = setting(
+        "", "For ranges in text: a regular expression with the groups `range` and, if any, `id`."
+    )
     range_id_from: str = setting(
         "auto",
         "What names the beacon. `auto`: the id field, else the topic if there are several, "

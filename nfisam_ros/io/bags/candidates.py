@@ -5,11 +5,15 @@ import shlex
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from numbers import Number
+
+import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
-from nfisam_ros.io.fields import field_names, full_type, getter, is_list, plain
+from nfisam_ros.io.fields import full_type, getter, plain
+from nfisam_ros.io.guess import guess_settings
 from nfisam_ros.io.layouts import known_layout
 from nfisam_ros.io.messages import RangeExtractor
 from nfisam_ros.io.topics import absolute, is_pair, varying_parts
@@ -70,11 +74,23 @@ def _candidates(survey: Survey, settings: Settings) -> list[Topic]:
         name = plain(wanted.rpartition("/")[2])
         exact = [topic for topic in survey.topics if topic.type == full_type(wanted)]
         return exact or [t for t in survey.topics if plain(t.type).endswith(f"/{name}")]
+    if settings.range_pattern:
+        return [topic for topic in survey.topics if _holds_ranges(survey, topic, settings)]
     if path := settings.range_list_field or settings.range_field:
         return [topic for topic in survey.topics if getter(survey.example(topic), path)]
     known = [topic for topic in survey.topics if known_layout(topic.type)]
     bare = [topic for topic in known if topic.type.startswith("std_msgs/")]
     return [topic for topic in known if topic not in bare or _RANGE_WORDS.search(topic.name)]
+
+
+def _holds_ranges(survey: Survey, topic: Topic, settings: Settings) -> bool:
+    """Whether the topic has text, and `range_pattern` finds a range in it."""
+    read = getter(
+        survey.example(topic), settings.range_field or settings.range_list_field or "data"
+    )
+    if read is None or isinstance(read(survey.example(topic)), np.ndarray | Number):
+        return False
+    return any(re.search(settings.range_pattern, str(read(m))) for m in survey.first([topic]))
 
 
 def _families(topics: Iterable[Topic]) -> list[list[Topic]]:
@@ -111,22 +127,10 @@ def _one_for_each_beacon(survey: Survey, family: list[Topic], settings: Settings
 
 
 def _field_options(survey: Survey, topic: Topic) -> str:
-    """A first guess at the settings for an unknown type, from its fields' names."""
-    options, item = f"--range-topic {shlex.quote(topic.name)}", survey.example(topic)
-    if item is None:
-        return f"{options} --set range_definition={topic.type.rpartition('/')[2]}.msg"
-    for name in field_names(item):
-        value = getattr(item, name)
-        if is_list(value) and len(value) and field_names(value[0]):
-            options, item = f"{options} --set range_list_field={name}", value[0]
-            break
-    names = field_names(item)
-    field = next(filter(_RANGE_WORDS.search, (n for n in names if not _is_id(n))), "FIELD")
-    many = is_list(getattr(item, field, None))
-    options += f" --set {'range_list_field' if many else 'range_field'}={field}"
-    ids = sorted(filter(_is_id, names), key=lambda name: not _RANGE_WORDS.search(name))
-    return options + (f" --set range_id_field={ids[0]}" if ids else "")
-
-
-def _is_id(name: str) -> bool:
-    return bool(re.search(r"(ids?|address|mac|anchors?|beacons?)$", name.lower()))
+    """A first guess at the settings for an unknown type."""
+    if survey.example(topic) is None:
+        guess = {"range_definition": f"{topic.type.rpartition('/')[2]}.msg"}
+    else:
+        guess = guess_settings(survey.first([topic])) or {"range_field": "FIELD"}
+    options = [f"--set {shlex.quote(f'{name}={value}')}" for name, value in guess.items()]
+    return " ".join([f"--range-topic {shlex.quote(topic.name)}", *options])

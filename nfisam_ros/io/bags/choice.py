@@ -1,5 +1,6 @@
 """Which of a bag's topics to read. Where that is not plain, the error gives the options to add."""
 
+import re
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,25 +10,42 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.candidates import advice, discover, radio_option
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
+from nfisam_ros.io.layouts import Unmatched
 from nfisam_ros.io.messages import RangeExtractor
+from nfisam_ros.io.odometry import ODOMETRY, ODOMETRY_TYPES, POSES
 from nfisam_ros.io.topics import absolute, is_pair, is_pattern, matches
 from nfisam_ros.settings import Settings
 
-ODOMETRY = "nav_msgs/msg/Odometry"
+# Topics with the type of odometry that hold goals, commands or the output of a localiser.
+_NO_ODOMETRY = re.compile(r"(?i)goal|initial|cmd|command|setpoint|target|amcl|nfisam/|truth")
+_TF_MESSAGES = 5000
 
 
-def odometry_topics(survey: Survey, settings: Settings) -> list[Topic]:
-    """One Odometry topic, or the topics of TF if odometry comes from there."""
-    candidates = [topic for topic in survey.topics if topic.type == ODOMETRY]
+def odometry_topics(survey: Survey, settings: Settings, warn: Callable[[str], None]) -> list[Topic]:
+    """One topic of odometry, or the topics of TF if odometry comes from there.
+
+    Unless one is named, nav_msgs/Odometry goes first, then TF, then poses, and twists last.
+    """
     given = settings.odom_topic != Settings.odom_topic
     names_tf = given and matching(survey.transform_topics("tf"), settings.odom_topic)
-    if settings.odom_from_tf or names_tf or not (candidates or given):
+    if settings.odom_from_tf or names_tf:
         return _transform_topics(survey, settings)
-    found = matching(candidates, settings.odom_topic) or ([] if given else candidates)
+    candidates = [topic for topic in survey.topics if topic.type == ODOMETRY]
+    readable = [topic for topic in survey.topics if topic.type in ODOMETRY_TYPES]
+    found = matching(readable if given else candidates, settings.odom_topic)
+    if not (found or candidates):
+        candidates = [] if _with_odometry(survey, settings) else _stand_ins(readable)
+        if not candidates:
+            on_tf = _transform_topics(survey, settings)
+            if given:
+                cure = "to use TF, add --set odom_from_tf=true"
+                raise InputError(f"no odometry on {settings.odom_topic}; {cure}")
+            return on_tf
+    found = found or ([] if given else matching(candidates, settings.odom_topic) or candidates)
     if len(names_of(found)) == 1:
+        if found[0].type != ODOMETRY and not matching(found, settings.odom_topic):
+            warn(f"taking {found[0].name} ({found[0].type}) as odometry; --odom-topic chooses")
         return found
-    if not candidates:
-        raise InputError(f"no {ODOMETRY} on any topic; to use TF, add --set odom_from_tf=true")
     problem = (
         "several odometry topics"
         if found
@@ -91,25 +109,44 @@ def _resolved(survey: Survey, name: str, warn: Callable[[str], None]) -> list[st
     return found or [absolute(name)]
 
 
-def _transform_topics(survey: Survey, settings: Settings) -> list[Topic]:
-    topics = survey.transform_topics("tf")
-    found, links = [], set()
+def _stand_ins(topics: Sequence[Topic]) -> list[Topic]:
+    likely = [topic for topic in topics if not _NO_ODOMETRY.search(topic.name)]
+    return matching(likely, Settings.odom_topic) or [t for t in likely if t.type in POSES] or likely
+
+
+def _with_odometry(survey: Survey, settings: Settings) -> list[Topic]:
+    """The topics of TF that lead from the odometry's frame to the base."""
+    topics, found = survey.transform_topics("tf"), []
     for topic in matching(topics, settings.odom_topic) or topics:
-        frames, messages = survey.frames(settings, topic), survey.first([topic], 5000)
-        if any(frames.odometry(message, None) for message in messages):
+        frames = survey.frames(settings, topic)
+        if any(frames.odometry(message, None) for message in survey.first([topic], _TF_MESSAGES)):
             found.append(topic)
-        links |= {
-            f"{t.header.frame_id} to {t.child_frame_id}" for m in messages for t in m.transforms
-        }
+    return found
+
+
+def _transform_topics(survey: Survey, settings: Settings) -> list[Topic]:
+    found = _with_odometry(survey, settings)
     if len(names := names_of(found)) > 1:
         raise InputError(f"odometry is on {listed(names)}: add --odom-topic {names[0]}")
     if found:
         return found
     problem = f"no {settings.odom_frame} to {settings.base_frame} on TF"
     if not settings.odom_from_tf:
-        problem = f"no {ODOMETRY} on any topic and {problem}"
+        problem = f"no topic of odometry and {problem}"
+    links = {
+        f"{link.header.frame_id} to {link.child_frame_id}"
+        for topic in survey.transform_topics("tf")
+        for message in survey.first([topic], _TF_MESSAGES)
+        for link in message.transforms
+    }
     if not links:
-        raise InputError(f"{problem}; record the robot's odometry")
+        others = names_of(topic for topic in survey.topics if topic.type in ODOMETRY_TYPES)
+        cure = "record the robot's odometry"
+        if others and not settings.odom_from_tf:
+            cure += f", or if it is among {listed(others)}, add --odom-topic {others[0]}"
+        elif others:
+            cure = f"add --set odom_from_tf=false --odom-topic {others[0]}"
+        raise InputError(f"{problem}; {cure}")
     options = "--set odom_frame=FRAME --set base_frame=FRAME"
     raise InputError(f"{problem}, which has {listed(sorted(links))}: add {options}")
 
@@ -120,5 +157,11 @@ def _check(survey: Survey, topic: Topic, extractor: RangeExtractor) -> None:
     if not messages:
         cure = "add --set range_definition=FILE.msg with the recorded version"
         raise InputError(f"{topic.name} does not fit the definition of {topic.type}; {cure}")
+    unmatched = []
     for message in messages:
-        extractor.readings(topic.name, message, None)
+        try:
+            extractor.readings(topic.name, message, None)
+        except Unmatched as error:
+            unmatched.append(error)
+    if len(unmatched) == len(messages):
+        raise unmatched[-1]

@@ -4,17 +4,18 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.bags.bag import Bag
-from nfisam_ros.io.bags.choice import ODOMETRY, odometry_topics, range_topics
+from nfisam_ros.io.bags.choice import odometry_topics, range_topics
 from nfisam_ros.io.bags.decoding import Decoder
 from nfisam_ros.io.bags.records import Message, Topic
 from nfisam_ros.io.bags.survey import Survey
-from nfisam_ros.io.messages import RangeExtractor, odometry_reading
+from nfisam_ros.io.messages import RangeExtractor
+from nfisam_ros.io.odometry import ODOMETRY_TYPES, OdometryExtractor
 from nfisam_ros.settings import Settings
 
 
@@ -35,16 +36,21 @@ class _Reader:
         survey = Survey(bag, self._decoder)
         self._odometry, self._ranges, settings = self._choose(survey, settings)
         self._frames = survey.frames(settings, self._odometry[0])
+        self._poses = OdometryExtractor(settings, self._frames, warn)
         # A robot whose frames have other names says so in its odometry.
-        child = getattr(survey.example(self._odometry[0]), "child_frame_id", "")
-        own = survey.frames(
-            replace(settings, base_frame=child or settings.base_frame), self._odometry[0]
-        )
+        child = self._poses.child_frame(survey.example(self._odometry[0]))
         self._extractor = RangeExtractor(
-            settings, lambda frame: self._frames.mount(frame) or own.mount(frame)
+            settings, lambda frame: self._frames.mount(frame) or self._frames.mount(frame, child)
         )
 
     def readings(self) -> Iterator[Reading]:
+        """In the order of recording, and on a clock that is never set back."""
+        steps = ClockSteps(self._warn)
+        for reading in self._recorded():
+            yield from steps.add(reading)
+        yield from steps.flush()
+
+    def _recorded(self) -> Iterator[Reading]:
         """A message that cannot be read gives a reading of NaN, which the front end counts."""
         unread: Counter[str] = Counter()
         with closing(self._bag):
@@ -61,7 +67,7 @@ class _Reader:
         """Both choices, so that one error names all the options that are missing."""
         problems = []
         try:
-            odometry = odometry_topics(survey, given)
+            odometry = odometry_topics(survey, given, self._warn)
         except InputError as error:
             problems.append(str(error))
         try:
@@ -80,8 +86,8 @@ class _Reader:
         decoded = self._decoder.decode(message)
         if decoded is None:
             raise InputError(f"dropping damaged messages on {topic.name}")
-        if topic.type == ODOMETRY:
-            return [odometry_reading(decoded, received)]
+        if topic in self._odometry and topic.type in ODOMETRY_TYPES:
+            return [self._poses.reading(decoded, received)]
         if topic in self._odometry:
             return self._frames.odometry(decoded, received)
         return self._extractor.readings(topic.name, decoded, received)
