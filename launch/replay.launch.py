@@ -5,12 +5,16 @@ from typing import Any
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
-from launch.conditions import IfCondition
-from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
 from nfisam_ros.io.params import read_params
-from nfisam_ros.node.launching import PACKAGE, common_arguments, slam_and_rviz
+from nfisam_ros.node.launching import (
+    PACKAGE,
+    common_arguments,
+    is_set,
+    slam_and_rviz,
+    tf_remappings,
+)
 from nfisam_ros.settings.inputs import InputSettings
 
 # These describe the bag. The player applies them, and hands the node plain odometry and ranges.
@@ -39,10 +43,10 @@ def _node_and_player(context: LaunchContext) -> list[Any]:
     }
     arguments = [given["bag"], "--rate", given["rate"], "--params", given["params_file"]]
     arguments += [f"--{name}={given[name]}" for name in ("out", "truth") if given[name]]
-    arguments += ["--clock"] if _is_set("use_sim_time", context) else []
+    arguments += ["--clock"] if is_set("use_sim_time", context) else []
 
     def on_exit(event: Any, context: LaunchContext) -> Shutdown | None:
-        keep_showing = _is_set("rviz", context) and event.returncode == 0
+        keep_showing = is_set("rviz", context) and event.returncode == 0
         return None if keep_showing else Shutdown(reason="the log has ended")
 
     player = Node(
@@ -50,11 +54,8 @@ def _node_and_player(context: LaunchContext) -> list[Any]:
         executable="nfisam_player",
         namespace=given["namespace"],
         arguments=arguments,
+        remappings=tf_remappings(context),
         output="screen",
         on_exit=on_exit,
     )
-    return [*slam_and_rviz(parameters), player]
-
-
-def _is_set(name: str, context: LaunchContext) -> bool:
-    return IfCondition(LaunchConfiguration(name)).evaluate(context)
+    return [*slam_and_rviz(context, parameters), player]

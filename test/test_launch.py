@@ -47,20 +47,39 @@ def run_to_the_end(folder, name, **arguments):
     return output, float(re.search(r"Trajectory error: (\S+) m", output)[1])
 
 
-def test_slam_maps_a_live_robot_in_a_namespace(tmp_path):
+def test_slam_maps_a_live_robot_with_tf_in_its_namespace(tmp_path):
     if not rclpy.ok():
         rclpy.init()
     namespace = new_namespace()
     node = rclpy.create_node("robot", namespace=namespace)
     player, remote = Player(node, Settings()), Remote(node)
-    with launched(tmp_path, "slam.launch.py", namespace=namespace) as process:
+    with launched(tmp_path, "slam.launch.py", namespace=namespace, namespace_tf="true") as process:
         remote.wait(lambda: remote.parts or process.poll() is not None, "its diagnostics")
         assert process.poll() is None
         remote.connect(player.is_heard)
         player.play(LOOP.readings(), rate=20)
         assert not any(remote.missing(player.sent).values())
         assert_mapped(collect(remote).beacons)
+        transforms = []
+        node.create_subscription(optional.TFMessage, "tf", transforms.append, 10)
+        (link,) = remote.wait(lambda: transforms, "TF")[0].transforms
+        assert (link.header.frame_id, link.child_frame_id) == ("map", "odom")
+        heard = dict(node.get_subscriber_names_and_types_by_node("nfisam", namespace))
+        assert {name for name in heard if "/tf" in name} == {
+            f"{namespace}/tf",
+            f"{namespace}/tf_static",
+        }
     node.destroy_node()
+
+
+@pytest.mark.parametrize("name", ["slam", "replay", "plaza"])
+def test_a_missing_parameter_file_stops_the_launch_with_one_line(tmp_path, name):
+    command = ["ros2", "launch", "nfisam_ros", f"{name}.launch.py", "params_file:=absent.yaml"]
+    command += ["bag:=plaza1"] if name == "replay" else []
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    (line,) = (line for line in (run.stdout + run.stderr).splitlines() if "[INFO]" not in line)
+    assert f"params_file {tmp_path}/absent.yaml is no file; check the path" in line
+    assert run.returncode == 1 and "process started" not in run.stdout
 
 
 def test_replay_plays_a_bag_with_its_parameter_file(tmp_path):

@@ -1,14 +1,18 @@
 """What the launch files share."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, Shutdown
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, SetLaunchConfiguration, Shutdown
 from launch.conditions import IfCondition
+from launch.launch_context import LaunchContext
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+
+from nfisam_ros.errors import InputError
 
 PACKAGE = "nfisam_ros"
 
@@ -29,11 +33,33 @@ def common_arguments(params_file: str, use_sim_time: str) -> list[Any]:
             "use_sim_time", default_value=use_sim_time, description="Take the time from /clock."
         ),
         DeclareLaunchArgument("namespace", default_value="", description="Of nodes and topics."),
+        DeclareLaunchArgument(
+            "namespace_tf",
+            default_value="false",
+            description="Use the namespace's tf and tf_static, as Nav2 does.",
+        ),
         DeclareLaunchArgument("rviz", default_value="false", description="Start RViz."),
+        OpaqueFunction(function=_find_params_file),
     ]
 
 
-def slam_and_rviz(parameters: Any) -> list[Any]:
+def is_set(name: str, context: LaunchContext) -> bool:
+    return IfCondition(LaunchConfiguration(name)).evaluate(context)
+
+
+def tf_remappings(context: LaunchContext) -> list[tuple[str, str]]:
+    return [("/tf", "tf"), ("/tf_static", "tf_static")] if is_set("namespace_tf", context) else []
+
+
+def _find_params_file(context: LaunchContext) -> list[Any]:
+    """launch_ros would only warn of a missing file, and start the node with its defaults."""
+    path = Path(os.path.expanduser(context.launch_configurations["params_file"])).absolute()
+    if not path.is_file():
+        raise InputError(f"params_file {path} is no file; check the path")
+    return [SetLaunchConfiguration("params_file", str(path))]
+
+
+def slam_and_rviz(context: LaunchContext, parameters: Any) -> list[Any]:
     """The node with a parameter file or dictionary, and RViz. Either one's end ends the launch."""
     namespace = LaunchConfiguration("namespace")
     clock = {"use_sim_time": ParameterValue(LaunchConfiguration("use_sim_time"), value_type=bool)}
@@ -44,6 +70,7 @@ def slam_and_rviz(parameters: Any) -> list[Any]:
             name="nfisam",
             namespace=namespace,
             parameters=[parameters, clock],
+            remappings=tf_remappings(context),
             output="screen",
             on_exit=Shutdown(),
         ),
@@ -53,6 +80,7 @@ def slam_and_rviz(parameters: Any) -> list[Any]:
             namespace=namespace,
             arguments=["-d", shared_file("config", "nfisam.rviz")],
             parameters=[clock],
+            remappings=tf_remappings(context),
             condition=IfCondition(LaunchConfiguration("rviz")),
             on_exit=Shutdown(),
         ),
