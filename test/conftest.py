@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -13,3 +14,11 @@ def shared():
     if not folder or not (Path(folder) / "data").is_dir():
         pytest.skip("set NFISAM_SHARED to the folder with the reference data")
     return Path(folder)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not find_spec("rclpy"):
+        terminalreporter.write_line(
+            "No ROS 2 is sourced or installed as wheels, so the node's tests are skipped.",
+            yellow=True,
+        )

@@ -14,9 +14,13 @@ import yaml
 
 rclpy = pytest.importorskip("rclpy")
 
+from nav_msgs.msg import Odometry  # noqa: E402
+from std_msgs.msg import Header  # noqa: E402
+
 from nfisam_ros.core.geometry import wrap  # noqa: E402
 from nfisam_ros.io.messages import odometry_reading  # noqa: E402
 from nfisam_ros.node.demo import isolated  # noqa: E402
+from nfisam_ros.node.messages import to_pose, to_time  # noqa: E402
 from nfisam_ros.node.outcome import collect  # noqa: E402
 from nfisam_ros.node.player import Player  # noqa: E402
 from nfisam_ros.node.remote import Remote  # noqa: E402
@@ -45,6 +49,12 @@ def new_namespace():
 def pose_of(message):
     reading = odometry_reading(message, None)
     return np.array([reading.x, reading.y, reading.yaw])
+
+
+def odometry_message(stamp, pose, frame="odom", child="base_link"):
+    message = Odometry(header=Header(stamp=to_time(stamp), frame_id=frame), child_frame_id=child)
+    message.pose.pose = to_pose(pose)
+    return message
 
 
 def assert_near(pose, truth, metres=0.4):
@@ -79,7 +89,7 @@ def write_csv_log(folder, drive=LOOP):
 class Rig(Remote):
     """A context manager. /clock and TF are remapped into a namespace that no other test has."""
 
-    def __init__(self, folder, program=("-m", "nfisam_ros.node"), remap=(), **parameters):
+    def __init__(self, folder, program=("-m", "nfisam_ros.node"), remap=(), env=None, **parameters):
         if not rclpy.ok():
             rclpy.init()
         self.folder, namespace = folder, new_namespace()
@@ -89,11 +99,12 @@ class Rig(Remote):
         self._log = params.with_suffix(".log")
         with self._log.open("w") as log:
             command = [sys.executable, *program, *ros, "--params-file", params]
-            self.process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
+            self.process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, env=env)
         self.node = rclpy.create_node("rig", cli_args=ros)
         super().__init__(self.node, timeout=240)
         self.player = None
         self._listening = []
+        self._sent = {"odometry": 0, "ranges": 0}  # Beside the player's.
 
     def __enter__(self):
         return self
@@ -133,16 +144,22 @@ class Rig(Remote):
     def publisher(self, kind, topic, qos=1000):
         publisher = self.node.create_publisher(kind, topic, qos)
         self.wait(publisher.get_subscription_count, f"a subscription to {topic}")
-        self.pause(0.3)  # The other side of the match may take a moment longer.
+        self.handshake()
         return publisher
+
+    def send(self, feed, publisher, message):
+        """Publish `odometry` or `ranges` that `settle` has to wait for."""
+        publisher.publish(message)
+        self._sent[feed] += 1
 
     def listen(self, topic, kind, qos=2000):
         heard = []
         self._listening.append(self.node.create_subscription(kind, topic, heard.append, qos))
-        self.pause(0.3)
+        self.handshake()
         return heard
 
     def pause(self, seconds):
+        """Only to show that something does not happen. What must happen is waited for."""
         end = time.monotonic() + seconds
         self.wait(lambda: time.monotonic() > end, "a pause")
 
@@ -151,10 +168,21 @@ class Rig(Remote):
 
     def settle(self):
         """Wait for the messages on their way, which a request could overtake."""
-        if self.player:
-            assert not any(self.missing(self.player.sent).values())
-        else:
-            self.pause(1.0)
+        played = self.player.sent if self.player else {}
+        sent = {name: count + played.get(name, 0) for name, count in self._sent.items()}
+        self.refresh()
+        self.wait(lambda: self._messages() == sent, f"the messages {sent}")
+
+    def wait_for_value(self, part, key, is_right):
+        def value():
+            return self.values(part).get(key)
+
+        self.wait(lambda: value() and is_right(float(value())), f"{key!r} of {part}")
+
+    def wait_for_trouble(self, part, text):
+        """The message of one part of the diagnostics, once it holds this text."""
+        self.wait(lambda: text in getattr(self.parts.get(part), "message", ""), repr(text))
+        return self.parts[part].message
 
     def finish(self):
         self.settle()
@@ -169,9 +197,12 @@ class Rig(Remote):
         assert answer.success, answer.message
         return answer.message
 
-    def start_afresh(self):
+    def stop_listening(self):
         while self._listening:
             self.node.destroy_subscription(self._listening.pop())
+
+    def start_afresh(self):
+        self.stop_listening()
         self.succeed("reset")
         return self
 

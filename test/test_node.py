@@ -137,8 +137,7 @@ def test_bad_messages_are_counted_by_cause_and_leave_the_map_whole(rig):
     rig.play(readings)
     no_heading = Odometry(header=Header(stamp=to_time(END + 0.05)))
     no_heading.pose.pose.orientation.w = 0.0
-    second.publish(no_heading)
-    rig.player.sent["odometry"] += 1
+    rig.send("odometry", second, no_heading)
     assert_mapped(rig.outcome().beacons)
     rig.node.destroy_publisher(second)
     counts = {key: float(value) for key, value in rig.values("ranges").items()}
@@ -200,6 +199,24 @@ def test_a_looping_bag_restarts_cleanly_with_one_log_line(rig):
     assert (np.diff(outcome.stamps) > 0).all()
     assert_mapped(outcome.beacons)
     assert rig.log.count("time jumped back") == 1
+
+
+def test_a_clock_that_is_set_back_keeps_the_map_and_the_poses_keep_their_stamps(rig):
+    late = [each._replace(stamp=each.stamp - 10) for each in READINGS[-100:]]
+    rig.play(READINGS[:-100])
+    rig.finish()
+    poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
+    rig.play(late, rate=10)
+    outcome = rig.outcome()
+    assert_mapped(outcome.beacons)
+    assert outcome.stamps[0] == pytest.approx(READINGS[0].stamp)
+    assert_near(outcome.poses[-1], LOOP.poses(END))
+    last = [each for each in late if isinstance(each, OdometryReading)][-1].stamp
+    rig.wait(lambda: poses and abs(stamp_of(poses[-1]) - last) < 1e-5, "the last pose")
+    for message in poses:
+        assert_near(pose_of(message), LOOP.poses(stamp_of(message) + 10))
+    assert rig.values("odometry")["used"] == rig.values("odometry")["received"]
+    assert rig.log.count("the clock was set back by 10.0 s") == 1
 
 
 def test_a_map_is_saved_reset_loaded_and_localised_in(rig):

@@ -15,6 +15,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.io.params import read_params
+from nfisam_ros.node.alignment import Alignment
 from nfisam_ros.node.follower import Follower
 from nfisam_ros.node.inbox import MAX_COMMANDS, Command, Inbox
 from nfisam_ros.node.params_files import tolerant_copies
@@ -107,6 +108,55 @@ def test_an_estimate_from_before_a_bag_looped_is_not_used():
     follower.follow(OdometryReading(100.0, 0.0, 0.0, 0.0))
     assert follower.map_to_odom(estimate_at(109, (9, 0, 0))) is None
     assert follower.map_to_odom(estimate_at(100, (0, 0, 0))) is not None
+
+
+def at(stamp, pose, received=None):
+    return OdometryReading(stamp, *pose, received)
+
+
+def circling(time):
+    return np.array([5 * np.sin(time / 5), 5 - 5 * np.cos(time / 5), time / 5])
+
+
+@pytest.mark.parametrize("ahead", [-0.83, 0.0, 0.27])
+def test_tf_and_the_topic_are_compared_at_one_time(ahead):
+    alignment = Alignment()
+    assert alignment.offset().tolist() == [0, 0, 0]
+    for time in 100 + np.arange(200) / 10:
+        alignment.add_topic(at(time, circling(time)))
+        alignment.add_tf(at(time + ahead, between(MAP_TO_ODOM, circling(time + ahead))))
+    assert alignment.offset() == pytest.approx(MAP_TO_ODOM, abs=1e-3)
+    for time in 120 + np.arange(200) / 10:  # TF has stopped.
+        alignment.add_topic(at(time, circling(time), time))
+        assert alignment.offset() == pytest.approx(MAP_TO_ODOM, abs=1e-3)
+
+
+def test_tf_on_another_clock_is_compared_by_arrival():
+    alignment = Alignment()
+    alignment.add_topic(at(100, circling(3), 50.0))
+    alignment.add_tf(at(9000, between(MAP_TO_ODOM, circling(3)), 50.01))
+    assert alignment.offset() == pytest.approx(MAP_TO_ODOM)
+
+
+def test_a_restart_of_the_topic_alone_leaves_map_to_odom_on_tf_as_it_was():
+    follower, estimate = driven(), estimate_at(109, (9, 0, 0))
+    follower.alignment.add_tf(at(110, (0, 7, 1)))
+    before = compose(follower.map_to_odom(estimate), follower.alignment.offset())
+    assert compose(before, np.array([0, 7, 1])) == pytest.approx(estimate_at(0, (10, 0, 0)).pose)
+    follower.follow(OdometryReading(110.1, 0.0, 0.0, 0.0))
+    follower.follow(OdometryReading(110.2, 0.1, 0.0, 0.0))
+    after = compose(follower.map_to_odom(estimate), follower.alignment.offset())
+    assert after == pytest.approx(before)
+
+
+def test_with_no_ros_the_demo_replays_offline_and_says_so(tmp_path):
+    (tmp_path / "odometry.csv").write_text("time,x,y,yaw\n0,0,0,0\n1,1,0,0\n2,2,0,0\n")
+    (tmp_path / "ranges.csv").write_text("time,beacon,range\n0.5,a,4\n")
+    program = "import sys; sys.modules['rclpy'] = None; from nfisam_ros.node import demo; "
+    command = [sys.executable, "-c", f"{program}sys.exit(demo.main())", "."]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
+    assert run.returncode == 0 and "replayed offline" in run.stdout, run.stderr
+    assert (tmp_path / "out/demo/posterior.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_flat_parameter_file_reaches_ros_in_a_section_with_its_lists_as_text(tmp_path):

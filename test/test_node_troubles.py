@@ -35,6 +35,14 @@ def troubled(tmp_path_factory):
         yield rig.with_player()
 
 
+def hang(rig, reading):
+    """Returns once the worker is stuck on this reading, so that all later ones queue."""
+    before = rig.log.count("hanging")
+    (rig.folder / "hang").touch()
+    rig.play([reading])
+    rig.wait(lambda: rig.log.count("hanging") > before, "the worker to hang")
+
+
 def test_samples_are_drawn_only_for_a_subscriber_and_at_a_bounded_rate(troubled):
     rig = troubled.start_afresh()
     rig.play(READINGS[:300], rate=15)
@@ -52,15 +60,13 @@ def test_batches_merge_behind_a_slow_worker_and_the_pose_goes_on(troubled):
     rig.play(READINGS[:350])
     rig.finish()
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
-    (rig.folder / "hang").touch()
-    rig.play(READINGS[350:])
+    hang(rig, READINGS[350])
+    rig.play(READINGS[351:])
     sent = [each for each in READINGS[350:] if isinstance(each, OdometryReading)]
     rig.wait(lambda: poses and stamp_of(poses[-1]) > sent[-1].stamp - 0.01, "the last pose")
     assert_near(pose_of(poses[-1]), LOOP.poses(sent[-1].stamp), 1.0)
-    rig.refresh()
-    assert (
-        int(rig.values("solver")["queued"]) > 300 and float(rig.values("solver")["lag (s)"]) > 0.5
-    )
+    rig.wait_for_value("solver", "queued", lambda count: count == len(READINGS[351:]) > 300)
+    rig.wait_for_value("solver", "lag (s)", lambda seconds: seconds > 0.5)
     (rig.folder / "hang").unlink()
     assert_mapped(rig.outcome().beacons)
     assert (
@@ -70,8 +76,8 @@ def test_batches_merge_behind_a_slow_worker_and_the_pose_goes_on(troubled):
 
 def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):
     rig = troubled.start_afresh()
-    (rig.folder / "hang").touch()
-    rig.play(READINGS)
+    hang(rig, READINGS[0])
+    rig.play(READINGS[1:])
     rig.wait_for_log("overload: queue_size was reached")
     rig.settle()
     assert 200 <= int(rig.values("solver")["queued"]) <= 400
@@ -87,13 +93,15 @@ def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     rig.play(READINGS[:300])
     rig.finish()
     markers = rig.listen("nfisam/markers", MarkerArray)
+    rig.wait(lambda: markers, "the markers")
     (rig.folder / "fail").touch()
     rig.play(READINGS[300:310])
     rig.wait_for_state("failed")
     (rig.folder / "fail").unlink()
     assert rig.parts["solver"].level == DiagnosticStatus.ERROR
     assert "FloatingPointError: on purpose" in rig.parts["solver"].message
-    assert [len(markers[0].markers) > 1, len(markers[-1].markers)] == [True, 1]
+    assert len(markers[0].markers) > 1
+    rig.wait(lambda: len(markers[-1].markers) == 1, "the markers to be withdrawn")
     poses, before = rig.listen("nfisam/pose", PoseWithCovarianceStamped), len(markers)
     rig.play(READINGS[310:500])
     rig.settle()
@@ -125,7 +133,7 @@ def test_a_periodic_save_survives_a_kill_and_the_next_run_starts_from_it(tmp_pat
     with Rig(tmp_path, save_period=0.05, **files) as rig:
         rig.with_player().play(READINGS)
         rig.wait(
-            lambda: path.exists() and all(b.resolved for b in read_map(path).beacons.values()),
+            lambda: path.exists() and sum(b.resolved for b in read_map(path).beacons.values()) == 3,
             "a saved map",
         )
     assert set(read_map(path).beacons) == set(BEACONS)
@@ -155,11 +163,10 @@ def test_silence_a_missing_clock_and_a_misspelt_parameter_are_named(tmp_path):
         rig.node.create_publisher(Range, "radio", 1)
         rig.wait_for_log("use_sim_time is true but no /clock")
         assert "'range_sgima'; the nearest is 'range_sigma'" in rig.log
-        assert f"no odometry on {space}/odom" in rig.log
-        assert f"no range on {space}/ranges" in rig.log
-        rig.wait(lambda: "wheels" in getattr(rig.parts.get("odometry"), "message", ""), "advice")
-        assert f"{space}/wheels (nav_msgs/msg/Odometry)" in rig.parts["odometry"].message
-        assert f"{space}/radio (sensor_msgs/msg/Range)" in rig.parts["ranges"].message
+        rig.wait_for_log(f"no odometry on {space}/odom")
+        rig.wait_for_log(f"no range on {space}/ranges")
+        rig.wait_for_trouble("odometry", f"{space}/wheels (nav_msgs/msg/Odometry)")
+        rig.wait_for_trouble("ranges", f"{space}/radio (sensor_msgs/msg/Range)")
         assert rig.parts["ranges"].level == DiagnosticStatus.WARN
 
 
@@ -169,14 +176,15 @@ def test_a_topic_for_each_beacon_from_best_effort_publishers_in_millimetres(tmp_
             name: rig.publisher(Float64, f"uwb/{name}/mm", qos_profile_sensor_data)
             for name in BEACONS
         }
-        player = Player(rig.node, Settings(), clock=True)
-        rig.wait_for_log("/clock is published but use_sim_time is false")
+        rig.player = Player(rig.node, Settings(), clock=True)
         rig.wait_until_ready()
+        rig.publisher(Odometry, "odom")  # Once this has matched, so has the player's.
+        rig.wait_for_log("/clock is published but use_sim_time is false")
         for reading in paced(READINGS, rate=10):
             if isinstance(reading, RangeReading):
-                topics[reading.beacon].publish(Float64(data=1000 * reading.metres))
+                rig.send("ranges", topics[reading.beacon], Float64(data=1000 * reading.metres))
             else:
-                player.send(reading)
+                rig.player.send(reading)
         assert_mapped(rig.outcome().beacons, metres=0.8)
 
 
@@ -187,11 +195,12 @@ def test_ranges_that_are_never_used_are_warned_of(tmp_path):
         header = Header(stamp=to_time(1000.0), frame_id="a")
         in_millimetres = Range(header=header, range=8000.0)
         beyond_its_limit = Range(header=header, range=8.0, min_range=0.1, max_range=5.0)
-        timer = rig.node.create_timer(0.1, lambda: ranges.publish(in_millimetres))
         ranges.publish(beyond_its_limit)
+        timer = rig.node.create_timer(0.1, lambda: ranges.publish(in_millimetres))
         rig.wait_for_log(f"no range on {rig.node.get_namespace()}/ranges has been used")
+        assert "has been used" in rig.wait_for_trouble("ranges", "1 outside limits")
+        rig.wait_for_log("set range_unit")
         timer.cancel()
-        assert "1 outside limits" in rig.log and "set range_unit" in rig.log
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The real node, whose updates hang or fail while a file `hang` or `fail` is in its folder."""
+"""The real node, whose worker hangs or fails while a file `hang` or `fail` is in its folder."""
 
 import time
 from pathlib import Path
@@ -6,12 +6,18 @@ from pathlib import Path
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.node.main import main
 
-update, snapshot = Mapper.update, Mapper.snapshot
+add, update, snapshot = Mapper.add, Mapper.update, Mapper.snapshot
+
+
+def troubled_add(mapper, reading):
+    if Path("hang").exists():
+        print("hanging", flush=True)
+    while Path("hang").exists():
+        time.sleep(0.02)
+    add(mapper, reading)
 
 
 def troubled_update(mapper):
-    while Path("hang").exists():
-        time.sleep(0.02)
     if Path("fail").exists():
         raise FloatingPointError("on purpose")
     return update(mapper)
@@ -23,5 +29,5 @@ def noted_snapshot(mapper, samples=0, recent=None):
     return snapshot(mapper, samples, recent)
 
 
-Mapper.update, Mapper.snapshot = troubled_update, noted_snapshot
+Mapper.add, Mapper.update, Mapper.snapshot = troubled_add, troubled_update, noted_snapshot
 main()

@@ -34,6 +34,7 @@ jobs:
         run: |
           source .venv/bin/activate
           source install/setup.bash
+          apt-get install -y libfaketime
           pip install 'pytest>=7'
           python3 -c 'import launch_ros; from nfisam_ros.core.warm_up import warm_up; warm_up()'
           python3 -m pytest -o pythonpath= src/nfisam_ros/test/test_{node*,launch}.py

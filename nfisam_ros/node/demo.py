@@ -1,4 +1,4 @@
-"""Runs the node and the player as two processes, with no launch system."""
+"""Runs the node and the player as two processes, or an offline replay where there is no ROS."""
 
 import argparse
 import os
@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from importlib.util import find_spec
 
 from nfisam_ros.io.plaza import PLAZA
 
@@ -20,6 +21,8 @@ def main() -> int:
     parser.add_argument("--params", help="the node's parameter file")
     parser.add_argument("--out", default="out/demo")
     options = parser.parse_args()
+    if not find_spec("rclpy"):
+        return _replay_offline(options)
     ros = isolated(f"/demo_{os.getpid()}")
     node = ["nfisam_ros.node", *ros, "-p", "use_sim_time:=true"]
     node += ["--params-file", options.params] if options.params else []
@@ -35,6 +38,15 @@ def isolated(namespace: str) -> list[str]:
         "--ros-args",
         *(word for rule in (f"__ns:={namespace}", *rules) for word in ("-r", rule)),
     ]
+
+
+def _replay_offline(options: argparse.Namespace) -> int:
+    print(
+        "No ROS 2 is sourced or installed as wheels, so the log is replayed offline, with no node.",
+        flush=True,
+    )
+    replay = ["nfisam_ros", "replay", options.log, "--out", options.out]
+    return _run_together(replay + (["--params", options.params] if options.params else []))
 
 
 def _run_together(*commands: list[str]) -> int:

@@ -12,6 +12,7 @@ from nfisam_ros.frontend.ledger import Ledger, Warnings
 from nfisam_ros.frontend.ordering import LEAP
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
+from nfisam_ros.node.alignment import Alignment
 
 MAX_JUMPS = 100
 
@@ -29,6 +30,7 @@ class Follower:
         self._last: Step | None = None
         self._jumps: deque[tuple[float, Array]] = deque(maxlen=MAX_JUMPS)
         self._localized: PoseEstimate | None = None  # The latest estimate with a single mode.
+        self.alignment = Alignment()
 
     def follow(self, reading: OdometryReading) -> bool:
         """Take odometry. False if no pose should be published for it."""
@@ -45,6 +47,8 @@ class Follower:
             if self._last and each.jump is not None:
                 bridge = compose(_pose(self._last.reading), inverse(_pose(each.reading)))
                 self._jumps.append((each.time, bridge))
+                self.alignment.restart_topic(bridge)
+            self.alignment.add_topic(each.reading)
             self._last = each
         return self._detector.doubtful is None
 

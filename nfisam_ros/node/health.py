@@ -11,7 +11,8 @@ from std_msgs.msg import Header
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.snapshot import Counts, Snapshot
 from nfisam_ros.node import optional, troubles
-from nfisam_ros.node.inputs import Feed, Inputs
+from nfisam_ros.node.inputs import Inputs
+from nfisam_ros.node.intake import Feed
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.state import Phase, State
 from nfisam_ros.node.worker import Worker
@@ -78,7 +79,10 @@ class Health:
     def _odometry(self, snapshot: Snapshot | None) -> DiagnosticStatus:
         feed = self._inputs.odometry
         trouble = troubles.odometry_trouble(self._node, self._settings, feed)
-        return self._input("odometry", trouble, feed, snapshot.odometry if snapshot else Counts())
+        part = self._input("odometry", trouble, feed, snapshot.odometry if snapshot else Counts())
+        static = KeyValue(key="static transforms", value=str(self._inputs.frames.count_static()))
+        part.values = [*part.values, static]
+        return part
 
     def _ranges(self, snapshot: Snapshot | None) -> DiagnosticStatus:
         feed, counts = self._inputs.ranges, snapshot.ranges if snapshot else Counts()

@@ -1,16 +1,34 @@
 """Sensor subscriptions that are read together, in the order of arrival."""
 
+import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from nfisam_ros.errors import InputError
 
 # Best effort matches every publisher. The depth rides out the loading of the kernels.
 SENSOR = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 Handler = Callable[[Any, float | None], None]  # Takes a message and the time of its arrival.
+
+
+@dataclass
+class Feed:
+    """The messages of one sensor. Times are those of `time.monotonic`."""
+
+    topics: tuple[str, ...]
+    messages: int = 0
+    last_heard: float = field(default_factory=time.monotonic)
+
+    def count(self) -> None:
+        self.messages += 1
+        self.last_heard = time.monotonic()
 
 
 class Intake:
@@ -25,10 +43,24 @@ class Intake:
         self._subscriptions: list[tuple[Any, Handler]] = []
         self.backlog = 0  # Messages that wait behind the one that is being handled.
 
+    def resolve(self, topic: str) -> str:
+        """The final name, by which the graph lists a topic."""
+        try:
+            return self._node.resolve_topic_name(topic)
+        except (InvalidTopicNameException, RuntimeError, ValueError):
+            raise InputError(
+                f"{topic!r} is no topic name; use letters, digits, underscores and slashes"
+            ) from None
+
     def subscribe(self, kind: Any, topic: str, handler: Handler) -> None:
         callback = partial(self._on_message, handler)
         subscription = self._node.create_subscription(kind, topic, callback, SENSOR)
         self._subscriptions.append((subscription, handler))
+
+    def unsubscribe(self, handler: Handler) -> None:
+        (entry,) = (each for each in self._subscriptions if each[1] == handler)
+        self._subscriptions.remove(entry)
+        self._node.destroy_subscription(entry[0])
 
     def _on_message(self, handler: Handler, message: Any) -> None:
         waiting = sorted(self._take_all(), key=lambda each: each[:2])

@@ -12,7 +12,7 @@ from nfisam_ros.errors import InputError
 
 # A callback waits this long for the GIL, several times over, while the worker runs Python code.
 SWITCH_SECONDS = 0.0005
-NO_ROS = "source your ROS 2 distribution, or install nfisam_ros with its `ros` extra"
+NO_ROS = "source your ROS 2 distribution, or on x86-64 install nfisam_ros with its `ros` extra"
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
 """The pose at the odometry's rate, and `map` to `odom` on TF."""
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.node import Node
 from std_msgs.msg import Header
 
+from nfisam_ros.core.geometry import compose
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.node import optional
 from nfisam_ros.node.follower import Follower
@@ -22,23 +24,32 @@ class PoseOutput:
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
         if settings.publish_tf and optional.TFMessage:
             self._tf = node.create_publisher(optional.TFMessage, "/tf", 100)
-            # On the node's clock: while a bag is paused, tf2 would complain of repeated stamps.
-            node.create_timer(1 / settings.tf_rate, self._send_transform)
+            # In simulated time it pauses with the bag, or tf2 would complain of repeated stamps.
+            # On the wall clock it would stall for as long as that is set back.
+            simulated = node.get_parameter("use_sim_time").value
+            clock = node.get_clock() if simulated else Clock(clock_type=ClockType.STEADY_TIME)
+            node.create_timer(1 / settings.tf_rate, self._send_transform, clock=clock)
         elif settings.publish_tf:
             node.get_logger().warning("tf2_msgs is not installed, so the node runs without TF")
 
-    def on_odometry(self, reading: OdometryReading, *, publish: bool) -> None:
+    def on_odometry(self, reading: OdometryReading, shift: float, *, publish: bool) -> None:
+        """Take odometry whose time is `shift` ahead of its message's, after a step of the clock."""
         if not (self._follower.follow(reading) and publish and self._pose.get_subscription_count()):
             return
         if located := self._follower.locate(reading, self._worker.state.pose):
-            stamp = to_time(reading.stamp or reading.received or 0.0)
+            stamp = to_time((reading.stamp or reading.received or 0.0) - shift)
             header = Header(stamp=stamp, frame_id=self._settings.map_frame)
             self._pose.publish(pose_message(header, *located))
+
+    def on_tf(self, reading: OdometryReading) -> None:
+        """Take the base's pose in `odom_frame`, as TF has it."""
+        self._follower.alignment.add_tf(reading)
 
     def _send_transform(self) -> None:
         map_to_odom = self._follower.map_to_odom(self._worker.state.pose)
         if map_to_odom is not None:
             settings = self._settings
+            map_to_odom = compose(map_to_odom, self._follower.alignment.offset())
             stamp = self._node.get_clock().now() + Duration(seconds=settings.transform_tolerance)
             header = Header(stamp=stamp.to_msg(), frame_id=settings.map_frame)
             self._tf.publish(tf_message(header, settings.odom_frame, map_to_odom))

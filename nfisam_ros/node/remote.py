@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rcl_interfaces.srv import GetParameterTypes
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
@@ -14,6 +15,7 @@ from nfisam_ros.errors import InputError
 
 T = TypeVar("T")
 PATIENT_REPORTS = 4  # For how many diagnostics a message may be on its way.
+RETRY_SECONDS = 1.0
 
 
 class Remote:
@@ -25,6 +27,7 @@ class Remote:
         self._node, self._timeout = node, timeout
         self._reports = 0
         self._before: dict[str, int] = {}
+        self._clients: dict[str, Any] = {}
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
@@ -39,6 +42,38 @@ class Remote:
             self._executor.spin_once(timeout_sec=0.05)
         return result
 
+    def insist(
+        self, attempt: Callable[[], object], condition: Callable[[], T | None], what: str
+    ) -> T:
+        """Wait, and meanwhile repeat an attempt that DDS may lose until both sides match."""
+        due = 0.0
+
+        def attempted() -> T | None:
+            nonlocal due
+            if not (result := condition()) and time.monotonic() >= due:
+                attempt()
+                due = time.monotonic() + RETRY_SECONDS
+            return result
+
+        return self.wait(attempted, what)
+
+    def handshake(self) -> None:
+        """Wait until the node has discovered every publisher, subscription and client made so far.
+
+        Each side of DDS matches by itself, and what is sent before both have can be lost. Endpoints
+        are announced in order, so an answer to a new client shows that the earlier ones are known.
+        """
+        service = f"{self.name}/get_parameter_types"
+        client: Any = self._node.create_client(GetParameterTypes, service)
+        self.wait(client.service_is_ready, "its services")
+        calls: list[Any] = []
+        self.insist(
+            lambda: calls.append(client.call_async(GetParameterTypes.Request())),
+            lambda: any(each.done() for each in calls),
+            "an answer",
+        )
+        self._node.destroy_client(client)
+
     def wait_until_ready(self) -> None:
         self.wait(lambda: self.values("solver").get("state", "starting") != "starting", "its start")
 
@@ -46,7 +81,8 @@ class Remote:
         """Wait until the node is ready and has subscribed, so that no message is lost."""
         self.wait_until_ready()
         self.wait(is_heard, "its subscriptions to odom and ranges")
-        self.refresh()  # Its side of the match may take a moment longer.
+        self.handshake()
+        self.refresh()
         self._before = self._messages()
 
     def refresh(self) -> None:
@@ -74,21 +110,28 @@ class Remote:
         return {each.key: each.value for each in getattr(self.parts.get(part), "values", ())}
 
     def call(self, service: str, kind: Any = Trigger, **request: Any) -> Any:
-        client: Any = self._node.create_client(kind, f"{self.name}/{service}")
-        self.wait(client.service_is_ready, f"the service {service}")
-        answer = client.call_async(kind.Request(**request))
+        if service not in self._clients:
+            self._clients[service] = self._node.create_client(kind, f"{self.name}/{service}")
+            self.wait(self._clients[service].service_is_ready, f"the service {service}")
+            self.handshake()
+        answer = self._clients[service].call_async(kind.Request(**request))
         self.wait(answer.done, f"the answer of {service}")
-        self._node.destroy_client(client)
         return answer.result()
 
     def fetch(self, topic: str, kind: Any, qos: QoSProfile | int = 1) -> Any:
-        """The next message. A topic of the map is sent again for each new subscriber."""
+        """The next message. A topic of the map is sent again when its subscribers become more."""
         heard: list[Any] = []
-        subscription = self._node.create_subscription(
-            kind, f"{self.name}/{topic}", heard.append, qos
+        name, subscriptions = f"{self.name}/{topic}", []
+        # One more, if the node saw this one come just as it saw another go.
+        self.insist(
+            lambda: subscriptions.append(
+                self._node.create_subscription(kind, name, heard.append, qos)
+            ),
+            lambda: heard,
+            f"a message on {topic}",
         )
-        self.wait(lambda: heard, f"a message on {topic}")
-        self._node.destroy_subscription(subscription)
+        for subscription in subscriptions:
+            self._node.destroy_subscription(subscription)
         return heard[0]
 
     def _messages(self) -> dict[str, int]:

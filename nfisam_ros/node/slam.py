@@ -33,7 +33,7 @@ class SlamNode(Node):
         Services(self, settings, self._worker, log)
         # These must tick when simulated time does not.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(DISCOVERY_SECONDS, inputs.discover, clock=steady)
+        self.create_timer(DISCOVERY_SECONDS, inputs.tick, clock=steady)
         self.create_timer(1.0, health.publish, clock=steady)
 
     def start(self) -> None:

@@ -9,10 +9,10 @@ from posixpath import basename
 from rclpy.node import Node
 
 from nfisam_ros.frontend.snapshot import Counts
-from nfisam_ros.node.inputs import Feed
+from nfisam_ros.node.intake import Feed
 from nfisam_ros.settings import Settings
 
-ODOMETRY_LIKE = re.compile(r"/Odometry\b")
+ODOMETRY_LIKE = re.compile(r"(?i)odom|/PoseStamped\b")
 RANGE_LIKE = re.compile(r"(?i)rang|uwb|dist|beacon|anchor|linktrack")
 OUTPUTS = {"sensor_msgs/msg/PointCloud2", "nfisam_ros/msg/BeaconMap"}  # They have such names too.
 MAX_LISTED = 5
