@@ -5,6 +5,7 @@ from datetime import datetime, timezone
 
 import numpy as np
 import pytest
+from front_end_helpers import only, run
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
@@ -127,6 +128,81 @@ def test_missing_values_are_left_for_the_front_end_to_count(read):
         ("A", True),
         ("B", True),
     ]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#VALUE!", "#NAME?", "#WERT!", "Err:502"])
+def test_a_spreadsheets_error_in_any_cell_costs_one_counted_reading(read, error):
+    odometry = ODOMETRY + f"{error},1,1,0\n0.9,{error},1,0\n"
+    ranges = RANGES.replace("0.625", f"{error},A,1\n0.6,{error},1\n0.6,A,{error}\n0.625")
+    result = run(read(odometry, ranges), odometry_jump=10.0)
+    assert (result.dropped, result.dropped_odometry) == ({"invalid": 3}, {"invalid": 2})
+    assert [one.metres for one in result.ranges] == [5.125, 4.5, 1234.5]
+
+
+def test_an_id_may_start_with_a_hash(read):
+    assert read(ranges="time,beacon,range\n0.6,#7,1\n0.7,#A,1\n")[1:3] == [
+        RangeReading(0.6, "#7", 1),
+        RangeReading(0.7, "#A", 1),
+    ]
+
+
+def marked(speed, metres):
+    """A straight drive past a beacon, and ranges that all look like `2,440`."""
+    times = np.arange(60) / 2
+    odometry = "time;x;y;yaw\n" + "".join(f"{t};{speed * t};0;0\n" for t in times)
+    true = np.hypot(metres, speed * times - metres / 4).round(3 if metres < 100 else 0)
+    cells = [f"{r:.3f}".replace(".", ",") if metres < 100 else f"{r:,.0f}" for r in true]
+    rows = (f"{t};A;{cell}\n" for t, cell in zip(times, cells, strict=True))
+    return odometry, "time;beacon;range\n" + "".join(rows), true
+
+
+@pytest.mark.parametrize(
+    ("speed", "metres", "settings", "mark"),
+    [
+        (0.4, 2.44, {}, "decimals"),
+        (0.05, 1.2, {}, "decimals"),
+        (0.4, 2.44, {"range_unit": "mm"}, "thousands"),
+        (4.0, 1500, {}, "thousands"),
+    ],
+)
+def test_a_doubtful_comma_is_read_in_the_only_way_that_fits(read, speed, metres, settings, mark):
+    odometry, ranges, true = marked(speed, metres)
+    heard = only(read(odometry, ranges, **settings), RangeReading)
+    assert [each.metres for each in heard] == pytest.approx(true)
+    assert len(read.warnings) == 1 and f"mark {mark}" in read.warnings[0]
+
+
+def test_a_doubtful_comma_that_fits_both_ways_is_refused(read):
+    with pytest.raises(InputError, match=r":2: '1,546' may mark thousands or decimals"):
+        read(*marked(0.01, 1500)[:2])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,speed,yaw_rate", "{t},2,0.5"),
+        ("t,v,omega", "{t},2,0.5"),
+        ("Time,linear_x,angular_z,linear_y", "{t},2,0.5,0"),
+        ("time;Speed [km/h];Yaw rate (deg/s)", "{t};7,2;28,64788976"),
+        ("time,v_mm_s,yaw_rate_rad/s", "{t},2000,0.5"),
+        ("time,speed,heading", "{t},2,{yaw}"),
+        ("time,x,y,yaw,vx,wz", "{t},0,0,0,2,0.5"),
+    ],
+)
+def test_speeds_are_integrated(read, header, row):
+    times = np.arange(40) / 8
+    rows = [row.format(t=t, yaw=t / 2) for t in times[::-1]]
+    poses = np.array([r[:4] for r in only(read("\n".join([header, *rows])), OdometryReading)])
+    circle = np.c_[times, 4 * np.sin(times / 2), 4 - 4 * np.cos(times / 2), times / 2]
+    assert poses == pytest.approx(circle, abs=1e-6)
+    assert len(read.warnings) == header.count(",x,")
+
+
+def test_a_missing_speed_is_bridged_and_poses_go_before_speeds(read):
+    rows = only(read("time,v,w,vy\n0,0,0,1\n1,#N/A,0,1\n2,0,0,1\n"), OdometryReading)
+    assert math.isnan(rows[1].x) and rows[2][:4] == (2, 0, 2, 0)
+    extra = by_rows(lambda rows: [[*rows[0], "v", "w"]] + [[*r, "fast", "9"] for r in rows[1:]])
+    assert read(extra(ODOMETRY)) == EXPECTED
 
 
 def test_antennas_radios_and_ignored_beacons(read):

@@ -34,6 +34,7 @@ class ClockSteps:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self.shift = 0.0
         self._earlier_shift = 0.0
+        self._now = 0.0  # The shifted stamp of the odometry that was last passed on.
         self._warn = warn
         self._first: OdometryReading | None = None
         self._last: OdometryReading | None = None  # The newest, on its own clock.
@@ -94,6 +95,7 @@ class ClockSteps:
         if _leads_to(last, run) and not repeats:
             period = max(median(_time(b) - _time(a) for a, b in pairwise(run)), 1e-3)
             step = _time(last) + period - _time(run[0])
+            self._now = last.stamp + self.shift
             self._earlier_shift, self.shift = self.shift, self.shift + step
             self._warn(f"the clock was set back by {step:.1f} s; the map stays")
         else:
@@ -108,8 +110,10 @@ class ClockSteps:
         shift = self.shift
         if isinstance(reading, RangeReading):
             # It may be from before the step, or from a computer whose clock was not set.
-            behind = self._last.stamp + shift - reading.stamp
+            behind = self._now - reading.stamp
             shift = min((shift, self._earlier_shift, 0.0), key=lambda each: abs(behind - each))
+        elif _is_usable(reading):
+            self._now = reading.stamp + shift
         return reading._replace(stamp=reading.stamp and reading.stamp + shift)
 
 

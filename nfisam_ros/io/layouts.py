@@ -75,6 +75,8 @@ class Fields:
     """
 
     def __init__(self, layout: Layout, pattern: re.Pattern[str] | None = None) -> None:
+        if layout.field == layout.list_field:  # The list itself holds the ranges.
+            layout = layout._replace(field="")
         if pattern and not (layout.field or layout.list_field):
             layout = layout._replace(field="data")
         self._layout, self._pattern, self._per_metre = layout, pattern, PER_METRE[layout.unit]
@@ -112,11 +114,14 @@ class Fields:
         if is_number(value):
             return [(float(value), None)]
         cure = _guessed(message)
-        if field and not (cure and isinstance(value, str)):
+        if cure and (not field or is_list(value) or isinstance(value, str)):
+            fault = (
+                f"holds no single number in {field!r}" if field else "is not a known range message"
+            )
+            raise InputError(f"{type_name(message)} {fault}; {cure}")
+        if field:
             kinds = "a number (a list goes in range_list_field, and text needs range_pattern)"
             raise self._unfit("field", message, kinds)
-        if cure:
-            raise InputError(f"{type_name(message)} is not a known range message; {cure}")
         raise no_field("range_field", "", *([] if item is message else [item]), message)
 
     def _entry(

@@ -35,9 +35,9 @@ def discover(survey: Survey, settings: Settings) -> list[str]:
     raise InputError(advice(survey, settings))
 
 
-def advice(survey: Survey, settings: Settings) -> str:
-    """The options that would read each candidate."""
-    options = []
+def advice(survey: Survey, settings: Settings, *, instead: bool = False) -> str:
+    """The options that would read each candidate, to add or to give `instead` of a wrong one."""
+    options, add = [], "replace that option by" if instead else "add"
     for family in _families(_candidates(survey, settings)):
         names = names_of(family)
         columns = zip(*(name.split("/") for name in names), strict=True)
@@ -49,15 +49,13 @@ def advice(survey: Survey, settings: Settings) -> str:
         else:
             options += [f"--range-topic {shlex.quote(name)}" for name in names]
     if options:
-        return f"for the ranges, add {' or '.join(options[:_MOST_OPTIONS])}"
+        return f"for the ranges, {add} {' or '.join(options[:_MOST_OPTIONS])}"
     likely = [t for t in survey.topics if _RANGE_WORDS.search(f"{t.name} {t.type}")]
     if likely:
         options = [_field_options(survey, topic) for topic in likely[:3]]
-        return (
-            f"no known range message; check the fields and the unit, and add {' or '.join(options)}"
-        )
+        return f"no known range message; check the fields and the unit, and {add} {' or '.join(options)}"
     topics = listed([f"{topic.name} ({topic.type})" for topic in sorted(survey.topics)])
-    return f"no range message among {topics}; add --range-topic TOPIC --set range_field=FIELD"
+    return f"no range message among {topics}; {add} --range-topic TOPIC --set range_field=FIELD"
 
 
 def radio_option(names: list[str]) -> str:

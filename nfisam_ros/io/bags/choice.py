@@ -59,7 +59,8 @@ def range_topics(
     survey: Survey, settings: Settings, warn: Callable[[str], None]
 ) -> tuple[list[Topic], Settings]:
     """The topics of ranges, and settings whose `range_topics` name them."""
-    if settings.range_topics != Settings.range_topics or matching(survey.topics, "/ranges"):
+    named = settings.range_topics != Settings.range_topics
+    if named or matching(survey.topics, "/ranges"):
         patterns = [
             name for each in settings.range_topics for name in _resolved(survey, each, warn)
         ]
@@ -83,7 +84,8 @@ def range_topics(
         raise errors[0]
     if not usable:
         radios = f" for the radio {', '.join(settings.radios)}" if settings.radios else ""
-        raise InputError(f"no ranges on {listed(patterns)}{radios}; {advice(survey, settings)}")
+        cure = advice(survey, settings, instead=named)
+        raise InputError(f"no ranges on {listed(patterns)}{radios}; {cure}")
     if errors:
         warn(f"left out {len(errors)} of the topics that match, such as: {errors[0]}")
     return usable, settings
