@@ -53,7 +53,8 @@ def advice(survey: Survey, settings: Settings, *, instead: bool = False) -> str:
     likely = [t for t in survey.topics if _RANGE_WORDS.search(f"{t.name} {t.type}")]
     if likely:
         options = [_field_options(survey, topic) for topic in likely[:3]]
-        return f"no known range message; check the fields and the unit, and {add} {' or '.join(options)}"
+        cure = f"check the fields and the unit, and {add} {' or '.join(options)}"
+        return f"no known range message; {cure}"
     topics = listed([f"{topic.name} ({topic.type})" for topic in sorted(survey.topics)])
     return f"no range message among {topics}; {add} --range-topic TOPIC --set range_field=FIELD"
 
