@@ -30,6 +30,7 @@ from nfisam_ros.node import optional
 from nfisam_ros.node.map_output import LATCHED
 from nfisam_ros.node.messages import tf_message, to_time
 from nfisam_ros.node.odometry_input import STATIC_TF
+from nfisam_ros.node.outcome import collect
 from nfisam_ros.node.player import paced
 from nfisam_ros.node.state import Phase
 from nfisam_ros.simulator import Faults
@@ -213,7 +214,7 @@ def test_the_map_and_tf_outlast_a_step_of_the_wall_clock(tmp_path):
     offset = tmp_path / "offset"
     offset.write_text("+0")
     faked = {"LD_PRELOAD": library[0], "FAKETIME_TIMESTAMP_FILE": str(offset)}
-    faked |= {"FAKETIME_CACHE_DURATION": "0", "DONT_FAKE_MONOTONIC": "1"}
+    faked |= {"FAKETIME_CACHE_DURATION": "1", "DONT_FAKE_MONOTONIC": "1"}
     readings = list(LOOP.readings())
     with Rig(tmp_path, env=os.environ | faked) as rig:
         rig.with_player().play(readings[:-100])
@@ -222,8 +223,10 @@ def test_the_map_and_tf_outlast_a_step_of_the_wall_clock(tmp_path):
         (tmp_path / "new").replace(offset)
         rig.wait(lambda: stamp_of(latest_link(rig, "map")) < time.time() - 3000, "TF in the past")
         rig.play(each._replace(stamp=each.stamp - 600) for each in readings[-100:])
-        assert_mapped(rig.outcome().beacons)
+        # Under libfaketime Fast DDS itself loses some messages after a step, so none are counted.
+        rig.wait_for_log("the map stays")
+        assert_mapped(collect(rig).beacons)
         last = [each for each in readings if isinstance(each, OdometryReading)][-1]
         map_to_base = compose(planar(latest_link(rig, "map")), np.array(last[1:4]))
         assert_near(map_to_base, LOOP.poses(last.stamp))
-        assert "the map stays" in rig.log and "afresh" not in rig.log
+        assert "afresh" not in rig.log
