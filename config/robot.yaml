@@ -2,9 +2,11 @@
 # commented out are examples. docs/parameters.md lists every parameter.
 /**:
   ros__parameters:
-    # Odometry: a nav_msgs/Odometry topic, or TF alone.
+    # Odometry: a topic of nav_msgs/Odometry, of a stamped pose or of a twist, or TF alone.
     odom_topic: odom
     odom_from_tf: false
+    # For a stamped pose that is not the base's, name its frame.
+    # odom_child_frame: camera
 
     # Ranges. The type is taken from the topic. With one topic of sensor_msgs/Range, frame_id names
     # the beacon. With a pattern, the part of the topic's name that varies does.
@@ -15,6 +17,8 @@
     # range_id_field: id
     # range_field: distance
     # range_unit: mm
+    # For text, give a regular expression.
+    # range_pattern: '(?P<id>\w+):(?P<range>[\d.]+)'
 
     map_frame: map
     odom_frame: odom
