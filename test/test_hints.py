@@ -1,5 +1,6 @@
 """Each hint on bad input is followed, as a user would, and must lead to the right readings."""
 
+import gzip
 import math
 import re
 import shlex
@@ -297,6 +298,29 @@ def test_the_edit_that_a_hint_asks_for_reads_the_file(tmp_path, faulty, hint, ed
     assert {each.beacon: each.metres for each in only(readings, RangeReading)} == HEARD
     last = only(readings, OdometryReading)[-1]
     assert last[:3] == pytest.approx((19.5, 2 * math.sin(9.75), 2 - 2 * math.cos(9.75)))
+
+
+@pytest.mark.parametrize(
+    ("faulty", "hint", "cure"),
+    [
+        (
+            ROWS.replace(",7", ",T\u00fcr").encode("cp1252"),
+            "as UTF-8",
+            lambda data: data.decode("cp1252").encode(),
+        ),
+        (gzip.compress(ROWS.encode(), mtime=0), "unpack it", gzip.decompress),
+    ],
+    ids=["code page", "gzip"],
+)
+def test_saving_a_file_as_a_hint_asks_reads_it(tmp_path, faulty, hint, cure):
+    (tmp_path / "odometry.csv").write_text(POSES)
+    (tmp_path / "ranges.csv").write_bytes(faulty)
+    with pytest.raises(InputError, match="give the folder that holds"):
+        heard_in(tmp_path / "ranges.csv", {})
+    with pytest.raises(InputError, match=hint):
+        heard_in(tmp_path, {})
+    (tmp_path / "ranges.csv").write_bytes(cure(faulty))
+    assert list(heard_in(tmp_path, {}).values()) == list(HEARD.values())
 
 
 @pytest.mark.parametrize(

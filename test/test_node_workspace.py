@@ -154,30 +154,31 @@ def latest_link(rig, parent):
     return own()[-1]
 
 
-def test_map_to_odom_is_taken_against_the_transform_of_an_ekf(rig):
+def test_map_to_odom_is_taken_against_the_transform_of_an_ekf(tmp_path):
     """The topic has the raw wheels. TF starts elsewhere, drifts otherwise, and has other stamps."""
-    odometry, tf = rig.publisher(Odometry, "odom"), rig.publisher(optional.TFMessage, "/tf")
+    readings = list(replace(LOOP, faults=Faults(heading_drift=0.008)).readings())
 
     def of_the_ekf(stamp):
         seconds = stamp - readings[0].stamp
         return compose(np.array([3 + 0.05 * seconds, -2.0, 1 - 0.01 * seconds]), LOOP.poses(stamp))
 
-    readings = list(replace(LOOP, faults=Faults(heading_drift=0.008)).readings())
-    for part in readings[:500], readings[500:]:
-        for reading in paced(part, rate=20):
-            if isinstance(reading, RangeReading):
-                rig.player.send(reading)
-                continue
-            stamp = reading.stamp + 0.04
-            header = Header(stamp=to_time(stamp), frame_id="odom")
-            tf.publish(tf_message(header, "base_link", of_the_ekf(stamp)))
-            rig.send("odometry", odometry, odometry_message(reading.stamp, reading[1:4], "wheels"))
-        rig.finish()
-        map_to_base = compose(planar(latest_link(rig, "world")), of_the_ekf(stamp))
-        assert_near(map_to_base, LOOP.poses(stamp))
-    assert "will not reach the robot" not in rig.log
-    for publisher in odometry, tf:
-        rig.node.destroy_publisher(publisher)
+    with Rig(tmp_path) as rig:
+        odometry = rig.with_player().publisher(Odometry, "odom")
+        tf = rig.publisher(optional.TFMessage, "/tf")
+        for part in readings[:500], readings[500:]:
+            for reading in paced(part, rate=20):
+                if isinstance(reading, RangeReading):
+                    rig.player.send(reading)
+                    continue
+                stamp = reading.stamp + 0.04
+                header = Header(stamp=to_time(stamp), frame_id="odom")
+                tf.publish(tf_message(header, "base_link", of_the_ekf(stamp)))
+                wheels = odometry_message(reading.stamp, reading[1:4], "wheels")
+                rig.send("odometry", odometry, wheels)
+            rig.finish()
+            map_to_base = compose(planar(latest_link(rig, "map")), of_the_ekf(stamp))
+            assert_near(map_to_base, LOOP.poses(stamp))
+        assert "will not reach the robot" not in rig.log
 
 
 def test_a_cameras_odometry_waits_for_its_static_transform(tmp_path):
@@ -203,7 +204,10 @@ def test_a_cameras_odometry_waits_for_its_static_transform(tmp_path):
         assert "no static transform" not in rig.log
         rig.wait_for_log("will not reach the robot; publish one, or set odom_frame to vo")
     with Rig(tmp_path, odom_frame="vo") as rig:
-        rig.with_player().play(list(LOOP.readings())[:100])
+        odometry = rig.publisher(Odometry, "odom")
+        for stamp in range(1, 10):
+            odometry.publish(odometry_message(stamp, (0, 0, 0), "vo"))
+        rig.wait_until_ready()
         assert latest_link(rig, "map").child_frame_id == "vo"
 
 

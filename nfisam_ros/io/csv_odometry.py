@@ -25,7 +25,7 @@ def read_odometry(path: Path, warn: Callable[[str], None]) -> Table:
         try:
             return _integrated(path, _read_speeds(path, warn), warn)
         except NoHeader as other:
-            nearest = min(error, other, key=lambda each: len(each.missing))
+            nearest = error if len(error.missing) <= len(other.missing) + 1 else other
             wanted = f"{','.join(POSE)} or {','.join(_SPEEDS[0])}"
             raise NoHeader(path, nearest.line, nearest.missing, wanted) from None
     if all(np.nanmin(table.numbers[name]) == np.nanmax(table.numbers[name]) for name in "xy"):
