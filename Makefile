@@ -9,7 +9,7 @@ export ROS_LOCALHOST_ONLY := 1
 .PHONY: demo test benchmark lint parameters install
 
 demo: $(INSTALLED)
-	$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo
+	$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo $(if $(mode),--mode $(mode))
 
 test: $(INSTALLED)
 	$(BIN)/pytest

@@ -18,6 +18,7 @@ DEFAULT = (
     "metropolis_alone",
     "general",
     "general_peers",
+    "flows",
     "graphs",
     "large_graphs",
     "paper_plaza",

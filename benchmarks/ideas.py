@@ -23,13 +23,13 @@ from benchmarks.graphs import run
 from benchmarks.peers import Isam2
 from benchmarks.scoring import ROWS, Samples, Score
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.ambiguous.training import resample
-from nfisam_ros.core.auto.sampling import affine_samples
-from nfisam_ros.core.auto.solver import AutoSolver
+from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.weights import resample
+from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.graph import read_graph_truth
@@ -87,13 +87,14 @@ def _fits(graph: str, pose: str) -> dict[str, Score]:
 
 def _bending(graph: str) -> dict[str, float]:
     """Nats for each dimension by which samples lie above the optimum. A Gaussian gives 0.5."""
-    solver = AutoSolver(0)
-    solver.update(_factors(graph, None), fit_flow=False)
+    solver = AutoPolicy(0)
+    solver.update(_factors(graph, None), fit=False)
     solver.finish()
-    smoother, state = solver.belief.smoother, solver.belief.smoother.state
+    smoother, state = solver.closed.smoother, solver.closed.smoother.state
     variables = sorted(state.columns, key=lambda variable: not isinstance(variable, Pose))
     noise = np.random.default_rng(0).standard_normal((len(state.origin), ROWS))
-    bent = affine_samples(solver.belief, noise, variables)  # Leaves the deviations in `noise`.
+    smoother.tree.sample(Draw(ROWS, np.random.default_rng(0), noise))  # Leaves the deviations.
+    bent = state.bend(state.origin + state.delta, noise, variables, free_frame=True)
     linear = {v: state[v] + noise[state.columns[v]].T for v in variables}
 
     def energy(values: Samples) -> float:
@@ -133,7 +134,7 @@ def _training_samples(graph: str, pose: str) -> dict[str, Score]:
             samples[variable] = place(samples[first], own)
         return scoring.score(graph, pose, samples)
 
-    weighted = rows[resample(log_weights, TRAINING_ROWS, rng)]
+    weighted = rows[rng.permutation(resample(log_weights, TRAINING_ROWS, rng))]
     return {"forecast": score(forecasts, rows), "weighted": score(forecasts[:, :0], weighted)}
 
 

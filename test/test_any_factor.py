@@ -21,7 +21,6 @@ from nfisam_ros import (
     Solver,
 )
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto import clique
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.variables import Calibration
 
@@ -29,12 +28,6 @@ X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
 EXACT = 1e-8 * np.eye(3)
 AT_ORIGIN = PosePrior(X0, (0, 0, 0), EXACT)
 CORRIDOR = PosePrior(X0, (0, 0, 0), np.diag([10.0, 0.1, 0.01]) ** 2)
-
-
-@pytest.fixture(autouse=True)
-def little_training(monkeypatch):
-    monkeypatch.setattr(clique, "FINAL", clique.FINAL._replace(steps=20))
-    monkeypatch.setattr("nfisam_ros.core.auto.cliques.FINAL", clique.FINAL)
 
 
 def solved(*batches, mode="auto"):

@@ -96,6 +96,16 @@ def test_replay_plays_a_bag_with_its_parameter_file(tmp_path):
     assert re.search(r"Beacons resolved: \d of 2", output) and error < 0.3
 
 
+def test_replay_hands_the_mode_to_the_node(tmp_path):
+    truth = write_csv_log(tmp_path / "log")
+    params = tmp_path / "params.yaml"
+    params.write_text("/**:\n  ros__parameters:\n    surveyed_beacons: ['a 0 0']\n")
+    command = ["ros2", "launch", "nfisam_ros", "replay.launch.py", f"bag:={truth.parent}"]
+    command += [f"params_file:={params}", "mode:=paper", f"namespace:={new_namespace()}"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert "mode paper cannot find the start" in run.stdout + run.stderr
+
+
 def test_plaza_runs_to_the_end_with_no_argument(tmp_path):
     output, error = run_to_the_end(tmp_path, "plaza.launch.py")
     assert "Beacons resolved: 4 of 4" in output and error < 0.5

@@ -9,15 +9,19 @@ import time
 from contextlib import suppress
 from importlib.util import find_spec
 
+from nfisam_ros.io.params import read_params
 from nfisam_ros.io.plaza import PLAZA
 
 STOP_SECONDS = 5.0
+RATE = "20"
+PAPER_RATES = {"plaza1": "2"}  # Plaza2's robot is faster, and makes more keyframes a second.
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Play a log to the node over DDS.")
     parser.add_argument("log", nargs="?", default="plaza1")
-    parser.add_argument("--rate", default="20")
+    parser.add_argument("--rate", help="default: one that the mode keeps up with")
+    parser.add_argument("--mode", choices=("auto", "paper"), help="over the parameter file's")
     parser.add_argument("--params", help="the node's parameter file")
     parser.add_argument("--out", default="out/demo")
     options = parser.parse_args()
@@ -26,9 +30,18 @@ def main() -> int:
     ros = isolated(f"/demo_{os.getpid()}")
     node = ["nfisam_ros.node", *ros, "-p", "use_sim_time:=true"]
     node += ["--params-file", options.params] if options.params else []
-    player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", options.rate]
+    node += ["-p", f"mode:={options.mode}"] if options.mode else []
+    rate = options.rate or playback_rate(options.log, options.mode, options.params)
+    player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", rate]
     player += ["--truth", options.log] if options.log in PLAZA else []
     return _run_together(node, [*player, "--out", options.out, *ros])
+
+
+def playback_rate(log: str, mode: str | None, params: str | None) -> str:
+    """A speed that the node keeps up with on two cores. The parameter file may set the mode."""
+    if not mode and params:
+        mode = str(read_params(params).get("mode"))
+    return PAPER_RATES.get(log, "1") if mode == "paper" else RATE
 
 
 def isolated(namespace: str) -> list[str]:
@@ -46,6 +59,7 @@ def _replay_offline(options: argparse.Namespace) -> int:
         flush=True,
     )
     replay = ["nfisam_ros", "replay", options.log, "--out", options.out]
+    replay += ["--mode", options.mode] if options.mode else []
     return _run_together(replay + (["--params", options.params] if options.params else []))
 
 

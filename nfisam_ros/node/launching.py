@@ -32,6 +32,12 @@ def common_arguments(params_file: str, use_sim_time: str) -> list[Any]:
         DeclareLaunchArgument(
             "use_sim_time", default_value=use_sim_time, description="Take the time from /clock."
         ),
+        DeclareLaunchArgument(
+            "mode",
+            default_value="",
+            choices=["", "auto", "paper"],
+            description="The solver. Empty leaves it to the parameter file.",
+        ),
         DeclareLaunchArgument("namespace", default_value="", description="Of nodes and topics."),
         DeclareLaunchArgument(
             "namespace_tf",
@@ -63,13 +69,14 @@ def slam_and_rviz(context: LaunchContext, parameters: Any) -> list[Any]:
     """The node with a parameter file or dictionary, and RViz. Either one's end ends the launch."""
     namespace = LaunchConfiguration("namespace")
     clock = {"use_sim_time": ParameterValue(LaunchConfiguration("use_sim_time"), value_type=bool)}
+    mode = context.launch_configurations["mode"]
     return [
         Node(
             package=PACKAGE,
             executable="nfisam_node",
             name="nfisam",
             namespace=namespace,
-            parameters=[parameters, clock],
+            parameters=[parameters, clock | ({"mode": mode} if mode else {})],
             remappings=tf_remappings(context),
             output="screen",
             on_exit=Shutdown(),

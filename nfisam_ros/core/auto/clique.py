@@ -32,10 +32,12 @@ class Budget(NamedTuple):
     latents: int
     sweeps: int  # At each stage of tempering.
     steps: int  # Of training the networks.
+    final: bool  # Whether rough rows are moved, and even a faint message is sent.
+    flows: bool = True  # Without them, the rows themselves are carried and drawn from.
 
 
-LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=40)
-FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300)
+LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=40, final=False)
+FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300, final=True)
 _WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.
 _FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
 _GAP = 1.0  # Nats between the closed form and the truth at which networks are worth training.
@@ -117,7 +119,7 @@ class FlowClique:
         rng = np.random.default_rng([*seed, 0])
         n = int(np.clip(_WORK // len(factors), LIVE.rows, max(budget.rows, LIVE.rows)))
         start = self._start(closed.smoother, previous, n, rng)
-        sweeps = 0 if self.from_rings and budget is LIVE else budget.sweeps
+        sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
         self.rows = rows.finish(self.problem, start, n, rng, sweeps)
         latents = self.rows[:, : self.problem.latents]
         changes = [0.0]
@@ -126,7 +128,7 @@ class FlowClique:
             luck = 2 * (latents.shape[1] / len(np.unique(latents[:, 0]))) ** 0.5
             changes += [np.abs(latents.mean(0)).max(), np.abs(sigmas - 1).max() - luck]
         # A silent clique is a leaf: its bodies only hang on their anchors.
-        self.silent = not latents.size or (budget is LIVE and max(changes) < _SILENT)
+        self.silent = not latents.size or (not budget.final and max(changes) < _SILENT)
 
     def stands(self, closed: Closed, bundles: Bundles) -> bool:
         """Whether its factors are still open and its islands as they were."""
@@ -153,12 +155,13 @@ class FlowClique:
         """Draws of the flow, or with `refine` its training rows, moved by it and by Metropolis."""
         if not self.problem.size:
             return np.zeros((n, 0))
-        if not refine:
+        if not refine and self._budget.flows:
             return self.flow.sample(n, rng)
         states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
-        mover.replace(states, heat, self.flow)
-        mover.sweep(states, heat, self._budget.sweeps, jumps=False)
+        if self._budget.flows:
+            mover.replace(states, heat, self.flow)
+        mover.sweep(states, heat, self._budget.sweeps * refine, jumps=False)
         return states
 
     @cached_property
@@ -208,9 +211,9 @@ class FlowClique:
             if effective_share(known.log_weights) > rows.TRUSTED / 3:
                 return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
         if rings:
-            start = rows.from_rings(problem, rings, n if self._budget is LIVE else 3 * n, rng)
+            start = rows.from_rings(problem, rings, 3 * n if self._budget.final else n, rng)
             trusted = effective_share(start.log_weights) > rows.TRUSTED
-            if trusted or self._budget is LIVE or len(problem.factors) > _FEW_FACTORS:
+            if trusted or not self._budget.final or len(problem.factors) > _FEW_FACTORS:
                 self.from_rings = whole
                 return start
         return rows.from_proposals(problem, n, rng)
@@ -241,8 +244,9 @@ class FlowClique:
             log_weights -= new.energy(moved, new.terms.heat()) + log_density
             return rows.Start(moved, log_weights, old.factors)
 
-        drawn = self.flow.sample(2 * n, rng)
-        start = weighted(drawn, self.flow.log_density(drawn))
-        if effective_share(start.log_weights) > rows.TRUSTED:
-            return start
+        if self._budget.flows:
+            drawn = self.flow.sample(2 * n, rng)
+            start = weighted(drawn, self.flow.log_density(drawn))
+            if effective_share(start.log_weights) > rows.TRUSTED:
+                return start
         return weighted(self.rows, -old.energy(self.rows, old.terms.heat()))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core.auto.admission import YOUNG
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
-from nfisam_ros.core.auto.clique import FINAL, LIVE, FlowClique
+from nfisam_ros.core.auto.clique import Budget, FlowClique
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group, groups
 from nfisam_ros.core.auto.scene import island_parts, stage
@@ -29,7 +29,10 @@ Decisions = Iterator[tuple[Bundle, dict[Factor, Array]]]
 class FlowCliques:
     """Updates change the cliques that are `kept`. Queries get their own, and change nothing."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, seed: int) -> None:
+    def __init__(
+        self, closed: Closed, bundles: Bundles, seed: int, budgets: tuple[Budget, Budget]
+    ) -> None:
+        self._live, self._final = budgets
         self._closed, self._bundles, self._seed = closed, bundles, seed
         self._kept: list[FlowClique] = []
 
@@ -53,7 +56,7 @@ class FlowCliques:
         for number, group in enumerate(self._groups(0)):
             fitted = [clique for clique in self.kept() if clique.growth(group) < np.inf]
             with journal.attempt("a flow clique's fit"):
-                fitted = [FlowClique(self._closed, group, FINAL, self._seed_for(number))]
+                fitted = [FlowClique(self._closed, group, self._final, self._seed_for(number))]
             found += fitted
         return found
 
@@ -79,9 +82,9 @@ class FlowCliques:
                 bundle.searched, bundle.unsearched = closed.step, 0
             found = None
             with journal.attempt("a search"):
-                factors = thin_bundles(closed, group.bundles, LIVE.factors)
+                factors = thin_bundles(closed, group.bundles, self._live.factors)
                 problem = stage(
-                    closed, factors, island_parts(closed, group.root), FINAL.latents
+                    closed, factors, island_parts(closed, group.root), self._final.latents
                 ).problem
                 found = search_choices(problem) if problem.size else None
             if found:
@@ -117,7 +120,9 @@ class FlowCliques:
             with journal.attempt("a flow clique's fit"):
                 if previous is None or self._is_affected(previous, group, lazy):
                     fitted = [
-                        FlowClique(self._closed, group, LIVE, self._seed_for(number), previous)
+                        FlowClique(
+                            self._closed, group, self._live, self._seed_for(number), previous
+                        )
                     ]
             found += fitted
         return found

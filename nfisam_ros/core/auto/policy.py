@@ -9,6 +9,7 @@ from nfisam_ros.core.auto import steps, window
 from nfisam_ros.core.auto.admission import Admission
 from nfisam_ros.core.auto.audit import KEPT, Audit
 from nfisam_ros.core.auto.bundles import Bundles, thin
+from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Decisions, FlowCliques
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.posterior import AutoPosterior
@@ -26,13 +27,20 @@ class AutoPolicy(Policy):
     `caution` scales the trajectory's doubt whenever factors are tested for closing.
     """
 
-    def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
+    def __init__(
+        self,
+        seed: int,
+        *,
+        window: int = 0,
+        caution: float = 1.0,
+        budgets: tuple[Budget, Budget] = (LIVE, FINAL),
+    ) -> None:
         self._seed, self._window = seed, window
         self.closed, self._journal = Closed(), Journal()
         self.bundles = Bundles(self.closed)
         self._admission = Admission(self.closed, self.bundles, self._journal, caution)
         self._audit = Audit(self.closed, self.bundles, self._journal, caution)
-        self.cliques = FlowCliques(self.closed, self.bundles, seed)
+        self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
