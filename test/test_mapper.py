@@ -48,6 +48,32 @@ def test_calibration_is_estimated_while_all_beacons_are_ambiguous():
     assert not resolved(snapshot) and sigma < 0.02 and abs(value - 1.08) < 3 * sigma
 
 
+def test_the_pose_path_modes_and_calibration_agree_with_the_samples_while_all_is_ambiguous():
+    beacons = {"a": (8.0, 5.0), "b": (22.0, -4.0), "c": (33.0, 7.0)}
+    faults = Faults(range_scale=1.05, heading_drift=0.006)  # That bends the drive by 0.24 rad.
+    drive = Drive(Route().forward(40), beacons, 40, noise=STRAIGHT, faults=faults)
+    mapper = finish(drive.readings(), flow_period=5.0)
+    snapshot = mapper.snapshot(1000)
+    assert not resolved(snapshot)
+    last = snapshot.samples[snapshot.trajectory.names[-1]]
+    assert (abs(snapshot.pose.pose - last.mean(0)) < 0.3 * last.std(0)).all()
+    np.testing.assert_allclose(np.sqrt(snapshot.pose.covariance.diagonal()), last.std(0), rtol=0.2)
+    for live in mapper.snapshot().pose, mapper.pose():  # These rest on a choice of the ranges.
+        assert (abs(live.pose - last.mean(0)) < 2 * np.sqrt(live.covariance.diagonal())).all()
+    for name, pose in zip(snapshot.trajectory.names, snapshot.trajectory.poses, strict=True):
+        rows = snapshot.samples[name]
+        assert (abs(pose - rows.mean(0)) < 0.5 * rows.std(0) + 0.01).all()
+    for name, beacon in snapshot.beacons.items():
+        rows, means = snapshot.samples["L" + name], [mode.mean for mode in beacon.modes]
+        nearest = np.argmin([np.hypot(*(rows - mean).T) for mean in means], 0)
+        for i, mode in enumerate(beacon.modes):
+            assert np.mean(nearest == i) == pytest.approx(mode.weight, abs=0.1)
+            assert mode.weight < 0.1 or math.dist(rows[nearest == i].mean(0), mode.mean) < 0.3
+    drift = snapshot.calibration["heading_drift"]
+    assert abs(drift.value - 0.006) < 3 * drift.sigma < 0.005
+    assert abs(last[:, 1].mean()) < 3 * last[:, 1].std()  # By its odometry it is 4.8 m aside.
+
+
 def test_a_fixed_term_stays_and_an_unseen_one_keeps_its_prior():
     drive = Drive(Route().pause(20), BEACONS, 20)
     calibration = (

@@ -247,8 +247,8 @@ class Admission:
             self._accept(bundles, scene, np.zeros(0), {})
             return
         verdict = Verdict(scene.problem)
-        old = not islands[1:] and closed.step - min(bundle.first for bundle in bundles) > YOUNG
-        if verdict.unimodal and (old or verdict.gaussian):
+        old = closed.step - min(bundle.first for bundle in bundles) > YOUNG
+        if verdict.unimodal and (verdict.gaussian or (old and verdict.compact)):
             self._accept(bundles, scene, verdict.state, verdict.errors)
 
     def _accept(

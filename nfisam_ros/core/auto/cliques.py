@@ -53,7 +53,7 @@ class FlowCliques:
     def final(self, journal: Journal) -> list[FlowClique]:
         """All of them, fitted from their raw factors with the larger budget."""
         found = []
-        for number, group in enumerate(self._groups(0)):
+        for number, group in enumerate(self._groups(None)):
             fitted = [clique for clique in self.kept() if clique.growth(group) < np.inf]
             with journal.attempt("a flow clique's fit"):
                 fitted = [FlowClique(self._closed, group, self._final, self._seed_for(number))]
@@ -65,7 +65,7 @@ class FlowCliques:
         closed = self._closed
         if not any(bundle.mixed for bundle in self._bundles):
             return
-        for group in self._groups(0):
+        for group in self._groups(None):
             mixed = [bundle for bundle in group.bundles if bundle.mixed]
             due = any(bundle.unsearched for bundle in mixed) or any(
                 bundle.heard > mixed[0].searched for bundle in group.bundles if mixed
@@ -135,7 +135,7 @@ class FlowCliques:
             return False
         return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
 
-    def _groups(self, since: int) -> list[Group]:
+    def _groups(self, since: int | None) -> list[Group]:
         """Without those that nothing places."""
         return [group for group in groups(self._bundles, since) if not group.root.lone]
 

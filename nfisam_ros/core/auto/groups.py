@@ -34,10 +34,11 @@ class Group:
         return min(b.first for b in self.bundles), max(b.heard for b in self.bundles)
 
 
-def groups(bundles: Bundles, since: int = 0) -> list[Group]:
+def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
     """Bundles that share a floating island go together, and so do those that share a trajectory.
 
-    The latter is only asked of groups that have been heard `since` that step.
+    With `since`, speed comes first: only stars that have been heard since that step are merged,
+    and other groups with their like.
     """
     joined = {bundle: bundles.islands(bundle) for bundle in bundles}
     graph = nx.Graph()
@@ -67,9 +68,10 @@ def groups(bundles: Bundles, since: int = 0) -> list[Group]:
     return merged
 
 
-def _interact(host: Group, group: Group, since: int) -> bool:
+def _interact(host: Group, group: Group, since: int | None) -> bool:
     if host.root is not group.root or group.is_tree or host.is_tree:
         return False
     (start, end), (first, last) = host.span(), group.span()
     room = not group.floating or len(host.floating) + len(group.floating) <= _MOST_BODIES
-    return room and min(end, last) >= max(start, first, since)
+    quick = since is None or (host.is_star == group.is_star and min(end, last) >= since)
+    return room and quick and min(end, last) >= max(start, first)

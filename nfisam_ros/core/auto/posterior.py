@@ -22,7 +22,8 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
-_MEAN_ROWS = 1000
+_MEAN_ROWS, _PAIRS = 1000, 200
+_STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
 _ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
@@ -106,7 +107,11 @@ class AutoPosterior(Posterior):
         mean, covariance, _ = self._moments([pose])
         if self._closed.islands[pose] is not self._closed.map and self._closed.is_surveyed():
             return Mode(1.0, se2.as_pose(mean[:2], se2.wrap(mean[2])), _ANYWHERE)
-        return Mode(1.0, se2.as_pose(mean[:2], se2.wrap(mean[2])), with_bend(covariance))
+        return Mode(
+            1.0,
+            se2.as_pose(mean[:2], se2.wrap(mean[2])),
+            covariance if self._turns else with_bend(covariance),
+        )
 
     @_query
     def path(self) -> dict[Pose, Array]:
@@ -135,12 +140,11 @@ class AutoPosterior(Posterior):
 
     @_query
     def mean_poses(self) -> dict[Pose, Array]:
-        poses, state = list(self._closed.poses), self._closed.smoother.state
+        poses = list(self._closed.poses)
         if self._messages or any(not island.lone for island in self._floating):
             samples = self._summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
-        else:  # Mirrored noise leaves little sampling error.
-            half = np.random.default_rng(0).standard_normal((len(state.origin), 200))
-            samples = self._pushed(_given(np.hstack([half, -half])), poses) if poses else {}
+        else:
+            samples = self._mirrored_draws(poses) if poses else {}
         return {pose: se2.mean_pose(samples[pose]) for pose in poses}
 
     @_query
@@ -180,6 +184,40 @@ class AutoPosterior(Posterior):
 
     def _moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
         """The mean, the covariance, and the share of each variance that the latents make."""
+        mean, covariance, shares = self._linear_moments(variables)
+        if self._turns and any(variable.in_plane for variable in variables):
+            values = self._mirrored_draws(variables)
+            rows = np.hstack([values[variable] for variable in variables])
+            headings = np.concatenate(
+                [np.arange(v.dim) == 2 if v.in_plane else [False] * v.dim for v in variables]
+            )
+            rows[:, headings] = mean[headings] + se2.wrap(rows[:, headings] - mean[headings])
+            mean, covariance = rows.mean(0), np.cov(rows.T)
+        return mean, covariance, shares
+
+    @cached_property
+    def _turns(self) -> bool:
+        """Whether the messages turn the newest pose so far that only the whole chain can follow."""
+        if not self._messages or not self._closed.poses:
+            return False
+        newest = next(reversed(self._closed.poses))
+        mean, covariance, shares = self._linear_moments([newest])
+        turn = mean[2] - self._closed.smoother.state[newest][2]
+        return bool(turn**2 + shares[2] * covariance[2, 2] > _STRAIGHT**2)
+
+    def _mirrored_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        """Of the Gaussian cliques, in pairs about their mean, which leaves little error in that."""
+        rng, state = np.random.default_rng([*self._seed, _SUMMARY]), self._closed.smoother.state
+        half = rng.standard_normal((len(state.origin), _PAIRS))
+        noise = np.hstack([half, -half])
+        for clique, message in self._messages.items():
+            latents = clique.rows[:, : len(message.mean)]
+            mean = normalized(message.log_weights) @ latents
+            apart = latents[resample(message.log_weights, _PAIRS, rng)] - mean
+            message.condition(noise, mean + np.vstack([apart, -apart]))
+        return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
+
+    def _linear_moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
         smoother, size = self._closed.smoother, sum(variable.dim for variable in variables)
         columns, loads = smoother.loadings(variables, np.eye(size))
         mean, shaped = smoother.state.values(variables), np.zeros((size, size))
@@ -233,7 +271,8 @@ class AutoPosterior(Posterior):
         """Joint samples of some Gaussian variables and of all bodies."""
         closed, state = self._closed, self._closed.smoother.state
         ends = [v for c in self._cliques for b in c.problem.bodies for v in (b.pivot, b.anchor)]
-        needed = [v for v in [*variables, *ends] if v and v in state]
+        chain = closed.poses if self._turns else ()
+        needed = [v for v in [*variables, *ends, *chain] if v and v in state]
         needed = list(
             dict.fromkeys([*needed, *filter(None, (state.linked(v) for v in needed if v.dim == 2))])
         )
@@ -261,7 +300,11 @@ class AutoPosterior(Posterior):
         closed.smoother.tree.sample(draw, variables, crown)
         variables = sorted(variables, key=lambda v: (not isinstance(v, Pose), state.born[v]))
         return state.bend(
-            state.origin + state.delta, draw.noise, variables, free_frame=closed.has_free_frame()
+            state.origin + state.delta,
+            draw.noise,
+            variables,
+            free_frame=closed.has_free_frame(),
+            loops=closed.smoother.has_loops(),
         )
 
     def _place(

@@ -140,6 +140,10 @@ class Smoother:
         """All factors, oldest first."""
         return list(self._columns)
 
+    def has_loops(self) -> bool:
+        """Whether there are more factors than it takes to place each variable."""
+        return len(self._columns) > len(self.factors_of)
+
     def solve(self, variables: Iterable[Variable] | None = None) -> None:
         """Bring the estimate of some variables, or of all, up to date."""
         self._solve(self.tree.top_down(variables))

@@ -113,19 +113,25 @@ class State:
         return variables
 
     def bend(
-        self, mean: Array, deviations: Array, variables: Sequence[Variable], *, free_frame: bool
+        self,
+        mean: Array,
+        deviations: Array,
+        variables: Sequence[Variable],
+        *,
+        free_frame: bool,
+        loops: bool = True,
     ) -> dict[Variable, Array]:
         """Values of `variables`, parents first, from (columns, n) linear deviations from a mean.
 
         With a `free_frame` the first pose's prior is the only absolute factor, so its
-        uncertainty applies to whole samples, exactly.
+        uncertainty applies to whole samples, exactly. Without `loops`, so does composing the steps.
         """
         placed = [v for v in variables if v.in_plane]
         number = {v: i for i, v in enumerate(placed)}
         links = [self.links.get(v, Link(v)) for v in placed]
         parents = np.array([number.get(link.parent, i) for i, link in enumerate(links)], np.int64)
         columns = np.array([self.columns[v][0] for v in placed], np.int64)
-        sigmas = np.array([link.sigma for link in links])
+        sigmas = np.array([link.sigma * loops for link in links])
         turns = np.array([isinstance(v, Pose) for v in placed], bool)
         bent = compose_along(mean, deviations, columns, parents, sigmas, turns, free_frame)
         values = {v: bent[i, :, : v.dim] for i, v in enumerate(placed)}

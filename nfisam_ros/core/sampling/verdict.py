@@ -92,21 +92,20 @@ class Verdict:
         return self.elsewhere < ELSEWHERE and (not robust or self.inliers >= _INLIERS)
 
     @cached_property
-    def gaussian(self) -> bool:
-        """Whether a Gaussian in the anchor's frame describes the highest peak."""
-        problem, root = self.problem, self._peak[1]
-        # Ranges are blind to a turn about a lone beacon, or about several that stand together.
-        if any(body.spins for body in problem.bodies) and root[-1, -1] < 1 / _WIDEST_TURN:
-            return False
-        long = bool(problem.bodies) and len(problem.factors) > _SHORT
-        return (long and has_ring(problem) and self._is_compact()) or self._fits(long)
+    def _turned(self) -> bool:
+        """Ranges are blind to a turn about a lone beacon, or about several that stand together."""
+        spins = any(body.spins for body in self.problem.bodies)
+        return not spins or bool(self._peak[1][-1, -1] > 1 / _WIDEST_TURN)
 
-    def _is_compact(self) -> bool:
+    @cached_property
+    def compact(self) -> bool:
         """Whether the body's own marginal is one short, straight piece of its ring.
 
         Along a long stretch the trajectory itself is no Gaussian, and more factors cannot cure
         that. Such a mode is merely curved, and the Gaussian cliques relinearise.
         """
+        if not has_ring(self.problem) or not self._turned:
+            return not self.problem.bodies
         root = self._peak[1][self._own, self._own]
         covariance = np.linalg.inv(root @ root.T)
         bearing, radius = (
@@ -119,11 +118,17 @@ class Verdict:
         tails = normalized(self._cells.log_masses)[beyond].sum()
         return bool(straight and bearing < (_WIDEST_TURN / 2) ** 2 and tails < 0.01)
 
-    def _fits(self, body_alone: bool) -> bool:
-        """Whether samples of the Gaussian keep their weight, perhaps without the latents' noise."""
+    @cached_property
+    def gaussian(self) -> bool:
+        """Whether a Gaussian in the anchor's frame describes the highest peak.
+
+        With many factors only the body is tested, with the trajectory following it.
+        """
+        if not self._turned:
+            return False
         problem, (state, root) = self.problem, self._peak
         noise = _fixed_noise(problem.size).copy()
-        if body_alone:
+        if problem.bodies and len(problem.factors) > _SHORT:
             noise[: problem.latents] = 0.0
         steps = solve_triangular(root, noise, lower=True, trans="T").T
         states = state + steps
