@@ -12,6 +12,8 @@ from nfisam_ros.core.results import Mode
 _SECTOR = 0.8  # An ellipse describes an arc of at most this many radians.
 _FEWEST = 4  # Samples that make a mode.
 _MOST_MODES = 24
+# Without its outer 4%, a Gaussian has a kurtosis of 2.4 and a flat top 1.8. So many rows can tell.
+_FLAT, _FLAT_ROWS = 2.0, 400
 _DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # In which valleys are looked for.
 _HOLLOW = 0.9  # Squared mean radius over mean squared radius: 0.79 for a Gaussian, 1 for a ring.
 
@@ -23,6 +25,9 @@ def ring_groups(bearings: Array, radii: Array) -> list[Indices]:
     for hump in _humps(turned):
         low, high = np.quantile(turned[hump], [0.02, 0.98])
         count = int((high - low) / _SECTOR + 0.7)
+        middle = turned[hump][(low <= turned[hump]) & (turned[hump] <= high)]
+        if count < 2 and len(middle) > _FLAT_ROWS and high > low and _kurtosis(middle) < _FLAT:
+            count = 2  # Two humps that overlap.
         borders = np.linspace(low, high, count + 1)[1:-1]
         sectors = np.searchsorted(borders, turned[hump])
         for sector in (hump[sectors == i] for i in range(len(borders) + 1)):
@@ -66,6 +71,10 @@ def advice(modes: tuple[Mode, ...]) -> str:
     if len(modes) > 1:
         return "it may have a mirror image: turn, or pass it on another line"
     return "it lies on an arc: drive closer, or around it"
+
+
+def _kurtosis(values: Array) -> float:
+    return float(((values - values.mean()) ** 4).mean() / values.var() ** 2)
 
 
 def _humps(values: Array) -> list[Indices]:
