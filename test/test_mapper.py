@@ -70,7 +70,10 @@ def test_the_pose_path_modes_and_calibration_agree_with_the_samples_while_all_is
             assert np.mean(nearest == i) == pytest.approx(mode.weight, abs=0.1)
             assert mode.weight < 0.1 or math.dist(rows[nearest == i].mean(0), mode.mean) < 0.3
     drift = snapshot.calibration["heading_drift"]
-    assert abs(drift.value - 0.006) < 3 * drift.sigma and drift.sigma < Settings().heading_drift_sigma / 2
+    assert (
+        abs(drift.value - 0.006) < 3 * drift.sigma
+        and drift.sigma < Settings().heading_drift_sigma / 2
+    )
     assert abs(last[:, 1].mean()) < 3 * last[:, 1].std()  # By its odometry it is 4.8 m aside.
 
 

@@ -156,7 +156,10 @@ class FlowClique:
         if not self.problem.size:
             return np.zeros((n, 0))
         if not refine and self._budget.flows:
-            return self.flow.sample(n, rng)
+            states = self.flow.sample(n + n // 10 + 10, rng)
+            # A flow's tails reach below a radius of zero, where there are no states.
+            outside = (states[:, self.problem.radii] <= 0).any(1)
+            return states[np.argsort(outside, kind="stable")[:n]]
         states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
         if self._budget.flows:
@@ -171,7 +174,7 @@ class FlowClique:
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
         splines = splines[:0] if self.from_rings else splines
-        kinds = problem.choices(self.rows)
+        kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
 
         def fit(steps: int) -> SplitFlow:
             return SplitFlow(

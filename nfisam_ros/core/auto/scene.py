@@ -13,6 +13,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.gaussian.smoother import Smoother
+from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.problem import Body, Latents, Problem
@@ -20,6 +21,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 
 _UNSEEN = 0.003  # Latents are added until what is left is this share of an error's variance.
 _SPARE = 8  # Random directions beyond the latents, to find those and to measure what is left.
+_FAINT = 1e-4  # How strongly the poses in between are seen, as a share of the strongest.
 _PROBES = 4  # States at which the factors' slopes are taken.
 
 # The part that a variable moves with: None for the fixed one, or itself if it is in no Gaussian.
@@ -69,7 +71,7 @@ def stage(
     """With at most `most` latents. `caution` scales the doubt in the poses and the beacons."""
     smoother = closed.smoother
     used = list(dict.fromkeys(v for factor in factors for v in factor.variables))
-    fixed = _at_their_means(closed, [v for v in used if not v.in_plane or parts(v) != v])
+    fixed = _at_their_means(closed, [v for v in used if not v.in_plane or parts(v) != v], most // 3)
     variables = list(fixed.index)
     placed = (v for v in dict.fromkeys([*used, *variables]) if v.in_plane)
     part_of = {v: part for v in placed if (part := parts(v)) is not None}
@@ -99,11 +101,16 @@ def stage(
     return Scene(problem, variables, functional, origin, columns, basis @ turn[:, :count])
 
 
-def _at_their_means(closed: Closed, used: list[Variable]) -> Latents:
-    """The variables and the poses that their beacons are linked to, with no latents yet."""
+def _at_their_means(closed: Closed, used: list[Variable], room: int) -> Latents:
+    """The variables and the poses that their beacons are linked to, with no latents yet.
+
+    If there is `room` for the poses in between too, the steps are composed one by one, exactly.
+    """
     state = closed.smoother.state
     linked = (state.linked(v) for v in used if isinstance(v, Point))
     variables = list(dict.fromkeys([*used, *filter(None, linked)]))
+    between = _between(state, variables, room)
+    variables += between
     variables.sort(key=lambda v: (not isinstance(v, Pose), state.born[v]))
     closed.smoother.solve(variables)
     index = {variable: i for i, variable in enumerate(variables)}
@@ -118,7 +125,20 @@ def _at_their_means(closed: Closed, used: list[Variable]) -> Latents:
     for i, variable in enumerate(variables):
         if isinstance(variable, Point) and parents[i] >= 0:
             means[i, 2] = means[parents[i], 2]
-    return Latents(index, means, np.zeros((len(variables), 3, 0)), parents)
+    return Latents(index, means, np.zeros((len(variables), 3, 0)), parents, whole=bool(between))
+
+
+def _between(state: State, variables: list[Variable], room: int) -> list[Variable]:
+    """The poses that link some of the variables, or none if all together exceed the room."""
+    known, found = set(variables), list[Variable]()
+    for variable in variables if len(variables) < room else ():
+        way, above = list[Variable](), state.linked(variable)
+        while above and above not in known and len(way) <= room:
+            way, above = [*way, above], state.linked(above)
+        if above:
+            found += way
+            known.update(way)
+    return found if len(known) <= room else []
 
 
 def _held(variables: Sequence[Variable]) -> np.ndarray:
@@ -173,7 +193,11 @@ class _View:
         strengths, axes = np.linalg.eigh(seen.T @ seen)
         # The slopes of a ring are the same everywhere. Those of other factors are only probed.
         steady = all(atom.has_ring() or atom.rigid for atom in self._problem.terms.atoms)
-        least = _UNSEEN * len(self._problem.factors) * (1.0 if steady else 1e-6)
+        least = (
+            _UNSEEN
+            * len(self._problem.factors)
+            * (1.0 if steady and not self._fixed.whole else 1e-6)
+        )
         return axes[:, ::-1], min(int((np.cumsum(strengths) > least).sum()), most)
 
     def unseen(self, loads: Array) -> Array:
@@ -232,4 +256,6 @@ class _View:
         for variable, i in self._fixed.index.items():
             if self._follows[i] and variable in problem.starts:
                 gains[self._parents[i], 2] += sums[problem.starts[variable] + 2]
+        if self._fixed.whole:
+            gains += _FAINT * gains.max() * self._held
         return squares, np.sqrt(gains)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from nfisam_ros.core.variables import Pose, Variable
 _LEAPS = 6
 _ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
 _ROWS_A_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
+_FEWEST = 30  # States from which a mass is estimated.
 _JUMPERS = 8  # Bodies that try to jump in one sweep.
 
 Motion = Callable[[Array], Array]
@@ -59,13 +60,27 @@ class Mover:
         return taken
 
     def _glide(self, states: Array, heat: Heat) -> None:
+        """Each mixture keeps to one component, and each common choice of those has its own mass."""
         problem, rng = self._problem, self._rng
-        old, gradients = problem.gradient(states, heat)
+        # Under a power, a mixture is no sum of its components.
+        whole = ((heat.powers == 0) | (heat.powers == 1)).all()
+        choices, kinds = (
+            problem.choices(states, heat, rng) if whole else (None, np.zeros(len(states), int))
+        )
+        kinds = np.where(np.bincount(kinds)[kinds] < _FEWEST, -1, kinds)
+        old, gradients = problem.gradient(states, heat, choices)
         gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
-        root = _widths(states, gradients)
+        groups: list[Any] = (
+            [kinds == kind for kind in np.unique(kinds)] if kinds.any() else [slice(None)]
+        )
+        roots = [(rows, _widths(states[rows], gradients[rows])) for rows in groups]
 
-        def through(rows: Array, matrix: Array) -> Array:
-            return rows * matrix if matrix.ndim == 1 else rows @ matrix
+        def through(vectors: Array, *, transposed: bool = False) -> Array:
+            found = np.empty_like(vectors)
+            for rows, root in roots:
+                matrix = root.T if transposed else root
+                found[rows] = vectors[rows] * root if root.ndim == 1 else vectors[rows] @ matrix
+            return found
 
         # Modes differ in width, so the steps differ too.
         steps = self._step * rng.lognormal(-0.1, 0.4, (len(states), 1))
@@ -73,11 +88,11 @@ class Mover:
         old += (momenta**2).sum(1) / 2
         with np.errstate(all="ignore"):
             for _ in range(_LEAPS):
-                momenta -= steps / 2 * through(gradients, root)
-                trials += steps * through(momenta, root.T)
-                new, gradients = problem.gradient(trials, heat)
+                momenta -= steps / 2 * through(gradients)
+                trials += steps * through(momenta, transposed=True)
+                new, gradients = problem.gradient(trials, heat, choices)
                 gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
-                momenta -= steps / 2 * through(gradients, root)
+                momenta -= steps / 2 * through(gradients)
             new += (momenta**2).sum(1) / 2
             trials[:, problem.angles] = se2.wrap(trials[:, problem.angles])
         self._step *= math.exp(self._accept(states, trials, old, new).mean() - _ACCEPTANCE)

@@ -76,6 +76,7 @@ class Latents:
     means: Array  # (variables, 3)
     loads: Array  # (variables, 3, latents)
     parents: Sequence[int]  # The variable that each is linked to, or -1.
+    whole: bool = False  # Whether the poses that no factor sees are nodes too.
 
 
 class Problem:
@@ -130,13 +131,22 @@ class Problem:
         """The factors' errors, in one piece."""
         return self.terms.errors(self.values(states), slopes=slopes)
 
-    def choices(self, states: Array) -> Indices:
-        """A number for each state, the same where each mixture's likeliest component is."""
-        if len(self.terms.atoms) == len(self.factors):
-            return np.zeros(len(states), int)
-        shares = self.terms.sums(self.errors(states), self.terms.heat()).shares
-        best = [shares[:, own].argmax(1) for own in self.terms.members() if len(own) > 1]
-        return np.unique(np.array(best), axis=1, return_inverse=True)[1].ravel()
+    def choices(
+        self, states: Array, heat: Heat, rng: np.random.Generator
+    ) -> tuple[Indices | None, Indices]:
+        """Draw which component of each mixture holds: the (n, factors) atoms, or None if there are
+        no mixtures, and a number for each state that is the same where those are."""
+        terms = self.terms
+        if len(terms.atoms) == len(self.factors):
+            return None, np.zeros(len(states), int)
+        shares = terms.sums(self.errors(states), heat).shares
+        atoms = np.tile(terms.table.members[terms.table.first_member[:-1]], (len(states), 1))
+        for i, own in enumerate(terms.members()):
+            if len(own) > 1 and heat.powers[i]:
+                below = shares[:, own[:-1]].cumsum(1) < rng.random((len(states), 1))
+                atoms[:, i] = own[below.sum(1)]
+        keys = atoms @ np.random.default_rng(0).integers(2**40, size=atoms.shape[1])
+        return atoms, np.unique(keys, return_inverse=True)[1]
 
     def energy(self, states: Array, heat: Heat, choices: Indices | None = None) -> Array:
         """The (n,) negative log density, up to a constant."""
@@ -147,12 +157,14 @@ class Problem:
             energies[part] = prior + self.terms.sums(errors, heat, chosen).energies
         return energies
 
-    def gradient(self, states: Array, heat: Heat) -> tuple[Array, Array]:
+    def gradient(
+        self, states: Array, heat: Heat, choices: Indices | None = None
+    ) -> tuple[Array, Array]:
         """The energy and its (n, size) gradient, which is exact to first order in each turn."""
         energies, gradients = np.empty(len(states)), np.empty(states.shape)
         for part, prior, values, steps in self._placed(states, slopes=True):
             errors = self.terms.errors(values, slopes=True)
-            sums = self.terms.sums(errors, heat)
+            sums = self.terms.sums(errors, heat, None if choices is None else choices[part])
             forces = _forces(self.terms.table, errors.slopes, sums.pulls, self.width)
             energies[part] = prior + sums.energies
             gradients[part] = pull_back(self.layout, states[part], values, steps, forces)
@@ -215,6 +227,7 @@ def _node_parents(
     body_of = {v: body for body in bodies for v in (body.pivot, *body.members)}
     names = list(latents.index)
     listed = {latents.index[v] for v in [*needed, *body_of] if v in latents.index}
+    listed |= {i for i, variable in enumerate(names) if latents.whole and variable.in_plane}
     listed |= {latents.parents[i] for i in listed if names[i].dim == 2} - {-1}
     parents: dict[Variable, Variable | None] = {}
     near: dict[Variable, list[Variable]] = defaultdict(list)

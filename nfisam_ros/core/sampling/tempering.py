@@ -18,6 +18,7 @@ from nfisam_ros.core.sampling.weights import effective_share, resample
 
 _SURVIVING = 0.6  # The effective share of the states that each stage keeps.
 _MOST_STAGES, _CHOOSERS = 120, 400
+_STRIDE = 2.0  # The most by which a stage narrows a factor that may have a hidden mode.
 _WIDEST = 1e4  # Times the doubt. Wider than this, a factor is as good as absent.
 
 
@@ -35,7 +36,9 @@ class _Schedule:
             energies = terms.sums(errors, alone).energies
             finite = energies[np.isfinite(energies)]
             self._doubts[i] = 2 * (np.quantile(finite, 0.7) - finite.min()) if len(finite) else 0.0
-        self._narrowest = 0.05 / max(self._row_doubts.max(), self._doubts.max(), 1.0)
+        mixtures = np.diff(terms.table.first_member) > 1
+        self._hidden = bool((self._new & (mixtures | terms.custom)).any())
+        self._narrowest = 0.2 / max(self._row_doubts.max(), self._doubts.max(), 1.0)
 
     def heat(self, width: float) -> Heat:
         if width == np.inf:
@@ -56,9 +59,12 @@ class _Schedule:
                 log_weights = before - self._terms.sums(errors, self.heat(width)).energies
             return effective_share(log_weights) > _SURVIVING
 
-        low, high = self._narrowest, min(width, _WIDEST)
-        if low >= high or survive(0.0):
-            return 0.0
+        # A narrow mode that no state has found yet leaves the weights even, so go slowly.
+        low, high = min(width, _STRIDE) / _STRIDE if self._hidden else 0.0, min(width, _WIDEST)
+        low = low if low > self._narrowest else 0.0
+        if high <= self._narrowest or survive(low):
+            return low
+        low = max(low, self._narrowest)
         for _ in range(7):
             width = float(np.sqrt(low * high))
             low, high = (low, width) if survive(width) else (width, high)
