@@ -21,7 +21,9 @@ from nfisam_ros import (
     Solver,
 )
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.clique import Crowned
 from nfisam_ros.core.auto.policy import AutoPolicy
+from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Calibration
 
 X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
@@ -242,6 +244,21 @@ def test_a_flow_clique_lasts_until_it_is_affected():
     assert policy.update([RelativePose(X1, X2, (1, 0, 0), ODOMETRY)]).update.flow_cliques == 0
     assert policy.update([Range(X1, A, 5.0, 0.1)]).update.flow_cliques == 1
     assert first not in policy.cliques.kept() and len(policy.cliques.kept()) == 2
+
+
+def test_networks_are_trained_only_where_the_closed_form_leaves_a_gap():
+    def trained(*factors):
+        policy = AutoPolicy(0)
+        policy.update([AT_ORIGIN, *factors])
+        (clique,) = policy.cliques.kept()
+        draw = Draw(50, np.random.default_rng(0))
+        Crowned(clique, None).sample(draw)
+        assert np.isfinite(Crowned(clique, None).log_density(draw)).all()
+        return clique.trained
+
+    assert not trained(Range(X0, A, 5.0, 0.1))
+    wide = RelativePose(X0, X1, (6, 0, 0), np.diag([2.0, 2.0, 0.3]) ** 2)
+    assert trained(wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05))
 
 
 def test_an_ambiguous_beacon_corrects_the_pose():

@@ -240,6 +240,18 @@ def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
     )
 
 
+def test_paper_mode_maps_a_drive_and_forgets_a_beacon(monkeypatch):
+    monkeypatch.setattr("nfisam_ros.core.paper.clique.TRAINING_STEPS", 5)
+    drive = laps(16)
+    mapper = finish(drive.readings(), mode="paper", flow_period=2.0, range_sigma=0.1)
+    assert sum(r.flow_cliques for r in mapper.records) > 4
+    assert not any(record.affine_cliques for record in mapper.records)
+    snapshot = mapper.snapshot(50, recent=2)
+    assert path_error(snapshot, drive) < 0.15 and len(snapshot.samples) == 6
+    assert alignment(snapshot)[1].max() < 1.0
+    assert mapper.forget("c") and set(mapper.saved_map().beacons) == set("abd")
+
+
 def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
     drive = laps(150)
     once = [RangeReading(START + 0.01, "once", 5.0)]
@@ -308,6 +320,7 @@ def test_a_forgotten_beacon_goes_and_starts_afresh():
         {"initial_pose": (1.0, 2.0)},
         {"localize_only": True},
         {"window": 1},
+        {"mode": "paper", "surveyed_beacons": ("a 1 2",)},
     ],
 )
 def test_a_bad_setting_is_named(settings):

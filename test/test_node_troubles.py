@@ -88,6 +88,32 @@ def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):
     assert int(counts["received"]) == sum(isinstance(each, RangeReading) for each in READINGS)
 
 
+def test_a_failed_fit_keeps_the_map_and_the_pose_and_is_tried_again(troubled):
+    rig = troubled.start_afresh()
+    rig.play(READINGS[:300])
+    rig.finish()
+    poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
+    (rig.folder / "fail_to_show").touch()
+    rig.play(READINGS[300:340])
+    rig.wait_for_log("showing the map failed (FloatingPointError: on purpose)")
+    rig.play(READINGS[340:])
+    last = max(each.stamp for each in READINGS if isinstance(each, OdometryReading))
+    rig.wait(
+        lambda: poses and stamp_of(poses[-1]) == pytest.approx(last, abs=1e-3), "the last pose"
+    )
+    assert rig.values("solver")["state"] == "tracking"
+    (rig.folder / "fail_to_show").unlink()
+    assert_mapped(rig.outcome().beacons)
+
+
+def test_the_node_trains_a_flow_on_every_clique_in_paper_mode(tmp_path):
+    with Rig(tmp_path, mode="paper", range_sigma=0.1) as rig:
+        rig.with_player().play(READINGS[:60])
+        assert set(rig.outcome().beacons) == set(BEACONS)
+        counts = rig.values("solver")
+        assert int(counts["flow cliques"]) > 0 == int(counts["affine cliques"])
+
+
 def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     rig = troubled.start_afresh()
     rig.play(READINGS[:300])

@@ -14,6 +14,7 @@ from nfisam_ros.core.factors import (
 from nfisam_ros.core.paper import clique as paper_clique
 from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.solver import Solver
+from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.errors import InputError
 
@@ -90,6 +91,16 @@ def test_a_flow_is_triangular_in_observations_separator_and_frontals(solver):
         moved = sampler.flow.forward(x + 0.01 * (np.arange(9) >= first)) - sampler.flow.forward(x)
         assert not moved[:, :first].any()
         assert moved[:, first:].all()
+
+
+def test_the_cliques_log_densities_add_up_to_the_factors(solver):
+    factors = [START, drive(1), drive(2), drive(3)]
+    solver.update(factors)
+    tree, draw = solver._policy.graph.tree, Draw(500, np.random.default_rng(0))
+    tree.sample(draw)
+    total = sum(clique.density.log_density(draw) for clique in tree.top_down())
+    gaps = total - sum(factor.log_density(draw.values) for factor in factors)
+    assert abs(gaps.mean()) < 0.3 and gaps.std() < 0.8
 
 
 def test_a_loop_closure_pulls_the_whole_chain(solver):

@@ -1,4 +1,7 @@
-"""The real node, whose worker hangs or fails while a file `hang` or `fail` is in its folder."""
+"""The real node, whose worker hangs or fails while a file `hang` or `fail` is in its folder.
+
+With a file `fail_to_show`, only its snapshots fail.
+"""
 
 import time
 from pathlib import Path
@@ -24,6 +27,8 @@ def troubled_update(mapper):
 
 
 def noted_snapshot(mapper, samples=0, recent=None):
+    if Path("fail_to_show").exists():
+        raise FloatingPointError("on purpose")
     if samples:
         print("drawing samples", flush=True)
     return snapshot(mapper, samples, recent)

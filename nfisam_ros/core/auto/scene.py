@@ -96,7 +96,7 @@ def stage(
     turn, count = view.principal(loads[..., :-_SPARE], most)
     loads[..., :-_SPARE] = loads[..., :-_SPARE] @ turn
     problem = problem.with_latents(replace(fixed, loads=np.ascontiguousarray(loads[..., :count])))
-    problem.terms.variances = 1 + view.unseen(loads[..., count:])
+    problem.terms.variances += view.unseen(loads[..., count:])
     functional = turn[:, :count].T @ mixing @ sketch
     return Scene(problem, variables, functional, origin, columns, basis @ turn[:, :count])
 

@@ -98,7 +98,13 @@ class PaperPolicy(Policy):
         graph, cliques = self.graph, list[Clique[CliqueSampler]]()
         if not graph.waiting:
             return 0
-        merge = min(self._waited, _MOST_FRONTALS) if self._waited > 1 else 0
+        # Few rows would survive the ranges of several poses to a beacon that is still ambiguous.
+        heard = {
+            graph.caller_name(v) for f in graph.waiting for v in f.variables if isinstance(v, Point)
+        }
+        merge = (
+            min(self._waited, _MOST_FRONTALS) if self._waited > 1 and heard <= self._resolved else 0
+        )
         with self._journal.attempt("a clique's training"):
             with graph.tree.undone_on_error():
                 cliques = graph.tree.update(graph.waiting, self._order, merge_up_to=merge)

@@ -47,8 +47,11 @@ class Graph:
 
     def shown(self, values: dict[Variable, Array]) -> dict[Variable, Array]:
         """Under the names that the caller knows."""
-        names: dict[Variable, Variable] = {new: old for old, new in self.names.items()}
-        return {names.get(v, v): rows for v, rows in values.items() if v not in self._forgotten}
+        return {self.caller_name(v): rows for v, rows in values.items() if v not in self._forgotten}
+
+    def caller_name(self, variable: Variable) -> Variable:
+        """The name under which the caller knows a variable."""
+        return next((old for old, new in self.names.items() if new == variable), variable)
 
     def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
         """From the root down to some variables. Waiting poses follow by their odometry."""
