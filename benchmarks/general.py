@@ -40,14 +40,12 @@ def _scores(graph: str, seed: int) -> dict[str, Score]:
     for _, factors in steps:
         solver.update(factors)
     solver.finish()
-    solving, scores = time.perf_counter() - start, {}
-    for row in (
-        "no refine",
-        "default",
-    ):  # In this order, the flows' own samples owe nothing to refining.
+    seconds, scores = time.perf_counter() - start, {}
+    # The first query fits the flows, so the refined samples' time includes the others'.
+    for row in ("no refine", "default"):
         start = time.perf_counter()
         samples = solver.sample(ROWS, refine=row == "default")
-        seconds = round(solving + time.perf_counter() - start, 2)
+        seconds = round(seconds + time.perf_counter() - start, 2)
         scores[row] = {**scoring.general_score(graph, samples), "seconds": seconds}
     print(graph, f"seed {seed}", scores, file=sys.stderr, flush=True)
     return scores

@@ -1,5 +1,6 @@
 """The flow clique of a group of open factors."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
 from nfisam_ros.core.auto.scene import island_parts, stage
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.flow.states import SplitFlow, StateFlow
+from nfisam_ros.core.flow.states import SplitFlow, StateFlow, angle_kinds
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.moves import Mover
@@ -176,10 +177,15 @@ class FlowClique:
         splines = splines[:0] if self.from_rings else splines
         kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
 
+        if not kinds.any() and not self.from_rings:
+            kinds = angle_kinds(self.rows[:, problem.angles])
+
         def fit(steps: int) -> SplitFlow:
-            return SplitFlow(
-                self.rows, kinds, lambda own: StateFlow(own, problem.angles, splines, rng, steps)
-            )
+            def part(own: Array) -> StateFlow:
+                share = math.ceil(steps * len(own) / len(self.rows))
+                return StateFlow(own, problem.angles, splines, rng, share)
+
+            return SplitFlow(self.rows, kinds, part)
 
         flow, some = fit(0), self.rows[:: len(self.rows) // 500]
         ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)

@@ -6,6 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.flow.flow import Flow, Kind
+from nfisam_ros.core.flow.spline import emptiest_angle, mode_starts
 from nfisam_ros.core.geometry import Array, Indices
 
 _BINS = 90
@@ -84,6 +85,18 @@ class StateFlow:
         for i, (earlier, sign) in enumerate(self._follows):
             columns[:, i] = se2.wrap(ordered[:, i] - sign * ordered[:, earlier])
         return columns
+
+
+def angle_kinds(angles: Array) -> Indices:
+    """A number for each row of angles, the same where each angle lies in the same hump."""
+    kinds: Indices = np.zeros(len(angles), int)
+    for own, (earlier, sign) in zip(angles.T, _references(angles), strict=True):
+        column = own - sign * angles[:, earlier]
+        turned = (column - emptiest_angle(column)) % (2 * np.pi)
+        distinct = np.unique(turned)
+        humps = np.searchsorted(distinct[mode_starts(distinct)], turned, side="right")
+        kinds = np.unique(kinds * (humps.max() + 1) + humps, return_inverse=True)[1]
+    return kinds
 
 
 def _references(angles: Array) -> list[tuple[int, int]]:
