@@ -107,7 +107,7 @@ def test_a_failed_fit_keeps_the_map_and_the_pose_and_is_tried_again(troubled):
 
 
 def test_the_node_trains_a_flow_on_every_clique_in_paper_mode(tmp_path):
-    with Rig(tmp_path, mode="paper", range_sigma=0.1) as rig:
+    with Rig(tmp_path, mode="paper", range_sigma=0.1, flow_period=0.0) as rig:
         rig.with_player().play(READINGS[:60])
         assert set(rig.outcome().beacons) == set(BEACONS)
         counts = rig.values("solver")
