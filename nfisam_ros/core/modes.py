@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.flow.spline import emptiest_angle, mode_starts
+from nfisam_ros.core.flow.spline import emptiest_angle, mode_numbers
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Mode
 
@@ -78,8 +78,7 @@ def _kurtosis(values: Array) -> float:
 
 
 def _humps(values: Array) -> list[Indices]:
-    distinct = np.unique(values)
-    humps = np.searchsorted(distinct[mode_starts(distinct)], values, side="right")
+    humps = mode_numbers(values)
     return [np.flatnonzero(humps == i) for i in range(humps.max() + 1)]
 
 

@@ -52,9 +52,9 @@ class FlowCliques:
 
     def final(self, journal: Journal) -> list[FlowClique]:
         """All of them, fitted from their raw factors with the larger budget."""
-        found = []
+        found, kept = [], self.kept()
         for number, group in enumerate(self._groups(None)):
-            fitted = [clique for clique in self.kept() if clique.growth(group) < np.inf]
+            fitted = [clique for clique in kept if clique.growth(group) < np.inf]
             with journal.attempt("a flow clique's fit"):
                 fitted = [FlowClique(self._closed, group, self._final, self._seed_for(number))]
             found += fitted

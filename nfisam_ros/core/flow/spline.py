@@ -77,7 +77,7 @@ def fit_quantiles(samples: Array, *, circular: bool) -> tuple[Spline, Array]:
     below = np.concatenate([[0], np.cumsum(counts)])
     gaps = np.diff(values)
     empty = EMPTY * float(np.median(gaps)) if len(gaps) > 8 else 1e-7
-    splits = mode_starts(values)
+    splits = _splits(values)
     widest = np.argsort(-gaps)[:MAX_MODES]
     breaks = sorted({0, len(values), *splits, *(widest[gaps[widest] > 3 * empty] + 1).tolist()})
     padded = np.concatenate([[0.0], values, [1.0]])
@@ -96,6 +96,12 @@ def fit_quantiles(samples: Array, *, circular: bool) -> tuple[Spline, Array]:
     return spline, np.array([(values[i - 1] + values[i]) / 2 for i in splits])
 
 
+def mode_numbers(samples: Array) -> Indices:
+    """The mode that each sample lies in, counted from the lowest."""
+    distinct = np.unique(samples)
+    return np.searchsorted(distinct[_splits(distinct)], samples, side="right")
+
+
 def _knot_ranks(count: int) -> Indices:
     """Ranks that are evenly spaced for a Gaussian, so that the tails get knots too."""
     reach = -ndtri(min(2 / count, 0.5))
@@ -103,7 +109,7 @@ def _knot_ranks(count: int) -> Indices:
     return np.unique((shares * (count - 1)).round().astype(int))
 
 
-def mode_starts(values: Array) -> list[int]:
+def _splits(values: Array) -> list[int]:
     """The index of the first sorted value of each mode but the first."""
     borders = [0, len(values)]
     while len(borders) <= MAX_MODES:

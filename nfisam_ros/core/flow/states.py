@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.flow.flow import Flow, Kind
-from nfisam_ros.core.flow.spline import emptiest_angle, mode_starts
+from nfisam_ros.core.flow.spline import emptiest_angle, mode_numbers
 from nfisam_ros.core.geometry import Array, Indices
 
 _BINS = 90
@@ -92,9 +92,7 @@ def angle_kinds(angles: Array) -> Indices:
     kinds: Indices = np.zeros(len(angles), int)
     for own, (earlier, sign) in zip(angles.T, _references(angles), strict=True):
         column = own - sign * angles[:, earlier]
-        turned = (column - emptiest_angle(column)) % (2 * np.pi)
-        distinct = np.unique(turned)
-        humps = np.searchsorted(distinct[mode_starts(distinct)], turned, side="right")
+        humps = mode_numbers((column - emptiest_angle(column)) % (2 * np.pi))
         kinds = np.unique(kinds * (humps.max() + 1) + humps, return_inverse=True)[1]
     return kinds
 
