@@ -112,6 +112,20 @@ def test_a_loop_decides_the_odometry_mixtures_on_it_and_no_other():
     assert [len(bundle.factors) for bundle in solver._policy.bundles] == [1]
 
 
+def test_a_mixture_that_was_decided_wrongly_is_decided_again():
+    x0, x1, tight = Pose("X0"), Pose("X1"), 0.05**2 * np.eye(3)
+    steps = Mixture([RelativePose(x0, x1, (metres, 0, 0), tight) for metres in (1, 3)])
+    solver = Solver()
+    solver.update([PosePrior(x0, (0, 0, 0), 1e-6 * np.eye(3)), steps])
+    solver.update([PosePrior(x1, (1, 0, 0), 0.2**2 * np.eye(3))])
+    assert solver.mixtures()[0].weights[0] > 0.9999
+    solver.update([PosePrior(x1, (3, 0, 0), tight)])
+    solver.finish()
+    assert solver.mixtures()[0].weights[1] > 0.9999
+    exact = (2 * 3 / 0.05**2 + 1 / 0.2**2) / (2 / 0.05**2 + 1 / 0.2**2)
+    assert_allclose(solver.trajectory()["X1"], (exact, 0, 0), atol=0.01)
+
+
 def test_a_range_between_two_rings_holds_them_together():
     rings = [AT_ORIGIN, Range(X0, A, 5.0, 0.1), Range(X0, B, 5.0, 0.1)]
     solver = solved(rings, [Distance(A, B, 1.0, 0.05)])

@@ -55,11 +55,13 @@ class Mapper:
     @one_thread
     def finish(self) -> Update | None:
         """Stop waiting for late readings, and iterate to convergence. More readings may follow."""
-        batches = self.front_end.flush()
-        record = self._update(batches) if batches else None
+        started, batches = time.perf_counter(), self.front_end.flush()
+        records = [self._take(batch) for batch in batches]
         if self._stretch:
-            self._watch.review(self._stretch, [], self._stretch.finish())
-        return record
+            report = self._stretch.finish()
+            self._watch.review(self._stretch, [], report)
+            records.append(report.update)
+        return _joined(records, started) if records else None
 
     @one_thread
     def pose(self) -> PoseEstimate | None:
@@ -131,16 +133,7 @@ class Mapper:
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
         started = time.perf_counter()
-        records = [self._take(batch) for batch in batches]
-        return Update(
-            time.perf_counter() - started,
-            sum(record.flow_cliques for record in records),
-            sum(record.affine_cliques for record in records),
-            tuple(known.beacon_id(name) for record in records for name in record.resolved),
-            tuple(known.beacon_id(name) for record in records for name in record.reopened),
-            tuple(known.beacon_id(name) for record in records for name in record.moved),
-            tuple(text for record in records for text in record.warnings),
-        )
+        return _joined([self._take(batch) for batch in batches], started)
 
     def _take(self, batch: Batch) -> Update:
         factors: list[Factor] = []
@@ -213,3 +206,16 @@ class Mapper:
         self, saved: SavedMap, first: Keyframe, pose: Array, covariance: Array | None
     ) -> None:
         self._stretch = Stretch(self._settings, saved, first, pose, covariance)
+
+
+def _joined(records: list[Update], started: float) -> Update:
+    """One record for several, with the beacons under their own ids."""
+    return Update(
+        time.perf_counter() - started,
+        sum(record.flow_cliques for record in records),
+        sum(record.affine_cliques for record in records),
+        tuple(known.beacon_id(name) for record in records for name in record.resolved),
+        tuple(known.beacon_id(name) for record in records for name in record.reopened),
+        tuple(known.beacon_id(name) for record in records for name in record.moved),
+        tuple(text for record in records for text in record.warnings),
+    )

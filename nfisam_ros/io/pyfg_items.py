@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from nfisam_ros.core.factors import Distance, Factor, PointPrior, PosePrior, Range, RelativePose
+from nfisam_ros.core.factors.relative_point import RelativePoint
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Point, Pose
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.graph_words import MAX_MAGNITUDE, Items, Words, parse_lines
-from nfisam_ros.io.relative_point import RelativePoint
 from nfisam_ros.io.text import fault, quoted
 
 _POSE, _BEACON = "VERTEX_SE2", "VERTEX_XY"

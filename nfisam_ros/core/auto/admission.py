@@ -1,6 +1,5 @@
 """When factors close: at once if the estimate predicts them well, or else after a search."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
 from nfisam_ros.core.auto.closed import Closed, Island
+from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.scene import Scene, island_parts, stage
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
@@ -32,18 +32,12 @@ class Admission:
     """`caution` scales the trajectory's doubt in every test."""
 
     def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
-        self._closed, self._bundles, self._journal, self._caution = (
-            closed,
-            bundles,
-            journal,
-            caution,
-        )
-        self._ranged: dict[
-            Variable, int
-        ] = {}  # The step at which each beacon last closed a factor.
+        self._closed, self._bundles = closed, bundles
+        self._journal, self._caution = journal, caution
+        self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
         self._retested = 0
-        self.decided: deque[tuple[Factor, Array]] = deque(maxlen=1000)
+        self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
 
@@ -71,8 +65,14 @@ class Admission:
 
     def decide(self, decisions: Mapping[Factor, Array]) -> None:
         """Route the likeliest component of each of some mixtures, which have left their bundles."""
-        self.decided.extend(decisions.items())
-        self.route([among(f, [int(chance.argmax())]) for f, chance in decisions.items()])
+        self.route([self._choose(f, p, [int(p.argmax())]) for f, p in decisions.items()])
+
+    def retry(self, *, now: bool = False) -> None:
+        """Route again the decided mixtures that later factors have refuted."""
+        if now or self.decisions.is_due():
+            with self._journal.attempt("the audit of the mixtures"):
+                while mixture := self.decisions.take_refuted():
+                    self.route([mixture])
 
     def search(self, *, everything: bool = False) -> None:
         """Search the open factors between each two islands, if due, and close those that pass."""
@@ -93,6 +93,11 @@ class Admission:
     def forget(self, beacon: Point) -> None:
         """The beacon has left the Gaussian cliques."""
         self._ranged.pop(beacon, None)
+
+    def _choose(self, mixture: Factor, chances: Array, plausible: list[int]) -> Factor:
+        chosen = among(mixture, plausible)
+        self.decisions.record(mixture, chances, chosen)
+        return chosen
 
     def _islands(self, factor: Factor) -> list[Island]:
         closed = self._closed
@@ -153,8 +158,7 @@ class Admission:
                     ready[factor] = own
                     continue
             elif (found := chances(factor, own))[1] is not None:
-                self.decided.append((factor, found[0]))
-                ready[among(factor, found[1])] = [own[i] for i in found[1]]
+                ready[self._choose(factor, found[0], found[1])] = [own[i] for i in found[1]]
                 continue
             left.append(factor)
         self._close(ready)

@@ -1,5 +1,6 @@
 """Closed factors stay on trial: a beacon may be in the wrong mode or moved, or the robot lost."""
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
+_APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
 _MOVED_RANGES, _MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
 _NEARBY = 10  # Steps within which beacons count as heard together.
@@ -52,12 +54,8 @@ class Audit:
     """Tests each resolved beacon against its raw factors, priors included."""
 
     def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
-        self._closed, self._bundles, self._journal, self._caution = (
-            closed,
-            bundles,
-            journal,
-            caution,
-        )
+        self._closed, self._bundles = closed, bundles
+        self._journal, self._caution = journal, caution
         self._records: dict[Point, _Record] = {}
 
     def review(
@@ -170,17 +168,7 @@ class Audit:
         # fits both.
         if now.any() and best[now].mean() <= 0.8:
             return False
-        slope = np.median(
-            np.hypot(
-                *problem.jacobians(here)[0].T / [[here[0, 1] if problem.radii.size else 1], [1]]
-            )
-        )
-        apart = np.ptp(
-            problem.pose(problem.values(np.vstack([here, verdict.state])), beacon)[:, :2], 0
-        )
-        return verdict.elsewhere > _RIVAL or bool(
-            np.hypot(*apart) * slope > 5 and verdict.excludes(here)[0]
-        )
+        return verdict.elsewhere > _RIVAL or _is_far_from_peak(verdict, beacon, here)
 
     def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -258,6 +246,15 @@ class Audit:
         )
         sigma = 3 * ring.sigma if ring else 1.0
         return Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
+
+
+def _is_far_from_peak(verdict: Verdict, beacon: Point, here: Array) -> bool:
+    """Outside the peak, and so far from it that a typical error differs by several sigmas."""
+    problem = verdict.problem
+    metres = np.array([here[0, 1] if problem.radii.size else 1.0, 1.0])  # Of each coordinate.
+    slope = np.median(np.linalg.norm(problem.jacobians(here)[0] / metres, axis=1))
+    places = problem.pose(problem.values(np.vstack([here, verdict.state])), beacon)[:, :2]
+    return bool(math.dist(*places) * slope > _APART and verdict.excludes(here)[0])
 
 
 def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:

@@ -122,14 +122,8 @@ class FlowClique:
         start = self._start(closed.smoother, previous, n, rng)
         sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
         self.rows = rows.finish(self.problem, start, n, rng, sweeps)
-        latents = self.rows[:, : self.problem.latents]
-        changes = [0.0]
-        if latents.size and not group.is_tree:
-            sigmas = np.sqrt(np.linalg.eigvalsh(np.atleast_2d(np.cov(latents.T))).clip(0))
-            luck = 2 * (latents.shape[1] / len(np.unique(latents[:, 0]))) ** 0.5
-            changes += [np.abs(latents.mean(0)).max(), np.abs(sigmas - 1).max() - luck]
         # A silent clique is a leaf: its bodies only hang on their anchors.
-        self.silent = not latents.size or (not budget.final and max(changes) < _SILENT)
+        self.silent = not self.problem.latents or (not budget.final and self._change() < _SILENT)
 
     def stands(self, closed: Closed, bundles: Bundles) -> bool:
         """Whether its factors are still open and its islands as they were."""
@@ -176,7 +170,6 @@ class FlowClique:
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
         splines = splines[:0] if self.from_rings else splines
         kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
-
         if not kinds.any() and not self.from_rings:
             kinds = angle_kinds(self.rows[:, problem.angles])
 
@@ -191,6 +184,15 @@ class FlowClique:
         ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
         self.trained = bool(self._budget.steps and ratios.var() / 2 > _GAP)
         return fit(self._budget.steps) if self.trained else flow
+
+    def _change(self) -> float:
+        """The most by which its factors change a latent's mean or sigma, beyond luck."""
+        if self.group.is_tree:
+            return 0.0
+        latents = self.rows[:, : self.problem.latents]
+        sigmas = np.sqrt(np.linalg.eigvalsh(np.atleast_2d(np.cov(latents.T))).clip(0))
+        luck = 2 * (latents.shape[1] / len(np.unique(latents[:, 0]))) ** 0.5
+        return float(max(np.abs(latents.mean(0)).max(), np.abs(sigmas - 1).max() - luck))
 
     def _extended(self, closed: Closed, group: Group) -> list[Factor] | None:
         """Its factors and a choice of the group's newer ones, if it can carry them."""

@@ -1,5 +1,6 @@
 """The flow cliques of the tree: which are kept, and which are fitted again."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,7 +24,8 @@ _IN_REACH = 40  # Steps after its last factor for which a group may share a cliq
 _GROWTH, _TEMPERED_GROWTH, _FEW = 1 / 8, 1.0, 12
 _UNMOVED = 0.6  # The effective share of its rows at which a clique counts as unaffected.
 
-Decisions = Iterator[tuple[Bundle, dict[Factor, Array]]]
+# Mixtures that have become clear, with the probability of each component.
+Clear = Iterator[tuple[Bundle, dict[Factor, Array]]]
 
 
 class FlowCliques:
@@ -60,32 +62,20 @@ class FlowCliques:
             found += fitted
         return found
 
-    def searched_mixtures(self, journal: Journal) -> Decisions:
+    def searched_mixtures(self, journal: Journal) -> Clear:
         """The mixtures that a search of all their group's combinations decides."""
         closed = self._closed
-        if not any(bundle.mixed for bundle in self._bundles):
+        searched = [bundle.searched for bundle in self._bundles if bundle.mixed]
+        if not searched or not any(_has_news(b, min(searched)) for b in self._bundles):
             return
-        for group in self._groups(None):
-            mixed = [bundle for bundle in group.bundles if bundle.mixed]
-            due = any(bundle.unsearched for bundle in mixed) or any(
-                bundle.heard > mixed[0].searched for bundle in group.bundles if mixed
-            )
-            count = np.prod([float(len(f.components())) for b in mixed for f in b.factors[:64]])
-            if (
-                not due
-                or group.is_tree
-                or count > MOST_CHOICES
-                or any(i.lone for i in group.floating)
-            ):
-                continue
-            for bundle in mixed:
+        for group in filter(_is_searchable, self._groups(None)):
+            for bundle in (bundle for bundle in group.bundles if bundle.mixed):
                 bundle.searched, bundle.unsearched = closed.step, 0
             found = None
             with journal.attempt("a search"):
                 factors = thin_bundles(closed, group.bundles, self._live.factors)
-                problem = stage(
-                    closed, factors, island_parts(closed, group.root), self._final.latents
-                ).problem
+                parts = island_parts(closed, group.root)
+                problem = stage(closed, factors, parts, self._final.latents).problem
                 found = search_choices(problem) if problem.size else None
             if found:
                 chances = dict(zip(factors, found, strict=True))
@@ -94,10 +84,10 @@ class FlowCliques:
                     yield from _by_bundle(group, clear)
                     return  # The groups have changed.
 
-    def sampled_mixtures(self, clique: FlowClique) -> Decisions:
+    def sampled_mixtures(self, clique: FlowClique) -> Clear:
         """Old mixtures that no search could decide, and whose rivals pull on none of the rows."""
         terms, poses = clique.problem.terms, self._closed.poses
-        if len(terms.atoms) == len(terms.factors) or clique.group.is_tree:
+        if not terms.has_mixtures or clique.group.is_tree:
             return
         sums = terms.sums(clique.problem.errors(clique.rows), terms.heat())
         shares = sums.shares.mean(0)
@@ -129,8 +119,9 @@ class FlowCliques:
 
     def _is_affected(self, clique: FlowClique, group: Group, lazy: bool) -> bool:
         least = _GROWTH if clique.from_rings or group.size < _FEW else _TEMPERED_GROWTH
-        if growth := clique.growth(group):
-            return not lazy or growth >= least
+        growth = clique.growth(group)
+        if growth and (not lazy or growth >= least):
+            return True
         if clique.silent:
             return False
         return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
@@ -143,7 +134,20 @@ class FlowCliques:
         return [self._seed, self._closed.step, number]
 
 
-def _by_bundle(group: Group, chances: dict[Factor, Array]) -> Decisions:
+def _has_news(bundle: Bundle, searched: int) -> bool:
+    return bundle.heard > searched or (bundle.mixed and bundle.unsearched > 0)
+
+
+def _is_searchable(group: Group) -> bool:
+    """Whether it has news for its mixtures, and so few combinations that all can be tried."""
+    mixed = [bundle for bundle in group.bundles if bundle.mixed]
+    if not mixed or group.is_tree or any(island.lone for island in group.floating):
+        return False
+    count = math.prod(len(f.components()) for bundle in mixed for f in bundle.factors[:64])
+    return count <= MOST_CHOICES and any(_has_news(b, mixed[0].searched) for b in group.bundles)
+
+
+def _by_bundle(group: Group, chances: dict[Factor, Array]) -> Clear:
     for bundle in group.bundles:
         if own := {factor: chances[factor] for factor in bundle.factors if factor in chances}:
             yield bundle, own

@@ -10,7 +10,7 @@ from nfisam_ros.core.auto.admission import Admission
 from nfisam_ros.core.auto.audit import KEPT, Audit
 from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
-from nfisam_ros.core.auto.cliques import Decisions, FlowCliques
+from nfisam_ros.core.auto.cliques import Clear, FlowCliques
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.factors import Factor
@@ -57,7 +57,8 @@ class AutoPolicy(Policy):
             if step.pose is not None or step.factors:
                 self._admission.route(step.factors)
                 lost = self._review() or lost
-                self._close()
+                self._admission.retry()
+                lost = self._close() or lost
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._audit, self._window)
         flows = self._refit() if fit else 0
@@ -67,6 +68,7 @@ class AutoPolicy(Policy):
         started, before = time.perf_counter(), self.closed.smoother.refitted
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
+            self._admission.retry(now=True)
             self._close(everything=True)
             self.closed.smoother.converge()
         return self._report(started, before, self._refit(), None)
@@ -76,7 +78,7 @@ class AutoPolicy(Policy):
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
-            decided = self._admission.decided
+            decided = self._admission.decisions.latest
             self._posteriors[effort] = AutoPosterior(self.closed, cliques, decided, self._seed)
         return self._posteriors[effort]
 
@@ -116,14 +118,14 @@ class AutoPolicy(Policy):
         live = [factor for factor in factors if factor in self.closed.smoother]
         return self.closed.smoother.posterior_errors(live) if live else None
 
-    def _close(self, *, everything: bool = False) -> None:
-        """Search what is due, and decide the mixtures that have become clear."""
+    def _close(self, *, everything: bool = False) -> Mode | None:
+        """Search what is due, decide the mixtures that have become clear, and review them."""
         self._admission.search(everything=everything)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._admission.search()
-        self._review()
+        return self._review()
 
-    def _decide(self, decisions: Decisions) -> bool:
+    def _decide(self, decisions: Clear) -> bool:
         found = list(decisions)
         for bundle, chances in found:
             self.bundles.drop(bundle, chances)
@@ -132,7 +134,7 @@ class AutoPolicy(Policy):
         return bool(found)
 
     def _review(self) -> Mode | None:
-        """Audit the beacons whose factors have just closed."""
+        """Audit the beacons whose factors have just closed. Returns the pose, if it was lost."""
         predictions, vouched = self._admission.take_closed()
         for factor, (errors, covariance, _) in predictions.items():
             self._innovations[factor] = Innovation(float(errors[0]), float(covariance[0, 0]))

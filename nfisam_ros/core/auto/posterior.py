@@ -155,7 +155,7 @@ class AutoPosterior(Posterior):
         found = list(self._decided)
         for clique in self._cliques:
             terms = clique.problem.terms
-            if len(terms.atoms) > len(terms.factors):
+            if terms.has_mixtures:
                 shares = terms.sums(clique.problem.errors(clique.rows), terms.heat()).shares
                 own = zip(terms.factors, terms.by_factor(shares.mean(0)), strict=True)
                 found += [(factor, chances) for factor, chances in own if len(chances) > 1]

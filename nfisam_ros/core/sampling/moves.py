@@ -110,7 +110,7 @@ class Mover:
                 poses = [motion(self._problem.pose(values, body.pivot)) for body in group]
                 self._try(states, heat, energies, values, dict(zip(group, poses, strict=True)))
         points = [body for body in jumpers if not body.spins]
-        if len(points) > 1 and len(self._problem.terms.atoms) > len(self._problem.factors):
+        if len(points) > 1 and self._problem.terms.has_mixtures:
             a, b = (points[i] for i in sorted(rng.permutation(len(points))[:2]))
             values = self._problem.values(states)
             first, second = (self._problem.pose(values, body.pivot) for body in (a, b))

@@ -137,7 +137,7 @@ class Problem:
         """Draw which component of each mixture holds: the (n, factors) atoms, or None if there are
         no mixtures, and a number for each state that is the same where those are."""
         terms = self.terms
-        if len(terms.atoms) == len(self.factors):
+        if not terms.has_mixtures:
             return None, np.zeros(len(states), int)
         shares = terms.sums(self.errors(states), heat).shares
         atoms = np.tile(terms.table.members[terms.table.first_member[:-1]], (len(states), 1))

@@ -48,7 +48,7 @@ class Cells(NamedTuple):
 
 def has_ring(problem: Problem) -> bool:
     """Whether it is one body on a ring, and only factors that have one mode across the ring."""
-    if len(problem.bodies) != 1 or len(problem.terms.atoms) > len(problem.factors):
+    if len(problem.bodies) != 1 or problem.terms.has_mixtures:
         return False
     (body,) = problem.bodies
     on_ring = body.polar and body.placing is not None and body.placing.has_ring()

@@ -92,6 +92,11 @@ class Terms:
         self.custom = np.bincount(self.owners, self.noises == CUSTOM) > 0  # For each factor.
         self.variances = np.ones(len(self.row_atoms))  # Of each row's noise.
 
+    @property
+    def has_mixtures(self) -> bool:
+        """Whether any factor has several components."""
+        return len(self.atoms) > len(self.factors)
+
     def widened_like(self, other: "Terms") -> "Terms":
         """Take the variances from terms that hold all of these factors."""
         first = dict(zip(other.atoms, other.table.first_row.tolist(), strict=False))

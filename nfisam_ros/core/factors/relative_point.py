@@ -1,9 +1,10 @@
-"""The factor of a .pyfg file's EDGE_SE2_XY lines."""
+"""A beacon seen at a place in a pose's frame."""
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, PointPrior, Values
+from nfisam_ros.core.factors.base import Factor, Values
+from nfisam_ros.core.factors.poses import PointPrior
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Point, Pose, Variable
 
