@@ -157,7 +157,7 @@ class Admission:
                 if own[0].straight and not self._may_mislead(factor, own[0]):
                     ready[factor] = own
                     continue
-            elif (found := chances(factor, own))[1] is not None:
+            elif (found := chances(factor, own, skewed=self._closed.step > YOUNG))[1] is not None:
                 ready[self._choose(factor, found[0], found[1])] = [own[i] for i in found[1]]
                 continue
             left.append(factor)

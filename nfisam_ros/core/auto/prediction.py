@@ -19,7 +19,9 @@ _TOGETHER = 64  # Factors that share one joint covariance.
 # other mode nearby, so it may bend more: until its sagitta over one sigma is half its width.
 _STRAIGHT, _STRAIGHT_RING = 0.3, 0.87
 _QUADRATIC = 0.1  # Nats by which an energy of unknown shape may leave its parabola.
-_GENTLE = 0.5  # A mixture whose components each move the state by fewer sigmas leaves one mode.
+# A mixture whose components each move the state by fewer sigmas leaves a Gaussian, or one mode.
+_GENTLE, _OVERLAPPING = 0.5, 2.0
+_TAIL = 0.01  # The mass that may lie further out. The closed mixture keeps those components too.
 
 
 class Prediction(NamedTuple):
@@ -55,8 +57,13 @@ def predict(
     return found
 
 
-def chances(mixture: Factor, predictions: Sequence[Prediction]) -> tuple[Array, list[int] | None]:
-    """Each component's probability, and the plausible ones if a Gaussian can stand for them."""
+def chances(
+    mixture: Factor, predictions: Sequence[Prediction], *, skewed: bool
+) -> tuple[Array, list[int] | None]:
+    """Each component's probability, and the plausible ones if a Gaussian can stand for them.
+
+    With `skewed`, it stands for any single mode.
+    """
     logs, pulls, fitting = [], [], []
     for (prior, atom), (errors, covariance, _) in zip(
         mixture.components(), predictions, strict=True
@@ -75,6 +82,7 @@ def chances(mixture: Factor, predictions: Sequence[Prediction]) -> tuple[Array, 
     plausible = [i for i, p in enumerate(found) if p > ELSEWHERE and fitting[i]]
     plausible = plausible or [int(found.argmax())]
     clear = len(plausible) == 1 or max(pulls[i] for i in plausible) < _GENTLE
+    clear = clear or (skewed and sum(found[i] for i in plausible if pulls[i] > _OVERLAPPING) < _TAIL)
     return found, plausible if clear and all(p.straight for p in predictions) else None
 
 
