@@ -122,7 +122,9 @@ class FlowCliques:
         growth = clique.growth(group)
         if growth and (not lazy or growth >= least):
             return True
-        if clique.silent:
+        # Out of reach, it is looked at again each time that its silence has doubled.
+        step, heard = self._closed.step, group.span()[1]
+        if clique.silent or _IN_REACH < step - heard < 2 * (clique.step - heard):
             return False
         return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
 

@@ -82,7 +82,9 @@ def chances(
     plausible = [i for i, p in enumerate(found) if p > ELSEWHERE and fitting[i]]
     plausible = plausible or [int(found.argmax())]
     clear = len(plausible) == 1 or max(pulls[i] for i in plausible) < _GENTLE
-    clear = clear or (skewed and sum(found[i] for i in plausible if pulls[i] > _OVERLAPPING) < _TAIL)
+    clear = clear or (
+        skewed and sum(found[i] for i in plausible if pulls[i] > _OVERLAPPING) < _TAIL
+    )
     return found, plausible if clear and all(p.straight for p in predictions) else None
 
 
