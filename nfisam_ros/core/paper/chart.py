@@ -3,7 +3,7 @@
 Each variable's coordinates depend only on variables before it, so the map stays triangular.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,27 +12,36 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Values
 from nfisam_ros.core.flow.flow import Kind
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable
 
-NARROW = 0.2  # A heading with less spread, in radians, is as good as a real number.
+NARROW = 0.2  # An angle with less spread, in radians, is as good as a real number.
+_TIGHT_SEEN, _TIGHT_APART = 0.08, 0.015  # Sigmas over distances.
 REAL: tuple[Kind, ...] = ("spline",)
+
+# Nothing for the map, a pose, a beacon with the map's heading, or a beacon that faces another.
+Frame = tuple[Variable, ...]
 
 
 @dataclass(frozen=True)
 class _Axes:
     """One variable's columns. Without an `origin` they are its own coordinates.
 
-    A beacon has its bearing and radius from the origin. A pose has its heading, and then its arm
-    from the origin in its own frame, which stays put as a curved cloud swings about that point.
+    A beacon has its bearing and radius from the origin, a pose in the frame. A pose has its
+    heading, and then its arm from the origin in its own frame, which stays put as a curved cloud
+    swings about that point.
     """
 
     variable: Variable
-    frame: Pose | None  # None is the map frame.
+    frame: Frame
     origin: Array | None
     kinds: tuple[Kind, ...]
 
+    @property
+    def is_narrow(self) -> bool:
+        return "circular" not in self.kinds
+
     def frame_at(self, values: Values) -> Array:
-        return np.zeros(3) if self.frame is None else values[self.frame]
+        return _frame_at(self.frame, values)
 
     def encode(self, values: Values) -> Array:
         own = values[self.variable]
@@ -42,7 +51,7 @@ class _Axes:
             local = se2.between(self.frame_at(values), own)
             arm = se2.rotate(-local[:, 2], local[:, :2] - self.origin[:2])
             return np.column_stack([se2.wrap(local[:, 2] - self.origin[2]), arm])
-        x, y = (se2.untransform(self.frame_at(values), own) - self.origin).T
+        x, y = se2.untransform(se2.compose(self.frame_at(values), self.origin), own).T
         return np.column_stack([np.arctan2(y, x), np.hypot(x, y)])
 
     def decode(self, columns: Array, values: Values) -> Array:
@@ -53,30 +62,40 @@ class _Axes:
             position = self.origin[:2] + se2.rotate(heading, columns[:, 1:])
             return se2.compose(self.frame_at(values), se2.as_pose(position, heading))
         offset = columns[:, 1:] * np.column_stack([np.cos(columns[:, 0]), np.sin(columns[:, 0])])
-        return se2.transform(self.frame_at(values), self.origin + offset)
+        return se2.transform(se2.compose(self.frame_at(values), self.origin), offset)
 
 
 class Chart:
     """Columns for some variables, in the frame of the first pose among them.
 
     A beacon with a centre, the (n, 2) place from where it was last heard, is polar about it.
+    `settled` ones come before the first pose, and are placed about each other, where no step of
+    the robot blurs them.
     """
 
     def __init__(
-        self, variables: Sequence[Variable], values: Values, centres: Mapping[Variable, Array]
+        self,
+        variables: Sequence[Variable],
+        values: Values,
+        centres: Mapping[Variable, Array],
+        settled: Container[Variable] = (),
     ) -> None:
         self._axes: list[_Axes] = []
-        anchor: Pose | None = None
+        anchor: Frame = ()
+        shape: Frame = ()
+        poses = [values[variable] for variable in variables if isinstance(variable, Pose)]
         for variable in variables:
             if isinstance(variable, Pose):
-                self._axes.append(_pose_axes(variable, anchor, values))
-                anchor = variable if anchor is None else anchor
+                axes = _pose_axes(variable, anchor or shape, values)
+                anchor = anchor or (variable,)
+            elif variable in settled and not anchor:
+                axes = _shape_axes(variable, shape, values, poses[:1])
+                shape = (*shape, variable)[:2]
             elif variable in centres:
-                frame = np.zeros(3) if anchor is None else values[anchor]
-                origin = se2.untransform(frame, centres[variable]).mean(0)
-                self._axes.append(_Axes(variable, anchor, origin, ("circular", "spline")))
+                axes = _ring_axes(variable, anchor, values, centres[variable])
             else:
-                self._axes.append(_Axes(variable, None, None, REAL * variable.dim))
+                axes = _Axes(variable, (), None, REAL * variable.dim)
+            self._axes.append(axes)
         self.kinds = [kind for axes in self._axes for kind in axes.kinds]
 
     def encode(self, values: Values, count: int | None = None) -> list[Array]:
@@ -105,7 +124,7 @@ class Chart:
         """The centres of the polar beacons among `values`, in the map frame, row by row."""
         return {
             axes.variable: np.broadcast_to(
-                se2.transform(axes.frame_at(values), axes.origin), values[axes.variable].shape
+                se2.transform(axes.frame_at(values), axes.origin[:2]), values[axes.variable].shape
             )
             for axes in self._axes
             if axes.variable in values and axes.origin is not None
@@ -113,11 +132,56 @@ class Chart:
         }
 
 
-def _pose_axes(pose: Pose, anchor: Pose | None, values: Values) -> _Axes:
+def _frame_at(frame: Frame, values: Values) -> Array:
+    if not frame or isinstance(frame[0], Pose):
+        return values[frame[0]] if frame else np.zeros(3)
+    x, y = (values[frame[-1]] - values[frame[0]]).T
+    return se2.as_pose(values[frame[0]], np.arctan2(y, x))
+
+
+def tight_beacons(variables: Sequence[Variable], values: Values) -> set[Variable]:
+    """Those that are nearly points, seen from the first pose and from the tightest of them."""
+    pose = next((values[variable] for variable in variables if isinstance(variable, Pose)), None)
+    if pose is None:
+        return set()
+    seen = {v: se2.untransform(pose, values[v]) for v in variables if isinstance(v, Point)}
+    spreads = {v: np.sqrt(x.var(0).sum()) / np.hypot(*x.mean(0)) for v, x in seen.items()}
+    near = sorted((v for v in spreads if spreads[v] < _TIGHT_SEEN), key=spreads.__getitem__)
+    apart = {v: np.hypot(*(seen[v] - seen[near[0]]).T) for v in near[1:]}
+    found = {v for v, metres in apart.items() if metres.std() < _TIGHT_APART * metres.mean()}
+    return {near[0], *found} if found else set()
+
+
+def _shape_axes(beacon: Variable, shape: Frame, values: Values, poses: Sequence[Array]) -> _Axes:
+    """About the first beacon, or for that one about the point that the whole map swings about."""
+    if shape:
+        return _ring_axes(beacon, shape, values, values[shape[0]])
+    for pose in poses:
+        pivot = _pivot(se2.as_pose(values[beacon], pose[:, 2]))
+        if (axes := _ring_axes(beacon, (), values, pivot[None])).is_narrow:
+            return axes
+    return _Axes(beacon, (), None, REAL * beacon.dim)
+
+
+def _ring_axes(beacon: Variable, anchor: Frame, values: Values, centres: Array) -> _Axes:
+    """A narrow bearing is a real number, so that its linear part is taken out before its spline.
+
+    Otherwise the spline's ripples would blur how it follows the other beacons, at every fit.
+    """
+    frame = _frame_at(anchor, values)
+    centre = se2.untransform(frame, centres).mean(0)
+    x, y = (se2.untransform(frame, values[beacon]) - centre).T
+    ahead = np.arctan2(y.mean(), x.mean())
+    narrow = np.abs(se2.wrap(np.arctan2(y, x) - ahead)).max() < 5 * NARROW
+    kinds: tuple[Kind, ...] = ("spline" if narrow else "circular", "spline")
+    return _Axes(beacon, anchor, se2.as_pose(centre, ahead * narrow), kinds)
+
+
+def _pose_axes(pose: Pose, anchor: Frame, values: Values) -> _Axes:
     """In the anchor's frame, unless a prior holds the pose more tightly to the map's."""
     choices = []
-    for frame in dict.fromkeys([anchor, None]):
-        local = values[pose] if frame is None else se2.between(values[frame], values[pose])
+    for frame in dict.fromkeys([anchor, ()]):
+        local = se2.between(_frame_at(frame, values), values[pose]) if frame else values[pose]
         origin = se2.mean_pose(local)
         offsets = se2.between(origin, local)
         heading: Kind = "spline" if offsets[:, 2].std() < NARROW else "circular"

@@ -25,10 +25,12 @@ class CliqueSampler:
         frontals: Sequence[Variable],
         rng: np.random.Generator,
         lent: frozenset[Factor] = frozenset(),
+        settled: frozenset[Variable] = frozenset(),
     ) -> None:
+        self.settled = settled  # Beacons that have been nearly points.
         self.separator, self.frontals = tuple(separator), tuple(frontals)
         self.lent = lent  # Priors of cliques above, which its message holds already.
-        self._chart = Chart([*separator, *frontals], samples.values, samples.centres)
+        self._chart = Chart([*separator, *frontals], samples.values, samples.centres, settled)
         self._observed = sum(forecast.shape[1] for forecast in samples.forecasts)
         # The rows of the map for O are never evaluated, so they need no splines.
         kinds: list[Kind] = ["affine"] * self._observed

@@ -10,6 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.paper.chart import tight_beacons
 from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.order import PaperOrder
 from nfisam_ros.core.paper.posterior import Graph, PaperPosterior
@@ -152,15 +153,24 @@ class PaperPolicy(Policy):
         )
         frontals = sorted(clique.frontals, key=lambda v: -self._order.rank(v)[0])
         lent = frozenset(f for f in [*borrowings, *borrowed] if f.variables[0] in clique.separator)
-        return CliqueSampler(
-            samples, self._columns(clique.separator), self._columns(frontals), self._rng, lent
-        )
+        free = [v for v in clique.separator or frontals if v not in self._priors]
+        settled = tight_beacons(free, samples.values)
+        # A beacon stays settled however uncertain the robot becomes.
+        settled.update(beacon for message in messages for beacon in message.settled)
+        separator, frontals = (self._columns(v, settled) for v in (clique.separator, frontals))
+        return CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(settled))
 
-    def _columns(self, variables: list[Variable]) -> list[Variable]:
-        """The variables with priors, the first pose, the beacons in its frame, the other poses."""
+    def _columns(self, variables: list[Variable], settled: set[Variable]) -> list[Variable]:
+        """Those with priors, settled beacons, the first pose, the other beacons and poses."""
         anchor = [variable for variable in variables if isinstance(variable, Pose)][:1]
         return sorted(
-            variables, key=lambda v: (v not in self._priors, v not in anchor, isinstance(v, Pose))
+            variables,
+            key=lambda v: (
+                v not in self._priors,
+                v not in settled,
+                v not in anchor,
+                isinstance(v, Pose),
+            ),
         )
 
 
