@@ -12,7 +12,7 @@ demo: $(INSTALLED)
 	$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo $(if $(mode),--mode $(mode))
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks
