@@ -26,9 +26,10 @@
     # Switch this off if another node already publishes map to odom.
     publish_tf: true
 
-    # The antenna in the base frame, in metres. Leave it out if the ranges' frame is in TF.
+    # The antenna in the base frame, in metres. Without it, it is taken from TF or estimated.
     # antenna_offset: [0.2, 0.0, 0.5]
     # How high the beacons hang above the base frame, and exceptions as "id height".
+    # With 0, each height is estimated.
     beacon_height: 0.0
     # beacon_heights: ["door 2.4"]
 

@@ -38,7 +38,7 @@ def arriving(readings, rate=1.0):
 def content(batches):
     """Batches in a form that compares by value."""
     return [
-        ([[np.asarray(part).tolist() for part in k] for k in b.keyframes], b.ranges, b.restart)
+        ([[np.asarray(p).tolist() for p in one] for one in (*b.keyframes, *b.ranges)], b.restart)
         for b in batches
     ]
 

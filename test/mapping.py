@@ -14,6 +14,18 @@ BEACONS = {"a": (-3.0, -4.0), "b": (14.0, -3.0), "c": (15.0, 12.0), "d": (-4.0, 
 START = 1000.0
 # Odometry that wiggles would favour one mirror image by chance.
 STRAIGHT = Noise(0.1, 0.0, 0.0, 0.0)
+# What a careful installer would state. Tests of other things than the sensor model use it.
+MEASURED = {
+    "beacon_height_sigma": 0.0,
+    "beacon_offset_sigma": 0.0,
+    "range_offset_sigma": 0.1,
+    "range_delay_sigma": 0.0,
+    "antenna_offset_sigma": 0.0,
+    "antenna_pattern_sigma": 0.0,
+    "odometry_scale_sigma": 0.0,
+    "odometry_turn_scale_sigma": 0.0,
+    "heading_drift_per_metre_sigma": 0.0,
+}
 
 
 def laps(seconds, seed=0, beacons=BEACONS, **changes):
@@ -24,10 +36,10 @@ def laps(seconds, seed=0, beacons=BEACONS, **changes):
     return Drive(route, beacons, seconds, seed, **changes)
 
 
-def run(readings, mapper=None, saved=None, **settings):
+def run(readings, mapper=None, saved=None, stated=MEASURED, **settings):
     """Feed the readings as a replay does. The mapper gains `warnings` and `records`."""
     if mapper is None:
-        mapper = Mapper(Settings(**{"flow_period": 3600.0, **settings}), saved)
+        mapper = Mapper(Settings(**{"flow_period": 3600.0, **stated, **settings}), saved)
         mapper.warnings, mapper.records = [], []
     for reading in readings:
         mapper.add(reading)
@@ -40,6 +52,7 @@ def run(readings, mapper=None, saved=None, **settings):
 def finish(readings, mapper=None, saved=None, **settings):
     mapper = run(readings, mapper, saved, **settings)
     mapper.finish()
+    mapper.warnings += mapper.take_warnings()
     return mapper
 
 

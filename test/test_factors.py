@@ -19,11 +19,31 @@ from nfisam_ros import (
     Range,
     RelativePose,
 )
-from nfisam_ros.core.factors.noise import range_noise
-from nfisam_ros.core.variables import Calibration
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors.noise import Noise, range_noise
+from nfisam_ros.core.factors.odometry import Odometry, ScaleRatio
+from nfisam_ros.core.factors.ranges import Echo
+from nfisam_ros.core.variables import (
+    AntennaCalibration,
+    AntennaPattern,
+    Calibration,
+    OdometryCalibration,
+    Radio,
+)
 
 X, Y, A, B, C = Pose("X"), Pose("Y"), Point("A"), Point("B"), Calibration("C")
+R, S, W = Radio("R"), Radio("S"), OdometryCalibration("W")
+OF_A_RADIO = AntennaCalibration("T"), W, AntennaPattern("P")
 VALUES = {
+    R: np.array([4.0, 2.0, 3.0, 0.1]),
+    S: np.array([-3.0, -1.0, -2.0, -0.2]),
+    **dict(
+        zip(
+            OF_A_RADIO,
+            map(np.array, ([0.3, -0.1, 0.75], [1.03, 0.8, 0.02], [0.2, -0.1])),
+            strict=True,
+        )
+    ),
     X: np.array([1.0, -2.0, 3.0]),
     Y: np.array([-1.0, -2.5, -2.6]),
     A: np.array([4.0, 2.0]),
@@ -32,7 +52,20 @@ VALUES = {
 }
 NOISE = np.array([[4.0, 1.0, 0.3], [1.0, 2.0, -0.2], [0.3, -0.2, 0.5]]) / 100
 RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
+
+
+def heard(factor):
+    track = np.random.default_rng(0).normal(0, 0.5, (8, 4))
+    factor.heard(Echo(OF_A_RADIO, track, gap=1.0, own_sigma=0.3, learnt=False))
+    return factor
+
+
 FACTORS = {
+    "real odometry": Odometry(X, Y, np.array([2.0, 0.6, 0.6]), NOISE, (C, W), 9.0),
+    "ratio of scales": ScaleRatio(C, W, 1.0, 0.05),
+    "surveyed radio": PointPrior(R, (4.2, 1.9), NOISE[:2, :2]),
+    "radio's range": heard(Range(X, R, 6.5, 0.3, height=1.5, **RADIO)),
+    "radio's ambiguous": heard(AmbiguousRange(X, [R, S], 5.3, 0.3, **RADIO)),
     "point prior": PointPrior(A, (4.2, 1.9), NOISE[:2, :2]),
     "calibration prior": PointPrior(C, (1, 0, 0), NOISE),
     "pose prior": PosePrior(X, (1.2, -1.7, -3.1), NOISE),
@@ -215,3 +248,30 @@ def test_a_drift_is_taken_out_of_the_heading():
 def test_a_bad_factor_is_refused_with_its_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_a_range_that_is_carried_to_another_pose_has_the_same_errors():
+    factor = FACTORS["radio's range"]
+    twin = factor.carried(X, Y, se2.between(VALUES[Y], VALUES[X]), 0.0)
+    assert_allclose(twin.errors(*twin.rows(VALUES)), factor.errors(*factor.rows(VALUES)))
+
+
+def test_a_range_whose_error_persists_counts_for_its_share():
+    whole, shared = (heard(Range(X, R, 6.5, 0.3, **RADIO)) for _ in range(2))
+    shared.tune(Noise(range_sigma=9.0, persistence=3.0))
+    energies = [f.log_normalizer - f.log_density(VALUES) for f in (whole, shared)]
+    assert shared.sigma == 0.3 and energies[1] == pytest.approx(energies[0] / 4)
+
+
+def test_a_larger_map_with_smaller_scales_explains_the_readings_as_well():
+    larger = {v: x * [1.2, 1.2, 1][: v.dim] for v, x in VALUES.items() if v in (X, Y)}
+    larger[R], larger[C] = VALUES[R] * [1.2, 1.2, 1.44, 1], VALUES[C] / [1.2, 1, 1]
+    larger[W], larger[OF_A_RADIO[0]] = (
+        VALUES[W] / [1.2, 1, 1],
+        VALUES[OF_A_RADIO[0]] * [1.2, 1.2, 1],
+    )
+    radio = heard(Range(X, R, 6.5, 1e-3, calibration=C, antenna=(0.0, 0.0)))
+    radio.parameters[3:5] = radio.echo.track[-1, :2]  # The antenna is at the robot's centre.
+    for factor in radio, FACTORS["real odometry"], FACTORS["ratio of scales"]:
+        errors = [factor.errors(*factor.rows(values)) for values in (VALUES, {**VALUES, **larger})]
+        assert_allclose(*errors, atol=1e-3)

@@ -30,7 +30,7 @@ def test_motions_and_antennas_match_the_truth(pattern):
     assert set(result.dropped) <= {"standing still"} and len(result.ranges) > 300
     for one in result.ranges:
         antenna = se2.transform(poses[one.keyframe], np.array(one.antenna))
-        distance = math.hypot(*(antenna - drive.beacons[one.beacon]), one.antenna_height)
+        distance = math.hypot(*(antenna - drive.beacons[one.beacon]), one.mount[2])
         assert distance == pytest.approx(one.metres, abs=0.02)
 
 
@@ -138,9 +138,7 @@ def test_an_antenna_is_placed_by_its_name_then_the_common_offset_then_tf():
 
     def places(**settings):
         result = run(readings, antennas=("left 0 0.5",), **settings)
-        return {
-            r.metres: np.round([*r.antenna, r.antenna_height], 9).tolist() for r in result.ranges
-        }
+        return {r.metres: np.round([*r.antenna, r.mount[2]], 9).tolist() for r in result.ranges}
 
     assert places() == {4: [0, 0.5, 0], 5: [1, 2, 3], 6: [0, 0, 0]}
     assert places(antenna_offset=(0.25, 0.0)) == {4: [0, 0.5, 0], 5: [0.25, 0, 0], 6: [0.25, 0, 0]}

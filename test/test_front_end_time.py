@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from front_end_helpers import arriving, change, circle, content, only, run
 
+from nfisam_ros.frontend.batch import Batch
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 
 DAY = 86400.0
@@ -135,7 +136,8 @@ def test_a_looping_bag_restarts_cleanly_with_one_line(live):
     assert not result.dropped and not result.dropped_odometry
     count = len(once.keyframes)
     again = [one._replace(keyframe=one.keyframe - count) for one in result.ranges[300:]]
-    assert again == once.ranges == result.ranges[:300]
+    for ranges in again, result.ranges[:300]:
+        assert content([Batch([], ranges)]) == content([Batch([], once.ranges)])
 
 
 def without(readings, kind, start, end):

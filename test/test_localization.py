@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from mapping import (
     BEACONS,
+    MEASURED,
     STRAIGHT,
     alignment,
     during,
@@ -150,8 +151,8 @@ def test_the_map_stays_when_the_odometry_restarts():
     assert snapshot.trajectory.names[: len(before.trajectory.names)] == before.trajectory.names
 
 
-@pytest.mark.parametrize("skipped", [7, 15, 22])
-def test_a_robot_that_is_carried_away_finds_itself_again(skipped):
+@pytest.mark.parametrize(("skipped", "stated"), [(7, MEASURED), (15, {}), (22, MEASURED)])
+def test_a_robot_that_is_carried_away_finds_itself_again(skipped, stated):
     drive = laps(100 + skipped)
     later = [r._replace(stamp=r.stamp - skipped) for r in during(drive, 57 + skipped)]
     # Its wheels know nothing of it: the odometry goes on from where it stopped.
@@ -161,10 +162,11 @@ def test_a_robot_that_is_carried_away_finds_itself_again(skipped):
         r if isinstance(r, RangeReading) else type(r)(r.stamp, *se2.compose(last, np.array(r[1:4])))
         for r in from_zero(later)
     ]
-    mapper = finish(earlier + later)
+    mapper = finish(earlier + later, stated=stated)
     motion, errors = alignment(mapper.snapshot())
     assert any("carried away" in line for line in mapper.warnings)
-    assert errors.max() < 0.25 and pose_error(mapper, drive, motion, skipped) < 0.25
+    assert errors.max() < (0.25 if stated else 0.5)
+    assert pose_error(mapper, drive, motion, skipped) < 0.25
 
 
 def test_a_stated_pose_takes_effect_at_once_and_a_wrong_one_is_overruled(saved):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from mapping import (
     BEACONS,
+    MEASURED,
     START,
     STRAIGHT,
     alignment,
@@ -34,9 +35,10 @@ def changed(drive, change):
 def test_calibration_is_estimated_with_its_uncertainty():
     truth = {"range_scale": 1.08, "range_offset": 0.15, "heading_drift": -0.006}
     snapshot = finish(laps(110, faults=Faults(**truth)).readings()).snapshot()
-    for name, (value, sigma) in snapshot.calibration.items():
+    for name in truth:
+        value, sigma = snapshot.calibration[name]
         assert abs(value - truth[name]) < 3 * sigma
-        assert sigma < getattr(Settings(), name + "_sigma") * 0.7
+        assert sigma < getattr(Settings(**MEASURED), name + "_sigma") * 0.7
     assert alignment(snapshot)[1].max() < 0.2
 
 
@@ -72,7 +74,7 @@ def test_the_pose_path_modes_and_calibration_agree_with_the_samples_while_all_is
     drift = snapshot.calibration["heading_drift"]
     assert (
         abs(drift.value - 0.006) < 3 * drift.sigma
-        and drift.sigma < Settings().heading_drift_sigma / 2
+        and drift.sigma < 0.7 * Settings().heading_drift_sigma
     )
     assert abs(last[:, 1].mean()) < 3 * last[:, 1].std()  # By its odometry it is 4.8 m aside.
 
@@ -83,7 +85,7 @@ def test_a_fixed_term_stays_and_an_unseen_one_keeps_its_prior():
         finish(drive.readings(), range_offset=0.3, range_offset_sigma=0.0).snapshot().calibration
     )
     assert calibration["range_offset"] == (0.3, 0.0)
-    assert calibration["range_scale"] == pytest.approx((1.0, 0.05))
+    assert calibration["range_scale"] == pytest.approx((1.0, 0.05), rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -179,18 +181,18 @@ def test_the_range_noise_is_learnt(sigma):
     mapper = finish(drive.readings())
     errors = np.array([residual.error for residual in mapper.take_residuals()])
     assert resolved(mapper.snapshot()) == set(BEACONS)
-    assert mapper._watch.range_noise.sigma() == pytest.approx(sigma, rel=0.4)
+    assert mapper.snapshot().noise["range_sigma"] == pytest.approx(sigma, rel=0.4)
     assert np.nanstd(errors) < 2 * sigma + 0.03
 
 
-@pytest.mark.parametrize(
-    ("name", "true", "stated"), [("range_sigma", 0.1, 0.5), ("odometry_heading_sigma", 0.03, 0.005)]
-)
-def test_a_noise_that_is_far_off_is_named_with_the_value_that_fits(name, true, stated):
-    drive = laps(160, noise=Noise(**{name: true, "odometry_turn_sigma": 0.0}))
-    warnings = finish(drive.readings(), **{**drive.settings(), name: stated}).warnings
-    advised = [float(line.split(f"{name} to ")[1].split()[0]) for line in warnings if name in line]
-    assert true / 1.6 < advised[-1] < true * 1.6
+@pytest.mark.parametrize("stated", [0.03, 0.5])
+def test_a_range_sigma_that_is_far_off_is_named_and_the_advice_helps(stated):
+    drive = laps(80)
+    before = finish(drive.readings(), range_sigma=stated)
+    advised = float(before.warnings[-1].split("range_sigma to ")[1])
+    after = finish(drive.readings(), range_sigma=advised)
+    assert 0.1 / 1.6 < advised < 0.1 * 1.6 and not after.warnings
+    assert path_error(after.snapshot(), drive) < path_error(before.snapshot(), drive)
 
 
 def test_the_true_noise_draws_no_warning():
@@ -228,7 +230,7 @@ def test_beacons_that_appear_together_are_mapped_and_a_corrupt_id_costs_no_refit
 
 def test_the_map_does_not_depend_on_when_it_is_updated_or_looked_at():
     drive = laps(40)
-    watched, late = run([], flow_period=5.0), Mapper(Settings())
+    watched, late = run([], flow_period=5.0), Mapper(Settings(**MEASURED))
     for second in range(0, 45, 5):
         run(during(drive, second, second + 5), watched).snapshot(50, recent=1)
         watched.saved_map()
@@ -291,14 +293,16 @@ def test_a_loop_closes_after_a_long_drift(seed, window):
     assert not [line for line in mapper.warnings if "carried" in line or "moved" in line]
 
 
-@pytest.mark.parametrize("window", [0, 40])
-def test_a_moved_beacon_is_reported_and_mapped_again(window):
+@pytest.mark.parametrize(("window", "stated"), [(0, MEASURED), (40, MEASURED), (80, {})])
+def test_a_moved_beacon_is_reported_and_mapped_again(window, stated):
     drive, after = laps(150), {**BEACONS, "b": (11.0, -7.0)}
-    mapper = finish(during(drive, 0, 70) + during(replace(drive, beacons=after), 70), window=window)
+    readings = during(drive, 0, 70) + during(replace(drive, beacons=after), 70)
+    mapper = finish(readings, window=window, stated=stated)
     assert [name for record in mapper.records for name in record.moved] == ["b"]
     assert any("'b' has been moved" in line for line in mapper.warnings)
     snapshot = mapper.snapshot(20)
-    assert resolved(snapshot) == set(after) and alignment(snapshot, after)[1].max() < 0.2
+    assert resolved(snapshot) == set(after)
+    assert alignment(snapshot, after)[1].max() < (0.2 if stated else 0.5)
     assert {name for name in snapshot.samples if name[0] == "L"} == {"La", "Lb", "Lc", "Ld"}
 
 

@@ -42,7 +42,7 @@ def rig(running):
 
 @pytest.fixture(scope="module")
 def offline():
-    mapper = Mapper(Settings())
+    mapper = Mapper(Settings(antenna_offset=(0.0, 0.0, 0.0)))  # As the node has it.
     for reading in READINGS:
         mapper.add(reading)
         mapper.update()
@@ -251,7 +251,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     markers = rig.fetch("markers", MarkerArray).markers
     assert [each.text for each in markers if each.ns == "names"] == ["a", "c"]
 
-    newer = path.read_text().replace('"version": 1', '"version": 99')
+    newer = path.read_text().replace('"version": 2', '"version": 99')
     path.write_text(newer)
     for service in ("load_map", "save_map"):
         answer = rig.call(service)

@@ -20,10 +20,12 @@ from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.auto.scene import island_parts, stage
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.layout import place
-from nfisam_ros.core.variables import Calibration
+from nfisam_ros.core.variables import Calibration, ExtraPrior, Radio
 
 A, B, K, C = Point("A"), Point("B"), Point("K"), Calibration("C")
 X, Y = [Pose(f"X{i}") for i in range(6)], [Pose(f"Y{i}") for i in range(3)]
+LIFTED = Radio("L", ExtraPrior((0.0, 0.1), (9.0, 0.2), lifted=True))
+KNOWN = Radio("N", ExtraPrior((0.0, 0.0), (2.0, 0.1)))
 RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
 
 
@@ -35,6 +37,8 @@ class Quartic(Distance):
 
 OPEN = [
     *(Range(pose, A, 5.0 + i / 3, 0.3, height=1.0, **RADIO) for i, pose in enumerate(X)),
+    *(Range(pose, LIFTED, 6.0, 0.3, **RADIO) for pose in X[::2]),
+    Range(Y[0], KNOWN, 4.0, 0.3, **RADIO),
     Range(Y[2], K, 6.0, 0.3, **RADIO),
     Distance(X[4], Y[0], 3.0, 0.5),
     Quartic(A, Y[1], 4.0, 0.5),
@@ -48,9 +52,10 @@ OPEN = [
 def staged():
     policy = AutoPolicy(0)
     priors = [PointPrior(K, (5, 5), 0.01 * np.eye(2)), PointPrior(C, (1, 0, 0), 1e-3 * np.eye(3))]
+    priors.append(PointPrior(KNOWN, (-3, 4), 0.01 * np.eye(2)))
     others = [RelativePose(a, b, (1, 0, 0.3), ODOMETRY) for a, b in (Y[:2], Y[1:])]
     policy.update([*priors, *flat(drive(path([0.2] * 5), {})[0]), *others], fit=False)
-    for point in A, B:
+    for point in A, B, LIFTED:
         policy.closed.add_lone(point)
     scene = stage(policy.closed, OPEN, island_parts(policy.closed, policy.closed.map), 64)
     rng = np.random.default_rng(0)
@@ -65,7 +70,7 @@ def test_the_compiled_energy_is_that_of_the_factors(staged):
     problem, states = staged[1].problem, staged[2]
     values = np.empty((len(states), problem.width))
     priors = place(problem.layout, states, values, np.empty((0, 0, 6)))
-    named = {v: values[:, at : at + v.dim] for v, at in problem.starts.items()}
+    named = {v: values[:, at] for v, at in problem.places.items()}
     exact = -sum(factor.log_density(named) for factor in OPEN)
     assert_allclose(problem.energy(states, problem.terms.heat()) - priors, exact, atol=1e-6)
 
@@ -88,7 +93,9 @@ def test_a_bodys_coordinates_give_its_pose_and_back(staged):
         anchor = problem.pose(values, body.anchor)
         pose = body.pose(states[:, at], anchor)
         assert_allclose(pose[:, :2], problem.pose(values, body.pivot)[:, :2], atol=1e-6)
-        assert_allclose(body.coordinates(pose, anchor), states[:, at], atol=1e-9)
+        assert_allclose(
+            body.coordinates(pose, anchor, body.extras(states[:, at])), states[:, at], atol=1e-9
+        )
 
 
 def test_the_latents_are_standard_normal_under_the_gaussian_cliques(staged):

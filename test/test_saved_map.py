@@ -1,5 +1,6 @@
 """Saved maps."""
 
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,8 @@ from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap
 from nfisam_ros.io.saved_map import read_map, write_map
 
 VERSION_1 = Path(__file__).parent / "data" / "map_version_1.json"
-TEXT = VERSION_1.read_text()
+VERSION_2 = VERSION_1.with_name("map_version_2.json")
+TEXT = VERSION_2.read_text()
 
 
 def test_a_version_1_file_stays_readable():
@@ -29,10 +31,25 @@ def test_a_version_1_file_stays_readable():
     assert not other.resolved
     assert [(mode.weight, mode.mean[1]) for mode in other.modes] == [(0.6, 4), (0.4, -4)]
     assert other.ranges == ((0, 0, 5.35, 0.1, 0), (6, 0, 5.35, 0.1, 0))
+    assert door.terms == other.terms == {"height": (0.0, 0.0)}  # As it was mapped.
+
+
+def test_a_version_1_file_is_saved_again_whole(tmp_path):
+    write_map(tmp_path / "map.json", read_map(VERSION_1))
+    old, new = (json.loads(path.read_text()) for path in (VERSION_1, tmp_path / "map.json"))
+    for beacon in new["beacons"].values():
+        del beacon["calibration"]
+    assert new == {**old, "version": 2}
+
+
+def test_a_version_2_file_has_all_terms():
+    saved = read_map(VERSION_2)
+    assert saved.calibration == {"range_scale": (1.07, 0.002), "range_delay": (0.25, 0.01)}
+    assert saved.beacons["door"].terms == {"height": (2.4, 0.15), "range_offset": (-0.02, 0.08)}
 
 
 def test_writing_gives_the_same_readable_text(tmp_path):
-    write_map(tmp_path / "new" / "map.json", read_map(VERSION_1))
+    write_map(tmp_path / "new" / "map.json", read_map(VERSION_2))
     assert (tmp_path / "new" / "map.json").read_text() == TEXT
 
 
@@ -50,8 +67,8 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
     ("text", "message"),
     [
         (TEXT[: len(TEXT) // 2], r":\d+: damaged"),
-        (TEXT.replace('"version": 1', '"version": 2'), "version 2 is newer"),
-        (TEXT.replace('"version": 1', '"version": true'), "version must be"),
+        (TEXT.replace('"version": 2', '"version": 3'), "version 3 is newer"),
+        (TEXT.replace('"version": 2', '"version": true'), "version must be"),
         ('{"my": "thesis"}', "not a saved map"),
         ("\x80\x04\0\0pickle", "not a text file"),
         ("[" * 100_000, "damaged"),
@@ -63,8 +80,10 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
         (TEXT.replace('"7"', '"door"'), "'door' appears twice"),
         (TEXT.replace("5.35, 0.1", "5.35, 0"), "positive sigma"),
         (TEXT.replace("1.07", "0"), "range_scale: value"),
+        (TEXT.replace("height", "depth"), "'door': calibration has height, range_offset, and no"),
+        (TEXT.replace("0.15", "-1"), "'door': height: sigma"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_a_damaged_or_newer_file_is_refused_and_never_overwritten(tmp_path, text, message):
     path = tmp_path / "map.json"

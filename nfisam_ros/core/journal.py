@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from nfisam_ros.core.policy import Report, Search, Slip
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
@@ -17,9 +18,11 @@ class Journal:
     def __init__(self) -> None:
         self._events: list[tuple[str, Variable]] = []
         self.warnings: dict[str, None] = {}
+        self.searches: list[Search] = []
+        self.slips: list[Slip] = []
 
     def event(self, kind: str, beacon: Variable) -> None:
-        """A beacon was "resolved", "reopened" or "moved"."""
+        """A beacon was "resolved", "reopened", "moved" or "doubled"."""
         self._events.append((kind, beacon))
 
     @contextmanager
@@ -34,11 +37,14 @@ class Journal:
             text = f"{what} failed ({cause}); the last good posterior stays, and it is tried again"
             self.warnings[text] = None
 
-    def record(self, seconds: float, flow_cliques: int, affine_cliques: int) -> Update:
-        """The record of all since the last one."""
-        resolved, reopened, moved = (
+    def report(self, seconds: float, flow_cliques: int, affine_cliques: int) -> Report:
+        """Of all since the last one."""
+        resolved, reopened, moved, doubled = (
             tuple(beacon for each, beacon in self._events if each == kind)
-            for kind in ("resolved", "reopened", "moved")
+            for kind in ("resolved", "reopened", "moved", "doubled")
         )
-        warnings, self._events, self.warnings = tuple(self.warnings), [], {}
-        return Update(seconds, flow_cliques, affine_cliques, resolved, reopened, moved, warnings)
+        warnings = tuple(self.warnings)
+        update = Update(seconds, flow_cliques, affine_cliques, resolved, reopened, moved, warnings)
+        report = Report(update, searches=self.searches, slips=self.slips, doubled=doubled)
+        self._events, self.warnings, self.searches, self.slips = [], {}, [], []
+        return report

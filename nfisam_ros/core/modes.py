@@ -15,6 +15,7 @@ _MOST_MODES = 24
 # Without its outer 4%, a Gaussian has a kurtosis of 2.4 and a flat top 1.8. So many rows can tell.
 _FLAT, _FLAT_ROWS = 2.0, 400
 _DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # In which valleys are looked for.
+_ROUND = 0.15  # The least ratio of the two variances of a ring's modes.
 _HOLLOW = 0.9  # Squared mean radius over mean squared radius: 0.79 for a Gaussian, 1 for a ring.
 
 
@@ -66,7 +67,9 @@ def modes_of(samples: Array, groups: Sequence[Indices]) -> list[tuple[Mode, Indi
 
 def advice(modes: tuple[Mode, ...]) -> str:
     """What would resolve a beacon with these modes."""
-    if sum(mode.weight > 0.02 for mode in modes) > 3:
+    places = np.array([mode.mean for mode in modes if mode.weight > 0.02]).reshape(-1, 2)
+    # An unknown height fills in the line between two mirror images, which is no ring.
+    if len(places) > 3 and np.divide(*np.linalg.eigvalsh(np.cov(places.T))) > _ROUND:
         return "it lies on a ring: drive on, to hear it from other places"
     if len(modes) > 1:
         return "it may have a mirror image: turn, or pass it on another line"

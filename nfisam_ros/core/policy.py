@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Innovation, Mode, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -19,6 +22,23 @@ class Effort(Enum):
     FINAL = auto()  # With every factor, as close to exact as a few seconds allow.
 
 
+class Search(NamedTuple):
+    """How well the best place fitted some open factors."""
+
+    errors: Mapping[Factor, Array]
+    square: float  # The squared sigmas by which it bent the Gaussian cliques.
+    fitted: float  # How many of their directions it determined.
+
+
+class Slip(NamedTuple):
+    """Between two poses, the odometry was off by so many metres and radians."""
+
+    first: Variable
+    last: Variable
+    metres: float
+    turn: float
+
+
 @dataclass(frozen=True)
 class Report:
     """An update's record, and what else it showed."""
@@ -26,6 +46,9 @@ class Report:
     update: Update
     innovations: Mapping[Factor, Innovation] = field(default_factory=dict)
     lost: Mode | None = None  # Where the newest pose really is, if the ranges say elsewhere.
+    searches: Sequence[Search] = ()
+    slips: Sequence[Slip] = ()
+    doubled: Sequence[Variable] = ()  # Beacons that answer from two places.
 
 
 class Posterior(ABC):
@@ -58,6 +81,10 @@ class Posterior(ABC):
     @abstractmethod
     def associations(self) -> list[tuple[Factor, Array]]:
         """The latest mixtures, each with the probabilities of its components."""
+
+    def extras(self) -> dict[Point, tuple[Array, Array]]:
+        """The means and the sigmas of each beacon's extras."""
+        return {}
 
 
 class Policy(ABC):
@@ -97,6 +124,16 @@ class Policy(ABC):
     @abstractmethod
     def is_placed(self, pose: Pose) -> bool:
         """Whether the pose has one mode in the map."""
+
+    def tune(self, noise: Noise) -> None:  # noqa: B027
+        """Give all factors of real sensors another noise, if those that are fitted can change."""
+
+    def suspect(self, steps: Sequence[Odometry]) -> None:  # noqa: B027
+        """Allow that some of the latest steps, or the next one, did not happen."""
+
+    def errors(self, factors: Sequence[Factor]) -> dict[Factor, float]:
+        """The first whitened error, at the estimate, of those factors that have a single mode."""
+        return {}
 
     def failures(self) -> list[str]:
         """The fits that have failed in queries since the last update."""

@@ -35,6 +35,11 @@ def finds_start(mode: str) -> bool:
     return bool(_POLICIES[mode].start is not Policy.start)
 
 
+def calibrates_all(mode: str) -> bool:
+    """Whether a mode's policy handles beacons with extras, and can `tune` its factors."""
+    return bool(_POLICIES[mode].tune is not Policy.tune)
+
+
 class Solver:
     """The posterior of a factor graph that grows. No variable needs an initial guess.
 

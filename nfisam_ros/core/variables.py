@@ -1,6 +1,9 @@
 """The unknowns. A variable is its name, so `samples[x0]` and `samples["X0"]` are the same."""
 
-from typing import ClassVar
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
@@ -12,6 +15,7 @@ class Variable(str):
     __slots__ = ()
     dim: ClassVar[int]
     in_plane: ClassVar[bool] = False  # Whether it has a place, and so moves with its frame.
+    extras: ClassVar[int] = 0  # How many of its last coordinates stay when that frame moves.
 
     def moved(self, motion: Array, values: Array) -> Array:
         """Its (..., dim) values in the frame in which their own frame has the pose `motion`."""
@@ -37,11 +41,65 @@ class Point(Variable):
     in_plane = True
 
     def moved(self, motion: Array, values: Array) -> Array:
-        return se2.transform(motion, values)
+        return np.concatenate([se2.transform(motion, values[..., :2]), values[..., 2:]], -1)
 
 
-class Calibration(Variable):
-    """The range scale, the range offset in metres and the heading drift in rad/s."""
+class ExtraPrior(NamedTuple):
+    """Independent Gaussians on a variable's extras. A sigma of zero fixes one."""
+
+    means: tuple[float, ...] = (0.0, 0.0)
+    sigmas: tuple[float, ...] = (0.0, 0.0)
+    lifted: bool = False  # Whether the first is the whole squared height, and so not negative.
+
+
+class Radio(Point):
+    """A real beacon: x, y, the square of its height in m², and its own range offset in metres.
+
+    A level drive sees only the square of a height, and a range is smooth in that even at zero.
+    The square counts beyond that of the height which a range states.
+    """
+
+    dim, extras = 4, 2
+    prior: ExtraPrior
+
+    def __new__(cls, name: str, prior: ExtraPrior = ExtraPrior()) -> "Radio":  # noqa: B008
+        radio = super().__new__(cls, name)
+        radio.prior = prior
+        return radio
+
+
+class Vector(Variable):
+    """Up to three plain numbers. A change beyond its tolerance linearises their factors again."""
 
     __slots__ = ()
     dim = 3
+    tolerances: ClassVar[tuple[float, ...]]
+
+
+class Calibration(Vector):
+    """The range scale, the range offset in metres and the heading drift in rad/s."""
+
+    __slots__ = ()
+    tolerances = 0.01, math.inf, 0.005
+
+
+class OdometryCalibration(Vector):
+    """Read over true distance, true over read turn, and the heading drift in rad/m."""
+
+    __slots__ = ()
+    tolerances = 0.02, 0.1, 0.02
+
+
+class AntennaCalibration(Vector):
+    """The antenna's x and y in metres from its stated place, and the ranges' delay in seconds."""
+
+    __slots__ = ()
+    tolerances = 0.1, 0.1, 0.1
+
+
+class AntennaPattern(Vector):
+    """Metres that a range gains with the cosine and the sine of twice its bearing."""
+
+    __slots__ = ()
+    dim = 2
+    tolerances = 0.1, 0.1

@@ -49,7 +49,10 @@ class Antennas:
             return reading.antenna, mount
         return "", self._common or (0.0, 0.0, 0.0)
 
+    def is_placed(self, reading: RangeReading) -> bool:
+        """Whether a setting or TF says where this range's antenna is."""
+        return bool(reading.antenna in self._named or self._common or reading.mount)
+
     def is_missing(self, reading: RangeReading) -> bool:
         """Whether antennas are listed, but nothing places this range's."""
-        placed = reading.antenna in self._named or self._common or reading.mount
-        return bool(self._named) and not placed
+        return bool(self._named) and not self.is_placed(reading)

@@ -26,8 +26,10 @@ class AttachedRange(NamedTuple):
     metres: float
     sigma: float | None  # The message's own, if it gave one.
     antenna: tuple[float, float]  # At the range's stamp, in the keyframe's frame.
-    antenna_height: float
+    mount: tuple[float, float, float]  # The antenna in the base frame.
+    placed: bool  # Whether a setting or TF states that.
     antenna_sigma: float  # What the odometry between the two stamps adds, in metres.
+    track: Array  # Where the antenna was a moment earlier: see `Echo.track`.
 
 
 @dataclass

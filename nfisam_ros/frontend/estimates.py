@@ -1,27 +1,31 @@
 """What a stretch's posterior says, under the beacons' own ids."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import advice
 from nfisam_ros.core.policy import Effort, Posterior
 from nfisam_ros.core.results import Association, Beacon, Innovation
+from nfisam_ros.core.variables import Variable
 from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedBeacon
 from nfisam_ros.frontend.stretch import Stretch, pose_of
+from nfisam_ros.settings import Settings
 
 
-def pose(stretch: Stretch, posterior: Posterior) -> PoseEstimate:
-    """The newest keyframe."""
+def pose(stretch: Stretch, posterior: Posterior, refuted: bool) -> PoseEstimate:
+    """The newest keyframe. Among known beacons that are `refuted`, no pose is localised."""
     keyframe = stretch.newest
     _, mean, covariance = posterior.pose(pose_of(keyframe.number))
     map_to_odom = se2.compose(mean, se2.inverse(keyframe.odometry))
-    localized = stretch.is_placed() and not stretch.policy.is_contradicted()
+    localized = stretch.is_placed() and not (refuted or stretch.policy.is_contradicted())
     return PoseEstimate(keyframe.stamp, mean, covariance, map_to_odom, localized)
 
 
@@ -30,11 +34,31 @@ def as_beacon(saved: SavedBeacon) -> Beacon:
     return Beacon(saved.resolved, saved.modes, "" if saved.resolved else advice(saved.modes))
 
 
-def beacons(stretch: Stretch, posterior: Posterior) -> dict[str, Beacon]:
+def beacons(stretch: Stretch, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
     """The solver's beacons, and the unresolved ones of a saved map that it has not taken up."""
     found = {name: as_beacon(saved) for name, saved in stretch.known.items() if not saved.resolved}
     found.update({beacon_id(point): beacon for point, beacon in posterior.beacons().items()})
+    twice = "it answers from two places: give each beacon an id of its own"
+    found.update(
+        {name: Beacon(False, found[name].modes, twice) for name in doubled if name in found}
+    )
     return found
+
+
+def samples(drawn: Mapping[Variable, Array]) -> dict[str, Array]:
+    """Of the keyframes and of the beacons' places."""
+    return {str(v): rows[:, : v.dim - v.extras] for v, rows in drawn.items() if v[0] in "XL"}
+
+
+def noise(settings: Settings, learnt: Noise) -> dict[str, float]:
+    """Under the names of the settings."""
+    return {
+        "range_sigma": learnt.range_sigma,
+        "range_persistence": learnt.persistence,
+        "odometry_position_sigma": learnt.position * settings.odometry_position_sigma,
+        "odometry_heading_sigma": learnt.heading * settings.odometry_heading_sigma,
+        "odometry_turn_sigma": learnt.heading * settings.odometry_turn_sigma,
+    }
 
 
 def associations(posterior: Posterior) -> tuple[Association, ...]:

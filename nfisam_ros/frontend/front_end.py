@@ -180,7 +180,10 @@ class FrontEnd:
             self._ranges.drop(cause)
         else:
             self._spacing.observe(reading.metres)
-            keyframer.pending.append(PlacedRange(time, reading, pose, (x, y), mount, variance))
+            placed, before = self._antennas.is_placed(reading), keyframer.path.before(time)
+            keyframer.pending.append(
+                PlacedRange(time, reading, pose, (x, y), mount, variance, placed, before)
+            )
 
     def _drain(self) -> None:
         self._release(wait=False)

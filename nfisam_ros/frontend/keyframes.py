@@ -38,6 +38,8 @@ class PlacedRange(NamedTuple):
     antenna: tuple[float, float]  # On the path's axes.
     mount: Mount
     variance: float  # Of the interpolation.
+    placed: bool  # Whether the mount is stated.
+    before: list[Planar]  # The poses at the longer delays.
 
 
 class _Anchor(NamedTuple):
@@ -177,6 +179,19 @@ class Keyframer:
             reading.metres,
             own_sigma(reading),
             locate(anchor.pose, *placed.antenna),
-            placed.mount[2],
+            placed.mount,
+            placed.placed,
             math.sqrt(variance + placed.variance),
+            _track(placed, anchor.pose),
         )
+
+
+def _track(placed: PlacedRange, keyframe: Planar) -> Array:
+    """See `Echo.track`."""
+    (ahead, left, _), heading = placed.mount, keyframe[2]
+    rows, origin = [], (*placed.antenna, heading)
+    for pose in (placed.pose, *placed.before):
+        x, y = locate(origin, pose[0], pose[1])
+        c, s = math.cos(pose[2] - heading), math.sin(pose[2] - heading)
+        rows.append((x + c * ahead - s * left, y + s * ahead + c * left, c, s))
+    return np.array([*rows, (*locate(keyframe, *placed.pose[:2]), not placed.placed, 0.0)])

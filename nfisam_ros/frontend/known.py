@@ -7,12 +7,13 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Range
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Posterior
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.solver import finds_start
-from nfisam_ros.core.variables import Point
+from nfisam_ros.core.variables import Point, Variable
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap, SavedRange
+from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.settings.mapper import MapperSettings
 
 EXACT = 1e-3  # The sigma in metres of a beacon that is held fixed.
@@ -72,7 +73,10 @@ def heights(settings: MapperSettings) -> dict[str, float]:
 
 
 def learnt(
-    policy: Policy, posterior: Posterior, before: dict[str, SavedBeacon]
+    policy: Policy,
+    posterior: Posterior,
+    before: dict[str, SavedBeacon],
+    terms: dict[str, dict[str, Estimate]],
 ) -> dict[str, SavedBeacon]:
     """What a later run can start from: what was known `before`, with this run laid over it."""
     beacons = posterior.beacons()
@@ -84,7 +88,8 @@ def learnt(
         # Nothing tied this drive to the frame of those ranges, so they would mislead a later one.
         found = {name: replace(beacon, ranges=()) for name, beacon in found.items()}
     for name, beacon in beacons.items():
-        saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0))
+        own = terms.get(beacon_id(name), {})
+        saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0), terms=own)
         if not beacon.resolved:
             saved = replace(saved, ranges=_ranges(policy, posterior, name))
         found[beacon_id(name)] = saved
@@ -113,14 +118,17 @@ def _parse(
 
 
 def _tolerances(posterior: Posterior, points: list[Point]) -> dict[Point, float]:
-    """Each beacon's sigma without the shift and turn that all share, which only fix the frame."""
+    """Each beacon's sigma without the shift, turn and scale that all share."""
     if not points:
         return {}
     mean, covariance = posterior.moments(points)
+    level = np.concatenate([np.arange(point.dim) < 2 for point in points])
+    mean, covariance = mean[level], covariance[np.ix_(level, level)]
     if len(points) > 2:
         places = mean.reshape(-1, 2)
-        turn = se2.perpendicular(places - places.mean(0)).ravel()
-        rigid = np.linalg.qr(np.column_stack([np.tile(np.eye(2), (len(points), 1)), turn]))[0]
+        arms = places - places.mean(0)
+        shared = np.tile(np.eye(2), (len(points), 1)), se2.perpendicular(arms).ravel(), arms.ravel()
+        rigid = np.linalg.qr(np.column_stack(shared))[0]
         covariance = covariance - rigid @ (rigid.T @ covariance)
         covariance = covariance - (covariance @ rigid) @ rigid.T
     variances = np.maximum(covariance.diagonal().reshape(-1, 2).mean(1), EXACT**2)
@@ -133,10 +141,12 @@ def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedR
         return ()
     poses = list(dict.fromkeys(factor.pose for factor in ranges))
     mean, covariance = posterior.moments(poses)
+    terms = {v for factor in ranges if factor.echo for v in factor.echo.calibrations}
+    values: dict[Variable, Array] = {v: posterior.moments([v])[0] for v in terms}
     found = []
     for factor in ranges:
         at = 3 * poses.index(factor.pose)
-        x, y = se2.transform(mean[at : at + 3], factor.antenna).tolist()
+        x, y = se2.transform(mean[at : at + 3], factor.antenna_at(values).reshape(2)).tolist()
         # The place is saved as exact, so its doubt goes into the range's.
         sigma = math.sqrt(factor.sigma**2 + covariance[at : at + 2, at : at + 2].trace())
         found.append(SavedRange(x, y, factor.metres, sigma, float(factor.heights[0])))

@@ -6,6 +6,7 @@ from enum import Enum
 from nfisam_ros.frontend.snapshot import Counts
 
 MAX_UNREAD_WARNINGS = 100
+NEVER = 10**18  # The first count to warn of, for a cause that is no fault.
 
 
 class Cause(Enum):
@@ -22,7 +23,7 @@ class Cause(Enum):
     GLITCH = "glitch", "one pose lay far from those around it; check for a second publisher", 1
     NO_ODOMETRY = "no odometry", "no odometry covers their stamps; check its topic and clock", 10
     STALE = "stale", "the driver repeats an old range while the robot moves", 1
-    STILL = "standing still", "more ranges from one place would only add false certainty", 1000
+    STILL = "standing still", "more ranges from one place would only add false certainty", NEVER
     OVERLOAD = "overload", "ranges come faster than range_rate_limit and are thinned", 1
     NEW_ID = "new id", "many new ids came, so each must be heard repeatedly; check the id field", 1
     BEACON_LIMIT = "beacon limit", "there are more beacons than beacon_limit", 1

@@ -3,28 +3,36 @@
 import math
 import time
 from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.solver import finds_start
+from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
 from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.learner import Learner
 from nfisam_ros.frontend.ledger import Cause
 from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.frontend.sensors import Sensors
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
-from nfisam_ros.frontend.stretch import Stretch, pose_of, prior_calibration
+from nfisam_ros.frontend.standstill import Standstill
+from nfisam_ros.frontend.stretch import Stretch, pose_of
+from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.frontend.watch import Watch
 from nfisam_ros.settings import Settings
 
+_CARRIED = "the robot has been carried away"
 _ROUGH = np.diag([0.5, 0.5, 0.25]) ** 2  # The covariance of a pose that a person has stated.
 
 
@@ -36,10 +44,14 @@ class Mapper:
             # A range may belong to the keyframe before the newest.
             raise InputError("window is 1; give at least 2, or 0 to keep all keyframes")
         self._settings, self._given = settings, known.given(settings, saved)
+        self._whole = calibrates_all(settings.mode)  # Whether it has the whole sensor model.
         self.front_end = FrontEnd(settings)
         self._stated = (np.array(settings.initial_pose), _ROUGH) if settings.initial_pose else None
         self._stretch: Stretch | None = None
         self._trail, self._watch = Trail(), Watch(settings)
+        self._learner = Learner(settings.range_sigma, tunable=self._whole)
+        self._standstill = Standstill()
+        self._survey = SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._flow_stamp = -math.inf
 
@@ -58,16 +70,18 @@ class Mapper:
         started, batches = time.perf_counter(), self.front_end.flush()
         records = [self._take(batch) for batch in batches]
         if self._stretch:
+            self._review_noise(self._stretch, final=True)
             report = self._stretch.finish()
-            self._watch.review(self._stretch, [], report)
+            self._watch.review(self._stretch, report, self._trail)
             records.append(report.update)
         return _joined(records, started) if records else None
 
     @one_thread
     def pose(self) -> PoseEstimate | None:
         """The newest keyframe, with the flow cliques as they were last fitted."""
-        stretch = self._stretch
-        return estimates.pose(stretch, stretch.policy.posterior(Effort.KEPT)) if stretch else None
+        if (stretch := self._stretch) is None:
+            return None
+        return estimates.pose(stretch, stretch.policy.posterior(Effort.KEPT), self._survey.refuted)
 
     @one_thread
     def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
@@ -76,20 +90,22 @@ class Mapper:
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
         if stretch is None:
             beacons = {name: estimates.as_beacon(b) for name, b in self._given.beacons.items()}
-            calibration = prior_calibration(self._settings, self._given)
+            calibration = Sensors(self._settings, self._given, whole=self._whole).priors
             return Snapshot(None, self._trail.trajectory({}), beacons, {}, calibration, (), *counts)
         posterior = stretch.policy.posterior(
             Effort.FINAL if samples and recent is None else Effort.LIVE
         )
         drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
         snapshot = Snapshot(
-            estimates.pose(stretch, posterior),
+            estimates.pose(stretch, posterior, self._survey.refuted),
             self._trail.trajectory(posterior.path()),
-            estimates.beacons(stretch, posterior),
-            {str(variable): rows for variable, rows in drawn.items() if variable[0] in "XL"},
-            stretch.calibration(posterior),
+            estimates.beacons(stretch, posterior, self._watch.doubled),
+            estimates.samples(drawn),
+            stretch.sensors.shared_terms(posterior),
             estimates.associations(posterior),
             *counts,
+            stretch.sensors.beacon_terms(posterior),
+            estimates.noise(self._settings, self._learner.noise) if stretch.sensors.whole else {},
         )
         for text in stretch.policy.failures():
             self._watch.warn("fit", text)
@@ -98,13 +114,20 @@ class Mapper:
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        return self._stretch.saved_map() if self._stretch else self._given
+        if self._stretch is None or self._survey.refuted:
+            return self._given
+        saved = self._stretch.saved_map()
+        for name in self._watch.doubled.keys() & saved.beacons.keys():
+            saved.beacons[name] = replace(saved.beacons[name], resolved=False)
+        return saved
 
     @one_thread
     def forget(self, beacon: str) -> bool:
         """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
         found = self._given.beacons.pop(beacon, None) is not None
         self.front_end.forget(beacon)
+        self._watch.forget(beacon)
+        self._survey = SurveyCheck(self._free_map)
         return self._stretch.forget(beacon) if self._stretch else found
 
     @one_thread
@@ -147,28 +170,65 @@ class Mapper:
         assert stretch is not None
         ranges = self._ranges(stretch, batch.ranges)
         fit = stretch.newest.stamp >= self._flow_stamp + self._settings.flow_period
+        self._learner.prepare(stretch.policy, [*factors, *ranges])
+        for step in (factor for factor in factors if isinstance(factor, Odometry)):
+            if spun := self._standstill.add_step(step, self._learner.range_noise.scatter()):
+                stretch.policy.suspect(spun)
         report = stretch.update([*factors, *ranges], fit=fit)
         if fit:
             self._flow_stamp = stretch.newest.stamp
         self._residuals += estimates.residuals(stretch, ranges, report.innovations)
-        self._watch.review(stretch, factors, report)
+        self._learner.note(ranges, report)
+        alarm = bool(report.lost or report.slips or report.update.moved)
+        if self._whole and (cause := self._survey.review(self._given, stretch, batch, alarm)):
+            self._watch.warnings.add(f"{cause}. They stay as given, and the pose is not localised")
+        if alarm and self._survey.refuted:
+            # What is known stays as it was given, and the pose is sought again.
+            last = stretch.policy.posterior(Effort.KEPT).pose(pose_of(stretch.newest.number)).mean
+            self._end()
+            self._start(self._given, stretch.newest, last, None)
+            return replace(report.update, moved=())
+        self._watch.review(stretch, report, self._trail)
+        if self._learner.is_due(report) and not report.lost:
+            self._review_noise(stretch)
         if factors and stretch.newest.number % 1000 == 0:
             self._trail.prune(stretch.policy.posterior(Effort.KEPT).path())
         if lost := report.lost:
-            self._watch.warn("lost", "the robot has been carried away; its pose was found again")
+            # Known beacons that are wrong would look the same.
+            cause = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
+            self._watch.warn("lost", f"{cause}; its pose was found again")
             self._start(self._end(), stretch.newest, lost.mean, lost.covariance)
         return report.update
+
+    def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
+        """The beacons that some batches resolve with none known."""
+        free = replace(self._settings, surveyed_beacons=(), initial_pose=(), localize_only=False)
+        twin = Mapper(free)
+        twin._flow_stamp = math.inf
+        for batch in batches:
+            twin._take(batch)
+        found = twin._stretch.policy.guesses(list(twin._stretch.heard)) if twin._stretch else {}
+        return {known.beacon_id(point): place[:2] for point, place in found.items()}
+
+    def _review_noise(self, stretch: Stretch, *, final: bool = False) -> None:
+        if stretch.sensors.whole:
+            self._learner.review(stretch.policy)
+            self._watch.review_sensors(stretch, self._learner, final=final)
 
     def _ranges(
         self, stretch: Stretch, readings: list[AttachedRange]
     ) -> dict[AmbiguousRange, AttachedRange]:
-        noise, factors = self._watch.range_noise, dict[AmbiguousRange, AttachedRange]()
+        noise, factors = self._learner.range_noise, dict[AmbiguousRange, AttachedRange]()
         for reading in readings:
             x, y = se2.transform(
                 stretch.dead_reckoning[reading.keyframe], np.array(reading.antenna)
             )
             noise.add_range(reading.beacon, x, y, reading.metres)
-        sigma = self._settings.range_sigma or (noise.sigma() if readings else 0.0)
+            if reading.beacon and self._whole:
+                self._standstill.add_range((reading.beacon, reading.mount), x, y, reading.metres)
+        sigma = (
+            self._learner.range_sigma() if readings and not stretch.sensors.whole else 1.0
+        )  # Else it is tuned.
         for reading in readings:
             unknown = reading.beacon and reading.beacon not in stretch.known
             if unknown and self._settings.localize_only:
@@ -184,6 +244,7 @@ class Mapper:
         before = self.pose()
         if afresh or before is None:
             self._trail, self._watch = Trail(), Watch(self._settings)
+            self._learner = Learner(self._settings.range_sigma, tunable=self._whole)
             self._flow_stamp = -math.inf
             self._start(self._given, first, *(self._stated or (first.odometry, None)))
             return
@@ -193,7 +254,7 @@ class Mapper:
         # if that was known.
         search = known.count_resolved(saved.beacons) > 1 or not self._stretch.is_placed()
         search = search and finds_start(self._settings.mode)
-        self._watch.range_noise.forget_places()
+        self._learner.range_noise.forget_places()
         self._start(saved, first, before.pose, None if search else before.covariance + _ROUGH)
 
     def _end(self) -> SavedMap:
@@ -205,6 +266,8 @@ class Mapper:
     def _start(
         self, saved: SavedMap, first: Keyframe, pose: Array, covariance: Array | None
     ) -> None:
+        self._learner.start()
+        self._standstill = Standstill()
         self._stretch = Stretch(self._settings, saved, first, pose, covariance)
 
 

@@ -4,10 +4,12 @@ This runs for every message, so poses are plain tuples and not arrays.
 """
 
 import math
+from bisect import bisect
 from collections import deque
 
 import numpy as np
 
+from nfisam_ros.core.factors.kernels import DELAYS
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.settings.frontend import FrontEndSettings
@@ -20,6 +22,7 @@ GAP_SECONDS, GAP_METRES = 5.0, 0.05  # A step longer than both hides where the r
 LONGEST_DRIFT = 60.0  # Seconds of one step. More is likelier a clock that was set.
 POSITION_FLOOR, HEADING_FLOOR = 1e-3, 2e-4  # Sigmas that keep a covariance invertible.
 UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
+_DELAYS = DELAYS[1:].tolist()
 
 
 def wrap(angle: float) -> float:
@@ -49,6 +52,7 @@ class Path:
         self._still_turn_rate = still_turn_rate
         self._slice_start = time, self.pose, 0.0
         self._still: deque[tuple[float, float]] = deque(maxlen=2)  # Each one's turn and seconds.
+        self._times, self._poses = [time], [self.pose]  # Of the last few seconds.
 
     def advance(self, time: float, reading: OdometryReading) -> None:
         """Move on to the next message."""
@@ -62,10 +66,26 @@ class Path:
             if seconds <= GAP_SECONDS or math.hypot(dx, dy) > GAP_METRES or abs(turn) > LEG_TURN:
                 self.drift_seconds += min(seconds, LONGEST_DRIFT)
         self.time, self.reading = time, reading
+        self._times.append(time)
+        self._poses.append(self.pose)
         if time - self._slice_start[0] >= SLICE_SECONDS:
             self._end_slice()
 
+    def before(self, time: float) -> list[Planar]:
+        """The poses at each of the longer `DELAYS` before a time within the latest step."""
+        found, times = [], self._times
+        for then in (time - delay for delay in _DELAYS):
+            if not 0 < (i := bisect(times, then)) < len(times):
+                found.append(self._poses[-1 if i else 0])
+                continue
+            share = (then - times[i - 1]) / (times[i] - times[i - 1])
+            (x, y, h), (u, v, w) = self._poses[i - 1 : i + 1]
+            found.append((x + share * (u - x), y + share * (v - y), h + share * (w - h)))
+        return found
+
     def _end_slice(self) -> None:
+        old = max(bisect(self._times, self._times[-2] - _DELAYS[-1]) - 1, 0)
+        del self._times[:old], self._poses[:old]
         time, start, drift_seconds = self._slice_start
         x, y, heading = self.pose
         turn, exposed = heading - start[2], self.drift_seconds - drift_seconds

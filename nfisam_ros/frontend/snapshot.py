@@ -61,10 +61,12 @@ class Snapshot:
     trajectory: Trajectory
     beacons: dict[str, Beacon]
     samples: dict[str, Array]  # Joint samples by `X<n>` and `L<id>`. Empty if none were asked for.
-    calibration: dict[str, Estimate]  # range_scale, range_offset and heading_drift.
+    calibration: dict[str, Estimate]  # The terms that all beacons share.
     associations: tuple[Association, ...]  # Of the latest ranges that had no id.
     odometry: Counts
     ranges: Counts
+    beacon_terms: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # Each one's own.
+    noise: dict[str, float] = field(default_factory=dict)  # As it has been learnt.
 
 
 class SavedRange(NamedTuple):
@@ -85,6 +87,7 @@ class SavedBeacon:
     modes: tuple[Mode, ...]
     tolerance: float  # If resolved, its sigma in metres relative to the other beacons.
     ranges: tuple[SavedRange, ...] = ()  # If unresolved.
+    terms: dict[str, Estimate] = field(default_factory=dict)  # Its height and its own offset.
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +15,23 @@ from nfisam_ros.core.factors import (
     Range,
     RelativePose,
 )
+from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.factors.ranges import Echo
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.policy import Effort, Posterior, Report
-from nfisam_ros.core.solver import make_policy
-from nfisam_ros.core.variables import Calibration, Point, Pose
+from nfisam_ros.core.policy import Effort, Report
+from nfisam_ros.core.solver import calibrates_all, make_policy
+from nfisam_ros.core.variables import Point, Pose
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, Keyframe
-from nfisam_ros.frontend.snapshot import Estimate, SavedMap
-from nfisam_ros.settings.mapper import MapperSettings
+from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS, Sensors
+from nfisam_ros.frontend.snapshot import SavedMap
+from nfisam_ros.settings import Settings
 
-CALIBRATION = Calibration("calibration")
-CALIBRATED = ("range_scale", "range_offset", "heading_drift")
-# Real odometry is often worse than stated, and a wrong mirror image is the worst mistake. So a
-# beacon must pass its tests with a trajectory that is this many times as uncertain.
+# Real sensors are often worse than stated, and a wrong mirror image is the worst mistake. So a
+# beacon must pass its tests with a trajectory and a calibration this many times as uncertain.
 _CAUTION = 2.0
-_FIXED = 1e-7  # The sigma of a calibration term that must not move.
 _MOST_CANDIDATES = 8
+_LEAST_GAP = 1e-3  # Seconds between two ranges.
 _ORIGIN = Pose("origin")
 
 
@@ -38,24 +40,12 @@ def pose_of(number: int) -> Pose:
     return Pose(f"X{number}")
 
 
-def prior_calibration(settings: MapperSettings, saved: SavedMap) -> dict[str, Estimate]:
-    """The settings' priors, replaced by what a saved map has learnt unless they are fixed."""
-    found = {}
-    for name in CALIBRATED:
-        found[name] = prior = Estimate(getattr(settings, name), getattr(settings, name + "_sigma"))
-        if prior.sigma and name in saved.calibration:
-            value, sigma = saved.calibration[name]
-            # A gyro's drift changes whenever it is switched on.
-            found[name] = Estimate(value, prior.sigma if name == "heading_drift" else sigma)
-    return found
-
-
 class Stretch:
     """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess."""
 
     def __init__(
         self,
-        settings: MapperSettings,
+        settings: Settings,
         saved: SavedMap,
         first: Keyframe,
         start: Array,
@@ -69,21 +59,21 @@ class Stretch:
         self.known = dict(saved.beacons)
         self.newest = first
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(3)}
-        self._settings, self._heights = settings, known.heights(settings)
-        mean, sigmas = np.array(list(prior_calibration(settings, saved).values())).T
-        priors: list[Factor] = [
-            PointPrior(CALIBRATION, mean, np.diag(np.maximum(sigmas, _FIXED) ** 2))
-        ]
+        self._settings, self._stamps = settings, dict[object, float]()
+        self.sensors = Sensors(settings, saved, whole=calibrates_all(settings.mode))
+        priors = self.sensors.factors()
         for name, beacon in saved.beacons.items():
             if beacon.resolved:
                 sigma = (
                     known.EXACT if settings.localize_only else max(beacon.tolerance, known.EXACT)
                 )
                 priors.append(
-                    PointPrior(known.point(name), beacon.modes[0].mean, sigma**2 * np.eye(2))
+                    PointPrior(
+                        self.sensors.beacon(name), beacon.modes[0].mean, sigma**2 * np.eye(2)
+                    )
                 )
         pose = pose_of(first.number)
-        if len(priors) == 1:
+        if not known.count_resolved(saved.beacons):
             priors.append(PosePrior(pose, start, 1e-8 * np.eye(3)))
         elif covariance is None:
             self.policy.start(pose, start)
@@ -114,9 +104,11 @@ class Stretch:
 
     def forget(self, beacon: str) -> bool:
         """Drop a beacon, and say whether there was one."""
-        self.heard.pop(known.point(beacon), None)
+        point = self.sensors.beacon(beacon)
+        self.heard.pop(point, None)
+        self.sensors.forget(beacon)
         was_known = self.known.pop(beacon, None) is not None
-        return self.policy.forget(known.point(beacon)) or was_known
+        return self.policy.forget(point) or was_known
 
     def odometry(self, keyframe: Keyframe) -> list[Factor]:
         """The factors that a further keyframe brings."""
@@ -124,74 +116,64 @@ class Stretch:
         last, self.newest = self.newest.number, keyframe
         here = se2.compose(self.dead_reckoning[last], keyframe.motion)
         self.dead_reckoning = {last: self.dead_reckoning[last], keyframe.number: here}
-        step = RelativePose(
-            pose_of(last),
-            pose_of(keyframe.number),
-            keyframe.motion,
-            keyframe.covariance,
-            calibration=CALIBRATION,
-            seconds=keyframe.drift_seconds,
-        )
-        return [*self._saved_ranges(), step]
+        step = pose_of(last), pose_of(keyframe.number), keyframe.motion, keyframe.covariance
+        seconds = keyframe.drift_seconds
+        if self.sensors.whole:
+            return [*self._saved_ranges(), Odometry(*step, (CALIBRATION, WHEELS), seconds)]
+        return [
+            *self._saved_ranges(),
+            RelativePose(*step, calibration=CALIBRATION, seconds=seconds),
+        ]
 
     def range(self, reading: AttachedRange, sigma: float) -> AmbiguousRange | None:
         """A range's factor. None if it has no id and no beacon is known yet."""
-        pose, outliers = pose_of(reading.keyframe), self._settings.range_outliers
-        sigma = math.hypot(reading.sigma or sigma, reading.antenna_sigma)
-        beacons = [known.point(reading.beacon)] if reading.beacon else self._candidates(reading)
-        heights = [
-            self._heights.get(known.beacon_id(beacon), self._settings.beacon_height)
-            - reading.antenna_height
-            for beacon in beacons
-        ]
+        sensors, pose = self.sensors, pose_of(reading.keyframe)
+        sensors.note_antenna(reading.mount, placed=reading.placed)
+        beacons = [sensors.beacon(reading.beacon)] if reading.beacon else self._candidates(reading)
+        if not beacons:
+            return None
+        heights, doubts = zip(*(sensors.height(b, reading.mount[2]) for b in beacons), strict=True)
+        own = math.hypot(reading.sigma or 0.0, reading.antenna_sigma, max(doubts))
+        sigma = own if reading.sigma else math.hypot(sigma, own)
+        radio: dict[str, Any] = {"antenna": reading.antenna, "calibration": CALIBRATION}
+        radio["outliers"] = self._settings.range_outliers
         if len(beacons) > 1:
-            return AmbiguousRange(
-                pose,
-                beacons,
-                reading.metres,
-                sigma,
-                antenna=reading.antenna,
-                heights=heights,
-                outliers=outliers,
-                calibration=CALIBRATION,
-            )
-        if beacons:
+            factor = AmbiguousRange(pose, beacons, reading.metres, sigma, heights=heights, **radio)
+        else:
             self.heard[beacons[0]] = reading.keyframe
-            return Range(
-                pose,
-                beacons[0],
-                reading.metres,
-                sigma,
-                antenna=reading.antenna,
-                height=heights[0],
-                outliers=outliers,
-                calibration=CALIBRATION,
+            factor = Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
+        if sensors.whole:
+            factor.heard(
+                Echo(
+                    (ANTENNA, WHEELS, PATTERN),
+                    reading.track,
+                    self._gap(reading),
+                    own,
+                    not reading.sigma,
+                )
             )
-        return None
+        return factor
 
-    def calibration(self, posterior: Posterior) -> dict[str, Estimate]:
-        """The estimates. A fixed term has no uncertainty."""
-        mean, covariance = posterior.moments([CALIBRATION])
-        values, sigmas = mean.tolist(), np.sqrt(covariance.diagonal()).tolist()
-        return {
-            name: Estimate(value, sigma)
-            if getattr(self._settings, name + "_sigma")
-            else Estimate(getattr(self._settings, name), 0.0)
-            for name, value, sigma in zip(CALIBRATED, values, sigmas, strict=True)
-        }
+    def _gap(self, reading: AttachedRange) -> float:
+        """Seconds since this beacon and antenna were last heard. With no id, that is unknown."""
+        if not reading.beacon:
+            return math.inf
+        key = reading.beacon, reading.mount
+        last, self._stamps[key] = self._stamps.get(key, -math.inf), reading.stamp
+        return max(reading.stamp - last, _LEAST_GAP)
 
     def saved_map(self) -> SavedMap:
         """What the next stretch, or a later run, can start from."""
         posterior = self.policy.posterior(Effort.LIVE)
         # Until the pose is found, nothing is known in the map's frame that was not known before.
         beacons = (
-            known.learnt(self.policy, posterior, self.known)
+            known.learnt(self.policy, posterior, self.known, self.sensors.beacon_terms(posterior))
             if self.is_placed()
             else dict(self.known)
         )
         if self._settings.localize_only:
             beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
-        return SavedMap(beacons, self.calibration(posterior))
+        return SavedMap(beacons, self.sensors.shared_terms(posterior))
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
@@ -202,11 +184,11 @@ class Stretch:
         if not known.count_resolved(self.known):
             return []
         outliers = self._settings.range_outliers
-        self.heard.update({known.point(name): self.newest.number for name in names})
+        self.heard.update({self.sensors.beacon(name): self.newest.number for name in names})
         return [PosePrior(_ORIGIN, np.zeros(3), 1e-12 * np.eye(3))] + [
             Range(
                 _ORIGIN,
-                known.point(name),
+                self.sensors.beacon(name),
                 r.metres,
                 r.sigma,
                 antenna=(r.x, r.y),
@@ -226,7 +208,7 @@ class Stretch:
 
         def misfit(beacon: Point) -> float:
             if beacon in guesses and here is not None:
-                return abs(math.dist(guesses[beacon], here) - reading.metres)
+                return abs(math.dist(guesses[beacon][:2], here) - reading.metres)
             return reading.metres * (reading.keyframe - self.heard[beacon]) / 100
 
         return sorted(sorted(self.heard, key=misfit)[:_MOST_CANDIDATES])

@@ -21,6 +21,10 @@ class Trail:
         """Note a new keyframe."""
         self._stamps[pose] = stamp
 
+    def stamp(self, pose: str) -> float:
+        """That of a recent keyframe."""
+        return self._stamps[Pose(pose)]
+
     def freeze(self, poses: Mapping[Pose, Array]) -> None:
         """Keep the final poses of a stretch."""
         self._frozen.update(poses)

@@ -1,53 +1,101 @@
-"""Warnings about the map and the configured noise, from what the updates show."""
+"""Warnings about the map and the sensors, from what the updates show."""
 
-from nfisam_ros.core.factors import AmbiguousRange, Factor, RelativePose
-from nfisam_ros.core.policy import Report
+import math
+from collections import Counter, deque
+from statistics import fmean
+
+from nfisam_ros.core.policy import Effort, Report, Slip
 from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.learner import WIDEST, Learner
 from nfisam_ros.frontend.ledger import Warnings
-from nfisam_ros.frontend.noise import OdometryNoise, RangeNoise, is_far_off
 from nfisam_ros.frontend.stretch import Stretch
+from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
 
-_STEPS = 50  # Odometry steps that are judged together, once as many again have followed.
 _PATIENCE = 30  # Keyframes within which known beacons should have been heard.
+_STALL = 150  # Keyframes without a resolved beacon, after which the cause is named.
+_MISFITS = 0.3  # The share of a search's ranges beyond three sigmas at which no place fits.
 _LISTED = 5
+_FAR_OFF = 2.0  # A stated sigma of the ranges is far off beyond this factor.
+_IMPLAUSIBLE = 1.2  # No radio and no wheel is off by such a factor unless a setting is wrong.
+_STEADY = 0.05  # The change from one review to the next at which that factor is named.
+_SLIP_SIGMAS, _SLIP_TURN = 10.0, 0.5  # A slip is named from so many range sigmas, or radians.
 
 
 class Watch:
-    """It also learns the noise of the ranges."""
+    """Each kind of trouble is named when it first shows, and then ever more rarely."""
 
     def __init__(self, settings: Settings) -> None:
         self.warnings = Warnings()
-        self.range_noise = RangeNoise()
-        self._settings = settings
-        self._odometry_noise = OdometryNoise()
-        self._steps: list[RelativePose] = []
-        self._advised: dict[str, float] = {}
+        self.doubled: dict[str, None] = {}  # The ids that answer from two places.
+        self._misfits: deque[float] = deque(maxlen=8)  # The share in each of the latest searches.
+        self._ratio = 1.0  # Of the two scales, at the latest review.
+        self._next_stall: float = _STALL
+        self._settings, self._said = settings, set[str]()
+        self._range_sigma, self._advised = 0.0, settings.range_sigma
 
-    def review(self, stretch: Stretch, factors: list[Factor], report: Report) -> None:
+    def review(self, stretch: Stretch, report: Report, trail: Trail) -> None:
         """Look at one update."""
         record = report.update
-        for factor, (error, variance) in report.innovations.items():
-            if variance < 1 and isinstance(factor, AmbiguousRange):
-                self.range_noise.add_residual(error * factor.sigma / (1 + variance) ** 0.5)
         for text in record.warnings:
             self.warn("fit", text)
         for name in map(beacon_id, record.moved):
             self.warn("moved", f"beacon {name!r} has been moved; it is being mapped again")
         for name in map(beacon_id, record.reopened):
             self.warn("reopened", f"beacon {name!r} is unresolved again: another place fits too")
-        if (
-            factors
-            and stretch.newest.number - stretch.first == _PATIENCE
-            and not stretch.is_placed()
-        ):
+        for name in map(beacon_id, report.doubled):
+            self.doubled[name] = None
+            self._once(
+                f"doubled {name}",
+                f"beacon {name!r} is in two places at once; give each beacon an id of its own",
+            )
+        for slip in report.slips:
+            self._name_slip(slip, trail)
+        if stretch.newest.number - stretch.first == _PATIENCE and not stretch.is_placed():
             self._check_known_are_heard(stretch)
-        self._steps += [factor for factor in factors if isinstance(factor, RelativePose)]
-        if len(self._steps) >= 2 * _STEPS:
-            steps, self._steps = self._steps[:_STEPS], self._steps[_STEPS:]
-            if errors := stretch.policy.posterior_errors(steps):
-                self._odometry_noise.add(*errors)
-            self._judge_noise()
+        self._misfits += [fmean(abs(e[0]) > 3 for e in s.errors.values()) for s in report.searches]
+        if record.resolved or stretch.surveyed:
+            self._next_stall = math.inf
+        elif (driven := stretch.newest.number - stretch.first) >= self._next_stall:
+            self._next_stall *= 4
+            self._name_stall(stretch, driven)
+
+    def forget(self, beacon: str) -> None:
+        """A beacon has been dropped, perhaps because it was named."""
+        self.doubled.pop(beacon, None)
+        self._said.discard(f"doubled {beacon}")
+
+    def review_sensors(self, stretch: Stretch, learner: Learner, *, final: bool) -> None:
+        """Look at the calibration and the noise."""
+        self._range_sigma = learner.noise.range_sigma
+        terms = stretch.sensors.shared_terms(stretch.policy.posterior(Effort.KEPT))
+        ranges, wheels = terms["range_scale"], terms["odometry_scale"]
+        stated = self._settings.odometry_scale / self._settings.range_scale
+        ratio = abs(wheels.value / ranges.value / stated)
+        doubt = 3 * math.hypot(wheels.sigma / wheels.value, ranges.sigma / ranges.value)
+        steady, self._ratio = abs(ratio / self._ratio - 1) < _STEADY, ratio
+        if (steady or final) and abs(math.log(ratio)) - doubt > math.log(_IMPLAUSIBLE):
+            self._once(
+                "scale",
+                f"the odometry and the ranges disagree by a factor of {max(ratio, 1 / ratio):.2g}: "
+                f"the odometry reads {'longer' if ratio > 1 else 'shorter'}, and the map follows "
+                "it; check the wheel radius and range_unit",
+            )
+        if (turns := terms["odometry_turn_scale"]).value + 3 * turns.sigma < 0:
+            self._once(
+                "mirrored",
+                "the odometry or the known beacons are mirrored: the robot turns left where its "
+                "odometry turns right; check that yaw grows in a left turn",
+            )
+        if max(learner.noise.position, learner.noise.heading) >= WIDEST:
+            self._once(
+                "odometry",
+                f"the odometry is at least {WIDEST:.0f} times as noisy as stated, which is as far "
+                "as its noise adapts; check it, or raise odometry_position_sigma, "
+                "odometry_heading_sigma and odometry_turn_sigma",
+            )
+        if self._advised and learner.range_noise.settled:
+            self._advise_range_sigma(learner.range_noise.sigma())
 
     def warn(self, topic: str, text: str) -> None:
         """Warn, though of one topic ever more rarely."""
@@ -57,24 +105,43 @@ class Watch:
     def _check_known_are_heard(self, stretch: Stretch) -> None:
         if sum(stretch.heard.get(point, -1) >= 0 for point in stretch.surveyed) < 2:
             names = ", ".join(repr(beacon_id(point)) for point in stretch.surveyed[:_LISTED])
-            self.warn(
+            self._once(
                 "unheard",
                 f"fewer than two of the known beacons, such as {names}, have been heard, so the "
                 "pose in their map is unknown; check their ids, or give initial_pose",
             )
 
-    def _judge_noise(self) -> None:
-        position, heading = self._odometry_noise.factors()
-        self._advise(position, "odometry_position_sigma")
-        self._advise(heading, "odometry_heading_sigma", "odometry_turn_sigma")
-        if self._settings.range_sigma and self.range_noise.settled:
-            self._advise(self.range_noise.sigma() / self._settings.range_sigma, "range_sigma")
+    def _once(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            self.warnings.add(text)
 
-    def _advise(self, ratio: float, *names: str) -> None:
-        if is_far_off(ratio) and is_far_off(ratio / self._advised.get(names[0], 1.0)):
-            self._advised[names[0]] = ratio
-            values = " and ".join(f"{n} to {ratio * getattr(self._settings, n):.2g}" for n in names)
-            size = "larger" if ratio > 1 else "smaller"
+    def _name_stall(self, stretch: Stretch, keyframes: int) -> None:
+        beacons = stretch.policy.posterior(Effort.LIVE).beacons().values()
+        causes = Counter(beacon.advice for beacon in beacons if beacon.advice)
+        if self._misfits and fmean(self._misfits) > _MISFITS:
+            cause = "no place fits their ranges: check range_unit, the ids and the odometry"
+        elif causes:
+            cause = f"of most, {causes.most_common(1)[0][0]}"
+        else:
+            return
+        self.warnings.add(f"no beacon is resolved after {keyframes} keyframes; {cause}")
+
+    def _name_slip(self, slip: Slip, trail: Trail) -> None:
+        if slip.metres > _SLIP_SIGMAS * self._range_sigma or slip.turn > _SLIP_TURN:
+            start, end = trail.stamp(slip.first), trail.stamp(slip.last)
             self.warn(
-                names[0], f"the residuals show much {size} noise than configured; set {values}"
+                "slip",
+                f"the wheels slipped by {slip.metres:.1f} m and {slip.turn:.1f} rad in the "
+                f"{end - start:.0f} s after the stamp {start:.1f}; the ranges have corrected that",
+            )
+
+    def _advise_range_sigma(self, sigma: float) -> None:
+        stated = self._settings.range_sigma
+        if all(not 1 / _FAR_OFF < sigma / old < _FAR_OFF for old in (stated, self._advised)):
+            self._advised, size = sigma, "larger" if sigma > stated else "smaller"
+            self.warn(
+                "range_sigma",
+                f"the residuals show much {size} noise than configured; "
+                f"set range_sigma to {sigma:.2g}",
             )

@@ -12,13 +12,17 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.sensors import TERMS
 from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.io.atomic import write_atomically
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines
 
-FORMAT, VERSION = "nfisam_ros map", 1
+FORMAT, VERSION = "nfisam_ros map", 2
 MAX_BYTES = 256 * MEBIBYTE
-_CALIBRATION = ("range_scale", "range_offset", "heading_drift")
+_CALIBRATION = tuple(name for names in TERMS.values() for name in names)
+_BEACON_TERMS = "height", "range_offset"
+# Version 1 was mapped with each beacon at the height that the settings state, or else at zero.
+_LEVEL = {"height": Estimate(0.0, 0.0)}
 _LARGEST = 1e18
 _NUMBER_LIST = re.compile(r"\[\n[-+\d.eE,\s]+\]")
 _KINDS = {dict: "an object", list: "a list", bool: "true or false"}
@@ -30,10 +34,7 @@ def write_map(path: str | Path, saved: SavedMap) -> None:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "calibration": {
-            name: {"value": float(estimate.value), "sigma": float(estimate.sigma)}
-            for name, estimate in saved.calibration.items()
-        },
+        "calibration": _term_entries(saved.calibration),
         "beacons": {name: _beacon_entry(beacon) for name, beacon in saved.beacons.items()},
     }
     try:
@@ -85,10 +86,16 @@ def read_map(path: str | Path) -> SavedMap:
         raise InputError(f"{path}: damaged map: {error}") from None
 
 
+def _term_entries(terms: dict[str, Estimate]) -> dict[str, dict[str, float]]:
+    return {name: {"value": float(t.value), "sigma": float(t.sigma)} for name, t in terms.items()}
+
+
 def _beacon_entry(beacon: SavedBeacon) -> dict[str, object]:
     entry: dict[str, object] = {"resolved": bool(beacon.resolved)}
     if beacon.resolved:
         entry["tolerance"] = float(beacon.tolerance)
+    if beacon.terms:
+        entry["calibration"] = _term_entries(beacon.terms)
     entry["modes"] = [
         {
             "weight": float(mode.weight),
@@ -112,26 +119,31 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _saved_map(document: dict[str, Any]) -> SavedMap:
-    beacons, calibration = {}, {}
-    for name, entry in _part(document, "calibration", dict).items():
-        if name not in _CALIBRATION:
-            raise InputError(f"calibration has {', '.join(_CALIBRATION)}, and no {quoted(name)}")
-        least = 1e-3 if name == "range_scale" else -math.inf
-        try:
-            calibration[name] = Estimate(_number(entry, "value", least), _number(entry, "sigma", 0))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+    beacons, calibration = {}, _terms(document, _CALIBRATION)
     for name, entry in _part(document, "beacons", dict).items():
         try:
             if not decoded(name):
                 raise InputError("it needs an id")
-            beacons[name] = _beacon(entry)
+            beacons[name] = _beacon(entry, document["version"])
         except InputError as error:
             raise InputError(f"beacon {quoted(name)}: {error}") from None
     return SavedMap(beacons, calibration)
 
 
-def _beacon(entry: Any) -> SavedBeacon:
+def _terms(owner: Any, names: tuple[str, ...]) -> dict[str, Estimate]:
+    terms = {}
+    for name, entry in _part(owner, "calibration", dict).items():
+        if name not in names:
+            raise InputError(f"calibration has {', '.join(names)}, and no {quoted(name)}")
+        least = 1e-3 if name in ("range_scale", "odometry_scale") else -math.inf
+        try:
+            terms[name] = Estimate(_number(entry, "value", least), _number(entry, "sigma", 0))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    return terms
+
+
+def _beacon(entry: Any, version: int) -> SavedBeacon:
     resolved = _part(entry, "resolved", bool)
     modes = sorted(map(_mode, _part(entry, "modes", list)), key=lambda mode: -mode.weight)
     if not modes or not 0 < sum(mode.weight for mode in modes) < 1.01:
@@ -141,7 +153,9 @@ def _beacon(entry: Any) -> SavedBeacon:
     if any(each.sigma <= 0 for each in ranges):
         raise InputError("each range needs a positive sigma")
     tolerance = _number(entry, "tolerance", 0) if resolved else 0.0
-    return SavedBeacon(resolved, tuple(modes), tolerance, tuple(ranges))
+    terms = _terms(entry, _BEACON_TERMS) if "calibration" in entry else {}
+    terms = dict(_LEVEL) if version == 1 else terms
+    return SavedBeacon(resolved, tuple(modes), tolerance, tuple(ranges), terms)
 
 
 def _mode(entry: Any) -> Mode:

@@ -122,10 +122,11 @@ class Health:
         return self._part("beacons", summary if unresolved else "", summary, values)
 
     def _calibration(self, snapshot: Snapshot) -> DiagnosticStatus:
-        values = {
-            name: f"{estimate.value:.5g} +- {estimate.sigma:.2g}"
-            for name, estimate in snapshot.calibration.items()
-        }
+        terms = dict(snapshot.calibration)
+        for beacon in in_order(snapshot.beacon_terms):
+            terms.update({f"{n}: {beacon}": t for n, t in snapshot.beacon_terms[beacon].items()})
+        values = {name: f"{term.value:.5g} +- {term.sigma:.2g}" for name, term in terms.items()}
+        values.update({name: f"{sigma:.2g}" for name, sigma in snapshot.noise.items()})
         return self._part("calibration", "", "ok", values)
 
     def _warnings(self) -> DiagnosticStatus:

@@ -1,5 +1,6 @@
 """From the outcome of a run to its folder of results."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from nfisam_ros.view.style import in_order
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
 LISTED_NAMES = 8
+NOTICEABLE_SCALE = 0.01
 ONLINE, PAGE = "online.tum", "report.html"
 
 
@@ -107,6 +109,9 @@ def _summary(
     final = outcome.final
     stamps = final.trajectory.stamps if len(final.trajectory.stamps) else np.zeros(1)
     beacons = {name: _beacon(final.beacons[name]) for name in in_order(final.beacons)}
+    for name, terms in final.beacon_terms.items():
+        if name in beacons:
+            beacons[name]["calibration"] = {term: each._asdict() for term, each in terms.items()}
     for name, error in (score.beacon_errors(final.beacons, truth) if truth else {}).items():
         beacons[name]["error"] = error
     return {
@@ -122,6 +127,7 @@ def _summary(
         "update_seconds": round(outcome.updates.rows.array()[:, 1].sum(), 6),
         "warnings": warnings,
         "calibration": {name: term._asdict() for name, term in final.calibration.items()},
+        "noise": final.noise,
         "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)},
         "beacons": beacons,
         "robots": _robots(outcome, truth),
@@ -195,6 +201,19 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:LISTED_NAMES]) + (" and more" if len(names) > LISTED_NAMES else "")
 
 
+def _scale_line(terms: Mapping[str, Mapping[str, float]]) -> str:
+    """Only a survey tells which of the two is right, so a difference is no fault."""
+    if "odometry_scale" not in terms:
+        return ""
+    ranges, wheels = terms["range_scale"], terms["odometry_scale"]
+    longer = ranges["value"] / wheels["value"] - 1
+    if abs(longer) < max(NOTICEABLE_SCALE, 2 * math.hypot(ranges["sigma"], wheels["sigma"])):
+        return ""
+    return (
+        f"ranges read {abs(longer):.1%} {'longer' if longer > 0 else 'shorter'} than the odometry"
+    )
+
+
 def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
     beacons, ranges = summary["beacons"].values(), summary["counts"]["ranges"]
     drops = ", ".join(f"{count} {cause}" for cause, count in ranges["dropped"].items())
@@ -204,6 +223,8 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
         "ranges": f"{ranges['used']} of {ranges['received']} used"
         + (f"; dropped: {drops}" if drops else ""),
     }
+    if scale := _scale_line(summary["calibration"]):
+        lines["scale"] = scale
     if summary["robots"]:
         lines["robots"] = _listed(list(summary["robots"]))
     if unresolved := [

@@ -22,12 +22,53 @@ class MapperSettings:
     range_scale: float = setting(1.0, "A range reads scale * distance + offset.", "", 0.5, 2)
     range_scale_sigma: float = setting(0.05, "Prior sigma of the scale. 0 fixes it.", "", 0, 0.5)
     range_offset: float = setting(0.0, "The offset of the ranges.", "m", -1000, 1000)
-    range_offset_sigma: float = setting(0.1, "Prior sigma of the offset. 0 fixes it.", "m", 0, 100)
+    range_offset_sigma: float = setting(
+        0.5, "Prior sigma of the offset. 0 fixes it, and the beacons' own.", "m", 0, 100
+    )
+    beacon_offset_sigma: float = setting(
+        0.1, "Prior sigma of each beacon's own offset. 0 fixes it.", "m", 0, 100
+    )
+    range_delay: float = setting(0.0, "By how much the ranges' stamps are late.", "s", -1, 3)
+    range_delay_sigma: float = setting(0.3, "Prior sigma of the delay. 0 fixes it.", "s", 0, 3)
+    antenna_offset_sigma: float = setting(
+        0.3,
+        "Prior sigma of an antenna that nothing places, along the robot. Across, it is a third. "
+        "0 fixes it.",
+        "m",
+        0,
+        100,
+    )
+    antenna_pattern_sigma: float = setting(
+        0.03, "Prior sigma of how ranges vary with their bearing. 0 fixes it.", "m", 0, 100
+    )
+    odometry_scale: float = setting(1.0, "The odometry reads scale * distance.", "", 0.1, 10)
+    odometry_scale_sigma: float = setting(
+        -1.0,
+        "Prior sigma of that scale. 0 fixes it. -1 is 0.01, or 0.05 if the range scale is fixed.",
+        "",
+        -1,
+        1,
+    )
+    odometry_turn_scale: float = setting(1.0, "The odometry reads scale * turn.", "", 0.1, 10)
+    odometry_turn_scale_sigma: float = setting(
+        0.15, "Prior sigma of that scale. 0 fixes it.", "", 0, 1
+    )
     heading_drift: float = setting(0.0, "Drift of the odometry's heading.", "rad/s", -0.5, 0.5)
     heading_drift_sigma: float = setting(
         0.005, "Prior sigma of the drift. 0 fixes it.", "rad/s", 0, 0.1
     )
-    beacon_height: float = setting(0.0, "Height of beacons above the base frame.", "m", -1e4, 1e4)
+    heading_drift_per_metre: float = setting(
+        0.0, "Drift of the odometry's heading with the distance.", "rad/m", -1, 1
+    )
+    heading_drift_per_metre_sigma: float = setting(
+        0.01, "Prior sigma of that drift. 0 fixes it.", "rad/m", 0, 1
+    )
+    beacon_height: float = setting(
+        0.0, "Height of beacons above the base frame. 0 estimates each.", "m", -1e4, 1e4
+    )
+    beacon_height_sigma: float = setting(
+        7.0, "Prior sigma of a height that is not stated. 0 fixes it.", "m", 0, 1e4
+    )
     beacon_heights: tuple[str, ...] = setting(
         (), "Heights of single beacons, each `id height`.", "m"
     )

@@ -3,7 +3,14 @@
 from nfisam_ros.simulator.corruption import corrupt
 from nfisam_ros.simulator.drive import Drive, Faults, Noise
 from nfisam_ros.simulator.route import Route
-from nfisam_ros.simulator.scenes import PATTERNS, arena_drive, random_drive, shift, warehouse
+from nfisam_ros.simulator.scenes import (
+    PATTERNS,
+    arena_drive,
+    field_drive,
+    random_drive,
+    shift,
+    warehouse,
+)
 
 __all__ = [
     "PATTERNS",
@@ -13,6 +20,7 @@ __all__ = [
     "Route",
     "arena_drive",
     "corrupt",
+    "field_drive",
     "random_drive",
     "shift",
     "warehouse",

@@ -39,6 +39,17 @@ class Faults:
     burst_metres: tuple[float, float] = (2.0, 10.0)
     heights: dict[str, float] = field(default_factory=dict)  # Of beacons, above the base frame.
     antenna: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    offsets: dict[str, float] = field(default_factory=dict)  # Each beacon's own.
+    range_delay: float = 0.0
+    pattern: float = 0.0  # Metres by which ranges vary with the bearing from the robot.
+    lobes: int = 2  # Of that pattern. The estimator knows of one and of two.
+    persisting: float = 0.0  # The share of the ranges' variance that changes slowly.
+    persistence: float = 2.0  # Seconds in which that part fades by a factor of e.
+    odometry_scale: float = 1.0
+    odometry_turn_scale: float = 1.0
+    heading_drift_per_metre: float = 0.0
+    # From and until when the wheels spin, and at what speed. The route should pause meanwhile.
+    spins: tuple[tuple[float, float, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -79,7 +90,7 @@ class Drive:
 
     def installation(self) -> dict[str, Any]:
         """The settings that an installer measures with a tape: the antenna and the heights."""
-        heights = tuple(f"{beacon} {height!r}" for beacon, height in self.faults.heights.items())
+        heights = tuple(f"{name} {self.faults.heights.get(name, 0.0)!r}" for name in self.beacons)
         return {"antenna_offset": self.faults.antenna, "beacon_heights": heights}
 
     def settings(self) -> dict[str, Any]:
@@ -87,8 +98,8 @@ class Drive:
         return {**self.installation(), **vars(self.noise)}
 
     def _odometry(self) -> Iterator[OdometryReading]:
-        gauss, noise = Random(f"odometry {self.seed}").gauss, self.noise
-        drift = self.faults.heading_drift / self.odometry_rate
+        gauss, noise, faults = Random(f"odometry {self.seed}").gauss, self.noise, self.faults
+        drift = faults.heading_drift / self.odometry_rate
         x = y = error = 0.0  # `error` is that of the heading.
         before = self.route.pose(0.0)
         yield OdometryReading(START, 0.0, 0.0, 0.0)
@@ -99,7 +110,11 @@ class Drive:
             metres, before = math.hypot(dx, dy), after
             variance = noise.odometry_heading_sigma**2 * metres
             variance += noise.odometry_turn_sigma**2 * abs(turn)
-            slip = gauss(drift, math.sqrt(variance))
+            bias = (faults.odometry_turn_scale - 1) * turn + faults.heading_drift_per_metre * metres
+            slip = gauss(drift + bias, math.sqrt(variance))
+            spun = sum(v for start, end, v in faults.spins if start < seconds <= end)
+            dx = faults.odometry_scale * dx + spun / self.odometry_rate * math.cos(after[2])
+            dy = faults.odometry_scale * dy + spun / self.odometry_rate * math.sin(after[2])
             c, s = math.cos(error + slip / 2), math.sin(error + slip / 2)
             sigma = noise.odometry_position_sigma * math.sqrt(metres)
             x, y = gauss(x + c * dx - s * dy, sigma), gauss(y + s * dx + c * dy, sigma)
@@ -111,9 +126,10 @@ class Drive:
         names, places = list(self.beacons), np.array(list(self.beacons.values()))
         ahead, left, up = faults.antenna
         polls: list[str] = []
+        slow = _SlowErrors(Random(f"slow errors {self.seed}"), faults.persistence)
         for step in range(int(self.duration * self.range_rate)):
             seconds = (step + rng.uniform(0.1, 0.9)) / self.range_rate
-            x, y, heading = self.route.pose(seconds)
+            x, y, heading = self.route.pose(seconds - faults.range_delay)
             c, s = math.cos(heading), math.sin(heading)
             x, y = x + c * ahead - s * left, y + s * ahead + c * left
             if not polls:
@@ -125,4 +141,26 @@ class Drive:
             place, height = self.beacons[beacon], faults.heights.get(beacon, 0.0)
             distance = math.hypot(place[0] - x, place[1] - y, height - up)
             metres = faults.range_scale * distance + faults.range_offset
-            yield RangeReading(START + seconds, beacon, rng.gauss(metres, self.noise.range_sigma))
+            bearing = math.atan2(place[1] - y, place[0] - x) - heading
+            metres += faults.offsets.get(beacon, 0.0) + faults.pattern * math.cos(
+                faults.lobes * bearing
+            )
+            sigma = self.noise.range_sigma
+            if faults.persisting:
+                metres += sigma * faults.persisting**0.5 * slow.next(beacon, seconds)
+                sigma *= (1 - faults.persisting) ** 0.5
+            yield RangeReading(START + seconds, beacon, rng.gauss(metres, sigma))
+
+
+class _SlowErrors:
+    """For each beacon a Gauss-Markov process with a variance of one."""
+
+    def __init__(self, rng: Random, seconds: float) -> None:
+        self._rng, self._seconds = rng, seconds
+        self._last: dict[str, tuple[float, float]] = {}
+
+    def next(self, beacon: str, time: float) -> float:
+        then, error = self._last.get(beacon, (-math.inf, 0.0))
+        kept = math.exp((then - time) / self._seconds)
+        self._last[beacon] = time, self._rng.gauss(kept * error, math.sqrt(1 - kept**2))
+        return self._last[beacon][1]

@@ -1,7 +1,7 @@
 """Ready drives: four patterns in an arena, a warehouse hall and a whole shift."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from random import Random
 
@@ -98,6 +98,48 @@ def _random_faults(drive: Drive, size: float, rng: Random) -> Faults:
         heights={beacon: rng.uniform(0, ceiling) for beacon in drive.beacons},
         antenna=(rng.uniform(-lever, lever), rng.uniform(-lever, lever), rng.uniform(0, lever)),
     )
+
+
+def field_drive(seed: int) -> Drive:
+    """A `random_drive` with every fault at once. One in six is twice what the defaults expect.
+
+    Faults that grow with the way, and the antenna's place, stay in proportion to the arena.
+    """
+    drive, rng = random_drive(seed, faults=True), Random(f"field {seed}")
+    size = max(math.dist(a, b) for a in drive.beacons.values() for b in drive.beacons.values())
+
+    def draw(sigma: float) -> float:
+        return rng.gauss(0.0, sigma * rng.choice((1, 1, 1, 1, 1, 2)))
+
+    lever, sigma = min(size / 10, 1.0), drive.noise.range_sigma
+    faults = replace(
+        drive.faults,
+        range_scale=1 + draw(0.05),
+        range_offset=draw(0.5) * min(size / 5, 1.0),
+        heading_drift=draw(0.005),
+        antenna=(draw(0.3) * lever, draw(0.1) * lever, drive.faults.antenna[2]),
+        offsets={beacon: draw(0.1) for beacon in drive.beacons},
+        range_delay=abs(draw(0.3)),
+        pattern=sigma * rng.uniform(0, 1),
+        persisting=rng.uniform(0, 0.8),
+        persistence=rng.uniform(0.3, 4),
+        odometry_scale=1 + draw(0.01),
+        odometry_turn_scale=min(max(1 + draw(0.15), 0.5), 1.6),
+        heading_drift_per_metre=draw(0.01) * min(30 / size, 1.0),
+        spins=tuple(_spins(drive, rng)),
+        lobes=rng.choice((2, 2, 3, 4)),
+    )
+    return replace(drive, faults=faults)
+
+
+def _spins(drive: Drive, rng: Random) -> Iterator[tuple[float, float, float]]:
+    """In one drive of four that pauses, the wheels spin for a few seconds of a pause."""
+    pose = drive.route.pose
+    still = [t for t in range(int(drive.duration) - 4) if pose(t) == pose(t + 4)]
+    if still and rng.random() < 0.25:
+        speed = max(math.dist(pose(t)[:2], pose(t + 1)[:2]) for t in range(int(drive.duration)))
+        start = rng.choice(still)
+        yield start, start + 4, speed
 
 
 def warehouse(

@@ -5,26 +5,32 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
+from nfisam_ros.core.auto import together
+from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
+from nfisam_ros.core.auto.mending import AGREEING
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
-from nfisam_ros.core.auto.scene import Scene, island_parts, stage
+from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policy import Search
+from nfisam_ros.core.sampling.peak import Peak
+from nfisam_ros.core.sampling.search import has_ring
 from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Point, Variable
 
-SEARCHED = 96  # A search uses at most so many factors, well spread. Leaving some out is safe.
-LATENTS = 16
 YOUNG = 30  # Steps for which factors stay open although they have only one mode.
 _IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
 _PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
 _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's variance is larger.
+# A search may bend the trajectory by one squared sigma for each direction, and by so many more.
+# That grows after so many steps, or odometry that stays worse than its noise would stall it.
+_STRAIN, _STRAIN_STEPS = 6.0, 4 * YOUNG
 _WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
@@ -37,6 +43,8 @@ class Admission:
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
         self._retested = 0
+        self._singles: dict[Bundle, together.Single] = {}
+        self._next_together = 0  # A step.
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
@@ -89,6 +97,9 @@ class Admission:
             if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
                 with self._journal.attempt("a search"):
                     self._ask(bundles, islands)
+        if len(self._singles) > 1 and (everything or self._closed.step >= self._next_together):
+            with self._journal.attempt("a search"):
+                self._ask_together()
 
     def forget(self, beacon: Point) -> None:
         """The beacon has left the Gaussian cliques."""
@@ -230,7 +241,12 @@ class Admission:
         count, searched = sum(len(b.factors) for b in bundles), max(b.searched for b in bundles)
         waited = self._closed.step - searched
         if unsearched := sum(bundle.unsearched for bundle in bundles):
-            patience = max(_PATIENCE, (searched - min(bundle.first for bundle in bundles)) // 8)
+            first = min(bundle.first for bundle in bundles)
+            patience = max(_PATIENCE, (searched - first) // 8)
+            if noise_of(bundles[0].factors[0]) > 0 and not everything:
+                # A real radio's ranges come fast, and say little that is new until it has moved.
+                grown = unsearched >= count // 4 and waited > (searched - first) // 4
+                return grown or waited >= patience or searched <= first + YOUNG < searched + waited
             return everything or unsearched >= count // 8 or waited >= patience
         # Other factors have closed since, which may have pinned down the trajectory.
         helped = self._helped >= searched and count > 2
@@ -240,50 +256,90 @@ class Admission:
         closed = self._closed
         for bundle in bundles:
             bundle.searched, bundle.unsearched = closed.step, 0
+            self._singles.pop(bundle, None)
         factors = thin_bundles(closed, bundles, SEARCHED)
         witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
             return
-        scene = stage(
-            closed, factors, island_parts(closed, islands[0]), LATENTS, caution=self._caution
-        )
+        parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
+        most = latents_for(factors)
+        scene = stage(closed, factors, parts, most, caution=self._caution, stand_for=others)
         if not scene.problem.size:  # The estimate is too sure for these factors to move it.
-            self._accept(bundles, scene, np.zeros(0), {})
+            self._accept(bundles, scene, None)
             return
         verdict = Verdict(scene.problem)
-        old = closed.step - min(bundle.first for bundle in bundles) > YOUNG
-        if verdict.unimodal and (verdict.gaussian or (old and verdict.compact)):
-            self._accept(bundles, scene, verdict.state, verdict.errors)
+        age = closed.step - min(bundle.first for bundle in bundles)
+        real = noise_of(factors[0]) > 0
+        if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
+            return
+        old = age > YOUNG or (real and not scene.problem.bodies)
+        if verdict.unimodal and (verdict.peak.gaussian or (old and verdict.compact)):
+            self._accept(bundles, scene, verdict.peak)
+        elif verdict.unimodal and old and len(bundles) == 1 and has_ring(scene.problem):
+            peak, (bundle,) = verdict.peak, bundles
+            if (body := peak.problem.bodies[0]).lone:
+                single = together.Single(bundle, bundle.edits, body, peak.state[peak.own])
+                self._singles[bundle] = single
 
-    def _accept(
-        self, bundles: list[Bundle], scene: Scene, peak: Array, expected: Mapping[Factor, Array]
-    ) -> None:
+    def _ask_together(self) -> None:
+        """Close the beacons with one mode that were heard together, if that makes them compact."""
+        closed, bundles = self._closed, self._bundles
+        standing = [s for b, s in self._singles.items() if b in bundles and b.edits == s.edits]
+        self._singles = {single.bundle: single for single in standing}
+        if len(standing) < 2:
+            return
+        latest, root = standing[-1].bundle, bundles.islands(standing[-1].bundle)[0]
+        near = [
+            single
+            for single in standing
+            if min(single.bundle.heard, latest.heard) > max(single.bundle.first, latest.first)
+            and bundles.islands(single.bundle)[0] is root
+        ]
+        near = sorted(near, key=lambda single: len(single.bundle.factors))[-together.MOST :]
+        age = closed.step - latest.first
+        self._next_together = closed.step + max(_PATIENCE // 2, age // 8)
+        del self._singles[latest]  # Until its next search, others lead.
+        if len(near) > 1:
+            scene, peak = together.joint_peak(closed, root, near, self._caution)
+            if self._is_strained(peak, age):
+                return
+            short = [single for single in near if peak.is_short(single.body)]
+            if len(short) > max(1, len(near) / 2) and peak.inliers > AGREEING:
+                self._accept([single.bundle for single in short], scene, peak)
+
+    def _is_strained(self, peak: Peak, age: int) -> bool:
+        """Whether it bends the trajectory too far to be believed yet. The search is reported."""
+        square, fitted = peak.strain
+        self._journal.searches.append(Search(peak.raw_errors, square, fitted))
+        return square > (fitted + _STRAIN) * max(1.0, age / _STRAIN_STEPS)
+
+    def _accept(self, bundles: list[Bundle], scene: Scene, top: Peak | None) -> None:
         """Close the searched factors at their peak, and then try the bundles' others."""
-        closed, problem = self._closed, scene.problem
-        searched = dict.fromkeys(problem.factors)
-        rest = [factor for factor in self._bundles.release(bundles) if factor not in searched]
+        closed, problem = self._closed, top.problem if top else scene.problem
+        peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
+        released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
+        factors = [factor for factor in problem.factors if factor in released]
+        rest = [factor for factor in released if factor not in searched]
         changed = closed.smoother.shift(
             scene.columns, self._caution * scene.basis @ peak[: problem.latents]
         )
-        self._helped = closed.step
-        for body in problem.bodies:
-            island = closed.islands[body.pivot]
-            pose = body.pose(peak[problem.columns[body]], closed.oriented(body.anchor))
-            if island.lone:
-                closed.place(body.pivot, pose[:2], body.anchor)
-                closed.add(problem.factors, expected, changed)
-                self._journal.event("resolved", body.pivot)
-                rest += self._bundles.release(
-                    b for b in self._bundles.of(body.pivot) if not b.mixed
-                )
-            else:
-                into = closed.islands[body.anchor] if body.anchor else closed.map
-                motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
-                closed.join(island, into, motion, problem.factors, expected, changed)
-                rest += self._released(island)
-        if not problem.bodies:
-            closed.add(problem.factors, expected, changed)
-        for factor in problem.factors:
+        self._helped, used = closed.step, {v for factor in factors for v in factor.variables}
+        bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
+        if bodies and not (island := closed.islands[(body := problem.bodies[0]).pivot]).lone:
+            into = closed.islands[body.anchor] if body.anchor else closed.map
+            pose = body.pose(bodies[body], closed.oriented(body.anchor))
+            motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
+            closed.join(island, into, motion, factors, expected, changed)
+            rest += self._released(island)
+        else:
+            for body, own in bodies.items():
+                place = body.pose(own, closed.oriented(body.anchor))[:2]
+                closed.place(body.pivot, np.append(place, body.extras(own)), body.anchor)
+            closed.add(factors, expected, changed)
+            for beacon in (body.pivot for body in bodies):
+                self._journal.event("resolved", beacon)
+                rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
+        for factor in factors:
             self._touch(factor)
         self.route(rest[::-1])
-        self._vouched += [*problem.factors, *(f for f in rest if f in closed.smoother)]
+        self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]

@@ -3,21 +3,24 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.admission import LATENTS, SEARCHED
-from nfisam_ros.core.auto.bundles import Bundles, places, spread, thin
+from nfisam_ros.core.auto.bundles import Bundles, spread, thin
 from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.mending import AGREEING, Mender
 from nfisam_ros.core.auto.prediction import MISFIT, Prediction
-from nfisam_ros.core.auto.scene import stage
+from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
+from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
 from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -25,10 +28,11 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
 _APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
+_SLIDE = 0.3  # The same as a share of the range, for a beacon with free extras.
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
 _MOVED_RANGES, _MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
 _NEARBY = 10  # Steps within which beacons count as heard together.
-_AGREEING = 0.75  # The share of a streak that another place must explain.
+_SHARED = 0.25  # The share of a beacon's ranges that must misfit before it is sought twice.
 
 
 @dataclass
@@ -41,7 +45,9 @@ class _Record:
     next_suspicion: int = 0
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
-    kept: list[tuple[Range, Array]] = field(default_factory=list)  # With the antenna's offset.
+    kept: list[tuple[Range, Array]] = field(
+        default_factory=list
+    )  # With their poses about the beacon.
 
     def is_suspect(self) -> bool:
         if not self.streak:
@@ -53,8 +59,12 @@ class _Record:
 class Audit:
     """Tests each resolved beacon against its raw factors, priors included."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
-        self._closed, self._bundles = closed, bundles
+    def __init__(
+        self, closed: Closed, bundles: Bundles, mender: Mender, journal: Journal, caution: float
+    ) -> None:
+        self._closed, self._bundles, self._mender = closed, bundles, mender
+        self._mended = -1  # The step of the latest attempt.
+        self._sought_twice: dict[Point, int] = {}  # The step of each beacon's next such search.
         self._journal, self._caution = journal, caution
         self._records: dict[Point, _Record] = {}
 
@@ -88,7 +98,17 @@ class Audit:
                     record.next_audit = 2 * record.used
                     if self._has_rival(beacon):
                         self._reopen(beacon)
+                    elif len(live := self._raw(beacon)) > SEARCHED:
+                        self._seek_twice(beacon, self._closed.smoother.errors(live))
         return lost
+
+    def review_searches(self, searches: Sequence[Search]) -> None:
+        """Look for a second place of each beacon whose search left many ranges unexplained."""
+        for search in searches:
+            points = {v for f in search.errors for v in f.variables if isinstance(v, Point)}
+            if len(points) == 1 and len(search.errors) == SEARCHED:
+                with self._journal.attempt("a search"):
+                    self._seek_twice(points.pop(), search.errors)
 
     def contradicting(self) -> list[Point]:
         """The beacons that misfit, if they are most of those in reach: then it is the robot."""
@@ -105,9 +125,11 @@ class Audit:
                 ranges.setdefault(factor.beacon, []).append(factor)
         for beacon, own in ranges.items():
             record = self._records.setdefault(beacon, _Record())
-            offsets = places(self._closed, own)[:, :2] - smoother.state[beacon]
-            kept = [*record.kept, *zip(own, offsets, strict=True)]
-            record.kept = [kept[i] for i in spread(np.array([at for _, at in kept]), KEPT)]
+            poses = smoother.state.values(factor.pose for factor in own).reshape(-1, 3)
+            poses[:, :2] -= smoother.state[beacon][:2]
+            kept = [*record.kept, *zip(own, poses, strict=True)]
+            antennas = np.array([se2.transform(pose, factor.antenna) for factor, pose in kept])
+            record.kept = [kept[i] for i in spread(antennas, KEPT)]
 
     def forget(self, beacon: Point) -> None:
         """Drop a beacon's record."""
@@ -125,32 +147,62 @@ class Audit:
         pose = next((v for f in live for v in f.variables if isinstance(v, Pose)), None)
         if not kept or pose is None:
             return []
-        there, doubt = smoother.state[beacon], 0.0
+        there, doubt = smoother.state[beacon][:2], 0.0
         if widened:
-            rows = np.hstack([relative_rows(smoother.state[pose], there)[:2], np.eye(2)])
-            doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
-        seen = se2.untransform(smoother.state[pose], there + np.array([at for _, at in kept]))
-        return [
-            factor.carried(
-                factor.pose,
-                pose,
-                se2.as_pose(at - factor.antenna, 0.0),
-                np.sqrt(doubt + widened * factor.sigma**2),
+            rows = np.hstack(
+                [relative_rows(smoother.state[pose], there)[:2], np.eye(2, beacon.dim)]
             )
-            for (factor, _), at in zip(kept, seen, strict=True)
+            doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
+        poses = np.array([at for _, at in kept]) + np.append(there, 0.0)
+        return [
+            factor.carried(factor.pose, pose, seen, np.sqrt(doubt + widened * factor.sigma**2))
+            for (factor, _), seen in zip(
+                kept, se2.between(smoother.state[pose], poses), strict=True
+            )
         ]
 
     def _verdict(
-        self, beacon: Point, factors: Sequence[Factor], latents: int
-    ) -> tuple[Verdict, Array]:
-        """The search for a beacon by these factors alone, and its present coordinates in it."""
-        closed = self._closed
+        self,
+        beacon: Point,
+        factors: Sequence[Factor],
+        *,
+        bending: bool,
+        priors: Sequence[Factor] = (),
+    ) -> Verdict:
+        """The search for a beacon by these factors alone. The trajectory may be `bending`."""
+        chosen = thin(self._closed, factors, SEARCHED)
         scene = stage(
-            closed, factors, lambda v: v if v == beacon else None, latents, caution=self._caution
+            self._closed,
+            [*chosen, *priors],
+            lambda v: v if v == beacon else None,
+            latents_for(chosen) * bending,
+            caution=self._caution,
+            stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
-        (body,) = scene.problem.bodies
-        here = body.coordinates(closed.oriented(beacon), closed.oriented(body.anchor))
-        return Verdict(scene.problem), here[None]
+        if bending:
+            return Verdict(scene.problem)
+        # The calibration is held where the Gaussian cliques have it, so their model must serve.
+        level = [replace(body, lifted=False) for body in scene.problem.bodies]
+        return Verdict(scene.problem.with_bodies(level))
+
+    def _here(self, peak: Peak) -> Array:
+        """A searched beacon's present coordinates."""
+        closed, (body,) = self._closed, peak.problem.bodies
+        pose, extras = closed.oriented(body.pivot), closed.smoother.state[body.pivot][2:]
+        return body.coordinates(pose, closed.oriented(body.anchor), extras)[None]
+
+    def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
+        """Report a beacon whose outliers agree on another place, and alternate with its inliers."""
+        poses, step = self._closed.poses, self._closed.step
+        ranges = [f for f in errors if f.variables[0] in poses and noise_of(f) > 0]
+        ranges.sort(key=lambda factor: poses[Pose(factor.variables[0])])
+        off = np.array([abs(errors[factor][0]) > MISFIT for factor in ranges])
+        alternate = len(off) and off.mean() > _SHARED and np.diff(off).mean() > _SHARED
+        if alternate and step >= self._sought_twice.get(beacon, 0):
+            self._sought_twice[beacon] = step + step // 4
+            verdict = self._verdict(beacon, list(compress(ranges, off)), bending=True)
+            if verdict.unimodal and verdict.peak.inliers > AGREEING and verdict.peak.noise < 1.5:
+                self._journal.event("doubled", beacon)
 
     def _has_rival(self, beacon: Point) -> bool:
         """Whether another place explains the raw factors about as well, along the present path."""
@@ -160,15 +212,15 @@ class Audit:
         if not live or self._is_surveyed(priors, live):
             return False
         self._closed.smoother.solve()
-        factors = thin(self._closed, self._revived(beacon, live, widened=False) + live, SEARCHED)
-        verdict, here = self._verdict(beacon, [*factors, *priors], 0)
-        problem = verdict.problem
-        now, best = (np.abs(problem.errors(x).errors[0]) < 3 for x in (here, verdict.state[None]))
+        factors = self._revived(beacon, live, widened=False) + live
+        verdict = self._verdict(beacon, factors, bending=False, priors=priors)
+        peak, here = verdict.peak, self._here(verdict.peak)
+        now, best = (np.abs(peak.problem.errors(x).errors[0]) < 3 for x in (here, peak.state[None]))
         # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
         # fits both.
         if now.any() and best[now].mean() <= 0.8:
             return False
-        return verdict.elsewhere > _RIVAL or _is_far_from_peak(verdict, beacon, here)
+        return verdict.elsewhere > _RIVAL or _is_far_from(peak, here)
 
     def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -200,6 +252,8 @@ class Audit:
             priors = [factor for factor in self._raw(beacon) if len(factor.variables) == 1]
             if not self._is_surveyed(priors, record.streak):
                 self._reopen(beacon)
+        elif self._mend(beacon):
+            return None
         elif suspects := self.contradicting():
             return self._relocalize(suspects)
         elif self._has_rival(beacon):
@@ -209,14 +263,36 @@ class Audit:
             self._journal.event("moved", beacon)
         return None
 
+    def _mend(self, beacon: Point) -> bool:
+        """Whether the calibration, the trajectory or a slip explains the latest misfits."""
+        smoother, lately = self._closed.smoother, self._closed.step - _NEARBY
+        nearby = {v: r for v, r in self._records.items() if r.last_used >= lately and r.streak}
+        misfits = [f for record in nearby.values() for f in record.streak if f in smoother]
+        own = self._records[beacon].streak
+        again, self._mended = self._mended == self._closed.step, self._closed.step
+        # A slip shows in all beacons at once, and a wall in one.
+        if not again and (
+            self._mender.explain(misfits)
+            or (self.contradicting() and self._mender.explain_by_slip(misfits))
+        ):
+            mended = list(nearby.values())
+        elif len(own) < len(misfits) and self._mender.explain(own):
+            mended = [self._records[beacon]]
+        else:
+            mended = []
+        for record in mended:
+            record.streak = []
+            record.fits.clear()
+        return bool(mended)
+
     def _was_moved(self, beacon: Point, streak: list[Factor]) -> bool:
         first, last = (
             self._closed.poses.get(Pose(f.variables[0]), 0) for f in (streak[0], streak[-1])
         )
         if len(streak) < _MOVED_RANGES or last - first < _MOVED_STEPS:
             return False
-        verdict, here = self._verdict(beacon, thin(self._closed, streak, SEARCHED), LATENTS)
-        return _is_sure(verdict) and bool(verdict.excludes(here)[0])
+        verdict = self._verdict(beacon, streak, bending=True)
+        return _is_sure(verdict) and bool(verdict.peak.excludes(self._here(verdict.peak))[0])
 
     def _relocalize(self, suspects: list[Point]) -> Mode | None:
         """If the latest ranges agree on another pose among the beacons, the robot is there."""
@@ -230,13 +306,15 @@ class Audit:
             closed,
             factors,
             lambda v: "robot" if v in robot else None,
-            LATENTS,
+            latents_for(factors),
             caution=self._caution,
         )
         verdict, (body,) = Verdict(scene.problem), scene.problem.bodies
         if not _is_sure(verdict):
             return None
-        pivot = body.pose(verdict.state[scene.problem.columns[body]], closed.oriented(body.anchor))
+        pivot = body.pose(
+            verdict.peak.state[scene.problem.columns[body]], closed.oriented(body.anchor)
+        )
         state, newest = closed.smoother.state, next(reversed(poses))
         pose = se2.compose(pivot, se2.between(state[body.pivot], state[newest]))
         ring = (
@@ -248,13 +326,15 @@ class Audit:
         return Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
 
 
-def _is_far_from_peak(verdict: Verdict, beacon: Point, here: Array) -> bool:
+def _is_far_from(peak: Peak, here: Array) -> bool:
     """Outside the peak, and so far from it that a typical error differs by several sigmas."""
-    problem = verdict.problem
-    metres = np.array([here[0, 1] if problem.radii.size else 1.0, 1.0])  # Of each coordinate.
-    slope = np.median(np.linalg.norm(problem.jacobians(here)[0] / metres, axis=1))
-    places = problem.pose(problem.values(np.vstack([here, verdict.state])), beacon)[:, :2]
-    return bool(math.dist(*places) * slope > _APART and verdict.excludes(here)[0])
+    problem, (body,) = peak.problem, peak.problem.bodies
+    metres = np.array([here[0, 1] if body.polar else 1.0, 1.0])  # Of each coordinate.
+    slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, :2] / metres, axis=1))
+    places = body.pose(np.vstack([here, peak.state]), np.zeros(3))[:, :2]
+    # Its height and its offset let a beacon slide far without leaving its mode.
+    far = math.dist(*places) > max(_APART / slope, _SLIDE * metres[0] * bool(body.free))
+    return bool(far and peak.excludes(here)[0])
 
 
 def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
@@ -266,4 +346,8 @@ def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
 
 
 def _is_sure(verdict: Verdict) -> bool:
-    return verdict.unimodal and verdict.inliers > _AGREEING and verdict.gaussian
+    return (
+        verdict.unimodal
+        and verdict.peak.inliers > AGREEING
+        and (verdict.peak.gaussian or verdict.compact)
+    )

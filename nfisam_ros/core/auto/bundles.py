@@ -106,6 +106,15 @@ def thin_bundles(closed: Closed, bundles: Sequence[Bundle], count: int) -> list[
     return [factor for bundle in bundles for factor in chosen[bundle]]
 
 
+def stand_for(bundles: Iterable[Bundle], chosen: Collection[Factor]) -> dict[Factor, float]:
+    """For how many of its bundle's factors each chosen one stands."""
+    found, kept = dict[Factor, float](), set(chosen)
+    for bundle in bundles:
+        own = [factor for factor in bundle.factors if factor in kept]
+        found.update(dict.fromkeys(own, len(bundle.factors) / max(len(own), 1)))
+    return found
+
+
 def places(closed: Closed, factors: Sequence[Factor]) -> Array:
     """The (n, 4) places of each factor's first and last pose. For a range, those of its antenna."""
     state = closed.smoother.state

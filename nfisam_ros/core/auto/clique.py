@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from nfisam_ros.core.auto import rows
-from nfisam_ros.core.auto.bundles import Bundles, thin, thin_bundles
+from nfisam_ros.core.auto.bundles import Bundles, stand_for, thin, thin_bundles
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
 from nfisam_ros.core.auto.scene import island_parts, stage
@@ -110,8 +110,9 @@ class FlowClique:
         count = budget.factors if group.is_star else budget.tempered
         factors = factors or thin_bundles(closed, group.bundles, count)
         earlier = previous.problem.bodies if previous else ()
+        parts, others = island_parts(closed, group.root), stand_for(group.bundles, factors)
         self.scene = stage(
-            closed, factors, island_parts(closed, group.root), budget.latents, earlier=earlier
+            closed, factors, parts, budget.latents, earlier=earlier, stand_for=others
         )
         self.problem: Problem = self.scene.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
@@ -153,9 +154,8 @@ class FlowClique:
             return np.zeros((n, 0))
         if not refine and self._budget.flows:
             states = self.flow.sample(n + n // 10 + 10, rng)
-            # A flow's tails reach below a radius of zero, where there are no states.
-            outside = (states[:, self.problem.radii] <= 0).any(1)
-            return states[np.argsort(outside, kind="stable")[:n]]
+            # A flow's tails reach beyond the bounds, such as below a radius of zero.
+            return states[np.argsort(self.problem.outside(states), kind="stable")[:n]]
         states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
         if self._budget.flows:
@@ -169,7 +169,7 @@ class FlowClique:
         problem, rng = self.problem, np.random.default_rng([*self._seed, 1])
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
-        splines = splines[:0] if self.from_rings else splines
+        splines = problem.lifts if self.from_rings else splines
         kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
         if not kinds.any() and not self.from_rings:
             kinds = angle_kinds(self.rows[:, problem.angles])
@@ -181,6 +181,8 @@ class FlowClique:
 
             return SplitFlow(self.rows, kinds, part)
 
+        if self.from_rings and not self._budget.final:  # Its flow is never carried on.
+            return fit(0)
         flow, some = fit(0), self.rows[:: len(self.rows) // 500]
         ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
         self.trained = bool(self._budget.steps and ratios.var() / 2 > _GAP)

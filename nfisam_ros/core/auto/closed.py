@@ -11,7 +11,7 @@ from nfisam_ros.core.gaussian.archive import Archive
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 _GAUGE = 1e-8 * np.eye(3)
 
@@ -38,6 +38,10 @@ class Retired(Point):
     """Where a beacon was, before it was moved, reopened or forgotten."""
 
     __slots__ = ()
+
+
+class _RetiredRadio(Radio, Retired):
+    pass
 
 
 class Closed:
@@ -135,7 +139,8 @@ class Closed:
         smoother, state = self.smoother, self.smoother.state
         if point in state:
             old, gone = list(smoother.factors_of[point]), set(dropped)
-            alias = Retired(f"{point} (before step {self.step}, fit {smoother.refitted})")
+            name = f"{point} (before step {self.step}, fit {smoother.refitted})"
+            alias = _RetiredRadio(name, point.prior) if isinstance(point, Radio) else Retired(name)
             if new := [factor.renamed(point, alias) for factor in old if factor not in gone]:
                 self.place(alias, state[point], point)
                 self.archive.rename(point, alias)
@@ -166,7 +171,7 @@ class Closed:
         if variable is None or isinstance(variable, Pose):
             return np.zeros(3) if variable is None else state[variable]
         pose = state.linked(variable)
-        return se2.as_pose(state[variable], state[pose][2] if pose else 0.0)
+        return se2.as_pose(state[variable][:2], state[pose][2] if pose else 0.0)
 
     def _island(self, *, gauge: PosePrior | None = None, lone: bool = False) -> Island:
         self._made += 1

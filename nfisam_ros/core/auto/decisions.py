@@ -7,7 +7,6 @@ import numpy as np
 
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import by_kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.terms import GAUSSIAN, noise_of
 
@@ -63,12 +62,8 @@ class Decisions:
         return mixture
 
     def _strained(self) -> list[Factor]:
-        smoother, squares = self._closed.smoother, dict[Factor, float]()
-        smoother.solve()
-        for group in by_kind(self._trials):
-            values = np.array([smoother.state.values(factor.variables) for factor in group])
-            errors = group[0].errors(np.array([factor.parameters for factor in group]), values)
-            squares.update(zip(group, (errors**2).sum(1).tolist(), strict=True))
+        errors = self._closed.smoother.errors(self._trials)
+        squares = {factor: float(own @ own) for factor, own in errors.items()}
         strained = [factor for factor, square in squares.items() if square > _STRAINED]
         return sorted(strained, key=squares.__getitem__)[-_LOOKED_AT:]
 

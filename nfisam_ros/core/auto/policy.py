@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +13,12 @@ from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
 from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.gaussian.heights import Heights
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
@@ -39,7 +44,9 @@ class AutoPolicy(Policy):
         self.closed, self._journal = Closed(), Journal()
         self.bundles = Bundles(self.closed)
         self._admission = Admission(self.closed, self.bundles, self._journal, caution)
-        self._audit = Audit(self.closed, self.bundles, self._journal, caution)
+        self._mender = Mender(self.closed, self._journal, caution)
+        self._audit = Audit(self.closed, self.bundles, self._mender, self._journal, caution)
+        self._heights = Heights(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
@@ -51,6 +58,7 @@ class AutoPolicy(Policy):
         lost = None
         for step in steps.split(factors, self.closed.poses):
             if step.pose is not None and step.start is not None:
+                self._mender.admit(step.start)
                 self.closed.add_pose(step.pose, step.start)
             elif step.pose is not None:
                 self.closed.add_free_pose(step.pose, np.zeros(3))
@@ -58,7 +66,9 @@ class AutoPolicy(Policy):
                 self._admission.route(step.factors)
                 lost = self._review() or lost
                 self._admission.retry()
+                self._mender.review()
                 lost = self._close() or lost
+                self._heights.review()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._audit, self._window)
         flows = self._refit() if fit else 0
@@ -69,7 +79,9 @@ class AutoPolicy(Policy):
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
             self._admission.retry(now=True)
+            self._mender.review(now=True)
             self._close(everything=True)
+            self._heights.review(now=True)
             self.closed.smoother.converge()
         return self._report(started, before, self._refit(), None)
 
@@ -108,6 +120,26 @@ class AutoPolicy(Policy):
     def is_placed(self, pose: Pose) -> bool:
         return self.closed.islands[pose] is self.closed.map
 
+    def tune(self, noise: Noise) -> None:
+        self._posteriors.clear()
+        for bundle in self.bundles:
+            bundle.unsearched = len(bundle.factors)
+        held = (factor for bundle in self.bundles for factor in bundle.factors)
+        for factor in [*self.closed.smoother.factors(), *held]:
+            factor.tune(noise)
+        with self._journal.attempt("a refit with new noise"):
+            self.closed.smoother.converge(rounds=3, share=0.3)
+
+    def suspect(self, steps: Sequence[Odometry]) -> None:
+        self._posteriors.clear()
+        self._mender.suspect(steps)
+
+    def errors(self, factors: Sequence[Factor]) -> dict[Factor, float]:
+        smoother = self.closed.smoother
+        with smoother.reading():
+            found = smoother.errors([factor for factor in factors if factor in smoother])
+        return {factor: float(errors[0]) for factor, errors in found.items()}
+
     def failures(self) -> list[str]:
         return list(self._queries.warnings)
 
@@ -121,6 +153,7 @@ class AutoPolicy(Policy):
     def _close(self, *, everything: bool = False) -> Mode | None:
         """Search what is due, decide the mixtures that have become clear, and review them."""
         self._admission.search(everything=everything)
+        self._audit.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._admission.search()
         return self._review()
@@ -151,4 +184,6 @@ class AutoPolicy(Policy):
         self._queries = Journal()
         innovations, self._innovations = self._innovations, {}
         seconds, gaussians = time.perf_counter() - started, self.closed.smoother.refitted - before
-        return Report(self._journal.record(seconds, flows, gaussians), innovations, lost)
+        return replace(
+            self._journal.report(seconds, flows, gaussians), innovations=innovations, lost=lost
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
+from itertools import accumulate
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -18,7 +19,7 @@ from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
@@ -84,8 +85,8 @@ class AutoPosterior(Posterior):
         for start in range(0, len(held), 64):
             part = held[start : start + 64]
             mean, covariance, explained = self._moments(part)
-            for i, point in enumerate(part):
-                own = slice(2 * i, 2 * i + 2)
+            for point, own in zip(part, _spans(part), strict=True):
+                own = slice(own.start, own.start + 2)
                 modes: tuple[Mode, ...] = (Mode(1.0, mean[own], covariance[own, own].copy()),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
@@ -93,8 +94,9 @@ class AutoPosterior(Posterior):
         if drawn := [point for point in points if point not in found] + shaped:
             states, samples = self._summary([p for p in drawn if p in closed.smoother.state])
             for point in drawn:
-                groups = self._groups(point, states, samples[point])
-                modes = tuple(mode for mode, _ in modes_of(samples[point], groups))
+                places = samples[point][:, :2]
+                groups = self._groups(point, states, places)
+                modes = tuple(mode for mode, _ in modes_of(places, groups))
                 if len(modes) > 1 or point not in found:
                     own_doubt = closed.islands[point].lone or point in found
                     found[point] = Beacon(False, modes, advice(modes) if own_doubt else _WAITING)
@@ -151,6 +153,28 @@ class AutoPosterior(Posterior):
     def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
         return self._moments(variables)[:2]
 
+    @_query
+    def extras(self) -> dict[Point, tuple[Array, Array]]:
+        radios = [v for v in self._closed.islands if isinstance(v, Radio)]
+        held = [
+            v for v in radios if v in self._closed.smoother.state and not isinstance(v, Retired)
+        ]
+        found: dict[Point, tuple[Array, Array]] = {}
+        for start in range(0, len(held), 32):
+            part = held[start : start + 32]
+            mean, covariance, _ = self._linear_moments(part)
+            sigmas = np.sqrt(covariance.diagonal())
+            found.update(
+                (v, (mean[own][2:], sigmas[own][2:]))
+                for v, own in zip(part, _spans(part), strict=True)
+            )
+        for clique in self._cliques:
+            for body, at in clique.problem.columns.items():
+                if isinstance(body.pivot, Radio) and body.lone:
+                    rows = body.extras(clique.rows[:, at])
+                    found[body.pivot] = rows.mean(0), rows.std(0)
+        return found
+
     def associations(self) -> list[tuple[Factor, Array]]:
         found = list(self._decided)
         for clique in self._cliques:
@@ -176,6 +200,8 @@ class AutoPosterior(Posterior):
         factors += [f for c in self._cliques for bundle in c.group.bundles for f in bundle.factors]
         if len(factors) > _SMALL or not all(factor.reusable for factor in factors):
             return []
+        if any(variable.extras for variable in samples):  # Their priors are no factors.
+            return []
         for body in (body for clique in self._cliques for body in clique.problem.bodies):
             if body.reach < np.inf:
                 centre = samples[body.anchor][:, :2].mean(0) if body.anchor else np.zeros(2)
@@ -189,7 +215,7 @@ class AutoPosterior(Posterior):
             values = self._mirrored_draws(variables)
             rows = np.hstack([values[variable] for variable in variables])
             headings = np.concatenate(
-                [np.arange(v.dim) == 2 if v.in_plane else [False] * v.dim for v in variables]
+                [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]
             )
             rows[:, headings] = mean[headings] + se2.wrap(rows[:, headings] - mean[headings])
             mean, covariance = rows.mean(0), np.cov(rows.T)
@@ -260,7 +286,7 @@ class AutoPosterior(Posterior):
         body = clique.problem.bodies[clique.frontals.index(point)]
         if not body.polar or self._closed.islands[cast(Variable, body.anchor)] in self._floating:
             return plane_groups(samples, arcs=True)
-        groups = ring_groups(*states[clique][:, clique.problem.columns[body]].T)
+        groups = ring_groups(*body.place(states[clique][:, clique.problem.columns[body]]).T)
         if clique.from_rings and len(self._messages) < 2:
             return groups
         return [rows[own] for rows in groups for own in plane_groups(samples[rows], arcs=False)]
@@ -274,7 +300,9 @@ class AutoPosterior(Posterior):
         chain = closed.poses if self._turns else ()
         needed = [v for v in [*variables, *ends, *chain] if v and v in state]
         needed = list(
-            dict.fromkeys([*needed, *filter(None, (state.linked(v) for v in needed if v.dim == 2))])
+            dict.fromkeys(
+                [*needed, *filter(None, (state.linked(v) for v in needed if isinstance(v, Point)))]
+            )
         )
         path = [clique.density.frontal for clique in closed.smoother.tree.top_down(needed)]
         columns = np.unique(
@@ -312,7 +340,7 @@ class AutoPosterior(Posterior):
     ) -> dict[object, Array]:
         """Hang each body on its anchor, and carry its island along. Returns the islands' frames."""
         closed, frames = self._closed, dict[object, Array]()
-        lone: dict[Variable, Array] = {}
+        lone, hung = dict[Variable, Array](), dict[Variable, Array]()
 
         def oriented(variable: Variable | None, n: int) -> Array:
             if variable is None or variable in lone:
@@ -333,13 +361,20 @@ class AutoPosterior(Posterior):
                 )
                 if island.lone:
                     lone[body.pivot] = pose
+                    hung[body.pivot] = np.hstack([pose[:, :2], body.extras(own[:, at])])
                 else:
                     frames[island] = se2.compose(pose, se2.inverse(oriented(body.pivot, len(own))))
         for variable, rows in samples.items():
             if (frame := frames.get(closed.islands.get(variable))) is not None:
                 samples[variable] = variable.moved(frame, rows)
-        samples.update({point: pose[:, :2] for point, pose in lone.items()})
+        samples.update(hung)
         return frames
+
+
+def _spans(variables: Sequence[Variable]) -> list[slice]:
+    """Where each variable is among their joined values."""
+    ends = accumulate(variable.dim for variable in variables)
+    return [slice(end - v.dim, end) for v, end in zip(variables, ends, strict=True)]
 
 
 def _given(noise: Array) -> Draw:

@@ -12,6 +12,7 @@ from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
 from nfisam_ros.core.sampling.verdict import ELSEWHERE
+from nfisam_ros.core.variables import Pose
 
 MISFIT = 3.5  # Sigmas of a prediction beyond which a factor does not fit.
 _TOGETHER = 64  # Factors that share one joint covariance.
@@ -97,13 +98,13 @@ def _steps(group: list[Factor], values: Array, blocks: Array) -> Array:
     if not variables[0].in_plane or not all(factor.is_relative() for factor in group):
         return steps
     shifted, turned = steps.copy(), steps.copy()
-    turn, at = steps[..., 2:3] * (variables[0].dim == 3), 0
+    turn, at = steps[..., 2:3] * isinstance(variables[0], Pose), 0
     for variable in variables:
         if variable.in_plane:
             lever = se2.perpendicular(values[:, at : at + 2] - values[:, :2])[:, None]
             shifted[..., at : at + 2] -= steps[..., :2]
             turned[..., at : at + 2] -= steps[..., :2] + turn * lever
-            turned[..., at + 2 : at + variable.dim] -= turn
+            turned[..., at + 2 : at + variable.dim - variable.extras] -= turn
         at += variable.dim
     # A range is blind to the robot's heading, so the tighter of the two frames counts.
     tighter = (turned**2).sum((1, 2)) < (shifted**2).sum((1, 2))

@@ -8,9 +8,10 @@ import numpy as np
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import combine
 from nfisam_ros.core.sampling.moves import Mover
-from nfisam_ros.core.sampling.problem import Body, Problem
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring, search
 from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import effective_share, resample, truncated

@@ -4,7 +4,7 @@ The Gaussian cliques enter through the *latents*: the directions of their noise 
 factors most. What the other directions add is counted as noise of those factors.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +16,12 @@ from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.problem import Body, Latents, Problem
+from nfisam_ros.core.sampling.bodies import Body, Latents
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Point, Pose, Variable
 
+SEARCHED = 96  # A search uses at most so many factors, well spread. Leaving some out is safe.
+_LATENTS, _MOST_LATENTS = 16, 40  # Of a search.
 _UNSEEN = 0.003  # Latents are added until what is left is this share of an error's variance.
 _SPARE = 8  # Random directions beyond the latents, to find those and to measure what is left.
 _FAINT = 1e-4  # How strongly the poses in between are seen, as a share of the strongest.
@@ -59,6 +62,12 @@ def island_parts(closed: Closed, root: Hashable) -> Parts:
     return part
 
 
+def latents_for(factors: Sequence[Factor]) -> int:
+    """How many latents a search of these factors gets: more for each calibration."""
+    used = {v for factor in factors for v in factor.variables if v.extras or not v.in_plane}
+    return min(_LATENTS + 2 * len(used), _MOST_LATENTS)
+
+
 def stage(
     closed: Closed,
     factors: Sequence[Factor],
@@ -67,18 +76,25 @@ def stage(
     *,
     caution: float = 1.0,
     earlier: Sequence[Body] = (),
+    stand_for: Mapping[Factor, float] | None = None,
 ) -> Scene:
-    """With at most `most` latents. `caution` scales the doubt in the poses and the beacons."""
+    """With at most `most` latents. `caution` scales the Gaussian cliques' doubt.
+
+    If the factors are a choice of more, each one is said to `stand_for` so many.
+    """
     smoother = closed.smoother
     used = list(dict.fromkeys(v for factor in factors for v in factor.variables))
     fixed = _at_their_means(closed, [v for v in used if not v.in_plane or parts(v) != v], most // 3)
     variables = list(fixed.index)
     placed = (v for v in dict.fromkeys([*used, *variables]) if v.in_plane)
     part_of = {v: part for v in placed if (part := parts(v)) is not None}
-    vectors = {v: smoother.state[v] for v in used if not v.in_plane}
+    vectors = {
+        v: smoother.state[v] for v in used if v in fixed.index and (v.extras or not v.in_plane)
+    }
     problem = Problem(factors, proposals.span(factors, part_of, vectors, earlier), fixed)
     if any(np.isnan(body.reach) for body in problem.bodies):
         problem = Problem(factors, proposals.with_reaches(problem), fixed)
+    problem.terms.stand_for(stand_for or {})
     origin = smoother.state.values(variables)
     if not most or not variables:
         nothing = np.zeros((0, len(origin)))
@@ -120,12 +136,13 @@ def _at_their_means(closed: Closed, used: list[Variable], room: int) -> Latents:
         while above and above not in index:
             above = state.linked(above) if state.born[above] > oldest else None
         parents.append(index[above] if above else -1)
-    means = np.zeros((len(variables), 3))
-    means[_held(variables)] = state.values(variables)
+    held = _held(variables)
+    means = np.zeros(held.shape)
+    means[held] = state.values(variables)
     for i, variable in enumerate(variables):
         if isinstance(variable, Point) and parents[i] >= 0:
             means[i, 2] = means[parents[i], 2]
-    return Latents(index, means, np.zeros((len(variables), 3, 0)), parents, whole=bool(between))
+    return Latents(index, means, np.zeros((*held.shape, 0)), parents, whole=bool(between))
 
 
 def _between(state: State, variables: list[Variable], room: int) -> list[Variable]:
@@ -142,8 +159,10 @@ def _between(state: State, variables: list[Variable], room: int) -> list[Variabl
 
 
 def _held(variables: Sequence[Variable]) -> np.ndarray:
-    """Which of each variable's three columns it has."""
-    return np.arange(3) < np.array([variable.dim for variable in variables], int)[:, None]
+    """Which of the latents' columns each variable has."""
+    counts = np.array([(v.dim - v.extras, v.extras) for v in variables], int).reshape(-1, 2)
+    extras = np.arange(counts[:, 1].max(initial=0))
+    return np.hstack([np.arange(3) < counts[:, :1], extras < counts[:, 1:]])
 
 
 class _View:
@@ -154,15 +173,17 @@ class _View:
         self._held, self._parents = _held(variables), np.array(fixed.parents)
         self._placed = np.array([variable.in_plane for variable in variables])
         self._follows = self._placed & ~self._held[:, 2] & (self._parents >= 0)
-        self._scales = np.where(self._placed, caution, 1.0)[:, None, None]
-        # Each column of the problem's values, as a row of the (variables * 3) columns here.
-        self._rows = np.full(problem.width, -1)
-        for variable, start in problem.starts.items():
-            if variable in fixed.index:
-                at = 3 * fixed.index[variable]
-                self._rows[start : start + variable.dim] = range(at, at + variable.dim)
+        self._caution = caution
+        # Each column of the problem's values, as one of the latents' columns, counted through.
+        self._rows, own = np.full(problem.width, -1), np.flatnonzero(self._held)
+        ends = np.cumsum([variable.dim for variable in variables])
+        for variable, end in zip(variables, ends.tolist(), strict=True):
+            if variable in problem.places:
+                self._rows[problem.places[variable]] = own[end - variable.dim : end]
         self._references = self._choose_references()
-        self._relative = relative_rows(fixed.means[self._references], fixed.means[:, :2])
+        self._relative = np.zeros((*self._held.shape, self._held.shape[1]))
+        references = fixed.means[self._references, :3]
+        self._relative[:, :3, :3] = relative_rows(references, fixed.means[:, :2])
         self._relative[self._references < 0] = 0.0
         self._squares, self._gains = self._probe()
 
@@ -174,18 +195,18 @@ class _View:
             mix[np.arange(len(active)), active] = 1.0
         else:
             mix[:, active] = np.random.default_rng(0).standard_normal((count, len(active)))
-        rows = mix.reshape(len(mix), -1, 3) * self._gains * self._scales[..., 0]
+        rows = mix.reshape(-1, *self._gains.shape) * self._gains * self._caution
         pulled = np.einsum("cvi,vij->cvj", rows, self._relative)
         for reference in np.unique(self._references[self._references >= 0]):
             rows[:, reference] += pulled[:, self._references == reference].sum(1)
         return rows[:, self._held]
 
     def spread(self, deviations: Array) -> Array:
-        """Deviations of the joined variables as (variables, 3, n) loads."""
+        """Deviations of the joined variables as (variables, columns, n) loads."""
         loads = np.zeros((*self._held.shape, deviations.shape[1]))
         loads[self._held] = deviations
         loads[self._follows, 2] = loads[self._parents[self._follows], 2]
-        return loads * self._scales
+        return loads * self._caution
 
     def principal(self, loads: Array, most: int) -> tuple[Array, int]:
         """The turn that sorts these directions by how much they are seen, and how many count."""
@@ -231,7 +252,7 @@ class _View:
         return references
 
     def _probe(self) -> tuple[Array, Array]:
-        """The mean square of each entry of slope, and the (variables, 3) root of their sums."""
+        """The mean square of each entry of slope, and the root of their sum for each column."""
         problem = self._problem
         states = np.zeros((_PROBES, problem.size))
         proposals.draw(problem, states, problem.bodies, np.random.default_rng(0))
@@ -252,7 +273,7 @@ class _View:
                 nodes[problem.starts[body.anchor] // 3] += pull * np.array([1.0, 1.0, swing])
         flat = np.zeros(self._held.size + 1)
         flat[self._rows] = sums
-        gains = flat[:-1].reshape(-1, 3)
+        gains = flat[:-1].reshape(self._held.shape)
         for variable, i in self._fixed.index.items():
             if self._follows[i] and variable in problem.starts:
                 gains[self._parents[i], 2] += sums[problem.starts[variable] + 2]

@@ -106,6 +106,7 @@ def _anchors(closed: Closed, poses: list[Pose]) -> list[Variable]:
     heard = Counter(v for f in factors for v in f.variables if not isinstance(v, Pose))
     anchors = [variable for variable, _ in heard.most_common(_MOST_ANCHORS)]
     centre = smoother.state[poses[len(poses) // 2]][:2]
-    others = [v for v in closed.islands[poses[0]].members if type(v) is Point and v not in heard]
-    others.sort(key=lambda beacon: float(np.hypot(*(smoother.state[beacon] - centre))))
+    points = (v for v in closed.islands[poses[0]].members if isinstance(v, Point))
+    others = [v for v in points if not isinstance(v, Retired) and v not in heard]
+    others.sort(key=lambda beacon: float(np.hypot(*(smoother.state[beacon][:2] - centre))))
     return anchors + others[: max(0, 4 - len(anchors))]

@@ -2,9 +2,10 @@
 
 from nfisam_ros.core.factors.base import Factor, Values
 from nfisam_ros.core.factors.bearing import Bearing
+from nfisam_ros.core.factors.distance import Distance
 from nfisam_ros.core.factors.mixture import Mixture
 from nfisam_ros.core.factors.poses import PointPrior, PosePrior, RelativePose
-from nfisam_ros.core.factors.ranges import AmbiguousRange, Distance, Range
+from nfisam_ros.core.factors.ranges import AmbiguousRange, Range
 
 __all__ = [
     "AmbiguousRange",

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from nfisam_ros.core.factors.noise import Noise
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
@@ -184,6 +185,9 @@ class Factor(ABC):
         `new` sees the pose `old` at `seen`, give or take `doubt` metres.
         """
         return None
+
+    def tune(self, noise: Noise) -> None:  # noqa: B027
+        """Take on what has been learnt of the noise, if it is a real sensor's reading."""
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:
         """Simulate the measurement at n rows of the variables, as its difference from the real one.

@@ -13,8 +13,12 @@ import numpy as np
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array, Indices
 
-# Columns of a range's parameters. Each candidate beacon then adds its weight and its height.
-METRES, SIGMA, OUTLIERS, ANTENNA, CANDIDATES = 0, 1, 2, 3, 5
+# Columns of a range's parameters. Each of COUNT candidates, which have DIM values each, then adds
+# its weight and its height. A track may follow, with a row of four for each of the DELAYS
+# and one for the odometry's step from the pose: see `Echo`.
+METRES, SIGMA, OUTLIERS, ANTENNA, SHARE, COUNT, DIM, CANDIDATES = 0, 1, 2, 3, 5, 6, 7, 8
+DELAYS = np.array([0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0])  # Seconds.
+LEAST_TURN_GAIN = 0.1  # It keeps the errors finite where true over read turn passes zero.
 
 
 def linearize(
@@ -40,41 +44,96 @@ def ranges(
     entry: int,
 ) -> None:
     """`AmbiguousRange`, and so `Range`."""
-    width, count = columns.shape[1], (parameters.shape[1] - CANDIDATES) // 2
-    calibrated = width > 3 + 2 * count
+    width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
+    own, track = 3 + dim * count, CANDIDATES + 2 * count  # Where the calibrations start.
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
         for f in range(len(parameters)):
             pose, gain = columns[f, 0], 1 / parameters[f, SIGMA]
             ahead, left = parameters[f, ANTENNA], parameters[f, ANTENNA + 1]
-            if pose != turned and (ahead != 0 or left != 0):
-                turned, cos, sin = (
-                    pose,
-                    math.cos(values[s, pose + 2]),
-                    math.sin(values[s, pose + 2]),
-                )
+            back_x = back_y = by_x = by_y = later_x = later_y = turn_x = turn_y = 0.0
+            x = y = free = stretch = 0.0
+            if width > own + 3:
+                delay, stretch = values[s, columns[f, own + 5]], 1 / values[s, columns[f, own + 6]]
+                back_x, later_x = _on_track(parameters, f, track, delay)
+                back_y, later_y = _on_track(parameters, f, track + 1, delay)
+                by_x, turn_x = _on_track(parameters, f, track + 2, delay)
+                by_y, turn_y = _on_track(parameters, f, track + 3, delay)
+                free = math.sqrt(parameters[f, -2] ** 2 + parameters[f, -1] ** 2)
+                x, y = free * values[s, columns[f, own + 3]], free * values[s, columns[f, own + 4]]
+                back_x, back_y = back_x + parameters[f, -4], back_y + parameters[f, -3]
+                ahead += stretch * back_x - parameters[f, -4] + by_x * x - by_y * y
+                left += stretch * back_y - parameters[f, -3] + by_y * x + by_x * y
+            if pose != turned and (ahead != 0 or left != 0 or width > own + 3):
+                heading = values[s, pose + 2]
+                turned, cos, sin = pose, math.cos(heading), math.sin(heading)
             lever_x, lever_y = cos * ahead - sin * left, sin * ahead + cos * left
-            scale = values[s, columns[f, width - 3]] if calibrated else 1.0
-            offset = values[s, columns[f, width - 2]] if calibrated else 0.0
+            scale = values[s, columns[f, own]] if width > own else 1.0
+            offset = values[s, columns[f, own + 1]] if width > own else 0.0
             for c in range(count):
-                beacon = columns[f, 3 + 2 * c]
-                dx = values[s, beacon] - values[s, pose] - lever_x
-                dy = values[s, beacon + 1] - values[s, pose + 1] - lever_y
+                first = 3 + dim * c
+                dx = values[s, columns[f, first]] - values[s, pose] - lever_x
+                dy = values[s, columns[f, first + 1]] - values[s, pose + 1] - lever_y
                 height = parameters[f, CANDIDATES + 2 * c + 1]
-                distance = math.sqrt(dx * dx + dy * dy + height * height + 1e-18)
-                at = f * count + c
-                errors[s, row + at] = (scale * distance + offset - parameters[f, METRES]) * gain
+                square, give, bias = dx * dx + dy * dy + height * height + 1e-18, 1.0, offset
+                if dim > 2:
+                    square += values[s, columns[f, first + 2]]
+                    bias += values[s, columns[f, first + 3]]
+                    root = math.sqrt(square * square + parameters[f, SIGMA] ** 4)
+                    square = (square + root) / 2 + 1e-18
+                    give = square / root
+                distance, at = math.sqrt(square), f * count + c
+                along = scale * give / distance
+                by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
+                lobe_cos = lobe_sin = 0.0
+                if width > own + 3:
+                    facing_x, facing_y = cos * by_x - sin * by_y, sin * by_x + cos * by_y
+                    p, q = values[s, columns[f, own + 9]], values[s, columns[f, own + 10]]
+                    a, b = dx * facing_x + dy * facing_y, dy * facing_x - dx * facing_y
+                    level = dx * dx + dy * dy + parameters[f, SIGMA] ** 2
+                    lobe_cos, lobe_sin = (a * a - b * b) / level, 2 * a * b / level
+                    lobes = p * lobe_cos + q * lobe_sin
+                    by_a, by_b = 2 * (p * a + q * b) / level, 2 * (q * a - p * b) / level
+                    by_dx += by_a * facing_x - by_b * facing_y - 2 * lobes * dx / level
+                    by_dy += by_a * facing_y + by_b * facing_x - 2 * lobes * dy / level
+                    bias, by_turn = bias + lobes, by_a * b - by_b * a
+                    a, b = cos * dx + sin * dy, cos * dy - sin * dx
+                    by_delay = by_a * (a * turn_x + b * turn_y) + by_b * (b * turn_x - a * turn_y)
+                errors[s, row + at] = (scale * distance + bias - parameters[f, METRES]) * gain
                 if not slopes.shape[1]:
                     continue
-                at, along = entry + at * width, scale * gain / distance
-                if count > 1:
-                    slopes[s, at : at + width] = 0.0
-                slopes[s, at], slopes[s, at + 1] = -along * dx, -along * dy
-                slopes[s, at + 2] = along * (dx * lever_y - dy * lever_x)
-                slopes[s, at + 3 + 2 * c], slopes[s, at + 4 + 2 * c] = along * dx, along * dy
-                if calibrated:
-                    at += width - 3
-                    slopes[s, at], slopes[s, at + 1], slopes[s, at + 2] = distance * gain, gain, 0.0
+                at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
+                slopes[s, at : at + width] = 0.0
+                slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
+                slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
+                slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
+                if dim > 2:
+                    slopes[s, at + first + 2], slopes[s, at + first + 3] = gain * along / 2, gain
+                at += own
+                if width > own:
+                    slopes[s, at], slopes[s, at + 1] = distance * gain, gain
+                if width > own + 3:
+                    u, v = -cos * by_dx - sin * by_dy, sin * by_dx - cos * by_dy
+                    slopes[s, at + 3] = free * (u * by_x + v * by_y)
+                    slopes[s, at + 4] = free * (v * by_x - u * by_y)
+                    slopes[s, at + 5] = (
+                        u * (stretch * later_x + turn_x * x - turn_y * y)
+                        + v * (stretch * later_y + turn_y * x + turn_x * y)
+                        + gain * by_delay
+                    )
+                    slopes[s, at + 6] = -stretch * stretch * (u * back_x + v * back_y)
+                    slopes[s, at + 9], slopes[s, at + 10] = gain * lobe_cos, gain * lobe_sin
+
+
+@kernel
+def _on_track(parameters: Array, f: int, column: int, delay: float) -> tuple[float, float]:
+    """One column of a track at a delay, and its slope there."""
+    knot = 0
+    while knot < len(DELAYS) - 2 and delay > DELAYS[knot + 1]:
+        knot += 1
+    at = column + 4 * knot
+    slope = (parameters[f, at + 4] - parameters[f, at]) / (DELAYS[knot + 1] - DELAYS[knot])
+    return parameters[f, at] + (delay - DELAYS[knot]) * slope, slope
 
 
 @kernel
@@ -121,6 +180,13 @@ def relative_poses(
         for f in range(len(parameters)):
             a, b, seconds = columns[f, 0], columns[f, 3], parameters[f, 12]
             drift = values[s, columns[f, 8]] * seconds if width > 6 else 0.0
+            scale, gain, to_read = 1.0, 1.0, 1.0
+            if width > 9:
+                gain = values[s, columns[f, 10]]
+                to_read = 1 / math.sqrt(gain * gain + LEAST_TURN_GAIN**2)
+                scale = values[s, columns[f, 9]]
+                drift += (1 - gain) * parameters[f, 2]
+                drift += values[s, columns[f, 11]] * parameters[f, 0]
             # The step that was measured and the mismatch, both in the frame of the step's end.
             turn = parameters[f, 2] - drift
             cos, sin = math.cos(turn + drift / 2), math.sin(turn + drift / 2)
@@ -128,7 +194,8 @@ def relative_poses(
             step_y = cos * parameters[f, 1] - sin * parameters[f, 0]
             cos, sin = math.cos(values[s, a + 2] + turn), math.sin(values[s, a + 2] + turn)
             dx, dy = values[s, b] - values[s, a], values[s, b + 1] - values[s, a + 1]
-            x, y = cos * dx + sin * dy - step_x, cos * dy - sin * dx - step_y
+            dx, dy = cos * dx + sin * dy, cos * dy - sin * dx
+            x, y = scale * dx - step_x, scale * dy - step_y
             half = values[s, b + 2] - values[s, a + 2] - turn
             half = half / 2 - math.pi * math.floor(half / (2 * math.pi) + 0.5)
             k, bend = 1 - half * half / 3, -half / 3
@@ -137,14 +204,14 @@ def relative_poses(
                 bend = (k - k * k - half * half) / (2 * half)
             for r in range(3):
                 u, v = parameters[f, 3 + 3 * r], parameters[f, 4 + 3 * r]
-                w = parameters[f, 5 + 3 * r]
+                w = parameters[f, 5 + 3 * r] * to_read
                 by_x, by_y = u * k - v * half, u * half + v * k
                 errors[s, row + 3 * f + r] = by_x * x + by_y * y + 2 * w * half
                 if not slopes.shape[1]:
                     continue
                 at = entry + (3 * f + r) * width
                 by_turn = u * (bend * x + y / 2) + v * (bend * y - x / 2) + w
-                along, across = by_x * cos - by_y * sin, by_x * sin + by_y * cos
+                along, across = scale * (by_x * cos - by_y * sin), scale * (by_x * sin + by_y * cos)
                 slopes[s, at], slopes[s, at + 1] = -along, -across
                 slopes[s, at + 2] = by_x * (y + step_y) - by_y * (x + step_x) - by_turn
                 slopes[s, at + 3], slopes[s, at + 4], slopes[s, at + 5] = along, across, by_turn
@@ -152,3 +219,9 @@ def relative_poses(
                     swing = by_y * (x + step_x / 2) - by_x * (y + step_y / 2) + by_turn
                     slopes[s, at + 6], slopes[s, at + 7] = 0.0, 0.0
                     slopes[s, at + 8] = seconds * swing
+                    if width > 9:
+                        slopes[s, at + 9] = by_x * dx + by_y * dy
+                        slopes[s, at + 10] = (
+                            -parameters[f, 2] * swing - 2 * w * half * gain * to_read**2
+                        )
+                        slopes[s, at + 11] = parameters[f, 0] * swing

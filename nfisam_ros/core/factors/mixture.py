@@ -136,7 +136,7 @@ def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
         return cast(Factor, factors[0])
     if not isinstance(mixture, AmbiguousRange):
         return Mixture(factors, weights)
-    return AmbiguousRange(
+    fewer = AmbiguousRange(
         mixture.pose,
         [mixture.beacons[i] for i in chosen],
         mixture.metres,
@@ -147,3 +147,5 @@ def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
         outliers=mixture.outliers,
         calibration=mixture.calibration,
     )
+    fewer.heard(mixture.echo)
+    return fewer

@@ -1,10 +1,11 @@
-"""The noise of a range.
+"""The noise of the sensors.
 
-The error, in sigmas, is Gaussian except for a share `outliers`. That share follows a two-piece
-Cauchy density whose long side is the longer one, because a blocked path reads long.
+A range's error, in sigmas, is Gaussian except for a share `outliers`. That share follows a
+two-piece Cauchy density whose long side is the longer one, because a blocked path reads long.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from nfisam_ros.core.geometry import Array
 SHORT_TAIL, LONG_TAIL = 3.0, 12.0
 _TAIL_PEAK = 2 / (math.pi * (SHORT_TAIL + LONG_TAIL))
 _GAUSSIAN_PEAK = 1 / math.sqrt(2 * math.pi)
+
+
+class Noise(NamedTuple):
+    """What has been learnt of a robot's sensors."""
+
+    range_sigma: float  # Metres.
+    persistence: float  # Seconds: the integral of the range errors' autocorrelation, both ways.
+    position: float = 1.0  # Factors on the odometry's stated sigmas.
+    heading: float = 1.0
 
 
 @kernel

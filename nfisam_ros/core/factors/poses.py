@@ -1,5 +1,7 @@
 """Factors with Gaussian noise that place a variable by themselves: priors and relative poses."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,7 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Values, expect
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
+from nfisam_ros.core.variables import Calibration, Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
 
 
@@ -57,19 +59,22 @@ class PointPrior(_GaussianFactor):
 
     rigid = True
 
-    def __init__(self, point: Point | Calibration, mean: ArrayLike, covariance: ArrayLike) -> None:
-        if not isinstance(point, Calibration):
+    def __init__(self, point: Point | Vector, mean: ArrayLike, covariance: ArrayLike) -> None:
+        if not isinstance(point, Vector):
             expect(point, Point)
         self.variables = (point,)
-        self._set_noise(mean, covariance, point.dim)
+        self._set_noise(mean, covariance, point.dim - point.extras)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        return _whiten(parameters, values - parameters[:, : values.shape[1]])
+        dim = math.isqrt(parameters.shape[1])
+        return _whiten(parameters, values[:, :dim] - parameters[:, :dim])
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        return cls.errors(parameters, values), _whitening(parameters, values.shape[1])
+        errors = cls.errors(parameters, values)
+        dim = errors.shape[1]
+        return errors, _whitening(parameters, dim) @ np.eye(dim, values.shape[1])
 
     def can_sample(self, target: Variable) -> bool:
         return True
@@ -132,17 +137,30 @@ class RelativePose(_GaussianFactor):
         self._set_noise(motion, covariance, 3, seconds)
 
     @staticmethod
-    def _motion(parameters: Array, drift: Array) -> Array:
-        """The measured motion with the drift taken out. The chord turns by half of it."""
-        turn = drift * parameters[..., 12]
+    def _motion(parameters: Array, terms: Array) -> Array:
+        """The measured motion, with the turn corrected by the calibrations' joined `terms`.
+
+        The chord turns by half of that correction.
+        """
+        if not terms.shape[-1]:
+            return parameters[..., :3]
+        turn = terms[..., 2] * parameters[..., 12]
+        if terms.shape[-1] > 3:
+            turn = turn + (1 - terms[..., 4]) * parameters[..., 2]
+            turn = turn + terms[..., 5] * parameters[..., 0]
         return se2.as_pose(se2.rotate(-turn / 2, parameters[..., :2]), parameters[..., 2] - turn)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        drifts = values.shape[1] > 6
-        motion = RelativePose._motion(parameters, values[:, 8]) if drifts else parameters[:, :3]
-        mismatch = se2.between(motion, se2.between(values[:, :3], values[:, 3:6]))
-        return _whiten(parameters, se2.log(mismatch))
+        step = se2.between(values[:, :3], values[:, 3:6])
+        if values.shape[1] > 9:
+            step[:, :2] *= values[:, 9:10]
+        mismatch = se2.between(RelativePose._motion(parameters, values[:, 6:]), step)
+        twist = se2.log(mismatch)
+        if values.shape[1] > 9:
+            # The noise is on what is read. Else smaller scales would shrink it, and fit better.
+            twist[:, 2] /= np.hypot(values[:, 10], kernels.LEAST_TURN_GAIN)
+        return _whiten(parameters, twist)
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
@@ -152,10 +170,14 @@ class RelativePose(_GaussianFactor):
         return isinstance(target, Pose)
 
     def motion(self, values: Values) -> Array:
-        """The measured motion, corrected by the calibration in `values` if the factor has one."""
+        """The measured motion, corrected by the factor's calibrations in `values`."""
         if len(self.variables) == 2:
             return self.measurement
-        return self._motion(self.parameters, values[self.variables[2]][..., 2])
+        terms = np.concatenate([values[v] for v in self.variables[2:]], -1)
+        motion = self._motion(self.parameters, terms)
+        if terms.shape[-1] > 3:
+            motion[..., :2] /= terms[..., 3:4]
+        return motion
 
     def sample(self, target: Variable, values: Values, n: int, rng: np.random.Generator) -> Array:
         first, second = self.variables[:2]

@@ -1,24 +1,56 @@
-"""Ranges: from a pose to one beacon or to one of several, and between any two variables."""
+"""Ranges from a pose to one beacon or to one of several."""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Ring, Values, expect
-from nfisam_ros.core.factors.kernels import ANTENNA, CANDIDATES, METRES, OUTLIERS, SIGMA
-from nfisam_ros.core.factors.noise import draw_excess, range_noises
+from nfisam_ros.core.factors.distance import CENTRE, check_range, on_ring
+from nfisam_ros.core.factors.kernels import (
+    ANTENNA,
+    CANDIDATES,
+    COUNT,
+    DELAYS,
+    DIM,
+    METRES,
+    OUTLIERS,
+    SHARE,
+    SIGMA,
+)
+from nfisam_ros.core.factors.noise import Noise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
+from nfisam_ros.core.variables import (
+    AntennaCalibration,
+    AntennaPattern,
+    Calibration,
+    OdometryCalibration,
+    Point,
+    Pose,
+    Radio,
+    Variable,
+)
 from nfisam_ros.errors import InputError
 
 # Outliers do not integrate under a flat prior, so a beacon's prior is this many ranges wide.
 _REACH = 2.0
-_CENTRE = np.zeros(2)
+
+
+class Echo(NamedTuple):
+    """How a real radio's range came about."""
+
+    calibrations: tuple[AntennaCalibration, OdometryCalibration, AntennaPattern]
+    # For each of the `DELAYS`: the antenna's shift back to where it was then, and the cosine and
+    # sine of the robot's heading there. A last row holds the odometry's step from the pose to the
+    # range, and a unit vector, or zeros if the antenna's place is stated. All in the pose's frame.
+    track: Array
+    gap: float  # Seconds since the beacon's range before.
+    own_sigma: float  # Metres of noise besides the radio's.
+    learnt: bool  # Whether the radio's noise is to be added, or is part of `own_sigma`.
 
 
 class AmbiguousRange(Factor):
@@ -52,7 +84,7 @@ class AmbiguousRange(Factor):
             raise InputError(f"a range from {pose} needs distinct beacons and one weight for each")
         if len(antenna) != 2:
             raise InputError(f"the antenna of a range from {pose} needs x and y")
-        _check(pose, sigma, outliers, metres, *weights, *antenna, *heights)
+        check_range(pose, sigma, outliers, metres, *weights, *antenna, *heights)
         if min(weights) < 0 or sum(weights) <= 0:
             raise InputError(f"a range from {pose} needs positive weights")
         self.pose, self.calibration = pose, calibration
@@ -62,7 +94,9 @@ class AmbiguousRange(Factor):
         pairs = [
             x for pair in zip(weights, heights, strict=True) for x in (pair[0] / total, pair[1])
         ]
-        self.parameters = np.array([metres, sigma, outliers, *antenna, *pairs], float)
+        shape = len(beacons), beacons[0].dim
+        self.parameters = np.array([metres, sigma, outliers, *antenna, 1, *shape, *pairs], float)
+        self.echo: Echo | None = None
         self.measurement = self.parameters[:1]
         self.log_normalizer = -math.log(sigma)
         self.length = max(abs(self.metres), 10 * self.sigma)
@@ -71,27 +105,48 @@ class AmbiguousRange(Factor):
     @property
     def beacons(self) -> tuple[Point, ...]:
         """The candidates."""
-        end = None if self.calibration is None else -1
-        return cast("tuple[Point, ...]", self.variables[1:end])
+        return cast("tuple[Point, ...]", self.variables[1 : 1 + int(self.parameters[COUNT])])
 
     @property
     def antenna(self) -> Array:
         """The antenna in the pose's frame."""
-        return self.parameters[ANTENNA:CANDIDATES]
+        return self.parameters[ANTENNA:SHARE]
 
     @property
     def priors(self) -> Array:
         """The prior probability of each beacon."""
-        return self.parameters[CANDIDATES::2]
+        return _candidates(self.parameters[None])[0, :, 0]
 
     @property
     def heights(self) -> Array:
         """The height of each beacon above the antenna."""
-        return self.parameters[CANDIDATES + 1 :: 2]
+        return _candidates(self.parameters[None])[0, :, 1]
+
+    @property
+    def share(self) -> float:
+        """The power of its density. Ranges whose errors persist count as one between them."""
+        return float(self.parameters[SHARE])
+
+    def heard(self, echo: Echo | None) -> None:
+        """Make a new factor that of a real radio."""
+        if echo:
+            self.echo, self.variables = echo, (*self.variables, *echo.calibrations)
+            self.parameters = np.append(self.parameters, echo.track)
+
+    def tune(self, noise: Noise) -> None:
+        if echo := self.echo:
+            self._set_sigma(math.hypot(echo.own_sigma, noise.range_sigma * echo.learnt))
+            self.parameters[SHARE] = 1 / (1 + noise.persistence / echo.gap)
+            for _, component in self._components or ():
+                component.tune(noise)
+
+    def _set_sigma(self, sigma: float) -> None:
+        self.sigma = self.parameters[SIGMA] = sigma
+        self.log_normalizer = -math.log(sigma)
 
     def to(self, candidate: int) -> "Range":
         """The same reading as a plain range to one of the candidates."""
-        return Range(
+        found = Range(
             self.pose,
             self.beacons[candidate],
             self.metres,
@@ -101,31 +156,44 @@ class AmbiguousRange(Factor):
             outliers=self.outliers,
             calibration=self.calibration,
         )
+        found.heard(self.echo)
+        return found
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        heights = parameters[:, CANDIDATES + 1 :: 2]
-        end = 3 + 2 * heights.shape[1]
-        antenna = se2.transform(values[:, :3], parameters[:, ANTENNA:CANDIDATES])
-        offsets = values[:, 3:end].reshape(len(values), -1, 2) - antenna[:, None]
-        reading = np.sqrt((offsets**2).sum(-1) + heights**2)
+        heights, dim = _candidates(parameters)[..., 1], int(parameters[0, DIM])
+        end = 3 + dim * heights.shape[1]
+        beacons = values[:, 3:end].reshape(len(values), -1, dim)
+        antenna, facing = _antenna(parameters, values[:, end + 3 :])
+        antenna = se2.transform(values[:, :3], antenna)
+        ways = beacons[..., :2] - antenna[:, None]
+        squares = (ways**2).sum(-1) + heights**2
+        sigma, offset = parameters[:, SIGMA, None], np.zeros_like(squares)
+        if dim > 2:  # A Gaussian lets a height's square be negative, but the sum cannot be.
+            squares, offset = squares + beacons[..., 2], beacons[..., 3]
+            squares = (squares + np.hypot(squares, sigma**2)) / 2
+        if values.shape[1] > end + 3:
+            facing = se2.rotate(values[:, 2], facing) @ [1, -1j]
+            lobes = (ways @ [1, 1j] * facing[:, None]) ** 2 / ((ways**2).sum(-1) + sigma**2)
+            offset = offset + values[:, -2:-1] * lobes.real + values[:, -1:] * lobes.imag
+        reading = np.sqrt(squares)
         if values.shape[1] > end:
             reading = values[:, end, None] * reading + values[:, end + 1, None]
-        return (reading - parameters[:, METRES, None]) / parameters[:, SIGMA, None]
+        return (reading + offset - parameters[:, METRES, None]) / sigma
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        candidates = (parameters.shape[1] - CANDIDATES) // 2
-        return kernels.linearize(kernels.ranges, parameters, values, candidates)
+        return kernels.linearize(kernels.ranges, parameters, values, int(parameters[0, COUNT]))
 
     @staticmethod
     def _terms(parameters: Array, errors: Array) -> tuple[Array, Array, Array]:
         """The log density, and each candidate's probability and least-squares weight."""
         energies, weights = range_noises(errors, parameters[:, OUTLIERS])
         if errors.shape[1] == 1:
-            return -energies[:, 0], np.ones_like(errors), weights
+            share = parameters[:, SHARE]
+            return -share * energies[:, 0], np.ones_like(errors), share[:, None] * weights
         with np.errstate(divide="ignore"):
-            densities = np.log(parameters[:, CANDIDATES::2]) - energies
+            densities = np.log(_candidates(parameters)[..., 0]) - energies
         total = np.logaddexp.reduce(densities, axis=1)
         return total, np.exp(densities - total[:, None]), weights
 
@@ -161,16 +229,19 @@ class AmbiguousRange(Factor):
 
     def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
         twin = copy.copy(self)
-        twin.pose, twin.sigma = cast(Pose, new), math.hypot(self.sigma, doubt)
+        twin.pose, twin._components = cast(Pose, new), None
         twin.variables, twin.parameters = (new, *self.variables[1:]), self.parameters.copy()
-        twin.parameters[ANTENNA:CANDIDATES] = se2.transform(seen, self.antenna)
-        twin.parameters[SIGMA], twin.log_normalizer = twin.sigma, -math.log(twin.sigma)
-        twin._components = None
+        twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
+        twin._set_sigma(math.hypot(self.sigma, doubt))
+        if echo := self.echo:
+            track = se2.rotate(seen[2], echo.track.reshape(-1, 2)).reshape(-1, 4)
+            twin.echo = echo._replace(track=track, own_sigma=math.hypot(echo.own_sigma, doubt))
+            twin.parameters[-track.size :] = track.ravel()
         return twin
 
     def renamed(self, old: Variable, new: Variable) -> Factor:
         twin = cast(AmbiguousRange, super().renamed(old, new))
-        twin._components = None
+        twin.parameters, twin._components = self.parameters.copy(), None
         return twin
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:
@@ -225,96 +296,70 @@ class Range(AmbiguousRange):
 
     def ring(self, target: Variable, values: Values) -> Ring | None:
         slant = float(self._slant(np.array(self.metres), values))
-        radius = math.sqrt(max(max(slant, 0.0) ** 2 - self.heights[0] ** 2, 0.0))
+        radius = math.sqrt(max(max(slant, 0.0) ** 2 - float(self._squared_height(values)), 0.0))
         room = max(slant, self.sigma) / (values[self.calibration][0] if self.calibration else 1.0)
-        if target == self.beacon:
-            return Ring(self.pose, self.antenna, _CENTRE, radius, self.sigma, room)
-        return Ring(self.beacon, _CENTRE, self.antenna, radius, self.sigma, room)
+        antenna = self.antenna  # Near enough for coordinates.
+        if target != self.beacon:
+            return Ring(self.beacon, CENTRE, antenna, radius, self.sigma, room)
+        if isinstance(target, Radio) and target.prior.lifted:
+            # Heights and place together have more room, until the prior bounds the height.
+            room *= math.erf(max(slant, self.sigma) ** 2 / target.prior.sigmas[0])
+        return Ring(self.pose, antenna, CENTRE, radius, self.sigma, room)
 
     def _slant(self, metres: Array, values: Values) -> Array:
+        if self.beacon.extras and self.beacon in values:
+            metres = metres - values[self.beacon][..., 3]
         if self.calibration is None:
             return metres
         return (metres - values[self.calibration][..., 1]) / values[self.calibration][..., 0]
+
+    def _squared_height(self, values: Values) -> Array:
+        known = self.beacon.extras and self.beacon in values
+        return np.asarray(self.heights[0] ** 2 + (values[self.beacon][..., 2] if known else 0.0))
+
+    def antenna_at(self, values: Values) -> Array:
+        """The antenna in the pose's frame, given the values of its calibrations."""
+        if self.echo is None:
+            return self.antenna
+        terms = np.hstack([np.atleast_2d(values[v]) for v in self.echo.calibrations])
+        return _antenna(
+            np.broadcast_to(self.parameters, (len(terms), len(self.parameters))), terms
+        )[0]
 
     def _draw(
         self, target: Variable, values: Values, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         slant = self._slant(self.metres - self.sigma * draw_excess(self.outliers, n, rng), values)
-        other = values[self.beacon if target == self.pose else self.pose]
-        centre = other if target == self.pose else se2.transform(other, self.antenna)
-        rows, log_weights = _on_ring(target, centre, slant, self.heights[0], rng)
+        other, antenna = (
+            values[self.beacon if target == self.pose else self.pose],
+            self.antenna_at(values),
+        )
+        centre = other[:, :2] if target == self.pose else se2.transform(other, antenna)
+        rows, log_weights = on_ring(target, centre, slant, self._squared_height(values), rng)
         if target == self.pose:
-            rows[:, :2] -= se2.rotate(rows[:, 2], self.antenna)
+            rows[:, :2] -= se2.rotate(rows[:, 2], antenna)
         if self.calibration is not None:
             log_weights -= np.log(np.abs(values[self.calibration][:, 0]))
         return rows, log_weights
 
 
-class Distance(Factor):
-    """A range with Gaussian noise between two beacons, two poses, or a pose and a beacon."""
-
-    kernel = staticmethod(kernels.distances)
-
-    def __init__(self, first: Pose | Point, second: Pose | Point, metres: float, sigma: float):
-        expect(first, Pose, Point)
-        expect(second, Pose, Point)
-        if first == second:
-            raise InputError(f"a distance needs two variables, but names {first} twice")
-        _check(first, sigma, 0.0, metres)
-        self.variables, self.metres, self.sigma = (first, second), float(metres), float(sigma)
-        self.parameters = np.array([metres, sigma, first.dim], float)
-        self.measurement = self.parameters[:1]
-        self.log_normalizer = -math.log(sigma * math.sqrt(2 * math.pi))
-        self.length = max(abs(self.metres), 10 * self.sigma)
-
-    @staticmethod
-    def errors(parameters: Array, values: Array) -> Array:
-        second = int(parameters[0, -1])
-        reading = np.hypot(*(values[:, second : second + 2] - values[:, :2]).T)
-        return ((reading - parameters[:, METRES]) / parameters[:, SIGMA])[:, None]
-
-    @classmethod
-    def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        return kernels.linearize(kernels.distances, parameters, values, 1)
-
-    def can_sample(self, target: Variable) -> bool:
-        return True
-
-    def sample(self, target: Variable, values: Values, n: int, rng: np.random.Generator) -> Array:
-        """A ring about the other end, with a uniform bearing and, for a pose, heading."""
-        return self.propose(target, values, n, rng, np.inf)[0]
-
-    def propose(
-        self, target: Variable, values: Values, n: int, rng: np.random.Generator, reach: float
-    ) -> tuple[Array, Array]:
-        radius = self.metres + self.sigma * rng.standard_normal(n)
-        return _on_ring(target, values[self._other(target)][:, :2], radius, 0.0, rng)
-
-    def ring(self, target: Variable, values: Values) -> Ring:
-        return Ring(self._other(target), _CENTRE, _CENTRE, max(self.metres, 0.0), self.sigma)
-
-    def is_relative(self) -> bool:
-        return True
-
-    def _other(self, target: Variable) -> Variable:
-        return self.variables[target == self.variables[0]]
+def _candidates(parameters: Array) -> Array:
+    """The (n, candidates, 2) weights and heights."""
+    count = int(parameters[0, COUNT])
+    return parameters[:, CANDIDATES : CANDIDATES + 2 * count].reshape(-1, count, 2)
 
 
-def _on_ring(
-    target: Variable, centre: Array, slant: Array, height: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draws at these slant distances, and the log of the room that each distance stands for."""
-    radius = np.sqrt(np.maximum(slant**2 - height**2, 1e-12))
-    bearing, heading = rng.uniform(-np.pi, np.pi, (2, len(slant)))
-    rows = centre + radius[:, None] * np.stack([np.cos(bearing), np.sin(bearing)], -1)
-    room = np.log(2 * np.pi * np.where(slant > abs(height), slant, 1e-300))
-    if isinstance(target, Pose):
-        return se2.as_pose(rows, heading), room + math.log(2 * math.pi)
-    return rows, room
-
-
-def _check(first: Variable, sigma: float, outliers: float, *numbers: float) -> None:
-    if not all(map(math.isfinite, (sigma, *numbers))):
-        raise InputError(f"a range from {first} holds NaN or infinity; give finite numbers")
-    if sigma <= 0 or not 0 <= outliers < 1:
-        raise InputError(f"a range from {first} needs a positive sigma, and outliers from 0 to 1")
+def _antenna(parameters: Array, terms: Array) -> tuple[Array, Array]:
+    """Where the antenna was in the pose's frame and which way it faced, given its calibrations."""
+    stated = parameters[:, ANTENNA:SHARE]
+    if not terms.shape[1]:
+        return stated, np.array([1.0, 0.0])
+    tracks, delay = parameters[:, -4 * len(DELAYS) - 4 :].reshape(len(terms), -1, 4), terms[:, 2]
+    knot = np.searchsorted(DELAYS[1:-1], delay)
+    before, after = (tracks[np.arange(len(terms)), at] for at in (knot, knot + 1))
+    share = (delay - DELAYS[knot]) / np.diff(DELAYS)[knot]
+    back, facing = np.hsplit(before + share[:, None] * (after - before), 2)
+    step, free = tracks[:, -1, :2], np.hypot(*tracks[:, -1, 2:].T)[:, None]
+    off = terms[:, :1] * facing + terms[:, 1:2] * se2.perpendicular(facing)
+    # Both ways are the odometry's. Unless they follow its scale, they pull at the map's.
+    return stated - step + (step + back) / terms[:, 3:4] + free * off, facing

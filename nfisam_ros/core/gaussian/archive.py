@@ -93,7 +93,8 @@ class Archive:
         turn[:2, :2] = se2.rotation(motion[2])
         for s in self._stretches:
             s.means, s.gains, s.roots = se2.compose(motion, s.means), turn @ s.gains, turn @ s.roots
-            for part in (s.part(v) for v in s.anchors if isinstance(v, Point)):
+            for start in (s.part(v).start for v in s.anchors if isinstance(v, Point)):
+                part = slice(start, start + 2)
                 s.then[part] = se2.transform(motion, s.then[part])
                 s.gains[..., part] = s.gains[..., part] @ turn[:2, :2].T
 

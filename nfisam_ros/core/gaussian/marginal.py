@@ -10,7 +10,7 @@ from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.clique import eliminate
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import Calibration, Pose, Variable
+from nfisam_ros.core.variables import Pose, Variable
 
 
 class Marginal(Factor):
@@ -56,6 +56,7 @@ def marginalize(smoother: Smoother, gone: Sequence[Variable], frame: Pose) -> No
     )
     frontal, separator = smoother.state.joined(gone), smoother.state.joined(kept)
     form = smoother.quadratic_form(list(factors), np.concatenate([frontal, separator]))
+    smoother.state.add_priors(form, frontal)
     message = eliminate(form, frontal, separator).message
     smoother.update([Marginal(kept, smoother.state.origin[separator], message)], list(factors))
 
@@ -64,11 +65,8 @@ _OTHER, _X, _HEADING = 0, 1, 2
 
 
 def _roles(variable: Variable) -> list[int]:
-    return (
-        [_OTHER] * 3
-        if isinstance(variable, Calibration)
-        else [_X, _OTHER, _HEADING][: variable.dim]
-    )
+    placed = [_X, _OTHER, _HEADING][: variable.dim - variable.extras] if variable.in_plane else []
+    return placed + [_OTHER] * (variable.dim - len(placed))
 
 
 def _unpack(parameters: Array) -> list[Array]:

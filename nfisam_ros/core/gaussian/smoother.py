@@ -140,6 +140,10 @@ class Smoother:
         """All factors, oldest first."""
         return list(self._columns)
 
+    def lately_used(self) -> list[Variable]:
+        """The variables that the latest updates have brought factors for."""
+        return [variable for variable in self._touched if variable in self.factors_of]
+
     def has_loops(self) -> bool:
         """Whether there are more factors than it takes to place each variable."""
         return len(self._columns) > len(self.factors_of)
@@ -194,6 +198,16 @@ class Smoother:
             columns = np.array([self.state.joined(factor.variables) for factor in group])
             values, at = self.state.origin[columns] + self.state.delta[columns], place[columns]
             yield group, values, covariance[at[:, :, None], at[:, None, :]]
+
+    def errors(self, factors: Iterable[Factor]) -> dict[Factor, Array]:
+        """The whitened errors of some of its factors at the estimate."""
+        self.solve()
+        found, estimate = dict[Factor, Array](), self.state.origin + self.state.delta
+        for group in self._by_kind(factors).values():
+            values = estimate[np.array([self._columns[factor] for factor in group])]
+            parameters = np.array([factor.parameters for factor in group])
+            found.update(zip(group, group[0].errors(parameters, values), strict=True))
+        return found
 
     def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array]:
         """The joint mean and covariance of the whitened errors of some factors of one kind."""
@@ -282,6 +296,7 @@ class Smoother:
         for child in clique.children:
             at = np.append(place[child.density.separator], size)
             form[at[:, None], at] += child.density.message
+        self.state.add_priors(form, frontal)
         return eliminate(form, frontal, separator)
 
     def _linearize(self, factors: list[Factor], expected: Mapping[Factor, Array]) -> Rows:

@@ -8,11 +8,12 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.gaussian.curved import compose_along
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import Calibration, Pose, Variable
+from nfisam_ros.core.variables import Pose, Radio, Variable, Vector
 
 BEND = 0.02  # A variable is linearised again once it turns a factor by this many radians.
 _STRAIGHT = 0.1  # Radians of turn up to which a step is taken along straight lines.
 _WIDEST_TURN = 0.7
+FIXED = 1e-7  # The sigma of a number that must not move.
 
 
 class Link(NamedTuple):
@@ -23,13 +24,16 @@ class Link(NamedTuple):
 
 
 class State:
-    """Every variable owns a slot of three columns. Headings are not wrapped."""
+    """A variable owns a slot of three columns, and its extras another. Headings are not wrapped."""
 
     def __init__(self) -> None:
         self.columns: dict[Variable, Indices] = {}
         self.origin = np.zeros(0)
         self.delta = np.zeros(0)
         self.tolerance = np.zeros(0)
+        self._is_heading = np.zeros(0, bool)
+        self._priors = np.zeros((0, 2))  # Of each extra: precision times mean, and precision.
+        self.sites = np.zeros((0, 2))  # What a bound adds to that.
         self._free: list[int] = []
         self.links: dict[Variable, Link] = {}
         self.born: dict[Variable, int] = {}  # The order of arrival.
@@ -37,30 +41,49 @@ class State:
 
     def add(self, variable: Variable, origin: Array, estimate: Array | None = None) -> None:
         """Give a new variable its slot."""
-        if not self._free:
-            size, more = len(self.origin), 3 * max(16, len(self.origin) // 12)
-            self._free = list(range(size + more - 3, size - 1, -3))
-            self.origin, self.delta, self.tolerance = (
-                np.concatenate([old, np.full(more, fill)])
-                for old, fill in ((self.origin, 0.0), (self.delta, 0.0), (self.tolerance, np.inf))
-            )
-        columns = self.columns[variable] = self._free.pop() + np.arange(variable.dim)
+        columns = self._slot()[: variable.dim - variable.extras]
+        if isinstance(variable, Radio):
+            means, sigmas, _ = variable.prior
+            extras = self._slot()[: variable.extras]
+            precisions = np.maximum(sigmas, FIXED) ** -2
+            self._priors[extras] = np.column_stack([precisions * means, precisions])
+            columns, origin = np.append(columns, extras), np.append(origin, means)[: variable.dim]
+        self.columns[variable] = columns
         self.born[variable], self._added = self._added, self._added + 1
         self.origin[columns] = origin
         self.delta[columns] = 0.0 if estimate is None else estimate - origin
         if isinstance(variable, Pose):
             self.delta[columns[2]] = se2.wrap(self.delta[columns[2]])
-            self.tolerance[columns[2]] = BEND
-        elif isinstance(variable, Calibration):
-            self.tolerance[columns] = BEND / 2, np.inf, BEND / 4
+            self.tolerance[columns[2]], self._is_heading[columns[2]] = BEND, True
+        elif isinstance(variable, Vector):
+            self.tolerance[columns] = variable.tolerances
 
     def remove(self, variable: Variable) -> None:
-        """Free a variable's slot."""
+        """Free a variable's slots."""
         columns = self.columns.pop(variable)
         self.delta[columns], self.tolerance[columns] = 0.0, np.inf
+        self._is_heading[columns], self._priors[columns], self.sites[columns] = False, 0.0, 0.0
         self.links.pop(variable, None)
         del self.born[variable]
-        self._free.append(int(columns[0]))
+        self._free += columns[columns % 3 == 0].tolist()
+
+    def add_priors(self, form: Array, frontal: Indices) -> None:
+        """Add the extras' priors to a quadratic form over (these columns' step, others, 1)."""
+        shifts, precisions = (self._priors[frontal] + self.sites[frontal]).T
+        if len(at := precisions.nonzero()[0]):
+            form[at, at] += precisions[at]
+            form[at, -1] += precisions[at] * self.origin[frontal[at]] - shifts[at]
+
+    def _slot(self) -> Indices:
+        if not self._free:
+            size, more = len(self.origin), 3 * max(16, len(self.origin) // 12)
+            self._free = list(range(size + more - 3, size - 1, -3))
+            self.origin, self.delta, self._is_heading, self._priors, self.sites = (
+                np.concatenate([old, np.zeros((more, *old.shape[1:]), old.dtype)])
+                for old in (self.origin, self.delta, self._is_heading, self._priors, self.sites)
+            )
+            self.tolerance = np.append(self.tolerance, np.full(more, np.inf))
+        return self._free.pop() + np.arange(3)
 
     def __contains__(self, variable: object) -> bool:
         return variable in self.columns
@@ -84,11 +107,17 @@ class State:
         x = self.columns[variable][0]
         known, new = self.tolerance[x], BEND * metres
         self.tolerance[x] = self.tolerance[x + 1] = new if known == np.inf else (known + new) / 2
+        if variable.extras:  # A squared height that changes the length by as much.
+            self.tolerance[self.columns[variable][2]] = 2 * self.tolerance[x] ** 2 / BEND
 
     def beyond(self, share: float) -> list[Variable]:
         """The variables whose step exceeds this share of their tolerance."""
         over = set((np.flatnonzero(np.abs(self.delta) > share * self.tolerance) // 3).tolist())
-        return [v for v, columns in self.columns.items() if columns[0] // 3 in over]
+        return [
+            v
+            for v, columns in self.columns.items()
+            if columns[0] // 3 in over or (v.extras and columns[-1] // 3 in over)
+        ]
 
     def relinearize(
         self, variables: list[Variable], widest: float = _WIDEST_TURN
@@ -97,7 +126,7 @@ class State:
 
         A step with a large turn is bent along the trajectory, and then moves all variables.
         """
-        turn = np.abs(self.delta[2::3]).max(initial=0.0)  # Headings, and the tiny drift.
+        turn = np.abs(self.delta[self._is_heading]).max(initial=0.0)
         if turn < _STRAIGHT:
             columns = self.joined(variables)
             self.origin[columns] += self.delta[columns]
@@ -134,12 +163,13 @@ class State:
         sigmas = np.array([link.sigma * loops for link in links])
         turns = np.array([isinstance(v, Pose) for v in placed], bool)
         bent = compose_along(mean, deviations, columns, parents, sigmas, turns, free_frame)
-        values = {v: bent[i, :, : v.dim] for i, v in enumerate(placed)}
-        for variable in variables:
-            if variable not in values:
-                values[variable] = (
-                    mean[self.columns[variable]] + deviations[self.columns[variable]].T
-                )
+        values = {v: bent[i, :, : v.dim - v.extras] for i, v in enumerate(placed)}
+        for variable in (v for v in variables if v.extras or not v.in_plane):
+            own = self.columns[variable]
+            straight = mean[own] + deviations[own].T
+            if variable.in_plane:
+                straight[:, :2] = values[variable]
+            values[variable] = straight
         return values
 
     def linked(self, variable: Variable) -> Variable | None:

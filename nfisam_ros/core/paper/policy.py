@@ -135,7 +135,7 @@ class PaperPolicy(Policy):
         self._resolved, self._posterior = resolved, None
 
     def _report(self, started: float, fitted: int) -> Report:
-        return Report(self._journal.record(time.perf_counter() - started, fitted, 0))
+        return self._journal.report(time.perf_counter() - started, fitted, 0)
 
     def _train(self, clique: Clique[CliqueSampler]) -> CliqueSampler:
         """Algorithms 1 and 2. A prior that several branches have borrowed is divided out again."""

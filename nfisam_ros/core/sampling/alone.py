@@ -5,8 +5,9 @@ import numpy as np
 from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.geometry import Array, as_pose
 from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.bodies import Latents
 from nfisam_ros.core.sampling.moves import Mover
-from nfisam_ros.core.sampling.problem import Latents, Problem
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import resample
 from nfisam_ros.core.variables import Variable

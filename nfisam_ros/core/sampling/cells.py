@@ -59,10 +59,21 @@ def combine(
         # Each body follows the bend of its ridge. That shift depends on the latents alone.
         slopes = _slopes(problem, states, own)
         for at, _, split, pick in own:
-            noise[:, at] -= np.einsum("nji,nj->ni", split.roots[pick], slopes[:, at])
+            whitened = np.einsum("nji,nj->ni", split.roots[pick], slopes[:, at])
+            shifted = states.copy()
+            shifted[:, at] -= np.einsum("nij,nj->ni", split.roots[pick], whitened)
+            inside = shifted[:, at.start + 1] > 0
+            states[inside] = shifted[inside]
     for at, cells, split, pick in own:
+        centres = states[:, at.start + 2].copy() if at.start + 2 in problem.lifts else None
         states[:, at] += np.einsum("nij,nj->ni", split.roots[pick], noise[:, at])
-        angles = states[:, at][:, ::2]
+        if centres is not None:
+            # A draw below the level is mirrored up, and shares its weight with the draw there.
+            lifts, variances = states[:, at.start + 2], (split.roots[pick, 2] ** 2).sum(1)
+            log_weights -= np.logaddexp(0.0, -2 * lifts * centres / variances)
+            # So few draws pass the zenith that their weight hardly matters.
+            lifts[:] = np.clip(1 - np.abs(1 - np.abs(lifts)), 1e-6, 1 - 1e-6)
+        angles = states[:, at][:, ::2][:, : cells.centres.shape[1]]
         log_weights -= (((angles - cells.centres[pick]) / cells.width) ** 2).sum(1) / 2
     states[:, problem.angles] = se2.wrap(states[:, problem.angles])
     return states, log_weights - problem.energy(states, problem.terms.heat())

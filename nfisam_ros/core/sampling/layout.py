@@ -2,7 +2,10 @@
 
 Each pose or point is a *node* with x, y and heading, placed in the frame of its parent. A Gaussian
 node sits at its mean there and moves with the latents, so a turn swings all that follows it. A
-body's node has coordinates of its own. Plain vectors follow the nodes in a row of values.
+body's node has coordinates of its own. Plain numbers follow the nodes in a row of values.
+
+A LIFTED node is a beacon of unknown height. Its coordinates are its bearing, its slant distance and
+the sine of its elevation, in which a sphere is flat and has the same area everywhere.
 """
 
 import math
@@ -14,7 +17,7 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.curved import arc
 from nfisam_ros.core.geometry import Array, Indices
 
-GAUSSIAN, POLAR, CARTESIAN = 0, 1, 2
+GAUSSIAN, POLAR, CARTESIAN, LIFTED = 0, 1, 2, 3
 
 
 class Layout(NamedTuple):
@@ -22,14 +25,15 @@ class Layout(NamedTuple):
 
     parents: Indices  # -1 is the map.
     kinds: Indices
-    bases: (
-        Array  # (nodes, 5): the mean or centre in the parent's frame; the cos and sin of its turn
-    )
+    bases: Array  # (nodes, 5): the mean or centre in the parent's frame; its turn's cos and sin
     loads: Array  # (nodes, 3, latents): the twist that each latent adds at the mean
-    columns: Indices  # (nodes, 2): where a body's place and its spin are in a state, or -1
+    columns: Indices  # (nodes, 2): where a body's place and its spin or lift are in a state, or -1
     tips: Array  # (nodes, 2): the point of a body that its place refers to
     reaches: Array  # The sigma of a body's prior about its centre.
     vectors: Array  # (values, 1 + latents): the mean and loads of each plain number
+    owns: Indices  # For each plain number, the standard normal coordinate that it has, or -1.
+    sigmas: Array  # Of the priors of those numbers, and of the squared heights.
+    lifts: Indices  # For each node, the number that is its squared height, or -1.
     tilt: Array  # The slope of the bodies' prior energy by the latents.
 
 
@@ -40,13 +44,12 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
     Unless `steps` is empty, it gets each node's (x, y) slopes by its three local coordinates.
     """
     loads, bases, nodes = layout.loads, layout.bases, len(layout.parents)
-    k, turns, energies = loads.shape[2], np.empty((nodes, 2)), np.zeros(len(states))
+    k, turns = loads.shape[2], np.empty((nodes, 2))
+    energies = _place_numbers(layout, states, values)
     twists = np.zeros((len(states), 3 * nodes))
     if k:
         np.dot(np.ascontiguousarray(states[:, :k]), loads.reshape(3 * nodes, k).T, twists)
     for s in range(len(states)):
-        for j in range(k):
-            energies[s] += states[s, j] * (states[s, j] / 2 + layout.tilt[j])
         for i in range(nodes):
             x = y = heading = sin = 0.0
             cos, p = 1.0, layout.parents[i]
@@ -66,6 +69,17 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 dx, dy = ax * u + bx * v, ay * u + by * v
                 cx, cy = -dy / 2, dx / 2
                 heading, cos, sin = heading + bases[i, 2] + turn, cos - turn * ay, sin + turn * ax
+            elif layout.kinds[i] == LIFTED:
+                u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
+                lift, number = states[s, layout.columns[i, 1]], layout.lifts[i]
+                level = math.sqrt(max(1 - lift * lift, 1e-12))
+                bx, by = level * math.cos(heading + u), level * math.sin(heading + u)
+                dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
+                cx, cy = -lift * dx / level**2, -lift * dy / level**2
+                values[s, 3 * nodes + number] = square = (v * lift) ** 2
+                energies[s] += -2 * math.log(v) if v > 0 and 0 < lift < 1 else np.inf
+                energies[s] += (square / layout.sigmas[number]) ** 2 / 2
+                energies[s] += (v / layout.reaches[i]) ** 2 / 2
             else:
                 u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
                 if layout.kinds[i] == POLAR:
@@ -87,11 +101,24 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
             if len(steps):
                 steps[s, i, 0], steps[s, i, 1], steps[s, i, 2] = ax, ay, bx
                 steps[s, i, 3], steps[s, i, 4], steps[s, i, 5] = by, cx, cy
+    return energies
+
+
+@kernel
+def _place_numbers(layout: Layout, states: Array, values: Array) -> Array:
+    """Fill in the plain numbers, and return the energy of all standard normal coordinates."""
+    k, first, energies = layout.loads.shape[2], 3 * len(layout.parents), np.zeros(len(states))
+    for s in range(len(states)):
+        for j in range(k):
+            energies[s] += states[s, j] * (states[s, j] / 2 + layout.tilt[j])
         for i in range(len(layout.vectors)):
             value = layout.vectors[i, 0]
             for j in range(k):
                 value += layout.vectors[i, 1 + j] * states[s, j]
-            values[s, 3 * nodes + i] = value
+            if layout.owns[i] >= 0:
+                value += layout.sigmas[i] * states[s, layout.owns[i]]
+                energies[s] += states[s, layout.owns[i]] ** 2 / 2
+            values[s, first + i] = value
     return energies
 
 
@@ -107,12 +134,22 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
         for i in range(len(layout.vectors)):
             for j in range(k):
                 gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
+            own = layout.owns[i]
+            if own >= 0:
+                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, 3 * nodes + i]
         for i in range(nodes - 1, -1, -1):
             fx, fy, torque = forces[s, 3 * i], forces[s, 3 * i + 1], forces[s, 3 * i + 2]
             a, b = fx * steps[s, i, 0] + fy * steps[s, i, 1], fx * steps[s, i, 2]
             b, c = b + fy * steps[s, i, 3], fx * steps[s, i, 4] + fy * steps[s, i, 5] + torque
             if layout.kinds[i] == GAUSSIAN:
                 twists[s, 3 * i], twists[s, 3 * i + 1], twists[s, 3 * i + 2] = a, b, c
+            elif layout.kinds[i] == LIFTED:
+                at, up, number = layout.columns[i, 0], layout.columns[i, 1], layout.lifts[i]
+                v, lift, at_square = states[s, at + 1], states[s, up], 3 * nodes + number
+                force = forces[s, at_square] + values[s, at_square] / layout.sigmas[number] ** 2
+                gradients[s, at], gradients[s, up] = a, c - torque + 2 * force * v * v * lift
+                b += 2 * force * v * lift * lift
+                gradients[s, at + 1] = b + v / layout.reaches[i] ** 2 - 2 / v
             else:
                 at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
                 u, v = states[s, at], states[s, at + 1]
@@ -133,10 +170,15 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
 
 
 @kernel
-def value_slopes(layout: Layout, values: Array, steps: Array, slopes: Array) -> None:
+def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slopes: Array) -> None:
     """Fill in the (width, size) Jacobian of one state's values."""
     loads, nodes = layout.loads, len(layout.parents)
     k, size = loads.shape[2], slopes.shape[1]
+    for i in range(len(layout.vectors)):
+        for j in range(size):
+            slopes[3 * nodes + i, j] = layout.vectors[i, 1 + j] if j < k else 0.0
+        if layout.owns[i] >= 0:
+            slopes[3 * nodes + i, layout.owns[i]] = layout.sigmas[i]
     for i in range(nodes):
         x, p = 3 * i, 3 * layout.parents[i]
         if p >= 0:
@@ -159,11 +201,12 @@ def value_slopes(layout: Layout, values: Array, steps: Array, slopes: Array) -> 
             at, spin = layout.columns[i, 0], layout.columns[i, 1]
             slopes[x, at], slopes[x + 1, at] = ax, ay
             slopes[x, at + 1], slopes[x + 1, at + 1] = bx, by
-            if spin >= 0:
+            if layout.kinds[i] == LIFTED:
+                v, lift, square = state[at + 1], state[spin], 3 * nodes + layout.lifts[i]
+                slopes[x, spin], slopes[x + 1, spin] = cx, cy
+                slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
+            elif spin >= 0:
                 slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
-    for i in range(len(layout.vectors)):
-        for j in range(size):
-            slopes[3 * nodes + i, j] = layout.vectors[i, 1 + j] if j < k else 0.0
 
 
 @kernel
@@ -172,12 +215,26 @@ def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) ->
     for j in range(layout.loads.shape[2]):
         gradient[j] += state[j] + layout.tilt[j]
         hessian[j, j] += 1.0
+    for j in layout.owns:
+        if j >= 0:
+            gradient[j] += state[j]
+            hessian[j, j] += 1.0
     for i in range(len(layout.parents)):
         if layout.kinds[i] != GAUSSIAN:
             at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
             gradient[at + 1] += precision * state[at + 1]
             hessian[at + 1, at + 1] += precision
-            if layout.kinds[i] == POLAR:
+            if layout.kinds[i] == LIFTED:
+                up, v = layout.columns[i, 1], state[at + 1]
+                error = (v * state[up]) ** 2 / layout.sigmas[layout.lifts[i]]
+                by_slant, by_lift = 2 * error / v, 2 * error / state[up]
+                gradient[at + 1] += error * by_slant - 2 / v
+                gradient[up] += error * by_lift
+                hessian[at + 1, at + 1] += by_slant**2 + 2 / v**2
+                hessian[up, up] += by_lift**2
+                hessian[at + 1, up] += by_slant * by_lift
+                hessian[up, at + 1] += by_slant * by_lift
+            elif layout.kinds[i] == POLAR:
                 gradient[at + 1] -= 1 / state[at + 1]
                 hessian[at + 1, at + 1] += 1 / state[at + 1] ** 2
             else:

@@ -8,7 +8,8 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.problem import Body, Problem
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.terms import Heat
 from nfisam_ros.core.variables import Pose, Variable
 
@@ -147,17 +148,16 @@ class Mover:
             if i and self._follows(body.anchor, list(poses)):
                 values = problem.values(trials)
             anchor = problem.pose(values, body.anchor)
-            trials[:, problem.columns[body]] = body.coordinates(pose, anchor)
+            own = trials[:, problem.columns[body]]
+            own[:] = body.coordinates(pose, anchor, body.extras(own))
         new = self._plane_energy(trials, heat)
         taken = self._accept(states, trials, energies, new)
         energies[taken] = new[taken]
 
     def _plane_energy(self, states: Array, heat: Heat) -> Array:
-        """Rigid moves keep areas in the plane, and not in polar coordinates."""
+        """Rigid moves keep volumes in space, and not in polar coordinates."""
         with np.errstate(all="ignore"):
-            return self._problem.energy(states, heat) + np.log(states[:, self._problem.radii]).sum(
-                1
-            )
+            return self._problem.energy(states, heat) + self._problem.log_rooms(states)
 
     def _around(self, body: Body, group: Sequence[Body]) -> list[Variable]:
         """The variables that share a factor with a body, and that stay when the group moves."""

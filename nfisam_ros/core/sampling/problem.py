@@ -3,7 +3,6 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,71 +11,12 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import layout as kinds
+from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.layout import Layout, add_priors, place, pull_back, value_slopes
 from nfisam_ros.core.sampling.terms import Errors, Heat, Table, Terms
-from nfisam_ros.core.variables import Variable
+from nfisam_ros.core.variables import Point, Variable
 
 _CHUNK = 100_000  # Numbers that are worked on together, so that they stay in the cache.
-
-
-@dataclass(frozen=True, eq=False)
-class Body:
-    """Variables that move as one, and whose place no Gaussian describes.
-
-    Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
-    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`.
-    """
-
-    pivot: Variable
-    anchor: Variable | None = None  # None is the map.
-    members: frozenset[Variable] = frozenset()  # Besides the pivot.
-    spins: bool = False
-    polar: bool = False  # Bearing and radius, and not x and y.
-    centre: Array = field(default_factory=lambda: np.zeros(2))
-    tip: Array = field(default_factory=lambda: np.zeros(2))
-    reach: float = np.inf  # The sigma of its prior about the centre.
-    placing: Factor | None = None  # A factor that proposes its place.
-    # The slope of its prior energy by each calibration. A larger ring has more room, which under a
-    # flat prior would pass for evidence of a smaller scale. This cancels that.
-    tilts: Mapping[Variable, Array] = field(default_factory=dict)
-
-    def tilt(self, latents: "Latents") -> Array:
-        """The slope of its prior energy by the latents."""
-        slopes = (tilt @ latents.loads[latents.index[v], : v.dim] for v, tilt in self.tilts.items())
-        return sum(slopes, np.zeros(latents.loads.shape[2]))
-
-    def pose(self, coordinates: Array, anchor: Array) -> Array:
-        """The pivot's (..., 3) pose. Without a spin, it has the anchor's heading."""
-        place = coordinates[..., :2]
-        if self.polar:
-            place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
-        spin = coordinates[..., 2] if self.spins else 0.0
-        local = se2.as_pose(self.centre + place - se2.rotate(spin, self.tip), spin)
-        return se2.compose(anchor, local)
-
-    def coordinates(self, pose: Array, anchor: Array) -> Array:
-        """The inverse of `pose`."""
-        local = se2.between(anchor, pose)
-        local[..., :2] = se2.transform(local, self.tip) - self.centre
-        if self.polar:
-            x, y = local[..., 0].copy(), local[..., 1].copy()
-            local[..., 0], local[..., 1] = np.arctan2(y, x), np.hypot(x, y)
-        return local[..., : 2 + self.spins]
-
-
-@dataclass(frozen=True)
-class Latents:
-    """Gaussian variables as `means + loads @ latents`, with standard normal latents.
-
-    A point has the heading of the pose that it is linked to. A vector uses as many of its three
-    columns as it has numbers.
-    """
-
-    index: Mapping[Variable, int]  # Parents come first.
-    means: Array  # (variables, 3)
-    loads: Array  # (variables, 3, latents)
-    parents: Sequence[int]  # The variable that each is linked to, or -1.
-    whole: bool = False  # Whether the poses that no factor sees are nodes too.
 
 
 class Problem:
@@ -89,13 +29,20 @@ class Problem:
         self.factors, self.bodies = factors, bodies
         needed = dict.fromkeys(v for factor in factors for v in factor.variables)
         needed.update({body.anchor: None for body in bodies if body.anchor})
-        self._vectors = [v for v in needed if not v.in_plane]
         self.parents = _node_parents([v for v in needed if v.in_plane], bodies, latents)
-        self.starts = {variable: 3 * i for i, variable in enumerate(self.parents)}
+        self.starts = {node: 3 * i for i, node in enumerate(self.parents)}
         self.width = 3 * len(self.parents)
-        for vector in self._vectors:
-            self.starts[vector], self.width = self.width, self.width + vector.dim
-        self.terms = Terms(factors, self.starts)
+        every = np.arange(self.width)
+        # Each variable's columns in a row of values.
+        self.places = {v: every[at : at + v.dim - v.extras] for v, at in self.starts.items()}
+        self._numbers: list[tuple[Variable, int]] = []  # With their columns in the latents.
+        for v in (v for v in needed if v.extras or not v.in_plane):
+            own = range(3, 3 + v.extras) if v.in_plane else range(v.dim)
+            self._numbers += [(v, column) for column in own]
+            columns = self.width + np.arange(len(own))
+            self.places[v] = np.append(self.places.get(v, columns[:0]), columns)
+            self.width += len(own)
+        self.terms = Terms(factors, self.places)
         self._set(latents)
 
     def with_latents(self, latents: Latents) -> "Problem":
@@ -104,11 +51,18 @@ class Problem:
         twin._set(latents)
         return twin
 
+    def with_bodies(self, bodies: Sequence[Body]) -> "Problem":
+        """The same problem with other coordinates for its bodies."""
+        twin = copy.copy(self)
+        twin.bodies = bodies
+        twin._set(self.gaussians)
+        return twin
+
     def only(self, factors: Sequence[Factor]) -> "Problem":
         """The same coordinates with some of the factors."""
         twin, kept = copy.copy(self), set(factors)
         twin.factors = [factor for factor in self.factors if factor in kept]
-        twin.terms = Terms(twin.factors, self.starts).widened_like(self.terms)
+        twin.terms = Terms(twin.factors, self.places).widened_like(self.terms)
         return twin
 
     def part(self, factors: Sequence[Factor], bodies: Sequence[Body]) -> "Problem":
@@ -126,6 +80,15 @@ class Problem:
     def pose(self, values: Array, node: Variable | None) -> Array:
         """A node's (n, 3) columns of the values. None is the map."""
         return np.zeros((len(values), 3)) if node is None else values[:, self.starts[node] :][:, :3]
+
+    def outside(self, states: Array) -> np.ndarray:
+        """Whether each state lies beyond the bounds of its coordinates."""
+        lifts = states[:, self.lifts]
+        return np.hstack([states[:, self.radii] <= 0, lifts <= 0, lifts >= 1]).sum(1) > 0
+
+    def log_rooms(self, states: Array) -> Array:
+        """The log of the room in space that a unit of each state's coordinates stands for."""
+        return np.log(states[:, self.radii]).sum(1) + np.log(states[:, self.lifts - 1]).sum(1)
 
     def errors(self, states: Array, *, slopes: bool = False) -> Errors:
         """The factors' errors, in one piece."""
@@ -191,7 +154,7 @@ class Problem:
         for part, _, values, steps in self._placed(states, slopes=True):
             slopes = self.terms.errors(values, slopes=True).slopes
             for i, rows in enumerate(found[part]):
-                value_slopes(self.layout, values[i], steps[i], work)
+                value_slopes(self.layout, states[part][i], values[i], steps[i], work)
                 _chain(self.terms.table, slopes[i], work, rows)
         return found
 
@@ -211,13 +174,14 @@ class Problem:
         self.latents = self.size = latents.loads.shape[2]
         self.columns: dict[Body, slice] = {}
         for body in self.bodies:
-            self.columns[body] = slice(self.size, self.size + 2 + body.spins)
+            self.columns[body] = slice(self.size, self.size + body.size)
             self.size = self.columns[body].stop
         own = self.columns.items()
         self.radii = np.array([at.start + 1 for body, at in own if body.polar], int)
+        self.lifts = np.array([at.start + 2 for body, at in own if body.lifted], int)
         spins = [at.start + 2 for body, at in own if body.spins]
         self.angles = np.array(sorted([*(self.radii - 1), *spins]), int)
-        self.layout = _layout(self.parents, self.columns, self._vectors, latents)
+        self.layout = _layout(self.parents, self.columns, self._numbers, latents)
 
 
 def _node_parents(
@@ -228,7 +192,7 @@ def _node_parents(
     names = list(latents.index)
     listed = {latents.index[v] for v in [*needed, *body_of] if v in latents.index}
     listed |= {i for i, variable in enumerate(names) if latents.whole and variable.in_plane}
-    listed |= {latents.parents[i] for i in listed if names[i].dim == 2} - {-1}
+    listed |= {latents.parents[i] for i in listed if isinstance(names[i], Point)} - {-1}
     parents: dict[Variable, Variable | None] = {}
     near: dict[Variable, list[Variable]] = defaultdict(list)
     for i in sorted(listed):
@@ -255,14 +219,14 @@ def _node_parents(
 def _layout(
     nodes: Mapping[Variable, Variable | None],
     bodies: Mapping[Body, slice],
-    vectors: list[Variable],
+    numbers: list[tuple[Variable, int]],
     latents: Latents,
 ) -> Layout:
     number: dict[Variable | None, int] = {node: i for i, node in enumerate(nodes)}
     count, k = len(nodes), latents.loads.shape[2]
     # The last row stands for the map, and for a point that is in no Gaussian.
-    means = np.concatenate([latents.means, np.zeros((1, 3))])
-    loads = np.concatenate([latents.loads, np.zeros((1, 3, k))])
+    means = np.concatenate([latents.means[:, :3], np.zeros((1, 3))])
+    loads = np.concatenate([latents.loads[:, :3], np.zeros((1, 3, k))])
     own = np.array([latents.index.get(node, -1) for node in nodes], int)
     above = np.array([latents.index.get(p, -1) if p else -1 for p in nodes.values()], int)
     local = loads[own] - loads[above]
@@ -270,7 +234,10 @@ def _layout(
     local[:, :2] -= lever[..., None] * loads[above, 2:]
     local[:, :2] = se2.rotation(-means[own, 2]) @ local[:, :2]
     bases = se2.between(means[above], means[own])
-    rows = [(latents.index[v], i) for v in vectors for i in range(v.dim)]
+    vectors = np.zeros((len(numbers), 1 + k))
+    for row, (variable, column) in zip(vectors, numbers, strict=True):
+        if (i := latents.index.get(variable)) is not None:
+            row[0], row[1:] = latents.means[i, column], latents.loads[i, column]
     layout = Layout(
         np.array([number.get(parent, -1) for parent in nodes.values()], np.int64),
         np.full(count, kinds.GAUSSIAN, np.int64),
@@ -279,14 +246,24 @@ def _layout(
         np.full((count, 2), -1, np.int64),
         np.zeros((count, 2)),
         np.full(count, np.inf),
-        np.array([[means[at], *loads[at]] for at in rows]).reshape(len(rows), 1 + k),
+        vectors,
+        np.full(len(numbers), -1, np.int64),
+        np.zeros(len(numbers)),
+        np.full(count, -1, np.int64),
         sum((body.tilt(latents) for body in bodies), np.zeros(k)),
     )
     for body, at in bodies.items():
         i = number[body.pivot]
         layout.kinds[i] = kinds.POLAR if body.polar else kinds.CARTESIAN
         layout.bases[i, :2], layout.tips[i], layout.reaches[i] = body.centre, body.tip, body.reach
-        layout.columns[i] = at.start, at.start + 2 if body.spins else -1
+        layout.columns[i] = at.start, at.start + 2 if body.spins or body.lifted else -1
+        if body.prior.means:
+            first = numbers.index((body.pivot, 3))
+            extras = slice(first, first + body.pivot.extras)
+            layout.vectors[extras, 0], layout.sigmas[extras] = body.prior[:2]
+            layout.owns[extras][body.free] = range(at.start + 2, at.stop)
+            if body.lifted:
+                layout.kinds[i], layout.lifts[i], layout.owns[first] = kinds.LIFTED, first, -1
     return layout
 
 
@@ -329,7 +306,7 @@ def _normal_equations(
     size = states.shape[1]
     by_state, rows = np.empty((values.shape[1], size)), np.empty((pulls.shape[1], size))
     for s in range(len(states)):
-        value_slopes(layout, values[s], steps[s], by_state)
+        value_slopes(layout, states[s], values[s], steps[s], by_state)
         _chain(table, slopes[s], by_state, rows)
         gradients[s] = 0.0
         for r in range(len(rows)):

@@ -10,8 +10,9 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.factors.base import Ring, parts
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.problem import Body, Problem
-from nfisam_ros.core.variables import Pose, Variable
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.variables import Pose, Radio, Variable
 
 _RINGS = 16  # Of a body's rings, so many are looked at for its anchor.
 _BLOB = 5.0  # A ring with a radius of fewer sigmas has no hole to measure bearings about.
@@ -59,7 +60,10 @@ def span(
             body = _body(own, members[part], is_placed, vectors)
         part = part_of[body.pivot]
         spins = len(members[part]) > 1 or isinstance(body.pivot, Pose)
-        bodies.append(replace(body, members=frozenset(members[part] - {body.pivot}), spins=spins))
+        body = replace(body, members=frozenset(members[part] - {body.pivot}), spins=spins)
+        lone = isinstance(body.pivot, Radio) and part == body.pivot
+        on_ring = body.placing is not None and body.placing.has_ring()
+        bodies.append(replace(body, lone=lone, lifted=lone and on_ring and _is_lifted(body.pivot)))
         placed.add(part)
     return bodies
 
@@ -103,23 +107,40 @@ def draw(
     for body in bodies:
         own = states[:, problem.columns[body]]
         own[:] = rng.uniform(-np.pi, np.pi, own.shape)
+        if body.free:
+            own[:, 2:] = rng.standard_normal((n, len(body.free)))
+            own[:, 2] *= not body.lifted  # Its ring is drawn level, and lifted afterwards.
         if body.placing is None:
             own[:, :2] = rng.normal(0, body.reach, (n, 2))
             if body.polar:
                 own[:, 0], own[:, 1] = np.arctan2(*own[:, :2].T), np.hypot(*own[:, :2].T)
             continue
         factor, values = (chosen or {}).get(body.placing, body.placing), problem.values(states)
-        given = {v: values[:, problem.starts[v] :][:, : v.dim] for v in factor.variables}
+        given = {v: values[:, problem.places[v]] for v in factor.variables}
         offer = factor.propose(body.pivot, given, n, rng, body.reach)
         assert offer is not None
         rows, anchor = offer[0], problem.pose(values, body.anchor)
         if rows.shape[1] == 2:
             rows = se2.as_pose(rows, anchor[:, 2] + (own[:, 2] if body.spins else 0.0))
-        own[:] = body.coordinates(rows, anchor)
+        own[:] = body.coordinates(rows, anchor, body.extras(own))
+        if body.lifted:
+            log_weights += _lift(own, body.prior.sigmas[0], rng)
         radius = own[:, 1] if body.polar else np.hypot(*own[:, :2].T)
         log_weights += offer[1] - (radius / body.reach) ** 2 / 2
         log_weights -= states[:, : problem.latents] @ body.tilt(problem.gaussians)
     return log_weights
+
+
+def _lift(own: Array, sigma: float, rng: np.random.Generator) -> Array:
+    """Give level draws an elevation, up to the prior's reach. Returns their log weights."""
+    highest = np.minimum(own[:, 1], 2 * math.sqrt(sigma))
+    heights = highest * rng.uniform(1e-6, 1.0, len(own))
+    own[:, 2] = heights / own[:, 1]
+    return np.asarray(np.log(highest) - (heights**2 / sigma) ** 2 / 2)
+
+
+def _is_lifted(variable: Variable) -> bool:
+    return isinstance(variable, Radio) and variable.prior.lifted
 
 
 def _length(factor: Factor | None) -> float:
@@ -173,7 +194,10 @@ def _ring(
     rings = [(f, v, ring) for f, v in some if (ring := f.ring(v, vectors))]
     rings.sort(key=lambda each: each[2].radius)
     hollow = [each for each in rings if each[2].radius > _BLOB * each[2].sigma]
-    return hollow[len(hollow) // 4] if hollow else rings[-1] if rings else None
+    if not hollow:
+        return rings[-1] if rings else None
+    # A short range to a beacon of unknown height may come from right below it.
+    return hollow[len(hollow) // (2 if _is_lifted(hollow[0][1]) else 4)]
 
 
 def _tilts(factor: Factor, target: Variable, vectors: Values) -> dict[Variable, Array]:

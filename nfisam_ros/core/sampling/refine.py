@@ -7,8 +7,9 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.moves import Mover
-from nfisam_ros.core.sampling.problem import Body, Latents, Problem
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose, Variable
 
 _FLAT = 1e4  # A vector is a latent with a prior this many times as wide as its samples.
@@ -49,6 +50,6 @@ def refine_samples(
     Mover(problem, rng).sweep(states, problem.terms.heat(), sweeps, jumps=jumps)
     moved = problem.values(states)
     for variable in variables:
-        values[variable] = rows = moved[:, problem.starts[variable] :][:, : variable.dim].copy()
+        values[variable] = rows = moved[:, problem.places[variable]]
         if isinstance(variable, Pose):
             rows[:, 2] = se2.wrap(rows[:, 2])

@@ -6,6 +6,7 @@ of Gaussians that follows rings, arcs and mirror images, with the latents integr
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +131,7 @@ def climb(
         found = problem.curvature(
             trials[active], heat, None if choices is None else choices[active]
         )
-        _step(cells, active, *found, problem.angles, problem.radii, trials, gains)
+        _step(cells, active, *found, problem.angles, problem.radii, problem.lifts, trials, gains)
         costs, left = cells.costs[active], gains[active]
         best = min(best, costs.min())
         hopeless = (turn > 1) & (costs - 2 * left > best + _HOPELESS)
@@ -140,6 +141,8 @@ def climb(
         if not len(active):
             break
     cells.costs[gains < 0.01] -= gains[gains < 0.01]
+    lifts = cells.means[:, problem.lifts]
+    cells.costs[:] += np.log(lifts * (1 - lifts)).sum(1)  # The barrier is no part of the mass.
     cells.roots[~np.isfinite(cells.costs)] = np.eye(size)
     return cells
 
@@ -153,10 +156,14 @@ def _step(
     hessians: Array,
     angles: Indices,
     radii: Indices,
+    lifts: Indices,
     trials: Array,
     gains: Array,
 ) -> None:
-    """Keep each trial that is an improvement and step on from it, or else step a third as far."""
+    """Keep each trial that is an improvement and step on from it, or else step a third as far.
+
+    A barrier keeps each lift off its bounds, so that a Gaussian there covers what they cut off.
+    """
     for i in range(len(active)):
         c, cost, step, root = active[i], costs[i], gradients[i], hessians[i]
         for j in range(len(angles)):
@@ -164,6 +171,11 @@ def _step(
             cost += (apart / cells.width) ** 2 / 2
             step[angles[j]] += apart / cells.width**2
             root[angles[j], angles[j]] += 1 / cells.width**2
+        for j in lifts:
+            low, high = trials[c, j], 1 - trials[c, j]
+            cost -= math.log(low * high)
+            step[j] += 1 / high - 1 / low
+            root[j, j] += 2 / low**2 + 1 / high**2
         if not cost < cells.costs[c]:
             for j in range(len(step)):
                 trials[c, j] = (trials[c, j] + 2 * cells.means[c, j]) / 3
@@ -172,6 +184,8 @@ def _step(
         cholesky(root)
         cells.costs[c], gains[c] = cost, solve_lower(root, step) / 2
         solve_upper(root, step)
+        for j in lifts:
+            step /= max(1.0, step[j] / (0.7 * trials[c, j]), step[j] / (0.7 * (trials[c, j] - 1)))
         for j in radii:
             step[j] = min(step[j], 0.7 * trials[c, j])
         for j in range(len(step)):
@@ -203,6 +217,8 @@ def _ring_cells(problem: Problem) -> Cells:
     starts[:, problem.angles] = centres.reshape(len(starts), -1)
     options = _radii(problem, starts[:, problem.angles[0]])
     starts[:, problem.radii[0]] = options[0]
+    if body.lifted:
+        starts[:, problem.lifts[0]] = np.minimum(body.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
     doubts = _doubts(problem, starts, width)
     if len(options) > 1:
         tried = np.tile(starts, (len(options), 1))
@@ -218,7 +234,7 @@ def _radii(problem: Problem, bearings: Array) -> Array:
     (body,) = problem.bodies
     assert body.placing is not None
     values = problem.values(np.eye(1, problem.size, problem.radii[0]))
-    vectors = {v: values[0, at:][: v.dim] for v, at in problem.starts.items() if not v.in_plane}
+    vectors = {v: values[0, at] for v, at in problem.places.items() if v.extras or not v.in_plane}
     own = body.placing.ring(body.pivot, vectors)
     assert own is not None
     radii = [np.full(len(bearings), max(own.radius, own.sigma))]

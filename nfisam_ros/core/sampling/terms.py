@@ -39,6 +39,7 @@ class Heat(NamedTuple):
     scales: Array  # For each row.
     powers: Array  # For each factor.
     noises: Array  # For each atom.
+    counts: Array  # For each atom: the power of a range's density.
 
 
 class Errors(NamedTuple):
@@ -69,9 +70,9 @@ class _Kind(NamedTuple):
 
 
 class Terms:
-    """Some factors, whose variables start at the given columns of a row of values."""
+    """Some factors, whose variables have the given columns in a row of values."""
 
-    def __init__(self, factors: Sequence[Factor], starts: Mapping[Variable, int]) -> None:
+    def __init__(self, factors: Sequence[Factor], places: Mapping[Variable, Indices]) -> None:
         self.factors = factors
         uses = [(a, n, w) for n, factor in enumerate(factors) for w, a in parts(factor) if w > 0]
         kinds: dict[Hashable, list[int]] = {}
@@ -84,13 +85,14 @@ class Terms:
         weights = [uses[i][2] for i in order]
         self._kinds: list[_Kind] = []
         for group in groups:
-            self._kinds.append(_kind(group, starts, self._kinds[-1] if self._kinds else None))
+            self._kinds.append(_kind(group, places, self._kinds[-1] if self._kinds else None))
         offsets = np.log(weights) + [atom.log_normalizer for atom in self.atoms]
         self.table = self._table(np.argsort(order), offsets)
         self.row_atoms = np.repeat(np.arange(len(self.atoms)), np.diff(self.table.first_row))
         self.noises = np.array([noise_of(atom) for atom in self.atoms])
         self.custom = np.bincount(self.owners, self.noises == CUSTOM) > 0  # For each factor.
         self.variances = np.ones(len(self.row_atoms))  # Of each row's noise.
+        self.counts = np.array([getattr(atom, "share", 1.0) for atom in self.atoms])
 
     @property
     def has_mixtures(self) -> bool:
@@ -98,11 +100,18 @@ class Terms:
         return len(self.atoms) > len(self.factors)
 
     def widened_like(self, other: "Terms") -> "Terms":
-        """Take the variances from terms that hold all of these factors."""
+        """Take the variances and the counts from terms that hold all of these factors."""
         first = dict(zip(other.atoms, other.table.first_row.tolist(), strict=False))
         offsets = np.array([first[atom] for atom in self.atoms]) - self.table.first_row[:-1]
         self.variances = other.variances[np.arange(len(self.row_atoms)) + offsets[self.row_atoms]]
+        counts = dict(zip(other.atoms, other.counts.tolist(), strict=True))
+        self.counts = np.array([counts[atom] for atom in self.atoms])
         return self
+
+    def stand_for(self, others: Mapping[Factor, float]) -> None:
+        """Let each factor count for so many of its like, though never for more than one whole."""
+        times = np.array([others.get(factor, 1.0) for factor in self.factors])
+        self.counts = np.minimum(self.counts * times[self.owners], 1.0)
 
     def by_factor(self, per_atom: Array) -> list[Array]:
         """One number for each atom, as an array for each factor over its components."""
@@ -120,7 +129,8 @@ class Terms:
         """With this much more variance in each row. A custom energy cannot be widened."""
         fixed = self.custom[self.owners[self.row_atoms]]
         scales = np.where(fixed, 1.0, (self.variances + widening) ** -0.5)
-        return Heat(scales, np.ones(len(self.factors)) * np.array(powers, float), self.noises)
+        powers = np.ones(len(self.factors)) * np.array(powers, float)
+        return Heat(scales, powers, self.noises, self.counts)
 
     def errors(self, values: Array, *, slopes: bool) -> Errors:
         """Each kind's errors, by its kernel if it has one."""
@@ -177,11 +187,10 @@ def _starts(counts: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-def _kind(atoms: list[Factor], starts: Mapping[Variable, int], before: _Kind | None) -> _Kind:
+def _kind(atoms: list[Factor], places: Mapping[Variable, Indices], before: _Kind | None) -> _Kind:
     example, count = atoms[0], len(atoms)
-    dims = [variable.dim for variable in example.variables]
-    firsts = np.array([[starts[v] for v in atom.variables] for atom in atoms], np.int64)
-    columns = np.repeat(firsts, dims, 1) + np.array([i for dim in dims for i in range(dim)], int)
+    columns = np.concatenate([places[v] for atom in atoms for v in atom.variables])
+    columns = columns.reshape(count, -1)
     parameters = np.array([atom.parameters for atom in atoms], float)
     rows = example.row_count()
     atom, row, entry = (part.stop for part in before[3:]) if before else (0, 0, 0)
@@ -229,16 +238,17 @@ def _sums(
         first, end, power = table.first_member[f], table.first_member[f + 1], heat.powers[f]
         for m in range(first, end if power else first):
             a = table.members[m]
-            noise = heat.noises[a]
+            noise, count = heat.noises[a], heat.counts[a]
             for r in range(first_row[a], first_row[a + 1]):
                 scale = scales[r]
-                offsets[a] += math.log(scale)
+                offsets[a] += count * math.log(scale)
                 for s in range(n):
                     error, energy, weight = errors[s, r] * scale, 0.0, 1.0
                     if noise == GAUSSIAN:
                         energy = error * error / 2
                     elif noise != CUSTOM:
                         energy, weight = range_noise(error, noise)
+                        energy, weight = count * energy, count * weight
                     elif curved:
                         weight, error = found.parabolas[s, 0, r], error - found.parabolas[s, 1, r]
                     shares[s, a] += energy

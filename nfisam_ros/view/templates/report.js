@@ -4,6 +4,14 @@ const CALIBRATION = {
   range_scale: ["Range scale", "", 4],
   range_offset: ["Range offset", " m", 3],
   heading_drift: ["Heading drift", " rad/s", 5],
+  odometry_scale: ["Odometry's distance scale", "", 4],
+  odometry_turn_scale: ["Odometry's turn scale", "", 3],
+  heading_drift_per_metre: ["Heading drift by the metre", " rad/m", 5],
+  antenna_x: ["Antenna ahead", " m", 3],
+  antenna_y: ["Antenna to the left", " m", 3],
+  antenna_pattern_cos: ["Antenna pattern, along", " m", 3],
+  antenna_pattern_sin: ["Antenna pattern, diagonal", " m", 3],
+  range_delay: ["Delay of the ranges", " s", 3],
 };
 
 const byId = (id) => document.getElementById(id);
@@ -117,6 +125,10 @@ class Report {
       ["Sigma of x", (final) => metres(final.sigma_x)],
       ["Sigma of y", (final) => metres(final.sigma_y)],
     ];
+    for (const [name, title] of [["height", "Height"], ["range_offset", "Own offset"]]) {
+      const cell = (term) => (term ? `${metres(term.value)}${term.sigma ? ` ± ${metres(term.sigma)}` : ", fixed"}` : "–");
+      if (beacons.some(({ final }) => final.calibration)) columns.push([title, (final) => cell(final.calibration?.[name])]);
+    }
     if (beacons.some(({ final }) => final.error != null)) columns.push(["Error", (final) => metres(final.error)]);
     if (beacons.some(({ final }) => final.advice)) columns.push(["What would help", (final) => final.advice]);
     byId("beacons").append(row(columns.map(([title]) => title), "th"),

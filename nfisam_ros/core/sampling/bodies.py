@@ -1,0 +1,115 @@
+"""What a problem's coordinates stand for: the Gaussian cliques' latents, and the bodies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.variables import ExtraPrior, Radio, Variable
+
+_NO_EXTRAS = ExtraPrior((), ())
+
+
+@dataclass(frozen=True)
+class Latents:
+    """Gaussian variables as `means + loads @ latents`, with standard normal latents.
+
+    The columns are x, y, heading and any extras. A point has the heading of the pose that it is
+    linked to, and a vector's numbers come first.
+    """
+
+    index: Mapping[Variable, int]  # Parents come first.
+    means: Array  # (variables, columns)
+    loads: Array  # (variables, columns, latents)
+    parents: Sequence[int]  # The variable that each is linked to, or -1.
+    whole: bool = False  # Whether the poses that no factor sees are nodes too.
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """Variables that move as one, and whose place no Gaussian describes.
+
+    Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
+    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`. A
+    `lone` beacon is in no Gaussian clique, so its free extras follow, in sigmas of their prior.
+    """
+
+    pivot: Variable
+    anchor: Variable | None = None  # None is the map.
+    members: frozenset[Variable] = frozenset()  # Besides the pivot.
+    spins: bool = False
+    polar: bool = False  # Bearing and radius, and not x and y.
+    centre: Array = field(default_factory=lambda: np.zeros(2))
+    tip: Array = field(default_factory=lambda: np.zeros(2))
+    reach: float = np.inf  # The sigma of its prior about the centre.
+    placing: Factor | None = None  # A factor that proposes its place.
+    # The slope of its prior energy by each calibration. A larger ring has more room, which under a
+    # flat prior would pass for evidence of a smaller scale. This cancels that.
+    tilts: Mapping[Variable, Array] = field(default_factory=dict)
+    lone: bool = False
+    lifted: bool = False  # The radius is slanted, and the elevation's sine stands for the height.
+
+    @property
+    def prior(self) -> ExtraPrior:
+        """Of the extras that are its own."""
+        return self.pivot.prior if self.lone and isinstance(self.pivot, Radio) else _NO_EXTRAS
+
+    @cached_property
+    def free(self) -> list[int]:
+        """The extras that have a coordinate."""
+        return [i for i, sigma in enumerate(self.prior.sigmas) if sigma]
+
+    @property
+    def size(self) -> int:
+        """How many coordinates it has."""
+        return 2 + self.spins + len(self.free)
+
+    def tilt(self, latents: Latents) -> Array:
+        """The slope of its prior energy by the latents."""
+        slopes = (tilt @ latents.loads[latents.index[v], : v.dim] for v, tilt in self.tilts.items())
+        return sum(slopes, np.zeros(latents.loads.shape[2]))
+
+    def place(self, coordinates: Array) -> Array:
+        """Its (..., 2) bearing and level radius, or x and y."""
+        place = coordinates[..., :2].copy()
+        if self.lifted:
+            place[..., 1] *= np.sqrt(np.maximum(1 - coordinates[..., 2] ** 2, 0.0))
+        return place
+
+    def pose(self, coordinates: Array, anchor: Array) -> Array:
+        """The pivot's (..., 3) pose. Without a spin, it has the anchor's heading."""
+        place = self.place(coordinates)
+        if self.polar:
+            place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
+        spin = coordinates[..., 2] if self.spins else 0.0
+        local = se2.as_pose(self.centre + place - se2.rotate(spin, self.tip), spin)
+        return se2.compose(anchor, local)
+
+    def extras(self, coordinates: Array) -> Array:
+        """The values of the extras that are its own."""
+        means, sigmas, _ = self.prior
+        found = np.zeros((*coordinates.shape[:-1], len(means))) + means
+        own = coordinates[..., 2 + self.spins :]
+        found[..., self.free] += own * np.array(sigmas)[self.free]
+        if self.lifted:
+            found[..., 0] = (coordinates[..., 1] * coordinates[..., 2]) ** 2
+        return found
+
+    def coordinates(self, pose: Array, anchor: Array, extras: Array) -> Array:
+        """The inverse of `pose` and `extras`."""
+        local = se2.between(anchor, pose)
+        local[..., :2] = se2.transform(local, self.tip) - self.centre
+        if self.polar:
+            x, y = local[..., 0].copy(), local[..., 1].copy()
+            local[..., 0], local[..., 1] = np.arctan2(y, x), np.hypot(x, y)
+        means, sigmas, _ = self.prior
+        own = (extras - means)[..., self.free] / np.array(sigmas)[self.free]
+        if self.lifted:
+            height = np.sqrt(np.maximum(extras[..., 0], 0.0))
+            local[..., 1] = np.hypot(local[..., 1], height)
+            own[..., 0] = height / local[..., 1]
+        return np.concatenate([local[..., : 2 + self.spins], own], -1)

@@ -1,0 +1,177 @@
+"""One peak of a problem's density, and how well a Gaussian describes it."""
+
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, null_space, solve_triangular
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.sampling.search import climb
+from nfisam_ros.core.sampling.terms import CUSTOM
+from nfisam_ros.core.sampling.weights import effective_share
+
+SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
+_GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
+_SHORT = 24  # Factors.
+_WIDEST_TURN = 0.2  # Radians, one sigma.
+_MODERATE = 0.35  # One sigma of a place, over its range.
+_SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
+_MEDIAN_SQUARE = 0.455  # Of a standard normal.
+_DRAWS = 256
+
+
+class Peak:
+    """The one that is climbed from `start`."""
+
+    def __init__(self, problem: Problem, start: Array, doubts: Array | None = None) -> None:
+        top = climb(problem, start[None], doubts=doubts)
+        self.problem, self.state, self._root = problem, top.means[0], top.roots[0]
+        self.energy = float(top.costs[0])
+        # Distances are in the bodies' coordinates if there are any.
+        self.own = slice(problem.latents if problem.bodies else 0, None)
+
+    @classmethod
+    def widely(cls, problem: Problem, start: Array) -> "Peak":
+        """With a noise that begins so wide that most errors count."""
+        squares = problem.errors(start[None]).errors[0] ** 2
+        return cls(problem, start, np.full(len(squares), np.quantile(squares, 0.75)))
+
+    @cached_property
+    def raw_errors(self) -> dict[Factor, Array]:
+        """Each factor's whitened errors."""
+        return self._by_atom(self._errors)
+
+    @cached_property
+    def errors(self) -> dict[Factor, Array]:
+        """The same, in sigmas of their noise and of what the latents leave out."""
+        return self._by_atom(self._errors * self.problem.terms.heat().scales)
+
+    @property
+    def inliers(self) -> float:
+        """The share of the errors that it explains."""
+        return float(np.mean(self._sigmas < 3)) if len(self._sigmas) else 1.0
+
+    @property
+    def noise(self) -> float:
+        """By what factor the errors exceed their noise."""
+        squares = self._sigmas**2
+        return float(np.median(squares) / _MEDIAN_SQUARE) ** 0.5 if len(squares) else 1.0
+
+    @property
+    def strain(self) -> tuple[float, float]:
+        """The latents' squared length, and how many of them the factors determine.
+
+        Both leave out the directions of the factors' own calibrations.
+        """
+        k, free = self.problem.latents, self._uncalibrated
+        spread = np.trace(free.T @ self._covariance[:k, :k] @ free)
+        return float(((self.state[:k] @ free) ** 2).sum()), float(free.shape[1] - spread)
+
+    def excludes(self, coordinates: Array) -> np.ndarray:
+        """Whether each of the body's (n, size) coordinates lies outside it."""
+        return self.squares(coordinates) > SAME_MODE
+
+    def squares(self, coordinates: Array) -> Array:
+        """Their squared distances from it, in sigmas."""
+        apart = np.zeros((len(coordinates), self.problem.size))
+        apart[:, self.own] = coordinates - self.state[self.own]
+        apart[:, self.problem.angles] = se2.wrap(apart[:, self.problem.angles])
+        return np.asarray(((apart @ self._root[:, self.own]) ** 2).sum(1))
+
+    def is_short(self, body: Body) -> bool:
+        """Whether a body with polar coordinates lies on a short, straight piece of its ring.
+
+        A calibration that the drive cannot tell, such as the antenna's place on a circle, swings
+        all beacons together for good. So its part only has to be moderate.
+        """
+        if not self._turned:
+            return False
+        at = self.problem.columns[body].start
+        own = slice(at - self.problem.size, at + 2 - self.problem.size or None)
+        (bearing, tied), (_, along) = self._covariance[own, own]
+        swing, radius = self._calibrated[own, own][0, 0], self.state[at + 1]
+        straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
+        # An unknown height leaves the radius as open as the bearing.
+        moderate = max(bearing, along / radius**2 * bool(body.free)) < _MODERATE**2
+        return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
+
+    @cached_property
+    def gaussian(self) -> bool:
+        """Whether a Gaussian in the anchor's frame describes it.
+
+        With many factors only the body is tested, with the trajectory following it.
+        """
+        if not self._turned:
+            return False
+        problem, state = self.problem, self.state
+        noise = _fixed_noise(problem.size).copy()
+        if problem.bodies and len(problem.factors) > _SHORT:
+            noise[: problem.latents] = 0.0
+        steps = solve_triangular(self._root, noise, lower=True, trans="T").T
+        states = state + steps
+        for radius in problem.radii:
+            along, across = states[:, radius].copy(), state[radius] * steps[:, radius - 1]
+            states[:, radius - 1] = state[radius - 1] + np.arctan2(across, along)
+            states[:, radius] = np.hypot(along, across)
+        # The Gaussian cliques will hold each range at its weight, so that is what is compared.
+        heat = problem.terms.heat()
+        weights = problem.terms.sums(problem.errors(state[None]), heat).weights[0]
+        tailed = heat.noises > 0
+        frozen = heat._replace(
+            scales=np.where(tailed[problem.terms.row_atoms], np.sqrt(weights), heat.scales),
+            noises=np.minimum(heat.noises, 0),
+            counts=np.where(tailed, 1.0, heat.counts),
+        )
+        costs = problem.energy(states, frozen) + problem.log_rooms(states)
+        held = (steps[:, problem.angles] ** 2).sum(1)  # The prior that `climb` put on the angles.
+        return effective_share(((noise**2).sum(0) - held) / 2 - costs) > _GAUSSIAN
+
+    @cached_property
+    def _covariance(self) -> Array:
+        spread = solve_triangular(self._root, np.eye(self.problem.size), lower=True)
+        return np.asarray(spread.T @ spread)
+
+    @cached_property
+    def _uncalibrated(self) -> Array:
+        """A basis of the latents' directions that leave the factors' calibrations as they are."""
+        loads = self.problem.layout.vectors[:, 1:]
+        return np.asarray(null_space(loads, 1e-5)) if loads.size else np.eye(self.problem.latents)
+
+    @cached_property
+    def _calibrated(self) -> Array:
+        """The covariance if those were known. The bodies' coordinates come last."""
+        bodies = np.eye(self.problem.size - self.problem.latents)
+        root = block_diag(self._uncalibrated, bodies).T @ self._root
+        return np.linalg.inv(root @ root.T)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return np.asarray(self.problem.errors(self.state[None]).errors[0])
+
+    @cached_property
+    def _sigmas(self) -> Array:
+        """The size of the errors that are known to be in sigmas."""
+        terms = self.problem.terms
+        return np.abs(self._errors * terms.heat().scales)[terms.noises[terms.row_atoms] != CUSTOM]
+
+    @cached_property
+    def _turned(self) -> bool:
+        """Ranges are blind to a turn about a lone beacon, or about several that stand together."""
+        if not any(body.spins for body in self.problem.bodies):
+            return True
+        moderate = self._covariance[-1, -1] < _MODERATE**2
+        return bool(moderate and self._calibrated[-1, -1] < _WIDEST_TURN**2)
+
+    def _by_atom(self, errors: Array) -> dict[Factor, Array]:
+        terms = self.problem.terms
+        return dict(zip(terms.atoms, np.split(errors, terms.table.first_row[1:-1]), strict=True))
+
+
+@cache
+def _fixed_noise(size: int) -> Array:
+    """The same draws serve every test, so that no seed decides when factors close."""
+    return np.random.default_rng(0).standard_normal((size, _DRAWS))

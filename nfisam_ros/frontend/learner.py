@@ -1,0 +1,205 @@
+"""Learns the sensors' noise from what the solver shows, and tells the solver when it changes."""
+
+import math
+from collections import OrderedDict, deque
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import islice
+
+import numpy as np
+
+from nfisam_ros.core.factors import AmbiguousRange, Factor, Range
+from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policy import Policy, Report, Search
+from nfisam_ros.core.sampling.weights import normalized
+from nfisam_ros.frontend.batch import AttachedRange
+from nfisam_ros.frontend.noise import (
+    FACTORS,
+    PERSISTING,
+    RangeNoise,
+    odometry_evidence,
+    persistence,
+    range_evidence,
+)
+
+WIDEST = 16.0  # The odometry's noise stays within this factor of the stated one.
+_FIRST_PERSISTENCE = 2.0  # Seconds, until residuals tell. Real radios have 0.3 to 8.
+_LONGEST_PERSISTENCE = 8.0  # Slower errors cannot be told from the odometry's.
+_RANGES, _FEWEST_RANGES = 4000, 100  # From which the persistence is estimated.
+_RUN, _RUNS = 120, 4  # Ranges that are judged together, and how many such runs.
+_INLYING = 3.0  # Sigmas.
+_BLOCK, _BLOCKS = 40, 8  # Steps that are judged together, and how many such blocks.
+_RELUCTANCE = 3.0  # Nats of evidence for each doubling or halving of the odometry's stated noise.
+_CHANGE = 1.2  # A smaller change of any noise is not worth a refit of the whole tree.
+_SPACING, _LONGEST_WAIT = 1 / 4, 500  # Between reviews: a share of the keyframes, and a number.
+_SEARCHED = 40  # Ranges in a search whose errors say anything about the noise.
+_EARLY = 100  # Keyframes for which searches cannot show the ranges to be better than usual.
+_BEACON_FIT = 4  # Degrees of freedom that a beacon and the calibration take from a search.
+_STRAIN = 4.0  # Squared sigmas, beyond one for each direction, that make a search strained.
+_STRAINED = 3  # Searches in a row that must be strained before the odometry is doubted.
+
+
+class Learner:
+    """`range_sigma` is the stated one, or 0."""
+
+    def __init__(self, range_sigma: float, *, tunable: bool) -> None:
+        self._tunable = tunable
+        self.range_noise, self._stated = RangeNoise(), range_sigma
+        self.noise = Noise(range_sigma or 1.0, _FIRST_PERSISTENCE)
+        self.start()
+
+    def start(self) -> None:
+        """Begin a new stretch, with what has been learnt."""
+        self._ranges: OrderedDict[Range, tuple[Hashable, float]] = OrderedDict()
+        self._steps: deque[Odometry] = deque(maxlen=2 * _BLOCK * _BLOCKS)
+        self._searched: dict[
+            Hashable, dict[AmbiguousRange, float]
+        ] = {}  # Errors in metres, by beacon.
+        self._keyframes = self._reviewed = self._tuned = self._strained = 0
+
+    def range_sigma(self) -> float:
+        """The sigma of the next ranges."""
+        return self._stated or self.range_noise.sigma(self._early)
+
+    def prepare(self, policy: Policy, factors: Iterable[Factor]) -> None:
+        """Give new factors the noise as it is known now."""
+        if self._keyframes - self._tuned >= self._keyframes // 8:
+            self._tune(policy, self.noise._replace(range_sigma=self.range_sigma()))
+        for factor in factors:
+            factor.tune(self.noise)
+            if isinstance(factor, Odometry):
+                self._steps.append(factor)
+                self._keyframes += 1
+
+    def note(self, ranges: Mapping[AmbiguousRange, AttachedRange], report: Report) -> None:
+        """Take in an update and its ranges."""
+        for factor, reading in ranges.items():
+            if isinstance(factor, Range) and reading.beacon and self._tunable:
+                self._ranges[factor] = (reading.beacon, reading.mount), reading.stamp
+        while len(self._ranges) > _RANGES:
+            self._ranges.popitem(last=False)
+        for closed, (error, variance) in report.innovations.items():
+            if variance < 1 and isinstance(closed, AmbiguousRange):
+                self.range_noise.add_residual(error * closed.sigma / (1 + variance) ** 0.5)
+        for search in report.searches:
+            if len(search.errors) >= _SEARCHED:
+                self._note_search(search)
+
+    def is_due(self, report: Report) -> bool:
+        """Reviews grow rarer with the drive. The first beacons each bring one."""
+        waited = self._keyframes - self._reviewed
+        early = report.update.resolved and waited > self._keyframes * _SPACING / 4
+        wait = min(max(self._keyframes * _SPACING, 10), _LONGEST_WAIT)
+        return bool(early or waited >= wait or self._strained >= _STRAINED)
+
+    def review(self, policy: Policy) -> bool:
+        """Estimate all noise again. Returns whether it changed."""
+        self._reviewed, noise = self._keyframes, self.noise
+        noise = noise._replace(
+            range_sigma=self.range_sigma(), persistence=self._persistence(policy)
+        )
+        position, heading = self._odometry(policy)
+        if self._strained >= _STRAINED:
+            position, heading = (
+                max(position, noise.position * 2**0.5),
+                max(heading, noise.heading * 2),
+            )
+        self._strained *= self._strained < _STRAINED
+        position, heading = np.clip([position, heading], 1 / WIDEST, WIDEST).tolist()
+        return self._tune(policy, noise._replace(position=position, heading=heading))
+
+    @property
+    def _early(self) -> float:
+        """1 at first, and fading: a search of a short drive absorbs errors that persist."""
+        return min(1.0, _EARLY / max(self._keyframes, 1)) if self._tunable else 0.0
+
+    def _note_search(self, search: Search) -> None:
+        ranges = {f: e for f, e in search.errors.items() if isinstance(f, AmbiguousRange)}
+        beacons = {factor.beacons for factor in ranges}
+        if len(beacons) == 1:
+            # A fit takes up a little of the noise.
+            gain = math.sqrt(
+                len(ranges) / max(len(ranges) - search.fitted - _BEACON_FIT, len(ranges) / 2)
+            )
+            metres = {f: float(error[0]) * f.sigma * gain for f, error in ranges.items()}
+            self._searched[beacons.pop()] = metres
+            self.range_noise.set_searched(
+                e for own in self._searched.values() for e in own.values()
+            )
+        self._strained = self._strained + 1 if search.square > search.fitted + _STRAIN else 0
+
+    def _persistence(self, policy: Policy) -> float:
+        searched = {f: e for own in self._searched.values() for f, e in own.items()}
+        closed = policy.errors(list(self._ranges))
+        self._searched = dict(list(self._searched.items())[-16:])
+        mapped = len(closed) >= _FEWEST_RANGES
+        errors = closed if mapped else {f: metres / f.sigma for f, metres in searched.items()}
+        series: dict[Hashable, list[tuple[float, float]]] = {}
+        for factor, (key, stamp) in self._ranges.items():
+            if factor in errors:
+                series.setdefault(key, []).append((stamp, errors[factor]))
+        if sum(map(len, series.values())) < _FEWEST_RANGES:
+            return self.noise.persistence
+        # Residuals show long persistence best, and the likelihood what the trajectory has hidden.
+        shown = persistence([np.array(own) for own in series.values()])
+        hidden = self._likeliest(policy, closed) if mapped else _FIRST_PERSISTENCE * self._early
+        return min(max(shown, hidden), _LONGEST_PERSISTENCE)
+
+    def _likeliest(self, policy: Policy, errors: Mapping[Factor, float]) -> float:
+        """The posterior mean of the persistence that gives the ranges their true weight."""
+        ranges = [f for f in self._ranges if abs(errors.get(f, np.inf)) < _INLYING]
+        evidence = np.zeros((len(PERSISTING), len(FACTORS)))
+        evidence[0] = np.log(len(PERSISTING) / 2)  # A third of the prior is on white noise.
+        ends = list(range(len(ranges), _RUN // 2, -_RUN))
+        for end in ends[:: math.ceil(len(ends) / _RUNS) or 1]:
+            run = ranges[max(end - _RUN, 0) : end]
+            keys, stamps = zip(*(self._ranges[factor] for factor in run), strict=True)
+            numbers = np.array([keys.index(key) for key in keys])
+            if moments := policy.posterior_errors(run):
+                whitened = np.array([[errors[factor]] for factor in run])
+                parameters = np.array([factor.parameters for factor in run])
+                scales = np.sqrt(run[0].weights(parameters, whitened)[:, 0])
+                same = np.equal.outer(numbers, numbers)
+                evidence += range_evidence(*moments, scales, np.array(stamps), same)
+        gap = self._gap()
+        powers = np.outer(gap + 2 * PERSISTING.prod(1), FACTORS**2)
+        return float(normalized(evidence.ravel()) @ powers.ravel()) - gap
+
+    def _gap(self) -> float:
+        """The usual seconds between two ranges to one beacon."""
+        gaps = [factor.echo.gap for factor in islice(reversed(self._ranges), 50) if factor.echo]
+        return min(float(np.median(gaps)), 1e3) if gaps else 1.0
+
+    def _odometry(self, policy: Policy) -> tuple[float, float]:
+        """The factors on its noise that the ranges bear out, with a pull towards the stated one."""
+        steps = [step for step in self._steps if not step.slipping]
+        ends = list(range(len(steps), _BLOCK // 2, -_BLOCK))
+        factors, evidence = 2.0 ** np.arange(-2, 2.5, 0.5), np.zeros((9, 9))
+        for end in ends[:: math.ceil(len(ends) / _BLOCKS) or 1]:
+            if errors := policy.posterior_errors(steps[max(end - _BLOCK, 0) : end]):
+                evidence += odometry_evidence(*errors, factors)
+        if np.ptp(evidence) < 1e-3:
+            return self.noise.position, self.noise.heading
+        positions, headings = self.noise.position * factors, self.noise.heading * factors
+        evidence -= _RELUCTANCE * np.add.outer(_octaves(positions), _octaves(headings))
+        i, j = np.unravel_index(evidence.argmax(), evidence.shape)
+        return _wary(positions[i]), _wary(headings[j])
+
+    def _tune(self, policy: Policy, noise: Noise) -> bool:
+        gap = self._gap()
+        old, new = (np.add(each, [0.0, gap, 0.0, 0.0]) for each in (self.noise, noise))
+        if (np.maximum(new / old, old / new) < _CHANGE).all():
+            return False
+        self.noise, self._tuned = noise, self._keyframes
+        policy.tune(noise)
+        return True
+
+
+def _wary(factor: float) -> float:
+    """Nearer to the stated noise. Widening can run away, since it lets the path follow errors."""
+    return float(np.clip(1.0, factor / 2, factor * 2**0.5))
+
+
+def _octaves(factors: Array) -> Array:
+    return np.abs(np.log2(factors))

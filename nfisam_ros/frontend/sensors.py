@@ -1,0 +1,181 @@
+"""The sensor model: its terms as variables, with their priors and their estimates by name."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from nfisam_ros.core.factors import Factor, PointPrior
+from nfisam_ros.core.factors.odometry import ScaleRatio
+from nfisam_ros.core.gaussian.state import FIXED
+from nfisam_ros.core.policy import Posterior
+from nfisam_ros.core.variables import (
+    AntennaCalibration,
+    AntennaPattern,
+    Calibration,
+    ExtraPrior,
+    OdometryCalibration,
+    Point,
+    Radio,
+    Vector,
+)
+from nfisam_ros.frontend import known
+from nfisam_ros.frontend.snapshot import Estimate, SavedMap
+from nfisam_ros.settings import Settings
+
+CALIBRATION = Calibration("calibration")
+WHEELS = OdometryCalibration("odometry calibration")
+ANTENNA = AntennaCalibration("antenna calibration")
+PATTERN = AntennaPattern("antenna pattern")
+TERMS: dict[Vector, tuple[str, ...]] = {
+    CALIBRATION: ("range_scale", "range_offset", "heading_drift"),
+    WHEELS: ("odometry_scale", "odometry_turn_scale", "heading_drift_per_metre"),
+    ANTENNA: ("antenna_x", "antenna_y", "range_delay"),
+    PATTERN: ("antenna_pattern_cos", "antenna_pattern_sin"),
+}
+_OF_THE_MAP = "range_scale", "range_offset"  # The other terms may be another robot's.
+_INVERSE = "odometry_turn_scale"  # Headings are linear in its inverse, so that is the variable.
+_ANY_SCALE = 10.0  # A sigma that says nothing.
+_ACROSS = 1 / 3  # Antennas are mostly mounted on the robot's long axis.
+
+
+class Sensors:
+    """Without `whole`, it has the three terms of `CALIBRATION` alone."""
+
+    def __init__(self, settings: Settings, saved: SavedMap, *, whole: bool) -> None:
+        self.whole, self._settings, self._saved = whole, settings, dict(saved.beacons)
+        self._vectors = list(TERMS) if whole else [CALIBRATION]
+        stated, self._scale_is_saved = _stated(settings), "range_scale" in saved.calibration
+        self.priors = {
+            name: _with_saved(name, stated[name], saved.calibration)
+            for vector in self._vectors
+            for name in TERMS[vector]
+        }
+        self._stated_heights = known.heights(settings)
+        self._beacons: dict[str, Point] = {}
+        self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
+        self._antenna: tuple[float, float, float] | None = None  # The first one that was heard.
+        self._unplaced = False  # Whether a range came from an antenna that nothing places.
+
+    def factors(self) -> list[Factor]:
+        """The priors of the terms that all beacons share."""
+        priors, ratios = dict(self.priors), list[Factor]()
+        value, sigma = priors["range_scale"]
+        if self.whole and sigma and not self._scale_is_saved:
+            wheels = priors["odometry_scale"].value
+            priors["range_scale"] = Estimate(value, _ANY_SCALE)
+            ratios.append(ScaleRatio(CALIBRATION, WHEELS, value / wheels, sigma / wheels))
+        found: list[Factor] = []
+        for vector in self._vectors:
+            mean, sigmas = np.array([_as_variable(n, priors[n]) for n in TERMS[vector]]).T
+            found.append(PointPrior(vector, mean, np.diag(np.maximum(sigmas, FIXED) ** 2)))
+        return found + ratios
+
+    def beacon(self, name: str) -> Point:
+        """A beacon's variable."""
+        if name not in self._beacons:
+            height, prior = self._beacon_prior(name)
+            point = Radio(known.point(name), prior) if self.whole else known.point(name)
+            self._beacons[name], self._heights[point] = point, height
+        return self._beacons[name]
+
+    def forget(self, name: str) -> None:
+        """Drop what was known of a beacon."""
+        self._beacons.pop(name, None)
+        self._saved.pop(name, None)
+
+    def note_antenna(self, mount: tuple[float, float, float], *, placed: bool) -> None:
+        """A range has come from this antenna."""
+        self._antenna, self._unplaced = self._antenna or mount, self._unplaced or not placed
+
+    def height(self, beacon: Point, antenna: float) -> tuple[float, float]:
+        """The stated height of a beacon above an antenna, and the noise that its doubt adds.
+
+        An unknown height counts from the first antenna's, so a range from another is less sure.
+        """
+        height = self._heights[beacon]
+        if height is None:
+            return 0.0, abs(antenna - self._level) / 2
+        return height - antenna, 0.0
+
+    def shared_terms(self, posterior: Posterior) -> dict[str, Estimate]:
+        """The estimates. A fixed term has no uncertainty."""
+        mean, covariance = posterior.moments(self._vectors)
+        estimates = map(Estimate, mean.tolist(), np.sqrt(covariance.diagonal()).tolist())
+        found = {
+            name: _as_variable(name, estimate) if prior.sigma else prior
+            for (name, prior), estimate in zip(self.priors.items(), estimates, strict=True)
+        }
+        if self.whole and self._antenna and not self._unplaced:
+            found["antenna_x"], found["antenna_y"] = (Estimate(x, 0.0) for x in self._antenna[:2])
+        return found
+
+    def beacon_terms(self, posterior: Posterior) -> dict[str, dict[str, Estimate]]:
+        """Each beacon's height above the base frame, and its own offset."""
+        found = {}
+        for point, (means, sigmas) in posterior.extras().items():
+            assert isinstance(point, Radio)
+            sigmas = np.where(point.prior.sigmas, sigmas, 0.0)
+            (square, offset), stated = (
+                np.where(sigmas, means, point.prior.means),
+                self._heights[point],
+            )
+            above = 0.0 if stated is None else stated - self._level
+            square += above**2
+            height = math.sqrt(max(square, 0.0))
+            found[known.beacon_id(point)] = {
+                "height": Estimate(
+                    self._level + math.copysign(height, above),
+                    math.sqrt(abs(square) + sigmas[0]) - height,
+                ),
+                "range_offset": Estimate(float(offset), float(sigmas[1])),
+            }
+        return found
+
+    @property
+    def _level(self) -> float:
+        return self._antenna[2] if self._antenna else 0.0
+
+    def _beacon_prior(self, name: str) -> tuple[float | None, ExtraPrior]:
+        settings, saved = self._settings, self._saved.get(name)
+        terms = saved.terms if saved else {}
+        if saved and not saved.resolved:  # Its ranges will speak again.
+            terms = {term: estimate for term, estimate in terms.items() if not estimate.sigma}
+        offset = Estimate(0.0, settings.beacon_offset_sigma if settings.range_offset_sigma else 0.0)
+        offset = terms.get("range_offset", offset) if offset.sigma else offset
+        height: float | None = self._stated_heights.get(name, settings.beacon_height)
+        sigma = 0.0
+        if name not in self._stated_heights and not height and settings.beacon_height_sigma:
+            if "height" in terms:
+                height, doubt = terms["height"]
+                sigma = doubt * (2 * abs(height) + doubt) * self.whole
+            elif self.whole:
+                height, sigma = None, settings.beacon_height_sigma**2
+        return height, ExtraPrior((0.0, offset.value), (sigma, offset.sigma), height is None)
+
+
+def _stated(settings: Settings) -> dict[str, Estimate]:
+    names = [name for names in TERMS.values() for name in names if hasattr(settings, name)]
+    found = {n: Estimate(getattr(settings, n), getattr(settings, n + "_sigma")) for n in names}
+    if settings.odometry_scale_sigma < 0:
+        # Without a survey, the narrower of the two scales sets the size of the map.
+        sigma = 0.01 if settings.range_scale_sigma else Settings.range_scale_sigma
+        found["odometry_scale"] = Estimate(settings.odometry_scale, sigma)
+    found["antenna_x"] = Estimate(0.0, settings.antenna_offset_sigma)
+    found["antenna_y"] = Estimate(0.0, settings.antenna_offset_sigma * _ACROSS)
+    return found | dict.fromkeys(TERMS[PATTERN], Estimate(0.0, settings.antenna_pattern_sigma))
+
+
+def _with_saved(name: str, prior: Estimate, saved: Mapping[str, Estimate]) -> Estimate:
+    """What a saved map has learnt replaces a setting, unless that is fixed."""
+    if not prior.sigma or name not in saved:
+        return prior
+    return saved[name] if name in _OF_THE_MAP else Estimate(saved[name].value, prior.sigma)
+
+
+def _as_variable(name: str, estimate: Estimate) -> Estimate:
+    """From a term to its variable, and back."""
+    if name != _INVERSE:
+        return estimate
+    value = estimate.value or FIXED
+    return Estimate(1 / value, estimate.sigma / value**2)
