@@ -23,6 +23,7 @@ DEFAULT = (
     "large_graphs",
     "paper_plaza",
     "logs",
+    "field",
     "drives",
     "warehouse",
     "live_latency",

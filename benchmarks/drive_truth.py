@@ -83,11 +83,12 @@ def in_samples(samples: Array, truth: Array) -> bool:
     return bool(tree.query(np.zeros(len(truth)), [10])[0][0] <= np.quantile(spread, 0.95))
 
 
-def pinned_beacons(drive: Drive) -> set[str]:
+def pinned_beacons(drive: Drive, *, installed: bool = True) -> set[str]:
     """The beacons whose noise-free ranges fit one tight place and no other.
 
     The fit is generalised least squares about the true path, in which the odometry noise, the
-    calibration and the other beacons may all absorb a misfit.
+    calibration and the other beacons may all absorb a misfit. Unless the drive is `installed`,
+    the heights and the antenna may too.
     """
     stamps, names, weight = _ranges_in_motion(drive)
     poses = drive.poses(stamps)
@@ -99,6 +100,18 @@ def pinned_beacons(drive: Drive) -> set[str]:
     slack = _slack(drive, stamps, poses, towards, distances)
     shared = slack @ slack.T + drive.noise.range_sigma**2 / weight * np.eye(len(names))
     same_beacon = np.equal.outer(*[np.unique(names, return_inverse=True)[1]] * 2)
+    priors, faults = Settings(), drive.faults
+    shared += same_beacon * priors.beacon_offset_sigma**2
+    fading = np.exp(-np.abs(np.subtract.outer(stamps, stamps)) / faults.persistence)
+    shared += (
+        same_beacon
+        * fading
+        * (faults.persisting * drive.noise.range_sigma**2 + faults.pattern**2 / 2)
+    )
+    if not installed:
+        by_height = priors.beacon_height_sigma**2 / (2 * distances)
+        by_antenna = se2.rotate(-poses[:, 2], towards) * priors.antenna_offset_sigma * [1, 1 / 3]
+        shared += same_beacon * np.outer(by_height, by_height) + by_antenna @ by_antenna.T
     free_beacons = distances.max() ** 2 * same_beacon * (towards @ towards.T)
     pinned = set()
     for name in set(names.tolist()):
@@ -126,6 +139,7 @@ def _slack(drive: Drive, stamps: Array, poses: Array, towards: Array, distances:
     steps = np.diff(poses, axis=0, prepend=np.zeros((1, 3)))
     metres, turns = np.hypot(steps[:, 0], steps[:, 1]), np.abs(se2.wrap(steps[:, 2]))
     seconds = np.diff(stamps, prepend=stamps[0])
+    velocities = (poses - drive.poses(stamps - 0.1))[:, :2] / 0.1
     after = np.tri(len(stamps))
     levers = poses[:, None, :2] - (poses[:, :2] - steps[:, :2] / 2)
     by_heading = after * (towards[:, None] * se2.perpendicular(levers)).sum(-1)
@@ -137,6 +151,9 @@ def _slack(drive: Drive, stamps: Array, poses: Array, towards: Array, distances:
             position * towards[:, 1:],
             by_heading * np.sqrt(heading),
             by_heading @ seconds * priors.heading_drift_sigma,
+            by_heading @ metres * priors.heading_drift_per_metre_sigma,
+            by_heading @ se2.wrap(steps[:, 2]) * priors.odometry_turn_scale_sigma,
+            (towards * velocities).sum(1) * priors.range_delay_sigma,
             distances * priors.range_scale_sigma,
             np.full(len(stamps), priors.range_offset_sigma),
         ]

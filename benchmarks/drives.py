@@ -28,17 +28,21 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.settings.load import make_settings, parse_assignments
-from nfisam_ros.simulator import Drive, random_drive
+from nfisam_ros.simulator import Drive, field_drive, random_drive
 
 CHECK_SECONDS = 10.0  # Resolved beacons are checked this often, and whenever one resolves.
 
 Record = dict[str, Any]
 
 
-def run_drive(seed: int, faults: bool, true_noise: bool, samples: int, overrides: Record) -> Record:
+def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides: Record) -> Record:
     """Map one drive as a replay does, and score it."""
-    drive = random_drive(seed, faults)
-    known = drive.settings() if true_noise else drive.installation()
+    installed = faults != "all"
+    drive = random_drive(seed, faults == "on") if installed else field_drive(seed)
+    known = {
+        **(drive.installation() if installed else {}),
+        **(vars(drive.noise) if true_noise else {}),
+    }
     mapper = Mapper(make_settings({**known, **overrides}))
     wrong: dict[str, float] = {}
     started, checked = time.process_time(), 0.0
@@ -60,9 +64,10 @@ def run_drive(seed: int, faults: bool, true_noise: bool, samples: int, overrides
         "range_sigma": round(drive.noise.range_sigma, 4),
         "wrong": {**wrong, **wrong_at_end},
         "wrong_at_end": wrong_at_end,
-        "pinned": sorted(pinned_beacons(drive)),
+        "pinned": sorted(pinned_beacons(drive, installed=installed)),
         "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
         "covered": _coverage(drive, snapshot),
+        "warnings": mapper.take_warnings(),
     }
 
 
@@ -119,7 +124,8 @@ def _arguments() -> argparse.Namespace:
     )
     parser.add_argument("--drives", type=int, default=200, help="run seeds 0 to this")
     parser.add_argument("--seeds", type=int, nargs="+", help="run these seeds instead")
-    parser.add_argument("--faults", nargs="+", choices=["off", "on"], default=["off", "on"])
+    faults, meaning = ["off", "on", "all"], "with `all`, the heights and the antenna are not stated"
+    parser.add_argument("--faults", nargs="+", choices=faults, default=faults, help=meaning)
     noises = ["true", "default"]
     parser.add_argument("--noise", nargs="+", choices=noises, default=noises, help="the settings")
     parser.add_argument("--samples", type=int, default=0, help="also score joint samples")
@@ -136,7 +142,7 @@ def main() -> None:
         for faults, noise in product(options.faults, options.noise):
             run = partial(
                 run_drive,
-                faults=faults == "on",
+                faults=faults,
                 true_noise=noise == "true",
                 samples=options.samples,
                 overrides=parse_assignments(options.set),

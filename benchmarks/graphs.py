@@ -5,8 +5,6 @@ python -m benchmarks.graphs --graphs plaza1 plaza2 --seeds 0 1 --only convergenc
 
 import argparse
 import json
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -27,12 +25,6 @@ from nfisam_ros.view.style import GRID, MUTED, PALETTE
 LIMITS = {"plaza1": 0.40, "plaza2": 0.30} | {f"plaza1_ambiguous_{n}": 0.45 for n in (20, 40, 60)}
 PARTS = ("convergence", "speed")
 TIMED = "plaza1"
-# On Linux a child's peak starts at its parent's size, so a small process stands in between.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 
 
 class Run(NamedTuple):
@@ -70,9 +62,7 @@ def _convergence(graph: str, seeds: Sequence[int]) -> dict[str, Any]:
 
 def _peak_megabytes() -> int:
     with tempfile.TemporaryDirectory() as out:
-        solve = ["-m", "nfisam_ros", "solve", str(scoring.graph_path(TIMED)), "--out", out]
-        command = [sys.executable, "-c", _LAUNCHER, sys.executable, *solve]
-        return round(int(subprocess.check_output(command)) * 1024 / 1e6)
+        return scoring.peak_megabytes(["solve", str(scoring.graph_path(TIMED)), "--out", out])
 
 
 def _median_and_worst(seconds: Array) -> dict[str, float]:

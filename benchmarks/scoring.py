@@ -1,9 +1,10 @@
 """The reference graphs and posteriors in $NFISAM_SHARED, and scores against them."""
 
 import os
+import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -25,6 +26,12 @@ Score = dict[str, Any]
 
 ROWS = 1000  # The samples that a score needs.
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+# On Linux a child's peak starts at its parent's size, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def shared_folder() -> Path:
@@ -74,6 +81,17 @@ def general_score(graph: str, samples: Samples) -> Score:
     """`c2st_worst`, `worst`, `lost` and `excess` of a general graph, by the data's own tool."""
     with _saved(samples) as path:
         return _tool("score_general").score(general_path(graph), path)
+
+
+def log_score(log: Path, out: Path) -> Score:
+    """`error`, `online`, `resolved`, `beacon` and `sigmas` of a replay, by the data's own tool."""
+    return _tool("score_log").score(log, out)
+
+
+def peak_megabytes(words: Sequence[str]) -> int:
+    """Run `nfisam` with these arguments, and return the most memory that it held."""
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "nfisam_ros", *words]
+    return round(int(subprocess.check_output(command, stderr=subprocess.DEVNULL)) * 1024 / 1e6)
 
 
 def aligned(estimate: Samples, truth: Samples) -> tuple[Array, Array]:

@@ -1,0 +1,144 @@
+"""Real logs and the faulty cases through `nfisam replay`, beside GTSAM's certifiable solver.
+
+python -m benchmarks.field --only woods stuck --seeds 0
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from multiprocessing import TimeoutError as Overdue
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks import scoring
+from nfisam_ros.io.logs import open_log
+from nfisam_ros.io.plaza import PLAZA
+from nfisam_ros.io.truth import read_truth
+from nfisam_ros.runs.console import Console
+from nfisam_ros.runs.score import trajectory_error
+from nfisam_ros.settings import Settings
+
+
+class Row(NamedTuple):
+    """A log with its settings, and its limits."""
+
+    folder: str
+    error: float
+    resolved: float = 1.0
+    sigmas: float = np.inf
+    settings: tuple[str, ...] = ()
+    online: float = np.inf
+
+
+_CASES = "control unknown_heights high_ceiling anchor_offsets antenna_pattern latency_half_second"
+_CASES += " latency_two_seconds turns_15_percent_long turns_50_percent_long stuck"
+_WIDE = "odometry_heading_sigma=0.057", "odometry_turn_sigma=0.23"
+ROWS = {
+    "plaza1": Row("plaza1", 0.28, sigmas=6, online=0.6),
+    "plaza2": Row("plaza2", 0.25, sigmas=6, online=1.5),
+    "labyrinth": Row("logs/labyrinth", 0.06, sigmas=8),
+    "woods": Row("logs/woods", 0.10, 0.9, 6),
+    "mrpt_uwb": Row("logs/mrpt_uwb", 0.24, sigmas=6),
+    "mrpt_uwb_radio": Row("logs/mrpt_uwb", 0.16, sigmas=6, settings=("range_scale_sigma=0",)),
+    "rcl1": Row("logs/rcl1", 0.045, sigmas=6),
+    "mrclam6": Row("logs/mrclam6", 0.6, 0.8),
+    "goats14": Row("logs/goats14", 4.6, 0.75),
+    "goats15": Row("logs/goats15", 3.5, 0.66),
+    **{case: Row(f"cases/{case}", 0.07, sigmas=4) for case in _CASES.split()},
+    "control_wide": Row("cases/control", 0.07, sigmas=4, settings=_WIDE),
+}
+LEAST_SPEED, MOST_MEGABYTES = 10, 1000
+PEER_SECONDS = 120
+
+
+def _folder(row: Row, scratch: Path) -> Path:
+    """The log as the scoring tool takes it."""
+    if row.folder not in PLAZA:
+        return scoring.shared_folder() / "data" / row.folder
+    truth = read_truth(row.folder)
+    rows = np.column_stack([truth.stamps, truth.positions])
+    np.savetxt(scratch / "truth.csv", rows, "%.6f", ",", header="time,x,y", comments="")
+    lines = (f"{name},{x},{y}\n" for name, (x, y) in truth.beacons.items())
+    (scratch / "true_beacons.csv").write_text("beacon,x,y\n" + "".join(lines))
+    return scratch
+
+
+def _source(row: Row) -> str:
+    return row.folder if row.folder in PLAZA else str(scoring.shared_folder() / "data" / row.folder)
+
+
+def _replay(row: Row, seed: int) -> dict[str, Any]:
+    """The speed and the memory are those of the whole command."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out, sets = Path(scratch, "out"), [*row.settings, f"seed={seed}"]
+        words = ["replay", _source(row), "--out", str(out), *(f"--set={each}" for each in sets)]
+        began, megabytes = time.perf_counter(), scoring.peak_megabytes(words)
+        seconds, report = time.perf_counter() - began, json.loads((out / "report.json").read_text())
+        return {
+            **scoring.log_score(_folder(row, Path(scratch)), out),
+            "times_real_time": round((report["end"] - report["start"]) / seconds, 1),
+            "megabytes": megabytes,
+            "range_sigma": round(report["noise"]["range_sigma"], 3),
+            "warnings": report["warnings"],
+        }
+
+
+def _missed(row: Row, run: dict[str, Any]) -> list[str]:
+    held = {
+        **{name: run[name] <= getattr(row, name) for name in ("error", "online", "sigmas")},
+        "resolved": run["resolved"] >= row.resolved,
+        "speed": run["times_real_time"] >= LEAST_SPEED,
+        "memory": run["megabytes"] < MOST_MEGABYTES,
+        "false alarm": not any("moved" in w or "carried away" in w for w in run["warnings"]),
+    }
+    return [name for name, holds in held.items() if not holds]
+
+
+def _certified(source: str, sigma: float) -> dict[str, Any]:
+    from benchmarks import certifiable
+
+    stamps, places, record = certifiable.solve(open_log(source, Settings(), Console().warn), sigma)
+    truth = read_truth(source)
+    return {"error": round(trajectory_error(stamps, places, truth), 3), **record}
+
+
+def _peer(row: Row, sigma: float) -> dict[str, Any]:
+    with get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_certified, (_source(row), sigma)).get(PEER_SECONDS)
+        except Overdue:
+            return {"stopped_after_seconds": PEER_SECONDS}
+
+
+def measure(only: Sequence[str], seeds: Sequence[int], *, peer: bool) -> dict[str, Any]:
+    """Each row's runs and what they miss. The peer runs on the real logs."""
+    report = {}
+    for name in only:
+        row = ROWS[name]
+        runs = [_replay(row, seed) for seed in seeds]
+        report[name] = {
+            "missed": sorted({m for run in runs for m in _missed(row, run)}),
+            "runs": runs,
+        }
+        if peer and not row.settings and not row.folder.startswith("cases"):
+            report[name]["certifiable"] = _peer(row, runs[0]["range_sigma"])
+        print(name, report[name], file=sys.stderr, flush=True)
+    return report
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=tuple(ROWS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
+    parser.add_argument("--no-peer", dest="peer", action="store_false")
+    print(json.dumps(measure(**vars(parser.parse_args())), indent=1))
+
+
+if __name__ == "__main__":
+    main()
