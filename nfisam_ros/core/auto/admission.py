@@ -273,9 +273,11 @@ class Admission:
         if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
             return
         old = age > YOUNG or (real and not scene.problem.bodies)
-        if verdict.unimodal and (verdict.peak.gaussian or (old and verdict.compact)):
+        if not verdict.unimodal or not (old or verdict.peak.gaussian) or not verdict.is_confirmed():
+            return
+        if verdict.peak.gaussian or verdict.compact:
             self._accept(bundles, scene, verdict.peak)
-        elif verdict.unimodal and old and len(bundles) == 1 and has_ring(scene.problem):
+        elif len(bundles) == 1 and has_ring(scene.problem):
             peak, (bundle,) = verdict.peak, bundles
             if (body := peak.problem.bodies[0]).lone:
                 single = together.Single(bundle, bundle.edits, body, peak.state[peak.own])

@@ -28,7 +28,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
 _APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
-_SLIDE = 0.3  # The same as a share of the range, for a beacon with free extras.
+_SLIDE = 0.5  # The same as a share of the range, for a beacon with free extras.
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
 _MOVED_RANGES, _MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
 _NEARBY = 10  # Steps within which beacons count as heard together.
@@ -220,7 +220,9 @@ class Audit:
         # fits both.
         if now.any() and best[now].mean() <= 0.8:
             return False
-        return verdict.elsewhere > _RIVAL or _is_far_from(peak, here)
+        # Its height and its offset let a beacon slide far without leaving its mode.
+        slide = _SLIDE * here[0, 1] * bool(peak.problem.bodies[0].free)
+        return verdict.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
 
     def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -326,14 +328,13 @@ class Audit:
         return Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
 
 
-def _is_far_from(peak: Peak, here: Array) -> bool:
+def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
     """Outside the peak, and so far from it that a typical error differs by several sigmas."""
     problem, (body,) = peak.problem, peak.problem.bodies
     metres = np.array([here[0, 1] if body.polar else 1.0, 1.0])  # Of each coordinate.
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, :2] / metres, axis=1))
     places = body.pose(np.vstack([here, peak.state]), np.zeros(3))[:, :2]
-    # Its height and its offset let a beacon slide far without leaving its mode.
-    far = math.dist(*places) > max(_APART / slope, _SLIDE * metres[0] * bool(body.free))
+    far = math.dist(*places) > max(_APART / slope, least)
     return bool(far and peak.excludes(here)[0])
 
 

@@ -19,6 +19,7 @@ _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian 
 _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
+_ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 _DRAWS = 256
@@ -85,19 +86,28 @@ class Peak:
     def is_short(self, body: Body) -> bool:
         """Whether a body with polar coordinates lies on a short, straight piece of its ring.
 
-        A calibration that the drive cannot tell, such as the antenna's place on a circle, swings
-        all beacons together for good. So its part only has to be moderate.
+        On a circle the antenna's place and the delay swing all beacons together, for good. So
+        after a round path the calibration's part only has to be moderate.
         """
         if not self._turned:
             return False
         at = self.problem.columns[body].start
         own = slice(at - self.problem.size, at + 2 - self.problem.size or None)
         (bearing, tied), (_, along) = self._covariance[own, own]
-        swing, radius = self._calibrated[own, own][0, 0], self.state[at + 1]
+        swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
+        if self.roundness > _ROUND and (body.lone or body.spins):
+            swing, widest = self._calibrated[own, own][0, 0], _MODERATE
         straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
         # An unknown height leaves the radius as open as the bearing.
-        moderate = max(bearing, along / radius**2 * bool(body.free)) < _MODERATE**2
+        moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
+
+    @cached_property
+    def roundness(self) -> float:
+        """The path's spread across its main direction, over that along it."""
+        path = self.problem.path(self.problem.values(self.state[None]))[0]
+        least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
+        return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
 
     @cached_property
     def gaussian(self) -> bool:

@@ -14,7 +14,7 @@ from nfisam_ros.core.sampling import layout as kinds
 from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.layout import Layout, add_priors, place, pull_back, value_slopes
 from nfisam_ros.core.sampling.terms import Errors, Heat, Table, Terms
-from nfisam_ros.core.variables import Point, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable
 
 _CHUNK = 100_000  # Numbers that are worked on together, so that they stay in the cache.
 
@@ -80,6 +80,11 @@ class Problem:
     def pose(self, values: Array, node: Variable | None) -> Array:
         """A node's (n, 3) columns of the values. None is the map."""
         return np.zeros((len(values), 3)) if node is None else values[:, self.starts[node] :][:, :3]
+
+    def path(self, values: Array) -> Array:
+        """The (n, poses, 2) places of the poses among the nodes."""
+        starts = np.array([at for node, at in self.starts.items() if isinstance(node, Pose)], int)
+        return values[:, starts[:, None] + np.arange(2)]
 
     def outside(self, states: Array) -> np.ndarray:
         """Whether each state lies beyond the bounds of its coordinates."""

@@ -17,6 +17,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
 from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
 _BEARINGS, _SPINNING_BEARINGS = 64, 24
@@ -24,6 +25,7 @@ _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
 _DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are climbed.
+_MIRROR_SIGMA = 0.1  # Radians to which each heading follows its mirror image.
 _RADII = 4  # Rings that suggest a radius to each cell, besides the anchor's.
 
 
@@ -66,6 +68,35 @@ def search(problem: Problem) -> Cells:
     best = np.argsort(problem.energy(states, problem.terms.heat()))[:_STARTS]
     starts = states[np.union1d(best, np.arange(_STARTS))]
     return _distinct(problem, climb(problem, starts, doubts=_doubts(problem, starts, 0.0)))
+
+
+def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
+    """A ring's cells, each at its best of three starts of the latents.
+
+    Where the headings are very uncertain, Gauss-Newton does not get from the odometry's path to
+    every mode. So it also starts from the path of the peak, and from that path's mirror image.
+    """
+    own = peak[: problem.latents]
+    for latents in own, _mirrored(problem, own):
+        if latents @ latents < own @ own + 2 * _HOPELESS:
+            other = _ring_cells(problem, latents)
+            better = other.log_masses > cells.log_masses
+            cells = cells.take(np.arange(len(better)))
+            for old, new in zip(cells[:3], other[:3], strict=True):
+                old[better] = new[better]
+    return cells
+
+
+def _mirrored(problem: Problem, latents: Array) -> Array:
+    """The likeliest latents under which the poses turn the other way."""
+    states = np.eye(len(latents) + 1, problem.size, -1)
+    states[:, problem.radii] = 1.0
+    columns = [at + 2 for node, at in problem.starts.items() if isinstance(node, Pose)]
+    headings = problem.values(states)[:, columns]
+    headings -= headings.mean(1, keepdims=True)
+    slopes = (headings[1:] - headings[0]) / _MIRROR_SIGMA
+    wanted = -2 * headings[0] / _MIRROR_SIGMA - latents @ slopes
+    return np.linalg.solve(slopes @ slopes.T + np.eye(len(latents)), slopes @ wanted)
 
 
 def search_choices(problem: Problem) -> list[Array] | None:
@@ -207,7 +238,7 @@ def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
     return 2 * added.mean(0) * tailed
 
 
-def _ring_cells(problem: Problem) -> Cells:
+def _ring_cells(problem: Problem, latents: Array | float = 0.0) -> Cells:
     (body,) = problem.bodies
     count = _SPINNING_BEARINGS if body.spins else _BEARINGS
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
@@ -215,6 +246,7 @@ def _ring_cells(problem: Problem) -> Cells:
     width = _OVERLAP * 2 * np.pi / count
     starts = np.zeros((centres[..., 0].size, problem.size))
     starts[:, problem.angles] = centres.reshape(len(starts), -1)
+    starts[:, : problem.latents] = latents
     options = _radii(problem, starts[:, problem.angles[0]])
     starts[:, problem.radii[0]] = options[0]
     if body.lifted:

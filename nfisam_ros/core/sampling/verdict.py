@@ -7,11 +7,12 @@ import numpy as np
 
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import has_ring, search
+from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
 from nfisam_ros.core.sampling.weights import normalized
 
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _INLIERS = 0.6
+_STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
@@ -21,6 +22,26 @@ class Verdict:
     def __init__(self, problem: Problem) -> None:
         self._cells = search(problem)
         self._top = Peak(problem, self._cells.means[self._cells.log_masses.argmax()])
+
+    def is_confirmed(self) -> bool:
+        """Whether a lone beacon's mode is still the only one when other paths are tried too."""
+        problem = self._top.problem
+        if not (has_ring(problem) and problem.latents and problem.bodies[0].lone):
+            return True
+        cells = search_again(problem, self._cells, self._top.state)
+        away = self._top.excludes(cells.means[:, self._top.own])
+        if self._top.roundness < _STRAIGHT:
+            # Near a straight path's line the two images overlap now, and will part later.
+            sides = _sides(problem, np.vstack([self._top.state, cells.means]))
+            away |= sides[1:] != sides[0]
+        return self._elsewhere(cells, away) < ELSEWHERE
+
+    def beyond(self, metres: float) -> float:
+        """The mass that is away from the highest peak, and at least so far from it."""
+        (body,), own = self._top.problem.bodies, self._top.own
+        places = body.pose(np.vstack([self._top.state, self._cells.means])[:, own], np.zeros(3))
+        far = np.hypot(*(places[1:] - places[0])[:, :2].T) >= metres
+        return self._elsewhere(self._cells, far & (self._squares > SAME_MODE))
 
     @cached_property
     def peak(self) -> Peak:
@@ -35,12 +56,8 @@ class Verdict:
 
     @cached_property
     def elsewhere(self) -> float:
-        """The mass away from the highest peak.
-
-        Errors that are larger than the stated noise weaken the evidence accordingly.
-        """
-        weights = normalized(self._cells.log_masses / np.clip(self.peak.noise**2, 1, 4))
-        return float(weights[self._squares > SAME_MODE].sum())
+        """The mass away from the highest peak."""
+        return self._elsewhere(self._cells, self._squares > SAME_MODE)
 
     @cached_property
     def unimodal(self) -> bool:
@@ -60,6 +77,20 @@ class Verdict:
         tails = normalized(self._cells.log_masses)[self._squares > SAME_MODE / 2].sum()
         return bool(tails < _TAILS) and self.peak.is_short(self.peak.problem.bodies[0])
 
+    def _elsewhere(self, cells: Cells, away: np.ndarray) -> float:
+        """Errors that are larger than the stated noise weaken the evidence accordingly."""
+        return float(normalized(cells.log_masses / np.clip(self.peak.noise**2, 1, 4))[away].sum())
+
     @cached_property
     def _squares(self) -> np.ndarray:
         return self._top.squares(self._cells.means[:, self._top.own])
+
+
+def _sides(problem: Problem, states: np.ndarray) -> np.ndarray:
+    """Whether the body lies to the left of the path's main direction, in each state."""
+    values = problem.values(states)
+    paths = problem.path(values) @ [1, 1j]
+    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j] - paths.mean(1)
+    paths -= paths.mean(1, keepdims=True)
+    ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
+    return np.asarray(np.imag(place * ahead.conj()) > 0)
