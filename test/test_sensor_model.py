@@ -223,3 +223,10 @@ def test_a_drive_that_resolves_nothing_says_why():
     drive = Drive(Route().forward(16), {"a": (8.0, 3.0)}, 16, noise=Noise(0.05, 0, 0, 0))
     (warning,) = finish(drive.readings(), keyframe_distance=0.09).warnings
     assert "no beacon is resolved" in warning and "turn" in warning
+
+
+def test_a_beacon_close_to_a_straight_drives_line_keeps_both_sides():
+    beacons = {"a": (30.0, 7.0), "b": (370.0, -18.0)}
+    faults = Faults(heading_drift=0.01)
+    drive = Drive(Route(3.0).forward(120), beacons, 40, 0, Noise(0.4), faults, range_rate=4)
+    assert not resolved(mapped(drive.readings()).snapshot())

@@ -43,10 +43,7 @@ class Standstill:
             if moving > len(halves) / 2:
                 break
             if still - _WITNESSES >= moving:  # One that changes may be behind a wall.
-                # Medians are blind to the first and the last quarter.
-                return [
-                    step for step, _ in window[len(window) // 4 : len(window) - len(window) // 4]
-                ]
+                return [step for step, _ in window]
         return []
 
 
