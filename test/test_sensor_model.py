@@ -178,6 +178,16 @@ def test_wheels_that_spin_are_named_and_leave_the_map_unharmed(early):
     assert path_error(snapshot, drive) < 0.1 and sigmas_off(snapshot, drive) < 4
 
 
+def test_a_review_of_the_noise_that_fails_is_a_warning(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr("nfisam_ros.frontend.learner.odometry_evidence", fail)
+    mapper = finish(tour(25).readings())
+    assert "the review of the noise failed" in mapper.warnings[0]
+    assert resolved(mapper.snapshot()) == set(ROOM)
+
+
 def test_distances_that_are_doubled_are_named():
     (warning,) = mapped(tour(50, odometry_scale=2.0).readings()).warnings
     assert "disagree by a factor of 2:" in warning and "odometry reads longer" in warning

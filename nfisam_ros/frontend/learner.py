@@ -53,9 +53,8 @@ class Learner:
         """Begin a new stretch, with what has been learnt."""
         self._ranges: OrderedDict[Range, tuple[Hashable, float]] = OrderedDict()
         self._steps: deque[Odometry] = deque(maxlen=2 * _BLOCK * _BLOCKS)
-        self._searched: dict[
-            Hashable, dict[AmbiguousRange, float]
-        ] = {}  # Errors in metres, by beacon.
+        # The errors of each beacon's latest search, in metres.
+        self._searched: dict[Hashable, dict[AmbiguousRange, float]] = {}
         self._keyframes = self._reviewed = self._tuned = self._strained = 0
 
     def range_sigma(self) -> float:
@@ -64,7 +63,7 @@ class Learner:
 
     def prepare(self, policy: Policy, factors: Iterable[Factor]) -> None:
         """Give new factors the noise as it is known now."""
-        if self._keyframes - self._tuned >= self._keyframes // 8:
+        if self._tunable and self._keyframes - self._tuned >= self._keyframes // 8:
             self._tune(policy, self.noise._replace(range_sigma=self.range_sigma()))
         for factor in factors:
             factor.tune(self.noise)
@@ -93,21 +92,15 @@ class Learner:
         wait = min(max(self._keyframes * _SPACING, 10), _LONGEST_WAIT)
         return bool(early or waited >= wait or self._strained >= _STRAINED)
 
-    def review(self, policy: Policy) -> bool:
-        """Estimate all noise again. Returns whether it changed."""
-        self._reviewed, noise = self._keyframes, self.noise
-        noise = noise._replace(
-            range_sigma=self.range_sigma(), persistence=self._persistence(policy)
-        )
-        position, heading = self._odometry(policy)
+    def review(self, policy: Policy) -> None:
+        """Estimate all noise again."""
+        self._reviewed = self._keyframes
+        seconds, factors = self._persistence(policy), np.array(self._odometry(policy))
         if self._strained >= _STRAINED:
-            position, heading = (
-                max(position, noise.position * 2**0.5),
-                max(heading, noise.heading * 2),
-            )
-        self._strained *= self._strained < _STRAINED
-        position, heading = np.clip([position, heading], 1 / WIDEST, WIDEST).tolist()
-        return self._tune(policy, noise._replace(position=position, heading=heading))
+            self._strained = 0
+            factors = np.maximum(factors, [self.noise.position * 2**0.5, self.noise.heading * 2])
+        position, heading = np.clip(factors, 1 / WIDEST, WIDEST).tolist()
+        self._tune(policy, Noise(self.range_sigma(), seconds, position, heading))
 
     @property
     def _early(self) -> float:
@@ -186,14 +179,12 @@ class Learner:
         i, j = np.unravel_index(evidence.argmax(), evidence.shape)
         return _wary(positions[i]), _wary(headings[j])
 
-    def _tune(self, policy: Policy, noise: Noise) -> bool:
-        gap = self._gap()
+    def _tune(self, policy: Policy, noise: Noise) -> None:
+        gap = self._gap()  # Persistence counts beside that.
         old, new = (np.add(each, [0.0, gap, 0.0, 0.0]) for each in (self.noise, noise))
-        if (np.maximum(new / old, old / new) < _CHANGE).all():
-            return False
-        self.noise, self._tuned = noise, self._keyframes
-        policy.tune(noise)
-        return True
+        if (np.maximum(new / old, old / new) >= _CHANGE).any():
+            self.noise, self._tuned = noise, self._keyframes
+            policy.tune(noise)
 
 
 def _wary(factor: float) -> float:

@@ -13,6 +13,7 @@ from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.solver import calibrates_all, finds_start
@@ -105,7 +106,7 @@ class Mapper:
             estimates.associations(posterior),
             *counts,
             stretch.sensors.beacon_terms(posterior),
-            estimates.noise(self._settings, self._learner.noise) if stretch.sensors.whole else {},
+            estimates.noise(self._settings, self._learner.noise) if self._whole else {},
         )
         for text in stretch.policy.failures():
             self._watch.warn("fit", text)
@@ -211,9 +212,13 @@ class Mapper:
         return {known.beacon_id(point): place[:2] for point, place in found.items()}
 
     def _review_noise(self, stretch: Stretch, *, final: bool = False) -> None:
-        if stretch.sensors.whole:
-            self._learner.review(stretch.policy)
-            self._watch.review_sensors(stretch, self._learner, final=final)
+        if self._whole:
+            journal = Journal()
+            with journal.attempt("the review of the noise"):
+                self._learner.review(stretch.policy)
+                self._watch.review_sensors(stretch, self._learner, final=final)
+            for text in journal.warnings:
+                self._watch.warn("fit", text)
 
     def _ranges(
         self, stretch: Stretch, readings: list[AttachedRange]
@@ -226,9 +231,8 @@ class Mapper:
             noise.add_range(reading.beacon, x, y, reading.metres)
             if reading.beacon and self._whole:
                 self._standstill.add_range((reading.beacon, reading.mount), x, y, reading.metres)
-        sigma = (
-            self._learner.range_sigma() if readings and not stretch.sensors.whole else 1.0
-        )  # Else it is tuned.
+        # With the whole model, the learner gives each factor its sigma afterwards.
+        sigma = self._learner.range_sigma() if readings and not self._whole else 1.0
         for reading in readings:
             unknown = reading.beacon and reading.beacon not in stretch.known
             if unknown and self._settings.localize_only:

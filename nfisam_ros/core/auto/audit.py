@@ -45,9 +45,8 @@ class _Record:
     next_suspicion: int = 0
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
-    kept: list[tuple[Range, Array]] = field(
-        default_factory=list
-    )  # With their poses about the beacon.
+    # Ranges from marginalised poses, each with its pose about the beacon.
+    kept: list[tuple[Range, Array]] = field(default_factory=list)
 
     def is_suspect(self) -> bool:
         if not self.streak:
@@ -198,7 +197,9 @@ class Audit:
         ranges.sort(key=lambda factor: poses[Pose(factor.variables[0])])
         off = np.array([abs(errors[factor][0]) > MISFIT for factor in ranges])
         alternate = len(off) and off.mean() > _SHARED and np.diff(off).mean() > _SHARED
-        if alternate and step >= self._sought_twice.get(beacon, 0):
+        # A path that is blocked now and then reads long by the same amount.
+        varying = alternate and np.std([errors[f][0] for f in compress(ranges, off)]) > MISFIT
+        if varying and step >= self._sought_twice.get(beacon, 0):
             self._sought_twice[beacon] = step + step // 4
             verdict = self._verdict(beacon, list(compress(ranges, off)), bending=True)
             if verdict.unimodal and verdict.peak.inliers > AGREEING and verdict.peak.noise < 1.5:

@@ -66,7 +66,7 @@ class AutoPolicy(Policy):
                 self._admission.route(step.factors)
                 lost = self._review() or lost
                 self._admission.retry()
-                self._mender.review()
+                self._review_slips()
                 lost = self._close() or lost
                 self._heights.review()
             if step.pose is not None and self._window:
@@ -79,7 +79,7 @@ class AutoPolicy(Policy):
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
             self._admission.retry(now=True)
-            self._mender.review(now=True)
+            self._review_slips(now=True)
             self._close(everything=True)
             self._heights.review(now=True)
             self.closed.smoother.converge()
@@ -157,6 +157,10 @@ class AutoPolicy(Policy):
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._admission.search()
         return self._review()
+
+    def _review_slips(self, *, now: bool = False) -> None:
+        with self._journal.attempt("the review of a slip"):
+            self._mender.review(now=now)
 
     def _decide(self, decisions: Clear) -> bool:
         found = list(decisions)
