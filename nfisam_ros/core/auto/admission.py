@@ -12,7 +12,7 @@ from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.mending import AGREEING
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
-from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
@@ -235,6 +235,23 @@ class Admission:
                 if len(islands) == 1 and not islands[0].lone and not bundle.factors[0].rigid:
                     tried = bundle.factors[-4 * SEARCHED :]
                     bundles.drop(bundle, set(tried).difference(self._close_predictable(tried)))
+                    self._close_overtaken(bundle)
+
+    def _close_overtaken(self, bundle: Bundle) -> None:
+        """Heavy-tailed ranges to a beacon that has long closed later ones have no loop to close.
+
+        No search may ever explain them, and as outliers they let go by themselves.
+        """
+        poses = self._closed.poses
+        overtaken = [
+            f
+            for f in bundle.factors
+            if isinstance(f, Range) and noise_of(f) > 0
+            if poses[f.pose] + YOUNG < self._ranged.get(f.beacon, 0)
+        ]
+        if overtaken and bundle in self._bundles:
+            self._bundles.drop(bundle, set(overtaken))
+            self._closed.add(overtaken)
 
     def _due(self, bundles: list[Bundle], everything: bool) -> bool:
         """Searches grow rarer as factors pile up, and ever rarer once none are added."""
