@@ -74,7 +74,8 @@ class Watch:
         ratio = abs(wheels.value / ranges.value / stated)
         doubt = 3 * math.hypot(wheels.sigma / wheels.value, ranges.sigma / ranges.value)
         steady, self._ratio = abs(ratio / self._ratio - 1) < _STEADY, ratio
-        if (steady or final) and abs(math.log(ratio)) - doubt > math.log(_IMPLAUSIBLE):
+        mapped = self._next_stall == math.inf  # Before that, only a part of the factor shows.
+        if ((steady and mapped) or final) and abs(math.log(ratio)) - doubt > math.log(_IMPLAUSIBLE):
             self._once(
                 "scale",
                 f"the odometry and the ranges disagree by a factor of {max(ratio, 1 / ratio):.2g}: "
