@@ -6,6 +6,7 @@ python -m benchmarks.drives --seeds 17 42 --faults on --noise true --details
 
 import argparse
 import json
+import math
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -45,7 +46,7 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
     }
     mapper = Mapper(make_settings({**known, **overrides}))
     wrong: dict[str, float] = {}
-    started, checked = time.process_time(), 0.0
+    started, checked = time.process_time(), math.inf  # Until one resolves, none can be wrong.
     for reading in drive.readings():
         mapper.add(reading)
         update = mapper.update()

@@ -26,6 +26,7 @@ from nfisam_ros.core.variables import Point, Variable
 
 YOUNG = 30  # Steps for which factors stay open although they have only one mode.
 _IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
+_HOLDING = 3  # Beacons whose ranges leave one place.
 _PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
 _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's variance is larger.
 # A search may bend the trajectory by one squared sigma for each direction, and by so many more.
@@ -100,6 +101,11 @@ class Admission:
         if len(self._singles) > 1 and (everything or self._closed.step >= self._next_together):
             with self._journal.attempt("a search"):
                 self._ask_together()
+
+    def is_held(self) -> bool:
+        """Whether enough resolved beacons have just been ranged to place the robot without more."""
+        lately = self._closed.step - _IN_TOUCH
+        return sum(step >= lately for step in self._ranged.values()) >= _HOLDING
 
     def forget(self, beacon: Point) -> None:
         """The beacon has left the Gaussian cliques."""

@@ -15,6 +15,7 @@ from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
+from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.sampling.verdict import ELSEWHERE
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import Pose
@@ -37,14 +38,23 @@ class FlowCliques:
         self._live, self._final = budgets
         self._closed, self._bundles, self._seed = closed, bundles, seed
         self._kept: list[FlowClique] = []
+        self._refitted = 0  # The step of the latest refit.
 
     def kept(self) -> list[FlowClique]:
         """Those of the last fits that still stand."""
         return [clique for clique in self._kept if clique.stands(self._closed, self._bundles)]
 
+    def can_wait(self) -> bool:
+        """Whether the latest refit is recent, and only real radios' rings are open.
+
+        Those are searched afresh, so no fit is needed to carry them on.
+        """
+        recent = self._closed.step - self._refitted < YOUNG
+        return recent and all(not b.mixed and noise_of(b.factors[0]) > 0 for b in self._bundles)
+
     def refit(self, journal: Journal) -> list[FlowClique]:
         """Fit the cliques that are new or affected, and return them."""
-        old = self.kept()
+        old, self._refitted = self.kept(), self._closed.step
         self._kept = self._fitted(old, journal, lazy=True)
         return [clique for clique in self._kept if clique not in old]
 

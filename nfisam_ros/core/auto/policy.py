@@ -71,7 +71,8 @@ class AutoPolicy(Policy):
                 self._heights.review()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._audit, self._window)
-        flows = self._refit() if fit else 0
+        waits = self._admission.is_held() and self.cliques.can_wait()
+        flows = self._refit() if fit and not waits else 0
         return self._report(started, before, flows, lost)
 
     def finish(self) -> Report:

@@ -46,24 +46,32 @@ def ranges(
     """`AmbiguousRange`, and so `Range`."""
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
     own, track = 3 + dim * count, CANDIDATES + 2 * count  # Where the calibrations start.
+    step = parameters.shape[1] - 4
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
+        terms, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
         for f in range(len(parameters)):
             pose, gain = columns[f, 0], 1 / parameters[f, SIGMA]
             ahead, left = parameters[f, ANTENNA], parameters[f, ANTENNA + 1]
             back_x = back_y = by_x = by_y = later_x = later_y = turn_x = turn_y = 0.0
-            x = y = free = stretch = 0.0
+            x = y = free = 0.0
             if width > own + 3:
-                delay, stretch = values[s, columns[f, own + 5]], 1 / values[s, columns[f, own + 6]]
-                back_x, later_x = _on_track(parameters, f, track, delay)
-                back_y, later_y = _on_track(parameters, f, track + 1, delay)
-                by_x, turn_x = _on_track(parameters, f, track + 2, delay)
-                by_y, turn_y = _on_track(parameters, f, track + 3, delay)
-                free = math.sqrt(parameters[f, -2] ** 2 + parameters[f, -1] ** 2)
+                if columns[f, own + 5] != terms:  # Many ranges share one delay.
+                    terms, stretch = columns[f, own + 5], 1 / values[s, columns[f, own + 6]]
+                    knot, later, per_second = _on_track(values[s, terms])
+                at = track + 4 * knot
+                later_x = (parameters[f, at + 4] - parameters[f, at]) * per_second
+                later_y = (parameters[f, at + 5] - parameters[f, at + 1]) * per_second
+                turn_x = (parameters[f, at + 6] - parameters[f, at + 2]) * per_second
+                turn_y = (parameters[f, at + 7] - parameters[f, at + 3]) * per_second
+                back_x = parameters[f, at] + later * later_x + parameters[f, step]
+                back_y = parameters[f, at + 1] + later * later_y + parameters[f, step + 1]
+                by_x = parameters[f, at + 2] + later * turn_x
+                by_y = parameters[f, at + 3] + later * turn_y
+                free = 1.0 if parameters[f, step + 2] or parameters[f, step + 3] else 0.0
                 x, y = free * values[s, columns[f, own + 3]], free * values[s, columns[f, own + 4]]
-                back_x, back_y = back_x + parameters[f, -4], back_y + parameters[f, -3]
-                ahead += stretch * back_x - parameters[f, -4] + by_x * x - by_y * y
-                left += stretch * back_y - parameters[f, -3] + by_y * x + by_x * y
+                ahead += stretch * back_x - parameters[f, step] + by_x * x - by_y * y
+                left += stretch * back_y - parameters[f, step + 1] + by_y * x + by_x * y
             if pose != turned and (ahead != 0 or left != 0 or width > own + 3):
                 heading = values[s, pose + 2]
                 turned, cos, sin = pose, math.cos(heading), math.sin(heading)
@@ -103,7 +111,8 @@ def ranges(
                 if not slopes.shape[1]:
                     continue
                 at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
-                slopes[s, at : at + width] = 0.0
+                for j in range(width):
+                    slopes[s, at + j] = 0.0
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
                 slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
@@ -126,14 +135,12 @@ def ranges(
 
 
 @kernel
-def _on_track(parameters: Array, f: int, column: int, delay: float) -> tuple[float, float]:
-    """One column of a track at a delay, and its slope there."""
+def _on_track(delay: float) -> tuple[int, float, float]:
+    """The row of a track before a delay, the seconds from there, and one over those to the next."""
     knot = 0
     while knot < len(DELAYS) - 2 and delay > DELAYS[knot + 1]:
         knot += 1
-    at = column + 4 * knot
-    slope = (parameters[f, at + 4] - parameters[f, at]) / (DELAYS[knot + 1] - DELAYS[knot])
-    return parameters[f, at] + (delay - DELAYS[knot]) * slope, slope
+    return knot, delay - DELAYS[knot], 1 / (DELAYS[knot + 1] - DELAYS[knot])
 
 
 @kernel

@@ -286,13 +286,21 @@ def _forces(table: Table, slopes: Array, pulls: Array, width: int) -> Array:
 @kernel
 def _chain(table: Table, slopes: Array, by_state: Array, rows: Array) -> None:
     """The (rows, size) slopes of one state's errors, from those of its values."""
-    rows[:] = 0.0
+    first_entry, columns, size = table.first_entry, table.columns, rows.shape[1]
     for r in range(len(rows)):
-        for e in range(table.first_entry[r], table.first_entry[r + 1]):
-            slope, column = slopes[e], table.columns[e]
-            if slope != 0:
-                for j in range(rows.shape[1]):
-                    rows[r, j] += slope * by_state[column, j]
+        for j in range(size):
+            rows[r, j] = 0.0
+        e, end = first_entry[r], first_entry[r + 1]
+        while e + 3 <= end:  # Three at a time, since most of the cost is in passing over the row.
+            u, v, w = slopes[e], slopes[e + 1], slopes[e + 2]
+            a, b, c = columns[e], columns[e + 1], columns[e + 2]
+            for j in range(size):
+                rows[r, j] += u * by_state[a, j] + v * by_state[b, j] + w * by_state[c, j]
+            e += 3
+        for rest in range(e, end):
+            u, a = slopes[rest], columns[rest]
+            for j in range(size):
+                rows[r, j] += u * by_state[a, j]
 
 
 @kernel
