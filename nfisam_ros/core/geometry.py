@@ -19,7 +19,7 @@ def rotate(angle: Any, vector: Array) -> Array:
     """Turn (..., 2) vectors anticlockwise."""
     c, s = np.cos(angle), np.sin(angle)
     x, y = vector[..., 0], vector[..., 1]
-    return np.stack([c * x - s * y, s * x + c * y], -1)
+    return _pairs(c * x - s * y, s * x + c * y)
 
 
 def rotation(angle: Any) -> Array:
@@ -30,7 +30,7 @@ def rotation(angle: Any) -> Array:
 
 def perpendicular(vector: Array) -> Array:
     """A quarter turn: the derivative of `rotate` at angle zero."""
-    return np.stack([-vector[..., 1], vector[..., 0]], -1)
+    return _pairs(-vector[..., 1], vector[..., 0])
 
 
 def transform(pose: Array, point: Array) -> Array:
@@ -105,3 +105,10 @@ def align(source: Array, target: Array) -> Array:
     a, b = source - source_centre[..., None, :], target - target_centre[..., None, :]
     heading = np.arctan2((perpendicular(a) * b).sum((-1, -2)), (a * b).sum((-1, -2)))
     return as_pose(target_centre - rotate(heading, source_centre), heading)
+
+
+def _pairs(x: Array, y: Array) -> Array:
+    """As `np.stack([x, y], -1)`, whose checks cost more than the arithmetic of a few points."""
+    pairs = np.empty((*x.shape, 2))
+    pairs[..., 0], pairs[..., 1] = x, y
+    return pairs

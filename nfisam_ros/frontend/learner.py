@@ -4,6 +4,7 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import islice
+from statistics import median
 
 import numpy as np
 
@@ -162,7 +163,7 @@ class Learner:
     def _gap(self) -> float:
         """The usual seconds between two ranges to one beacon."""
         gaps = [factor.echo.gap for factor in islice(reversed(self._ranges), 50) if factor.echo]
-        return min(float(np.median(gaps)), 1e3) if gaps else 1.0
+        return min(median(gaps), 1e3) if gaps else 1.0
 
     def _odometry(self, policy: Policy) -> tuple[float, float]:
         """The factors on its noise that the ranges bear out, with a pull towards the stated one."""

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence
+from statistics import median
 
 import numpy as np
 from scipy.linalg import eigh
@@ -92,13 +93,17 @@ class RangeNoise:
         return 0.1 + 0.01 * self._length()
 
     def _length(self) -> float:
-        return float(np.median(self._lengths)) if self._lengths else 0.0
+        return median(self._lengths) if self._lengths else 0.0
 
 
 def _sigma(sizes: Sequence[float]) -> float:
     """A robust sigma from absolute errors: the median, then again without what lies far out."""
-    errors = np.array(sizes)
-    return float(np.median(errors[errors <= _OUTLYING * np.median(errors) / _MAD]) / _MAD)
+    errors = np.sort(np.fromiter(sizes, float))
+    return _middle(errors[errors <= _OUTLYING * _middle(errors) / _MAD]) / _MAD
+
+
+def _middle(ordered: Array) -> float:
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def persistence(series: Sequence[Array]) -> float:
