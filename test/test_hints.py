@@ -388,3 +388,24 @@ def test_range_unit_ends_the_warning_that_names_it(tmp_path, unit, per_metre):
         return run(open_log(str(tmp_path), Settings(**settings), pytest.fail)).warnings
 
     assert any("set range_unit" in line for line in warnings()) and not warnings(range_unit=unit)
+
+
+@pytest.mark.parametrize(
+    ("rows", "out", "hint"),
+    [
+        (ROWS, "log", "remove it or choose another name"),
+        (ROWS, "a#b", "choose another"),
+        (ROWS.replace("0.5,", "-0.5,"), "bag", "shift the log's times"),
+    ],
+    ids=lambda value: value if " " in value else "",
+)
+def test_the_change_that_a_hint_asks_for_writes_the_bag(tmp_path, capsys, rows, out, hint):
+    (log := tmp_path / "log").mkdir()
+    (log / "odometry.csv").write_text(POSES)
+
+    def export(rows, out):
+        (log / "ranges.csv").write_text(rows)
+        return main(["export", str(log), "--out", str(tmp_path / out), "--storage", "sqlite3"])
+
+    assert export(rows, out) and hint in capsys.readouterr().err
+    assert not export(ROWS, "bag") and heard_in(tmp_path / "bag", {}) == pytest.approx(HEARD)

@@ -55,6 +55,9 @@ def test_an_ambiguous_pose_follows_one_mode_and_says_so():
     snapshot = mapper.snapshot(1000)
     sides = snapshot.samples[snapshot.trajectory.names[-1]][:, 1] + 5
     assert 0.35 < np.mean(sides > 0) < 0.65 and np.quantile(np.abs(sides), 0.02) > 3.5
+    turning = Drive(Route().forward(12).arc(3, math.pi), beacons, 20, noise=STRAIGHT)
+    finish(during(turning, 12.05), mapper)  # As the diagnostics advise: drive on and turn.
+    assert mapper.pose().localized and pose_error(mapper, turning) < 0.4
 
 
 def test_one_known_beacon_fixes_no_heading_until_a_second_is_heard():

@@ -256,7 +256,9 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     for service in ("load_map", "save_map"):
         answer = rig.call(service)
         assert not answer.success and str(path) in answer.message
-    assert path.read_text() == newer
+    assert path.read_text() == newer and "save under another name" in answer.message
+    assert set_parameter(rig, "save_file", str(rig.folder / "other.json"))
+    rig.succeed("save_map")
     assert set_parameter(rig, "save_file", "")
 
 

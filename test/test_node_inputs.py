@@ -14,7 +14,7 @@ from ros_rig import (
 )
 
 # isort: split
-from geometry_msgs.msg import PoseStamped, TwistStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TwistStamped
 from nav_msgs.msg import Odometry
 from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
@@ -61,8 +61,8 @@ def test_hints_lead_from_the_defaults_to_a_map_from_poses_and_text(tmp_path):
         assert_mapped(rig.outcome().beacons, metres=0.8)
 
 
-@pytest.mark.parametrize("kind", [Odometry, TwistStamped])
-def test_a_twist_alone_is_integrated_with_one_log_line(tmp_path, kind):
+@pytest.mark.parametrize("kind", [Odometry, TwistStamped, PoseWithCovarianceStamped])
+def test_each_kind_of_odometry_maps_and_a_twist_gets_one_log_line(tmp_path, kind):
     with Rig(tmp_path) as rig:
         odometry, ranges = rig.publisher(kind, "odom"), rig.publisher(Range, "ranges")
         rig.wait_until_ready()
@@ -73,14 +73,17 @@ def test_a_twist_alone_is_integrated_with_one_log_line(tmp_path, kind):
                 rig.send("ranges", ranges, Range(header=header, range=reading.metres))
                 continue
             message = kind(header=header)
-            twist = message.twist.twist if kind is Odometry else message.twist
-            step = between(LOOP.poses(reading.stamp), LOOP.poses(reading.stamp + 1e-3)) / 1e-3
-            twist.linear.x, twist.linear.y, twist.angular.z = step.tolist()
+            if kind is PoseWithCovarianceStamped:
+                message.pose.pose = to_pose(reading[1:4])
+            else:
+                twist = message.twist.twist if kind is Odometry else message.twist
+                step = between(LOOP.poses(reading.stamp), LOOP.poses(reading.stamp + 1e-3)) / 1e-3
+                twist.linear.x, twist.linear.y, twist.angular.z = step.tolist()
             rig.send("odometry", odometry, message)
         outcome = rig.outcome()
         assert_mapped(outcome.beacons)
         assert_near(outcome.poses[-1], LOOP.poses(outcome.stamps[-1]))
-        assert rig.log.count("is integrated") == 1
+        assert rig.log.count("is integrated") == (kind is not PoseWithCovarianceStamped)
 
 
 def test_each_cure_for_the_clock_ends_its_trouble():

@@ -188,9 +188,23 @@ def test_a_review_of_the_noise_that_fails_is_a_warning(monkeypatch):
     assert resolved(mapper.snapshot()) == set(ROOM)
 
 
-def test_distances_that_are_doubled_are_named():
-    (warning,) = mapped(tour(50, odometry_scale=2.0).readings()).warnings
+def test_distances_that_are_doubled_are_named_and_that_factor_mends_the_map():
+    drive = tour(50, odometry_scale=2.0)
+    (warning,) = mapped(drive.readings()).warnings
     assert "disagree by a factor of 2:" in warning and "odometry reads longer" in warning
+    after = mapped(drive.readings(), odometry_scale=2.0)
+    assert not after.warnings and path_error(after.snapshot(), drive) < 0.06
+
+
+def test_odometry_beyond_what_adapts_is_named_and_a_wider_noise_helps(monkeypatch):
+    for module in "learner", "watch":
+        monkeypatch.setattr(f"nfisam_ros.frontend.{module}.WIDEST", 2.0)
+    drive = tour(noise=Noise(0.05, 0.08, 0.05, 0.2))
+    before = finish(drive.readings(), **vars(Noise(0.05, 0.02, 0.005, 0.02)))
+    assert any("or raise odometry_position_sigma" in line for line in before.warnings)
+    after = finish(drive.readings(), **vars(Noise(0.05, 0.08, 0.025, 0.1)))
+    assert not after.warnings and len(resolved(after.snapshot())) > len(resolved(before.snapshot()))
+    assert path_error(after.snapshot(), drive) < min(0.15, path_error(before.snapshot(), drive))
 
 
 def test_an_id_that_two_beacons_share_is_named_and_not_resolved():
@@ -227,6 +241,8 @@ def test_surveyed_ids_that_are_exchanged_are_named():
     assert any("'c' and 'd' do not fit" in line for line in mapper.warnings)
     assert not mapper.pose().localized
     assert_the_survey_stays(mapper, survey)
+    exchanged = finish(tour(25).readings(), surveyed_beacons=SURVEY)
+    assert exchanged.pose().localized and not exchanged.warnings
 
 
 def test_a_drive_that_resolves_nothing_says_why():
