@@ -203,7 +203,7 @@ def test_odometry_beyond_what_adapts_is_named_and_a_wider_noise_helps(monkeypatc
     before = finish(drive.readings(), **vars(Noise(0.05, 0.02, 0.005, 0.02)))
     assert any("or raise odometry_position_sigma" in line for line in before.warnings)
     after = finish(drive.readings(), **vars(Noise(0.05, 0.08, 0.025, 0.1)))
-    assert not after.warnings and len(resolved(after.snapshot())) > len(resolved(before.snapshot()))
+    assert not after.warnings and resolved(after.snapshot()) == set(ROOM)
     assert path_error(after.snapshot(), drive) < min(0.15, path_error(before.snapshot(), drive))
 
 

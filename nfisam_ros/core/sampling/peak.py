@@ -92,11 +92,14 @@ class Peak:
         if not self._turned:
             return False
         at = self.problem.columns[body].start
-        own = slice(at - self.problem.size, at + 2 - self.problem.size or None)
-        (bearing, tied), (_, along) = self._covariance[own, own]
+        own = np.eye(self.problem.size)[at : at + 2]
+        if body.lone:  # One heading may be far less sure than the lie of the whole path.
+            on_path = own + np.outer([1.0, 0.0], self._twist(body))
+            own = min(own, on_path, key=lambda rows: rows[0] @ self._covariance @ rows[0])
+        (bearing, tied), (_, along) = own @ self._covariance @ own.T
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if self.roundness > _ROUND and (body.lone or body.spins):
-            swing, widest = self._calibrated[own, own][0, 0], _MODERATE
+            swing, widest = own[0] @ self._calibrated @ own[0], _MODERATE
         straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
         # An unknown height leaves the radius as open as the bearing.
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
@@ -153,10 +156,19 @@ class Peak:
 
     @cached_property
     def _calibrated(self) -> Array:
-        """The covariance if those were known. The bodies' coordinates come last."""
-        bodies = np.eye(self.problem.size - self.problem.latents)
-        root = block_diag(self._uncalibrated, bodies).T @ self._root
-        return np.linalg.inv(root @ root.T)
+        """The covariance if those were known."""
+        free = block_diag(self._uncalibrated, np.eye(self.problem.size - self.problem.latents))
+        root = free.T @ self._root
+        return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
+
+    def _twist(self, body: Body) -> Array:
+        """The slope, by the state, of the anchor's heading against the path as a whole."""
+        problem, step = self.problem, 1e-4
+        values = problem.values(self.state + step * np.eye(problem.size + 1, problem.size, -1))
+        paths, headings = problem.path(values), problem.pose(values, body.anchor)[:, 2]
+        if paths.shape[1] < 2:
+            return np.zeros(problem.size)
+        return (headings[1:] - headings[0] - se2.align(paths[0], paths[1:])[:, 2]) / step
 
     @cached_property
     def _errors(self) -> Array:
