@@ -9,6 +9,7 @@ from nfisam_ros.core.auto import together
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import AGREEING
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
@@ -19,6 +20,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.sampling.peak import Peak
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.sampling.verdict import Verdict
@@ -38,8 +40,10 @@ _WITNESSES = 4  # Such factors must agree before they close a loop.
 class Admission:
     """`caution` scales the trajectory's doubt in every test."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
-        self._closed, self._bundles = closed, bundles
+    def __init__(
+        self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal, caution: float
+    ) -> None:
+        self._closed, self._bundles, self._levels = closed, bundles, levels
         self._journal, self._caution = journal, caution
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
@@ -59,6 +63,7 @@ class Admission:
         """Close the factors that a Gaussian can stand for, and hold the others."""
         closed, inside = self._closed, list[Factor]()
         rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
+        self._levels.widen(rest)
         for factor in rest:
             for variable in factor.variables:
                 if variable.in_plane and variable not in closed.islands:
@@ -290,21 +295,29 @@ class Admission:
         if not scene.problem.size:  # The estimate is too sure for these factors to move it.
             self._accept(bundles, scene, None)
             return
-        verdict = Verdict(scene.problem)
-        age = closed.step - min(bundle.first for bundle in bundles)
-        real = noise_of(factors[0]) > 0
-        if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
-            return
-        old = age > YOUNG or (real and not scene.problem.bodies)
+        for problem in self._levels.forms(scene.problem):
+            if peak := self._judge(bundles, problem):
+                self._accept(bundles, scene, peak)
+                return
+
+    def _judge(self, bundles: list[Bundle], problem: Problem) -> Peak | None:
+        """The peak at which the factors may close. A single mode that is too wide is noted."""
+        verdict = Verdict(problem)
+        age = self._closed.step - min(bundle.first for bundle in bundles)
+        real = noise_of(problem.factors[0]) > 0
+        if real and self._is_strained(verdict.peak, age) and problem.bodies:
+            return None
+        old = age > YOUNG or (real and not problem.bodies)
         if not verdict.unimodal or not (old or verdict.peak.gaussian) or not verdict.is_confirmed():
-            return
+            return None
         if verdict.peak.gaussian or verdict.compact:
-            self._accept(bundles, scene, verdict.peak)
-        elif len(bundles) == 1 and has_ring(scene.problem):
+            return verdict.peak
+        if len(bundles) == 1 and has_ring(problem):
             peak, (bundle,) = verdict.peak, bundles
             if (body := peak.problem.bodies[0]).lone:
                 single = together.Single(bundle, bundle.edits, body, peak.state[peak.own])
                 self._singles[bundle] = single
+        return None
 
     def _ask_together(self) -> None:
         """Close the beacons with one mode that were heard together, if that makes them compact."""
@@ -357,12 +370,14 @@ class Admission:
             closed.join(island, into, motion, factors, expected, changed)
             rest += self._released(island)
         else:
+            needed = []
             for body, own in bodies.items():
-                place = body.pose(own, closed.oriented(body.anchor))[:2]
-                closed.place(body.pivot, np.append(place, body.extras(own)), body.anchor)
-            closed.add(factors, expected, changed)
+                closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
+                needed += self._levels.settle(body, factors)
+            closed.add(factors + needed, expected, changed)
             for beacon in (body.pivot for body in bodies):
-                self._journal.event("resolved", beacon)
+                if not self._levels.holds(beacon):
+                    self._journal.event("resolved", beacon)
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
         for factor in factors:
             self._touch(factor)

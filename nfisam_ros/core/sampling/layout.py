@@ -6,6 +6,9 @@ body's node has coordinates of its own. Plain numbers follow the nodes in a row 
 
 A LIFTED node is a beacon of unknown height. Its coordinates are its bearing, its slant distance and
 the sine of its elevation, in which a sphere is flat and has the same area everywhere.
+
+In space a node's z is one of the numbers, and counts from its parent's. A POLAR node that has a
+coordinate for it is on a sphere: its radius is slanted, and that coordinate is its elevation.
 """
 
 import math
@@ -27,7 +30,7 @@ class Layout(NamedTuple):
     kinds: Indices
     bases: Array  # (nodes, 5): the mean or centre in the parent's frame; its turn's cos and sin
     loads: Array  # (nodes, 3, latents): the twist that each latent adds at the mean
-    columns: Indices  # (nodes, 2): where a body's place and its spin or lift are in a state, or -1
+    columns: Indices  # (nodes, 3): a body's place, its spin or lift and its rise in a state, or -1
     tips: Array  # (nodes, 2): the point of a body that its place refers to
     reaches: Array  # The sigma of a body's prior about its centre.
     vectors: Array  # (values, 1 + latents): the mean and loads of each plain number
@@ -35,6 +38,8 @@ class Layout(NamedTuple):
     sigmas: Array  # Of the priors of those numbers, and of the squared heights.
     lifts: Indices  # For each node, the number that is its squared height, or -1.
     tilt: Array  # The slope of the bodies' prior energy by the latents.
+    heights: Indices  # For each node, the column of its z in the values, or -1.
+    walls: Array  # (nodes, 3): the bounds on a body's z, and their sigma
 
 
 @kernel
@@ -52,7 +57,7 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
     for s in range(len(states)):
         for i in range(nodes):
             x = y = heading = sin = 0.0
-            cos, p = 1.0, layout.parents[i]
+            cos, p, up = 1.0, layout.parents[i], 0.0
             if p >= 0:
                 x, y, heading = values[s, 3 * p], values[s, 3 * p + 1], values[s, 3 * p + 2]
                 cos, sin = turns[p, 0], turns[p, 1]
@@ -82,14 +87,20 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 energies[s] += (v / layout.reaches[i]) ** 2 / 2
             else:
                 u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
+                if layout.columns[i, 2] >= 0:
+                    up = states[s, layout.columns[i, 2]]
                 if layout.kinds[i] == POLAR:
                     bx, by = math.cos(heading + u), math.sin(heading + u)
+                    if layout.columns[i, 2] >= 0:
+                        level, up = math.cos(up), v * math.sin(up)
+                        bx, by = level * bx, level * by
+                        energies[s] += -math.log(v * level) if min(v, level) > 0 else np.inf
                     dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
                     energies[s] += -math.log(v) if v > 0 else np.inf
                 else:
                     ax, ay, bx, by = cos, sin, -sin, cos
                     dx, dy = cos * u - sin * v, sin * u + cos * v
-                energies[s] += (dx * dx + dy * dy) / (2 * layout.reaches[i] ** 2)
+                energies[s] += (dx * dx + dy * dy + up * up) / (2 * layout.reaches[i] ** 2)
                 if layout.columns[i, 1] >= 0:
                     heading += states[s, layout.columns[i, 1]]
                     cos, sin = math.cos(heading), math.sin(heading)
@@ -98,10 +109,33 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 dx, dy = dx + cy, dy - cx
             values[s, 3 * i], values[s, 3 * i + 1], values[s, 3 * i + 2] = x + dx, y + dy, heading
             turns[i, 0], turns[i, 1] = cos, sin
+            z = layout.heights[i]
+            if z >= 0:
+                values[s, z] += up + (values[s, layout.heights[p]] if p >= 0 else 0.0)
+                energies[s] += _beyond(layout, i, values[s, z]) ** 2 / 2
             if len(steps):
                 steps[s, i, 0], steps[s, i, 1], steps[s, i, 2] = ax, ay, bx
                 steps[s, i, 3], steps[s, i, 4], steps[s, i, 5] = by, cx, cy
     return energies
+
+
+@kernel
+def _beyond(layout: Layout, node: int, z: float) -> float:
+    """By how many of their sigmas a node lies beyond its walls."""
+    return (z - min(max(z, layout.walls[node, 0]), layout.walls[node, 1])) / layout.walls[node, 2]
+
+
+@kernel
+def _rise_slopes(
+    layout: Layout, node: int, state: Array, steps: Array
+) -> tuple[float, float, float, float]:
+    """The slopes of a body's x, y and z by its rise coordinate, and that of z by its radius."""
+    if layout.kinds[node] != POLAR:
+        return 0.0, 0.0, 1.0, 0.0
+    v, elevation = state[layout.columns[node, 0] + 1], state[layout.columns[node, 2]]
+    inwards = -v * math.tan(elevation)
+    by_x, by_y = inwards * steps[node, 2], inwards * steps[node, 3]
+    return by_x, by_y, v * math.cos(elevation), math.sin(elevation)
 
 
 @kernel
@@ -131,12 +165,6 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
     for s in range(len(states)):
         for j in range(k):
             gradients[s, j] = states[s, j] + layout.tilt[j]
-        for i in range(len(layout.vectors)):
-            for j in range(k):
-                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
-            own = layout.owns[i]
-            if own >= 0:
-                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, 3 * nodes + i]
         for i in range(nodes - 1, -1, -1):
             fx, fy, torque = forces[s, 3 * i], forces[s, 3 * i + 1], forces[s, 3 * i + 2]
             a, b = fx * steps[s, i, 0] + fy * steps[s, i, 1], fx * steps[s, i, 2]
@@ -164,6 +192,26 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
                 forces[s, p] += fx
                 forces[s, p + 1] += fy
                 forces[s, p + 2] += torque + dx * fy - dy * fx
+            z, at, rise = layout.heights[i], layout.columns[i, 0], layout.columns[i, 2]
+            if z >= 0:
+                forces[s, z] += _beyond(layout, i, values[s, z]) / layout.walls[i, 2]
+                if p >= 0:
+                    forces[s, layout.heights[layout.parents[i]]] += forces[s, z]
+            if rise >= 0:
+                by_x, by_y, by_z, outwards = _rise_slopes(layout, i, states[s], steps[s])
+                gradients[s, rise] = fx * by_x + fy * by_y + forces[s, z] * by_z
+                gradients[s, at + 1] += forces[s, z] * outwards
+                if layout.kinds[i] == POLAR:
+                    gradients[s, at + 1] -= 1 / states[s, at + 1]
+                    gradients[s, rise] += math.tan(states[s, rise])
+                else:
+                    gradients[s, rise] += states[s, rise] / layout.reaches[i] ** 2
+        for i in range(len(layout.vectors)):
+            for j in range(k):
+                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
+            own = layout.owns[i]
+            if own >= 0:
+                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, 3 * nodes + i]
     if k:
         gradients[:, :k] += twists @ loads.reshape(3 * nodes, k)
     return gradients
@@ -207,11 +255,22 @@ def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slop
                 slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
             elif spin >= 0:
                 slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
+        z, rise = layout.heights[i], layout.columns[i, 2]
+        if z >= 0 and p >= 0:
+            above = layout.heights[layout.parents[i]]
+            for j in range(size):
+                slopes[z, j] += slopes[above, j]
+        if rise >= 0:
+            by_x, by_y, by_z, outwards = _rise_slopes(layout, i, state, steps)
+            slopes[x, rise], slopes[x + 1, rise], slopes[z, rise] = by_x, by_y, by_z
+            slopes[z, layout.columns[i, 0] + 1] = outwards
 
 
 @kernel
-def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) -> None:
-    """Add the slope and the curvature of the energy that `place` returns."""
+def add_priors(
+    layout: Layout, state: Array, values: Array, slopes: Array, gradient: Array, hessian: Array
+) -> None:
+    """Add the slope and the curvature of the energy that `place` returns, given `value_slopes`."""
     for j in range(layout.loads.shape[2]):
         gradient[j] += state[j] + layout.tilt[j]
         hessian[j, j] += 1.0
@@ -240,3 +299,18 @@ def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) ->
             else:
                 gradient[at] += precision * state[at]
                 hessian[at, at] += precision
+            z, rise = layout.heights[i], layout.columns[i, 2]
+            if rise >= 0 and layout.kinds[i] == POLAR:
+                gradient[at + 1] -= 1 / state[at + 1]
+                hessian[at + 1, at + 1] += 1 / state[at + 1] ** 2
+                gradient[rise] += math.tan(state[rise])
+                hessian[rise, rise] += 1 / math.cos(state[rise]) ** 2
+            elif rise >= 0:
+                gradient[rise] += precision * state[rise]
+                hessian[rise, rise] += precision
+            if rise >= 0 and _beyond(layout, i, values[z]):
+                sigma = layout.walls[i, 2]
+                for j in range(len(state)):
+                    gradient[j] += _beyond(layout, i, values[z]) * slopes[z, j] / sigma
+                    for m in range(len(state)):
+                        hessian[j, m] += slopes[z, j] * slopes[z, m] / sigma**2

@@ -20,7 +20,7 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
-_BEARINGS, _SPINNING_BEARINGS = 64, 24
+_CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
@@ -240,14 +240,16 @@ def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
 
 def _ring_cells(problem: Problem, latents: Array | float = 0.0) -> Cells:
     (body,) = problem.bodies
-    count = _SPINNING_BEARINGS if body.spins else _BEARINGS
+    count = _CELLS[len(problem.angles) - 1]
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
-    centres = np.stack(np.meshgrid(*[angles] * len(problem.angles)), -1)
+    upright = angles[np.abs(angles) < np.pi / 2]
+    grids = [upright if angle in problem.elevations else angles for angle in problem.angles]
+    centres = np.stack(np.meshgrid(*grids), -1)
     width = _OVERLAP * 2 * np.pi / count
     starts = np.zeros((centres[..., 0].size, problem.size))
     starts[:, problem.angles] = centres.reshape(len(starts), -1)
     starts[:, : problem.latents] = latents
-    options = _radii(problem, starts[:, problem.angles[0]])
+    options = _radii(problem, starts[:, problem.angles[0]], starts[:, problem.elevations].sum(1))
     starts[:, problem.radii[0]] = options[0]
     if body.lifted:
         starts[:, problem.lifts[0]] = np.minimum(body.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
@@ -261,7 +263,7 @@ def _ring_cells(problem: Problem, latents: Array | float = 0.0) -> Cells:
     return climb(problem, starts, width, doubts)
 
 
-def _radii(problem: Problem, bearings: Array) -> Array:
+def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
     """The anchor's radius and, in case that is an outlier, where each ray meets other rings."""
     (body,) = problem.bodies
     assert body.placing is not None
@@ -274,10 +276,12 @@ def _radii(problem: Problem, bearings: Array) -> Array:
         others = [f for f in problem.factors if body.pivot in f.variables and f is not body.placing]
         for factor in others[:: len(others) // _RADII + 1]:
             if ring := factor.ring(body.pivot, vectors):
-                centre = se2.transform(problem.pose(values, ring.other)[0], ring.centre)
-                x, y = se2.untransform(problem.pose(values, body.anchor)[0], centre) - body.centre
-                along = x * np.cos(bearings) + y * np.sin(bearings)
-                square = np.maximum(ring.radius**2 - x * x - y * y + along**2, 0.0)
+                other, anchor = (problem.pose(values, v)[0] for v in (ring.other, body.anchor))
+                x, y = se2.untransform(anchor, se2.transform(other, ring.centre)) - body.centre
+                z = se2.z_of(other) + ring.rise - se2.z_of(anchor) - body.rise
+                along = (x * np.cos(bearings) + y * np.sin(bearings)) * np.cos(elevations)
+                along += z * np.sin(elevations)
+                square = np.maximum(ring.radius**2 - x * x - y * y - z * z + along**2, 0.0)
                 radii.append(np.maximum(along + np.sqrt(square), ring.sigma))
     return np.array(radii)
 

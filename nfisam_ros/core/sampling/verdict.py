@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
@@ -13,6 +14,7 @@ from nfisam_ros.core.sampling.weights import normalized
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _INLIERS = 0.6
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
+_FLAT = 2.0  # A path is level if its z spreads by less, in sigmas of the beacon's.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
@@ -34,13 +36,23 @@ class Verdict:
             # Near a straight path's line the two images overlap now, and will part later.
             sides = _sides(problem, np.vstack([self._top.state, cells.means]))
             away |= sides[1:] != sides[0]
+        if problem.elevations.size:
+            heights, spread = _heights(problem, np.vstack([self._top.state, cells.means]))
+            if spread < _FLAT * self._top.z_sigma():  # Likewise near a level path.
+                away |= heights[1:] * heights[0] < 0
         return self._elsewhere(cells, away) < ELSEWHERE
+
+    @property
+    def above(self) -> float:
+        """The mass in which a lone body on a sphere is above the path's mean level."""
+        heights = _heights(self._top.problem, self._cells.means)[0]
+        return self._elsewhere(self._cells, heights > 0)
 
     def beyond(self, metres: float) -> float:
         """The mass that is away from the highest peak, and at least so far from it."""
         (body,), own = self._top.problem.bodies, self._top.own
         places = body.pose(np.vstack([self._top.state, self._cells.means])[:, own], np.zeros(3))
-        far = np.hypot(*(places[1:] - places[0])[:, :2].T) >= metres
+        far = np.linalg.norm(se2.position_of(places[1:] - places[0]), axis=1) >= metres
         return self._elsewhere(self._cells, far & (self._squares > SAME_MODE))
 
     @cached_property
@@ -94,3 +106,10 @@ def _sides(problem: Problem, states: np.ndarray) -> np.ndarray:
     paths -= paths.mean(1, keepdims=True)
     ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
     return np.asarray(np.imag(place * ahead.conj()) > 0)
+
+
+def _heights(problem: Problem, states: np.ndarray) -> tuple[np.ndarray, float]:
+    """The body's z over the path's mean in each state, and the spread of the path's in the first."""
+    values = problem.values(states)
+    levels = problem.levels(values)
+    return problem.pose(values, problem.bodies[0].pivot)[:, 3] - levels.mean(1), levels[0].std()

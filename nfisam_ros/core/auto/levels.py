@@ -1,0 +1,162 @@
+"""Beacons in space whose only doubt is above or below.
+
+Such a beacon is *level*: the Gaussian cliques hold the square of its height, as for a planar robot,
+so it costs no flow clique and corrects the pose all the same. That leaves out the one term which
+tells the two images apart, and each range is widened by its size. When those terms have added up,
+the sphere is searched, and a beacon with one image left becomes *solid*.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from nfisam_ros.core.auto.bundles import thin
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
+from nfisam_ros.core.auto.walls import antenna_levels
+from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.factors.base import parts
+from nfisam_ros.core.factors.levels import EXACT, Image, Level
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.sampling.verdict import Verdict
+from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
+
+_TELLING = 20.0  # Squared sigmas between the two images' ranges, below which no side can win.
+_GROWTH = 1.5  # Of those, from one search to the next.
+_FLAT = 4.0  # The most by which a level path's z spreads, in sigmas of a range.
+_LEAST_SLOPE = 0.1  # A height that is this share of the range may hide in the square's doubt.
+
+
+@dataclass
+class _Doubt:
+    above: float = 0.5  # The probability.
+    evidence: float = 0.0  # The squared sigmas between the two images' ranges.
+    searched: float = 0.0  # The same at the latest search.
+
+
+class Levels:
+    """`caution` scales the trajectory's doubt in its searches."""
+
+    def __init__(self, closed: Closed, journal: Journal, caution: float) -> None:
+        self._closed, self._journal, self._caution = closed, journal, caution
+        self._doubts: dict[Variable, _Doubt] = {}
+
+    def holds(self, variable: Variable) -> bool:
+        """Whether it is a level beacon."""
+        return variable.spatial and self._closed.smoother.state.is_lifted(variable)
+
+    def above(self, beacon: Variable) -> float:
+        """The probability that a level beacon is above its level."""
+        side = self._closed.smoother.state.radios[beacon].prior.side
+        return (1 + side) / 2 if side else self._doubts.get(beacon, _Doubt()).above
+
+    def forms(self, problem: Problem) -> Iterator[Problem]:
+        """What a lone beacon may close as: solid, if the path can tell a side, and then level."""
+        body = problem.bodies[0] if len(problem.bodies) == 1 else None
+        ranges = [factor for factor in problem.factors if isinstance(factor, Range)]
+        if not (body and body.lone and body.is_spherical and ranges):
+            yield problem
+            return
+        levels, sigma = antenna_levels(self._closed, ranges), np.median([f.sigma for f in ranges])
+        told = np.isfinite(body.walls[:2]).any() or len(ranges) < len(problem.factors)
+        if told or 4 * levels.var() * problem.terms.counts.sum() > _TELLING * sigma**2:
+            yield problem
+        if levels.std() < _FLAT * sigma and len(ranges) == len(problem.factors):
+            yield self.flattened(problem, float(levels.mean()))
+
+    def flattened(self, problem: Problem, level: float) -> Problem:
+        """The problem of one beacon as a level one. No height is beyond its ranges."""
+        (body,) = problem.bodies
+        pivot = cast(SpatialRadio, body.pivot).level(
+            max(f.length for f in problem.factors if isinstance(f, Range)) ** 2
+        )
+        below = self._closed.oriented(body.anchor)[3] if body.anchor else 0.0
+        return problem.with_bodies(
+            [replace(body, pivot=pivot, lifted=body.polar, rises=False, rise=level - below)]
+        )
+
+    def settle(self, body: Body, factors: Iterable[Factor]) -> list[Factor]:
+        """Prepare the factors of a body that has just been placed. Returns those that it needs."""
+        self._doubts.pop(body.pivot, None)
+        if self.holds(body.pivot):
+            self.widen(factor for factor in factors if body.pivot in factor.variables)
+            return [Level(body.pivot, body.rise, over=cast(Pose, body.anchor))]
+        low, high = body.prior.band
+        if body.rises and math.isfinite(high - low):
+            return [Level(body.pivot, (low + high) / 2, max((high - low) / 2, EXACT))]
+        return []
+
+    def widen(self, factors: Iterable[Factor]) -> None:
+        """Give the new ranges to level beacons the noise of the term that is left out."""
+        state = self._closed.smoother.state
+        for factor in (atom for factor in factors for _, atom in parts(factor)):
+            if isinstance(factor, Range) and self.holds(factor.beacon) and not factor.widening:
+                *_, square, _, level = state[factor.beacon]
+                slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
+                metres = float(slope * abs(state[factor.pose][3] - factor.heights[0] - level))
+                doubt = self._doubts.setdefault(factor.beacon, _Doubt())
+                doubt.evidence += factor.share * (2 * metres / factor.sigma) ** 2
+                factor.widen(metres)
+
+    def review(self, *, now: bool = False) -> None:
+        """Search the spheres that are due, or with `now` all that have any news."""
+        self._doubts = {v: doubt for v, doubt in self._doubts.items() if self.holds(v)}
+        for beacon, doubt in list(self._doubts.items()):
+            if doubt.evidence > max(_TELLING, doubt.searched * (1.0 if now else _GROWTH)):
+                with self._journal.attempt(f"the search for the side of {beacon}"):
+                    self._search(cast(SpatialRadio, beacon), doubt)
+
+    def _search(self, beacon: SpatialRadio, doubt: _Doubt) -> None:
+        closed = self._closed
+        raw = [f for f in closed.smoother.factors_of[beacon] if f.reusable and not f.components()]
+        ranges = [factor for factor in raw if isinstance(factor, Range)]
+        if not ranges:  # They wait for the robot's pose.
+            return
+        doubt.searched = doubt.evidence
+        chosen = [cast(Range, f.renamed(beacon, beacon)) for f in thin(closed, ranges, SEARCHED)]
+        for factor in chosen:
+            factor.widen(0.0)
+        scene = stage(
+            closed,
+            [*chosen, *(factor for factor in raw if len(factor.variables) == 1)],
+            lambda v: v if v == beacon else None,
+            latents_for(chosen),
+            caution=self._caution,
+            stand_for=dict.fromkeys(chosen, len(ranges) / len(chosen)),
+        )
+        verdict = Verdict(scene.problem)
+        doubt.above = verdict.above
+        if (
+            verdict.unimodal
+            and (verdict.peak.gaussian or verdict.compact)
+            and verdict.is_confirmed()
+        ):
+            (body,), peak = scene.problem.bodies, verdict.peak
+            self._solidify(
+                body, body.value(peak.state[peak.own], closed.oriented(body.anchor)), ranges
+            )
+
+    def _solidify(self, body: Body, value: np.ndarray, ranges: Sequence[Range]) -> None:
+        """What is known of the level beacon alone, from a map or from old poses, stays tied to it."""
+        closed, smoother, solid = (
+            self._closed,
+            self._closed.smoother,
+            cast(SpatialRadio, body.pivot),
+        )
+        old = [factor for factor in smoother.factors_of[solid] if not factor.reusable]
+        new: list[Factor] = []
+        if not all(isinstance(factor, Level) and factor.is_relative() for factor in old):
+            alias = cast(SpatialRadio, closed.alias(solid))
+            new = [factor.renamed(solid, alias) for factor in old]
+            new.append(Image(alias, solid, value[-1] - smoother.state[solid][-1]))
+            solid = SpatialRadio(solid, solid.prior._replace(sigmas=(0.0, math.inf)))
+        for factor in ranges:
+            factor.widen(0.0)
+        smoother.state.reset(solid, value)
+        smoother.rebuild([solid], new + self.settle(body, ()), old, {})
+        self._journal.event("resolved", solid)
