@@ -47,6 +47,7 @@ def ranges(
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
     own, track = 3 + dim * count, CANDIDATES + 2 * count  # Where the calibrations start.
     step = parameters.shape[1] - 4
+    slopes[:, entry : entry + len(parameters) * count * width] = 0.0
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
         terms, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
@@ -83,13 +84,13 @@ def ranges(
                 dx = values[s, columns[f, first]] - values[s, pose] - lever_x
                 dy = values[s, columns[f, first + 1]] - values[s, pose + 1] - lever_y
                 height = parameters[f, CANDIDATES + 2 * c + 1]
-                square, give, bias = dx * dx + dy * dy + height * height + 1e-18, 1.0, offset
-                if dim > 2:
-                    square += values[s, columns[f, first + 2]]
-                    bias += values[s, columns[f, first + 3]]
-                    root = math.sqrt(square * square + parameters[f, SIGMA] ** 4)
-                    square = (square + root) / 2 + 1e-18
-                    give = square / root
+                square = dx * dx + dy * dy + height * height + 1e-18
+                square, give = (
+                    _kept_positive(square + values[s, columns[f, first + 2]], parameters[f, SIGMA])
+                    if dim > 2
+                    else (square, 1.0)
+                )
+                bias = offset + values[s, columns[f, first + 3]] if dim > 2 else offset
                 distance, at = math.sqrt(square), f * count + c
                 along = scale * give / distance
                 by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
@@ -111,8 +112,6 @@ def ranges(
                 if not slopes.shape[1]:
                     continue
                 at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
-                for j in range(width):
-                    slopes[s, at + j] = 0.0
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
                 slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
@@ -132,6 +131,14 @@ def ranges(
                     )
                     slopes[s, at + 6] = -stretch * stretch * (u * back_x + v * back_y)
                     slopes[s, at + 9], slopes[s, at + 10] = gain * lobe_cos, gain * lobe_sin
+
+
+@kernel
+def _kept_positive(square: float, sigma: float) -> tuple[float, float]:
+    """A squared distance, bent within about `sigma` of zero to stay above it, and the slope."""
+    root = math.sqrt(square * square + sigma**4)
+    square = (square + root) / 2 + 1e-18
+    return square, square / root
 
 
 @kernel
