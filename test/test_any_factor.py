@@ -23,6 +23,7 @@ from nfisam_ros import (
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.clique import Crowned
 from nfisam_ros.core.auto.policy import AutoPolicy
+from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Calibration
 
@@ -262,17 +263,21 @@ def test_a_flow_clique_lasts_until_it_is_affected():
 
 def test_networks_are_trained_only_where_the_closed_form_leaves_a_gap():
     def trained(*factors):
+        """Of the clique that updates keep, and of the one that a query fits."""
         policy = AutoPolicy(0)
         policy.update([AT_ORIGIN, *factors])
-        (clique,) = policy.cliques.kept()
-        draw = Draw(50, np.random.default_rng(0))
-        Crowned(clique, None).sample(draw)
-        assert np.isfinite(Crowned(clique, None).log_density(draw)).all()
-        return clique.trained
+        cliques = [*policy.cliques.kept(), *policy.cliques.final(Journal())]
+        for clique in cliques:
+            draw = Draw(50, np.random.default_rng(0))
+            Crowned(clique, None).sample(draw)
+            assert np.isfinite(Crowned(clique, None).log_density(draw)).all()
+        return [clique.trained for clique in cliques]
 
-    assert not trained(Range(X0, A, 5.0, 0.1))
+    assert trained(Range(X0, A, 5.0, 0.1)) == [False, False]
     wide = RelativePose(X0, X1, (6, 0, 0), np.diag([2.0, 2.0, 0.3]) ** 2)
-    assert trained(wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05))
+    rings = wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05)
+    assert trained(*rings) == [False, True]  # Updates search rings afresh, and carry no flow.
+    assert trained(*rings, Range(X1, B, 4.0, 0.05), Distance(A, B, 3.0, 0.05)) == [True, True]
 
 
 def test_an_ambiguous_beacon_corrects_the_pose():
