@@ -38,7 +38,7 @@ def ring_groups(bearings: Array, radii: Array) -> list[Indices]:
 
 
 def plane_groups(points: Array, *, arcs: bool) -> list[Indices]:
-    """The rows of each mode of (n, 2) or (n, 3) places: parted at valleys and, with `arcs`, at bends."""
+    """The rows of each mode of (n, d) places: parted at valleys and, with `arcs`, at bends."""
     groups, waiting = list[Indices](), [np.arange(len(points))]
     while waiting:
         rows = waiting.pop(0)

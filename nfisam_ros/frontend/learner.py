@@ -172,7 +172,7 @@ class Learner:
         factors, evidence = 2.0 ** np.arange(-2, 2.5, 0.5), np.zeros((9, 9))
         for end in ends[:: math.ceil(len(ends) / _BLOCKS) or 1]:
             if errors := policy.posterior_errors(steps[max(end - _BLOCK, 0) : end]):
-                evidence += odometry_evidence(*errors, factors)
+                evidence += odometry_evidence(*errors, factors, len(steps[0].measurement))
         if np.ptp(evidence) < 1e-3:
             return self.noise.position, self.noise.heading
         positions, headings = self.noise.position * factors, self.noise.heading * factors

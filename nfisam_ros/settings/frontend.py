@@ -9,6 +9,11 @@ from nfisam_ros.settings.fields import setting
 class FrontEndSettings:
     """Odometry, keyframes and checks"""
 
+    dimensions: str = setting(
+        "auto",
+        "`auto` is planar until the odometry's z changes by 0.1 m within 5 m of travel.",
+        choices=("auto", "2d", "3d"),
+    )
     odometry_position_sigma: float = setting(
         0.03, "Position noise of the odometry after 1 m of driving.", "m/sqrt(m)", 0, 10
     )

@@ -88,12 +88,13 @@ class Closed:
     def add_free_pose(self, pose: Pose, guess: Array) -> None:
         """Add a new pose on an island of its own.
 
-        Level beacons cannot tell its z, so among those the guess holds.
+        Level beacons cannot tell its z, so where most are level the guess holds.
         """
         gauge = PosePrior(pose, guess, _GAUGE * np.eye(pose.dim))
         self.add_pose(pose, gauge)
         self._settle(pose, island := self._island(gauge=gauge))
-        if pose.spatial and any(map(self.smoother.state.is_lifted, self.map.members)):
+        level = [self.smoother.state.is_lifted(v) for v in self.map.members if isinstance(v, Point)]
+        if pose.spatial and sum(level) > len(level) / 2:
             island.is_level = True
             self.smoother.update([Level(pose, guess[3], _LEVEL)])
 

@@ -20,6 +20,7 @@ from nfisam_ros.core.auto.walls import antenna_levels
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.levels import EXACT, Image, Level
+from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
@@ -66,7 +67,7 @@ class Levels:
         told = np.isfinite(body.walls[:2]).any() or len(ranges) < len(problem.factors)
         if told or 4 * levels.var() * problem.terms.counts.sum() > _TELLING * sigma**2:
             yield problem
-        if levels.std() < _FLAT * sigma and len(ranges) == len(problem.factors):
+        if levels.std() < _FLAT * sigma and all(map(_allows_level, problem.factors)):
             yield self.flattened(problem, float(levels.mean()))
 
     def flattened(self, problem: Problem, level: float) -> Problem:
@@ -94,7 +95,7 @@ class Levels:
     def widen(self, factors: Iterable[Factor]) -> None:
         """Give the new ranges to level beacons the noise of the term that is left out."""
         state = self._closed.smoother.state
-        for factor in (atom for factor in factors for _, atom in parts(factor)):
+        for factor in (atom for whole in factors for _, atom in parts(whole)):
             if isinstance(factor, Range) and self.holds(factor.beacon) and not factor.widening:
                 *_, square, _, level = state[factor.beacon]
                 slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
@@ -142,7 +143,7 @@ class Levels:
             )
 
     def _solidify(self, body: Body, value: np.ndarray, ranges: Sequence[Range]) -> None:
-        """What is known of the level beacon alone, from a map or from old poses, stays tied to it."""
+        """What a map or old poses say of the level beacon alone stays tied to it."""
         closed, smoother, solid = (
             self._closed,
             self._closed.smoother,
@@ -160,3 +161,8 @@ class Levels:
         smoother.state.reset(solid, value)
         smoother.rebuild([solid], new + self.settle(body, ()), old, {})
         self._journal.event("resolved", solid)
+
+
+def _allows_level(factor: Factor) -> bool:
+    """Whether its model knows a level beacon's square."""
+    return type(factor) in (Range, RadioDistance)

@@ -48,6 +48,7 @@ def ranges(
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
     spatial, rises, step = dim % 2, CANDIDATES + 2 * count, parameters.shape[1] - 4
     own, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # Where the calibrations start.
+    slopes[:, entry : entry + len(parameters) * count * width] = 0.0
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
         terms, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
@@ -73,11 +74,10 @@ def ranges(
                 x, y = free * values[s, columns[f, own + 3]], free * values[s, columns[f, own + 4]]
                 ahead += stretch * back_x - parameters[f, step] + by_x * x - by_y * y
                 left += stretch * back_y - parameters[f, step + 1] + by_y * x + by_x * y
-                if spatial:
-                    at, step_z = rises + knot, parameters[f, track - 1]
-                    later_z = (parameters[f, at + 1] - parameters[f, at]) * per_second
-                    back_z = parameters[f, at] + later * later_z + step_z
-                    up = stretch * back_z - step_z
+                at, step_z = rises + knot, spatial * parameters[f, track - 1]
+                later_z = spatial * (parameters[f, at + 1] - parameters[f, at]) * per_second
+                back_z = spatial * parameters[f, at] + later * later_z + step_z
+                up = stretch * back_z - step_z
             if pose != turned and (ahead != 0 or left != 0 or width > own + 3):
                 heading = values[s, pose + 2]
                 turned, cos, sin = pose, math.cos(heading), math.sin(heading)
@@ -89,15 +89,15 @@ def ranges(
                 dx = values[s, columns[f, first]] - values[s, pose] - lever_x
                 dy = values[s, columns[f, first + 1]] - values[s, pose + 1] - lever_y
                 height = parameters[f, CANDIDATES + 2 * c + 1]
-                if spatial:
-                    height += values[s, columns[f, first + dim - 1]] - values[s, columns[f, 3]] - up
-                square, give, bias = dx * dx + dy * dy + height * height + 1e-18, 1.0, offset
-                if dim > 3:
-                    square += values[s, columns[f, first + 2]]
-                    bias += values[s, columns[f, first + 3]]
-                    root = math.sqrt(square * square + parameters[f, SIGMA] ** 4)
-                    square = (square + root) / 2 + 1e-18
-                    give = square / root
+                top = values[s, columns[f, first + dim - 1]] if spatial else 0.0
+                height += top - values[s, columns[f, 3]] - up if spatial else 0.0
+                square = dx * dx + dy * dy + height * height + 1e-18
+                square, give = (
+                    _kept_positive(square + values[s, columns[f, first + 2]], parameters[f, SIGMA])
+                    if dim > 3
+                    else (square, 1.0)
+                )
+                bias = offset + values[s, columns[f, first + 3]] if dim > 3 else offset
                 distance, at = math.sqrt(square), f * count + c
                 along = scale * give / distance
                 by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
@@ -119,16 +119,13 @@ def ranges(
                 if not slopes.shape[1]:
                     continue
                 at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
-                for j in range(width):
-                    slopes[s, at + j] = 0.0
+                by_dz = gain * along * height * spatial  # In the plane, x and y follow over it.
+                slopes[s, at + 3], slopes[s, at + first + dim - 1] = -by_dz, by_dz
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
                 slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
                 if dim > 3:
                     slopes[s, at + first + 2], slopes[s, at + first + 3] = gain * along / 2, gain
-                by_dz = gain * along * height * spatial
-                if spatial:
-                    slopes[s, at + 3], slopes[s, at + first + dim - 1] = -by_dz, by_dz
                 at += own
                 if width > own:
                     slopes[s, at], slopes[s, at + 1] = distance * gain, gain
@@ -144,6 +141,14 @@ def ranges(
                     )
                     slopes[s, at + 6] = stretch**2 * (by_dz * back_z - u * back_x - v * back_y)
                     slopes[s, at + 9], slopes[s, at + 10] = gain * lobe_cos, gain * lobe_sin
+
+
+@kernel
+def _kept_positive(square: float, sigma: float) -> tuple[float, float]:
+    """A squared distance, bent within about `sigma` of zero to stay above it, and the slope."""
+    root = math.sqrt(square * square + sigma**4)
+    square = (square + root) / 2 + 1e-18
+    return square, square / root
 
 
 @kernel

@@ -57,7 +57,7 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
     for s in range(len(states)):
         for i in range(nodes):
             x = y = heading = sin = 0.0
-            cos, p, up = 1.0, layout.parents[i], 0.0
+            cos, p = 1.0, layout.parents[i]
             if p >= 0:
                 x, y, heading = values[s, 3 * p], values[s, 3 * p + 1], values[s, 3 * p + 2]
                 cos, sin = turns[p, 0], turns[p, 1]
@@ -87,20 +87,16 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 energies[s] += (v / layout.reaches[i]) ** 2 / 2
             else:
                 u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
-                if layout.columns[i, 2] >= 0:
-                    up = states[s, layout.columns[i, 2]]
                 if layout.kinds[i] == POLAR:
-                    bx, by = math.cos(heading + u), math.sin(heading + u)
-                    if layout.columns[i, 2] >= 0:
-                        level, up = math.cos(up), v * math.sin(up)
-                        bx, by = level * bx, level * by
-                        energies[s] += -math.log(v * level) if min(v, level) > 0 else np.inf
+                    rise = layout.columns[i, 2]
+                    level = math.cos(states[s, rise]) if rise >= 0 else 1.0
+                    bx, by = level * math.cos(heading + u), level * math.sin(heading + u)
                     dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
                     energies[s] += -math.log(v) if v > 0 else np.inf
                 else:
                     ax, ay, bx, by = cos, sin, -sin, cos
                     dx, dy = cos * u - sin * v, sin * u + cos * v
-                energies[s] += (dx * dx + dy * dy + up * up) / (2 * layout.reaches[i] ** 2)
+                energies[s] += (dx * dx + dy * dy) / (2 * layout.reaches[i] ** 2)
                 if layout.columns[i, 1] >= 0:
                     heading += states[s, layout.columns[i, 1]]
                     cos, sin = math.cos(heading), math.sin(heading)
@@ -109,20 +105,33 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 dx, dy = dx + cy, dy - cx
             values[s, 3 * i], values[s, 3 * i + 1], values[s, 3 * i + 2] = x + dx, y + dy, heading
             turns[i, 0], turns[i, 1] = cos, sin
-            z = layout.heights[i]
-            if z >= 0:
-                values[s, z] += up + (values[s, layout.heights[p]] if p >= 0 else 0.0)
-                energies[s] += _beyond(layout, i, values[s, z]) ** 2 / 2
             if len(steps):
                 steps[s, i, 0], steps[s, i, 1], steps[s, i, 2] = ax, ay, bx
                 steps[s, i, 3], steps[s, i, 4], steps[s, i, 5] = by, cx, cy
+    _place_heights(layout, states, values, energies)
     return energies
 
 
 @kernel
-def _beyond(layout: Layout, node: int, z: float) -> float:
+def _place_heights(layout: Layout, states: Array, values: Array, energies: Array) -> None:
+    """Finish each node's z, and add what that costs."""
+    for i in np.flatnonzero(layout.heights >= 0):
+        z, p, rise = layout.heights[i], layout.parents[i], layout.columns[i, 2]
+        for s in range(len(states)):
+            up = states[s, rise] if rise >= 0 else 0.0
+            if rise >= 0 and layout.kinds[i] == POLAR:
+                v, level = states[s, layout.columns[i, 0] + 1], math.cos(up)
+                up = v * math.sin(up)
+                energies[s] += -math.log(v * level) if min(v, level) > 0 else np.inf
+            values[s, z] += up + (values[s, layout.heights[p]] if p >= 0 else 0.0)
+            beyond = _beyond(layout.walls, i, values[s, z])
+            energies[s] += ((up / layout.reaches[i]) ** 2 + beyond**2) / 2 if rise >= 0 else 0.0
+
+
+@kernel
+def _beyond(walls: Array, node: int, z: float) -> float:
     """By how many of their sigmas a node lies beyond its walls."""
-    return (z - min(max(z, layout.walls[node, 0]), layout.walls[node, 1])) / layout.walls[node, 2]
+    return float((z - min(max(z, walls[node, 0]), walls[node, 1])) / walls[node, 2])
 
 
 @kernel
@@ -192,29 +201,46 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
                 forces[s, p] += fx
                 forces[s, p + 1] += fy
                 forces[s, p + 2] += torque + dx * fy - dy * fx
-            z, at, rise = layout.heights[i], layout.columns[i, 0], layout.columns[i, 2]
-            if z >= 0:
-                forces[s, z] += _beyond(layout, i, values[s, z]) / layout.walls[i, 2]
-                if p >= 0:
-                    forces[s, layout.heights[layout.parents[i]]] += forces[s, z]
+    _pull_heights(layout, states, values, steps, forces, gradients)
+    _pull_numbers(layout, states, forces, gradients)
+    if k:
+        gradients[:, :k] += twists @ loads.reshape(3 * nodes, k)
+    return gradients
+
+
+@kernel
+def _pull_heights(
+    layout: Layout, states: Array, values: Array, steps: Array, forces: Array, gradients: Array
+) -> None:
+    for i in np.flatnonzero(layout.heights >= 0)[::-1]:
+        z, p = layout.heights[i], layout.parents[i]
+        at, rise = layout.columns[i, 0], layout.columns[i, 2]
+        for s in range(len(states)):
             if rise >= 0:
+                forces[s, z] += _beyond(layout.walls, i, values[s, z]) / layout.walls[i, 2]
                 by_x, by_y, by_z, outwards = _rise_slopes(layout, i, states[s], steps[s])
-                gradients[s, rise] = fx * by_x + fy * by_y + forces[s, z] * by_z
+                level = forces[s, 3 * i] * by_x + forces[s, 3 * i + 1] * by_y
+                gradients[s, rise] = level + forces[s, z] * by_z
                 gradients[s, at + 1] += forces[s, z] * outwards
                 if layout.kinds[i] == POLAR:
                     gradients[s, at + 1] -= 1 / states[s, at + 1]
                     gradients[s, rise] += math.tan(states[s, rise])
                 else:
                     gradients[s, rise] += states[s, rise] / layout.reaches[i] ** 2
+            if p >= 0:
+                forces[s, layout.heights[p]] += forces[s, z]
+
+
+@kernel
+def _pull_numbers(layout: Layout, states: Array, forces: Array, gradients: Array) -> None:
+    k, first = layout.loads.shape[2], 3 * len(layout.parents)
+    for s in range(len(states)):
         for i in range(len(layout.vectors)):
             for j in range(k):
-                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
+                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, first + i]
             own = layout.owns[i]
             if own >= 0:
-                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, 3 * nodes + i]
-    if k:
-        gradients[:, :k] += twists @ loads.reshape(3 * nodes, k)
-    return gradients
+                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, first + i]
 
 
 @kernel
@@ -255,14 +281,20 @@ def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slop
                 slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
             elif spin >= 0:
                 slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
-        z, rise = layout.heights[i], layout.columns[i, 2]
-        if z >= 0 and p >= 0:
-            above = layout.heights[layout.parents[i]]
-            for j in range(size):
-                slopes[z, j] += slopes[above, j]
+            if (rise := layout.columns[i, 2]) >= 0:
+                slopes[x, rise], slopes[x + 1, rise], _, _ = _rise_slopes(layout, i, state, steps)
+    _height_slopes(layout, state, steps, slopes)
+
+
+@kernel
+def _height_slopes(layout: Layout, state: Array, steps: Array, slopes: Array) -> None:
+    for i in np.flatnonzero(layout.heights >= 0):
+        z, p, rise = layout.heights[i], layout.parents[i], layout.columns[i, 2]
+        if p >= 0:
+            for j in range(slopes.shape[1]):
+                slopes[z, j] += slopes[layout.heights[p], j]
         if rise >= 0:
-            by_x, by_y, by_z, outwards = _rise_slopes(layout, i, state, steps)
-            slopes[x, rise], slopes[x + 1, rise], slopes[z, rise] = by_x, by_y, by_z
+            _, _, slopes[z, rise], outwards = _rise_slopes(layout, i, state, steps)
             slopes[z, layout.columns[i, 0] + 1] = outwards
 
 
@@ -299,18 +331,25 @@ def add_priors(
             else:
                 gradient[at] += precision * state[at]
                 hessian[at, at] += precision
-            z, rise = layout.heights[i], layout.columns[i, 2]
-            if rise >= 0 and layout.kinds[i] == POLAR:
-                gradient[at + 1] -= 1 / state[at + 1]
-                hessian[at + 1, at + 1] += 1 / state[at + 1] ** 2
-                gradient[rise] += math.tan(state[rise])
-                hessian[rise, rise] += 1 / math.cos(state[rise]) ** 2
-            elif rise >= 0:
-                gradient[rise] += precision * state[rise]
-                hessian[rise, rise] += precision
-            if rise >= 0 and _beyond(layout, i, values[z]):
-                sigma = layout.walls[i, 2]
-                for j in range(len(state)):
-                    gradient[j] += _beyond(layout, i, values[z]) * slopes[z, j] / sigma
-                    for m in range(len(state)):
-                        hessian[j, m] += slopes[z, j] * slopes[z, m] / sigma**2
+    _add_height_priors(layout, state, values, slopes, gradient, hessian)
+
+
+@kernel
+def _add_height_priors(
+    layout: Layout, state: Array, values: Array, slopes: Array, gradient: Array, hessian: Array
+) -> None:
+    for i in np.flatnonzero(layout.columns[:, 2] >= 0):
+        z, radius, rise = layout.heights[i], layout.columns[i, 0] + 1, layout.columns[i, 2]
+        if layout.kinds[i] == POLAR:
+            gradient[radius] -= 1 / state[radius]
+            hessian[radius, radius] += 1 / state[radius] ** 2
+            gradient[rise] += math.tan(state[rise])
+            hessian[rise, rise] += 1 / math.cos(state[rise]) ** 2
+        else:
+            gradient[rise] += state[rise] / layout.reaches[i] ** 2
+            hessian[rise, rise] += 1 / layout.reaches[i] ** 2
+        beyond, sigma = _beyond(layout.walls, i, values[z]), layout.walls[i, 2]
+        for j in range(len(state) if beyond else 0):
+            gradient[j] += beyond * slopes[z, j] / sigma
+            for m in range(len(state)):
+                hessian[j, m] += slopes[z, j] * slopes[z, m] / sigma**2

@@ -109,7 +109,7 @@ def _sides(problem: Problem, states: np.ndarray) -> np.ndarray:
 
 
 def _heights(problem: Problem, states: np.ndarray) -> tuple[np.ndarray, float]:
-    """The body's z over the path's mean in each state, and the spread of the path's in the first."""
+    """The body's z over the path's mean in each state, and the path's spread in the first."""
     values = problem.values(states)
     levels = problem.levels(values)
     return problem.pose(values, problem.bodies[0].pivot)[:, 3] - levels.mean(1), levels[0].std()

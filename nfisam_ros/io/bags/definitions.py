@@ -20,6 +20,9 @@ _LINKTRACK_IMU = (
     "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float32[3] imu_acc_3d"
 )
 OWN_RANGE = "std_msgs/Header header; string beacon; float64 range; float64 variance"
+OWN_BEACON_RANGE = (
+    "std_msgs/Header header; string first; string second; float64 range; float64 variance"
+)
 # The fields on the wire, by the message's own name: ports of a driver rename its package.
 _DRIVERS = {
     "ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
