@@ -360,14 +360,15 @@ def _is_usable(covariance: Array) -> bool:
 
 def _merged(records: list[Update], started: float) -> Update:
     """One record for several."""
-    sums = {
-        name: sum(getattr(r, name) for r in records) for name in ("flow_cliques", "affine_cliques")
-    }
-    lists = {
-        name: tuple(each for record in records for each in getattr(record, name))
-        for name in ("resolved", "reopened", "moved", "warnings")
-    }
-    return Update(time.perf_counter() - started, **sums, **lists)
+    return Update(
+        time.perf_counter() - started,
+        sum(record.flow_cliques for record in records),
+        sum(record.affine_cliques for record in records),
+        tuple(name for record in records for name in record.resolved),
+        tuple(name for record in records for name in record.reopened),
+        tuple(name for record in records for name in record.moved),
+        tuple(text for record in records for text in record.warnings),
+    )
 
 
 def _joined(records: list[Update], started: float) -> Update:

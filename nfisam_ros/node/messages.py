@@ -93,7 +93,7 @@ def path_message(header: Header, trajectory: Trajectory | None, most: int) -> Pa
     tilts = np.empty((count, 0)) if trajectory.tilts is None else trajectory.tilts
     poses = [
         PoseStamped(
-            header=Header(stamp=to_time(trajectory.stamps[row]), frame_id=header.frame_id),
+            header=Header(stamp=to_time(trajectory.stamps.item(row)), frame_id=header.frame_id),
             pose=to_pose(trajectory.poses[row], tilts[row]),
         )
         for row in rows

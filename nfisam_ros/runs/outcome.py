@@ -73,8 +73,8 @@ class Outcome:
     seconds: float  # Of the whole run, from the first update to the last sample.
     odometry: Array  # Poses from odometry alone, started at the first estimated pose.
     history: History | None  # Only kept for the HTML report.
-    # Rows of stamp, x, y and heading, and in 3D of z, roll and pitch too: a log's poses as they were
-    # known at their own time.
+    # A log's poses as they were known at their own time, as rows of stamp, x, y and heading.
+    # In 3D, z, roll and pitch follow.
     online: Array
     mixtures: Sequence[MixtureWeights] = ()
     # Each robot's rows of the trajectory and the odometry, if there are several robots.

@@ -382,7 +382,7 @@ def _antenna(parameters: Array, terms: Array) -> tuple[Array, Array]:
         return stated, np.array([1.0, 0.0])
     tracks, delay = parameters[:, -4 * len(DELAYS) - 4 :].reshape(len(terms), -1, 4), terms[:, 2]
     back, facing = np.hsplit(_at_delay(tracks, delay), 2)
-    step, free = tracks[:, -1, :2], tracks[:, -1, 2:].any(1)[:, None]
+    step, free = tracks[:, -1, :2], tracks[:, -1:, 2:].any(2)
     off = terms[:, :1] * facing + terms[:, 1:2] * se2.perpendicular(facing)
     # Both ways are the odometry's. Unless they follow its scale, they pull at the map's.
     return stated - step + (step + back) / terms[:, 3:4] + free * off, facing

@@ -21,6 +21,7 @@ from nfisam_ros.core.gaussian.curved import arc
 from nfisam_ros.core.geometry import Array, Indices
 
 GAUSSIAN, POLAR, CARTESIAN, LIFTED = 0, 1, 2, 3
+Node = int | np.integer
 
 
 class Layout(NamedTuple):
@@ -129,14 +130,14 @@ def _place_heights(layout: Layout, states: Array, values: Array, energies: Array
 
 
 @kernel
-def _beyond(walls: Array, node: int, z: float) -> float:
+def _beyond(walls: Array, node: Node, z: float) -> float:
     """By how many of their sigmas a node lies beyond its walls."""
     return float((z - min(max(z, walls[node, 0]), walls[node, 1])) / walls[node, 2])
 
 
 @kernel
 def _rise_slopes(
-    layout: Layout, node: int, state: Array, steps: Array
+    layout: Layout, node: Node, state: Array, steps: Array
 ) -> tuple[float, float, float, float]:
     """The slopes of a body's x, y and z by its rise coordinate, and that of z by its radius."""
     if layout.kinds[node] != POLAR:
@@ -281,8 +282,9 @@ def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slop
                 slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
             elif spin >= 0:
                 slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
-            if (rise := layout.columns[i, 2]) >= 0:
-                slopes[x, rise], slopes[x + 1, rise], _, _ = _rise_slopes(layout, i, state, steps)
+            rise = layout.columns[i, 2]
+            if rise >= 0:
+                slopes[x, rise], slopes[x + 1, rise] = _rise_slopes(layout, i, state, steps)[:2]
     _height_slopes(layout, state, steps, slopes)
 
 
@@ -294,7 +296,7 @@ def _height_slopes(layout: Layout, state: Array, steps: Array, slopes: Array) ->
             for j in range(slopes.shape[1]):
                 slopes[z, j] += slopes[layout.heights[p], j]
         if rise >= 0:
-            _, _, slopes[z, rise], outwards = _rise_slopes(layout, i, state, steps)
+            slopes[z, rise], outwards = _rise_slopes(layout, i, state, steps)[2:]
             slopes[z, layout.columns[i, 0] + 1] = outwards
 
 
