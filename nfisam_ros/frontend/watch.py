@@ -120,6 +120,9 @@ class Watch:
 
     def _name_stall(self, stretch: Stretch, keyframes: int) -> None:
         beacons = stretch.policy.posterior(Effort.LIVE).beacons().values()
+        if any(beacon.level is not None for beacon in beacons):
+            self._next_stall = math.inf
+            return
         causes = Counter(beacon.advice for beacon in beacons if beacon.advice)
         if self._misfits and fmean(self._misfits) > _MISFITS:
             cause = "no place fits their ranges: check range_unit, the ids and the odometry"

@@ -27,7 +27,9 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
 
-_TELLING = 20.0  # Squared sigmas between the two images' ranges, below which no side can win.
+# Squared sigmas between the two images' ranges, below which no side can win, even if the beacon is
+# twice as high as it seems.
+_TELLING = 5.0
 _GROWTH = 1.5  # Of those, from one search to the next.
 _FLAT = 4.0  # The most by which a level path's z spreads, in sigmas of a range.
 _LEAST_SLOPE = 0.1  # A height that is this share of the range may hide in the square's doubt.
@@ -57,7 +59,7 @@ class Levels:
         return (1 + side) / 2 if side else self._doubts.get(beacon, _Doubt()).above
 
     def forms(self, problem: Problem) -> Iterator[Problem]:
-        """What a lone beacon may close as: solid, if the path can tell a side, and then level."""
+        """What a lone beacon may close as: solid, unless nothing tells a side yet, and then level."""
         body = problem.bodies[0] if len(problem.bodies) == 1 else None
         ranges = [factor for factor in problem.factors if isinstance(factor, Range)]
         if not (body and body.lone and body.is_spherical and ranges):
@@ -65,7 +67,7 @@ class Levels:
             return
         levels, sigma = antenna_levels(self._closed, ranges), np.median([f.sigma for f in ranges])
         told = np.isfinite(body.walls[:2]).any() or len(ranges) < len(problem.factors)
-        if told or 4 * levels.var() * problem.terms.counts.sum() > _TELLING * sigma**2:
+        if told or levels.std() > _FLAT * sigma / 2:
             yield problem
         if levels.std() < _FLAT * sigma and all(map(_allows_level, problem.factors)):
             yield self.flattened(problem, float(levels.mean()))

@@ -21,6 +21,7 @@ from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
 _CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
+_ROUGH_CELLS = 64, 12, 8  # On a sphere, these find the modes for a quarter of the price.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
@@ -58,10 +59,10 @@ def has_ring(problem: Problem) -> bool:
     return on_ring and all(factor.rigid or factor.has_ring() for factor in problem.factors)
 
 
-def search(problem: Problem) -> Cells:
+def search(problem: Problem, *, fine: bool = False) -> Cells:
     """The cells of a ring, or else the distinct peaks that the factors' proposals lead to."""
     if has_ring(problem):
-        return _ring_cells(problem)
+        return _ring_cells(problem, fine=fine)
     rng = np.random.default_rng(0)
     states = rng.standard_normal((_DRAWS if problem.bodies else 8 * _STARTS, problem.size))
     proposals.draw(problem, states, problem.bodies, rng)
@@ -238,9 +239,9 @@ def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
     return 2 * added.mean(0) * tailed
 
 
-def _ring_cells(problem: Problem, latents: Array | float = 0.0) -> Cells:
+def _ring_cells(problem: Problem, latents: Array | float = 0.0, *, fine: bool = False) -> Cells:
     (body,) = problem.bodies
-    count = _CELLS[len(problem.angles) - 1]
+    count = (_CELLS if fine or not body.rises else _ROUGH_CELLS)[len(problem.angles) - 1]
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
     upright = angles[np.abs(angles) < np.pi / 2]
     grids = [upright if angle in problem.elevations else angles for angle in problem.angles]
