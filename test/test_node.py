@@ -15,7 +15,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header, String
 from visualization_msgs.msg import Marker, MarkerArray
 
-from nfisam_ros.core.geometry import between
+from nfisam_ros.core.geometry import align, between, transform
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.messages import stamp_of
@@ -197,7 +197,9 @@ def test_a_looping_bag_restarts_cleanly_with_one_log_line(rig):
         (READINGS[0].stamp, END), abs=0.2
     )
     assert (np.diff(outcome.stamps) > 0).all()
-    assert_mapped(outcome.beacons)
+    # Ranges that overtake the odometry across the loop are dropped, so the whole map may turn.
+    frame = align(LOOP.poses(outcome.stamps)[:, :2], outcome.poses[:, :2])
+    assert_mapped(outcome.beacons, {n: transform(frame, np.array(at)) for n, at in BEACONS.items()})
     assert rig.log.count("time jumped back") == 1
 
 
