@@ -359,7 +359,7 @@ def _antenna(parameters: Array, terms: Array) -> tuple[Array, Array]:
     before, after = (tracks[np.arange(len(terms)), at] for at in (knot, knot + 1))
     share = (delay - DELAYS[knot]) / np.diff(DELAYS)[knot]
     back, facing = np.hsplit(before + share[:, None] * (after - before), 2)
-    step, free = tracks[:, -1, :2], tracks[:, -1, 2:].any(1)[:, None]
+    step, free = tracks[:, -1, :2], tracks[:, -1:, 2:].any(2)
     off = terms[:, :1] * facing + terms[:, 1:2] * se2.perpendicular(facing)
     # Both ways are the odometry's. Unless they follow its scale, they pull at the map's.
     return stated - step + (step + back) / terms[:, 3:4] + free * off, facing
