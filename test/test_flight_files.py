@@ -132,7 +132,9 @@ def test_the_survey_is_in_the_named_frame_and_serves_as_a_parameter_file(folder,
     assert not found["a"][:3].any() and found["b"][1] == 0 < found["b"][0]
     for name, numbers in found.items():
         assert_allclose(numbers[:3], into_frame.apply(DRIVE.place(name) - origin), atol=0.3)
-    assert replayed(folder / "log", tmp_path, "--params", folder / "out/survey.yaml")["warnings"] == []
+    assert (
+        replayed(folder / "log", tmp_path, "--params", folder / "out/survey.yaml")["warnings"] == []
+    )
     start = np.loadtxt(tmp_path / "trajectory.tum")[0, 1:4]
     assert_allclose(start, into_frame.apply(-origin), atol=0.3)
 

@@ -28,7 +28,9 @@ def edited(readings, edit):
 
 def elsewhere(readings):
     """As an odometry gives them that started at another place, heading and height."""
-    return edited(readings, lambda r: {"x": 7 - r.y, "y": r.x, "yaw": r.yaw + np.pi / 2, "z": r.z + 9})
+    return edited(
+        readings, lambda r: {"x": 7 - r.y, "y": r.x, "yaw": r.yaw + np.pi / 2, "z": r.z + 9}
+    )
 
 
 def above(beacon):
@@ -163,7 +165,10 @@ def test_an_antenna_is_placed_by_the_whole_attitude():
     drive = flight(course=DRIVE.flight._replace(tilt=0.5), antenna=mast)
     errors = [
         beacon_errors(finish(readings, antenna_offset=mast).snapshot().beacons, drive).max()
-        for readings in (drive.readings(), edited(drive.readings(), lambda r: {"roll": 0, "pitch": 0}))
+        for readings in (
+            drive.readings(),
+            edited(drive.readings(), lambda r: {"roll": 0, "pitch": 0}),
+        )
     ]
     assert errors[0] < 0.2 < errors[1]
 
@@ -209,7 +214,9 @@ def between(places, seconds, pairs):
 @pytest.mark.parametrize("drive", [flight(), laps(40)], ids=["3d", "2d"])
 def test_ranges_between_beacons_place_one_that_the_robot_never_hears(drive):
     far = np.array([30.0, 6.0, 9.0])[: len(drive.place("a"))]
-    extra = between(lambda n, t: far if n == "far" else drive.place(n), 40, [("far", n) for n in BEACONS])
+    extra = between(
+        lambda n, t: far if n == "far" else drive.place(n), 40, [("far", n) for n in BEACONS]
+    )
     mapper = finish(sorted([*drive.readings(), *extra], key=lambda r: r.stamp))
     snapshot = mapper.snapshot(200)
     assert snapshot.between.used == len(extra) and mapper.warnings == []

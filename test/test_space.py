@@ -31,7 +31,9 @@ def solved(count, seed=0):
     solver = Solver(seed=seed)
     for i, (pose, place) in enumerate(zip(POSES[:count], PLACES, strict=False)):
         motion = np.insert(place - PLACES[max(i - 1, 0)], 2, 0.0)
-        step = RelativePose(POSES[i - 1], pose, motion, EXACT) if i else PosePrior(pose, motion, EXACT)
+        step = (
+            RelativePose(POSES[i - 1], pose, motion, EXACT) if i else PosePrior(pose, motion, EXACT)
+        )
         solver.update([step, Range(pose, BEACON, np.linalg.norm(TRUTH - place), SIGMA)])
     return solver
 
@@ -80,7 +82,9 @@ def test_the_advice_names_the_shape(count, word):
 def test_a_robot_finds_itself_among_surveyed_beacons():
     beacons, pose = [SpatialPoint(f"L{i}") for i in range(4)], POSES[0]
     solver, antenna = Solver(), (0.0, 0.0, 0.5)
-    solver.update(PointPrior(b, at, 1e-6 * np.eye(3)) for b, at in zip(beacons, PLACES, strict=True))
+    solver.update(
+        PointPrior(b, at, 1e-6 * np.eye(3)) for b, at in zip(beacons, PLACES, strict=True)
+    )
     metres = np.linalg.norm(PLACES - TRUTH - antenna, axis=1)
     solver.update(
         Range(pose, b, each, 0.02, antenna=antenna) for b, each in zip(beacons, metres, strict=True)

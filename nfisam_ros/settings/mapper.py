@@ -83,7 +83,7 @@ class MapperSettings:
     )
     initial_pose: tuple[float, ...] = setting(
         (),
-        "The start among known beacons, as x, y, yaw and perhaps z. Empty finds it from the ranges.",
+        "The start among known beacons, as x, y, yaw and perhaps z. Empty finds it from ranges.",
         "m, rad",
     )
     survey_frame: tuple[str, ...] = setting(

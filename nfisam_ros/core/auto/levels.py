@@ -59,7 +59,7 @@ class Levels:
         return (1 + side) / 2 if side else self._doubts.get(beacon, _Doubt()).above
 
     def forms(self, problem: Problem) -> Iterator[Problem]:
-        """What a lone beacon may close as: solid, unless nothing tells a side yet, and then level."""
+        """What a lone beacon may close as: solid, or level while nothing tells its side."""
         body = problem.bodies[0] if len(problem.bodies) == 1 else None
         ranges = [factor for factor in problem.factors if isinstance(factor, Range)]
         if not (body and body.lone and body.is_spherical and ranges):
