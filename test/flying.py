@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
+import mapping
 import numpy as np
 from mapping import laps
 
@@ -11,6 +13,8 @@ from nfisam_ros.simulator import Faults, Flight, Noise
 
 HEIGHTS = {"a": 0.5, "b": 5.0, "c": -1.0, "d": 3.0}
 UP_AND_DOWN = Flight(((10, 4.0), (22, 0.5), (34, 4.5), (46, 0.0), (58, 3.0)), tilt=0.2)
+MEASURED = {name: value for name, value in mapping.MEASURED.items() if "height" not in name}
+run, finish = partial(mapping.run, stated=MEASURED), partial(mapping.finish, stated=MEASURED)
 
 
 def flight(seconds=40, seed=0, course=UP_AND_DOWN, heights=HEIGHTS, antenna=(0, 0, 0), **changes):

@@ -6,8 +6,8 @@ import json
 import numpy as np
 import pytest
 import yaml
-from flying import flight
-from mapping import MEASURED, laps
+from flying import MEASURED, flight
+from mapping import laps
 from numpy.testing import assert_allclose
 from PIL import Image
 from scipy.spatial.transform import Rotation

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flying import HEIGHTS, assert_flown, beacon_errors, flight, place_error, survey
-from mapping import BEACONS, START, during, finish, laps, resolved, run
+from flying import HEIGHTS, assert_flown, beacon_errors, finish, flight, place_error, run, survey
+from mapping import BEACONS, START, during, laps, resolved
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import past

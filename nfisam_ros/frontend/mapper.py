@@ -182,12 +182,12 @@ class Mapper:
         started, records = time.perf_counter(), []
         if batch.restart == "time":
             self._past, self._stretch = Past(), None
-        if batch.spatial and not self._whole:
-            self._watch.once("planar", _PLANAR.format(self._settings.mode))
-        elif batch.spatial != self._spatial:
+        if self._whole and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
         record = self._use(batch)
+        if batch.spatial and not self._whole:
+            self._watch.once("planar", _PLANAR.format(self._settings.mode))
         return _merged([*records, record], started) if records else record
 
     def _change_dimensions(self) -> list[Update]:
@@ -201,6 +201,7 @@ class Mapper:
             records = [self._use(batch) for batch in self._past.batches]
             self._watch.warnings, self._residuals, self._is_retaking = unread, residuals, False
             return records
+        self._learner.range_noise.forget_places()
         if self._spatial:
             saved, z = self._end(), stretch.newest.vertical.z
             self._trail.lift(z)

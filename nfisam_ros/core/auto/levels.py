@@ -31,6 +31,7 @@ from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
 # twice as high as it seems.
 _TELLING = 5.0
 _GROWTH = 1.5  # Of those, from one search to the next.
+_CLEAR = 2.0  # Sigmas of a height's square, from which the height is near enough to a Gaussian.
 _FLAT = 4.0  # The most by which a level path's z spreads, in sigmas of a range.
 _LEAST_SLOPE = 0.1  # A height that is this share of the range may hide in the square's doubt.
 
@@ -40,6 +41,8 @@ class _Doubt:
     above: float = 0.5  # The probability.
     evidence: float = 0.0  # The squared sigmas between the two images' ranges.
     searched: float = 0.0  # The same at the latest search.
+    resolved: bool = False
+    tested: int = 0  # Its factors when its height was last tested.
 
 
 class Levels:
@@ -55,8 +58,12 @@ class Levels:
 
     def above(self, beacon: Variable) -> float:
         """The probability that a level beacon is above its level."""
-        side = self._closed.smoother.state.radios[beacon].prior.side
+        side = self._side(beacon)
         return (1 + side) / 2 if side else self._doubts.get(beacon, _Doubt()).above
+
+    def is_resolved(self, beacon: Variable) -> bool:
+        """Whether a level beacon's side is stated, and its height has become clear."""
+        return self._doubts.get(beacon, _Doubt()).resolved
 
     def forms(self, problem: Problem) -> Iterator[Problem]:
         """What a lone beacon may close as: solid, or level while nothing tells its side."""
@@ -110,9 +117,25 @@ class Levels:
         """Search the spheres that are due, or with `now` all that have any news."""
         self._doubts = {v: doubt for v, doubt in self._doubts.items() if self.holds(v)}
         for beacon, doubt in list(self._doubts.items()):
+            if not doubt.resolved and self._side(beacon):
+                self._test_height(beacon, doubt, now)
             if doubt.evidence > max(_TELLING, doubt.searched * (1.0 if now else _GROWTH)):
                 with self._journal.attempt(f"the search for the side of {beacon}"):
                     self._search(cast(SpatialRadio, beacon), doubt)
+
+    def _side(self, beacon: Variable) -> int:
+        """1 or -1 if its prior puts it above or below its level, and else 0."""
+        state = self._closed.smoother.state
+        prior, level = state.radios[beacon].prior, state[beacon][-1]
+        return prior.side or int(prior.band[0] > level) - int(prior.band[1] < level)
+
+    def _test_height(self, beacon: Variable, doubt: _Doubt, now: bool) -> None:
+        smoother = self._closed.smoother
+        if now or len(smoother.factors_of[beacon]) > _GROWTH**0.5 * doubt.tested:
+            doubt.tested = len(smoother.factors_of[beacon])
+            if smoother.state[beacon][2] > _CLEAR * smoother.covariance([beacon])[2, 2] ** 0.5:
+                doubt.resolved = True
+                self._journal.event("resolved", beacon)
 
     def _search(self, beacon: SpatialRadio, doubt: _Doubt) -> None:
         closed = self._closed
@@ -161,8 +184,9 @@ class Levels:
         for factor in ranges:
             factor.widen(0.0)
         smoother.state.reset(solid, value)
+        if not self.is_resolved(solid):
+            self._journal.event("resolved", solid)
         smoother.rebuild([solid], new + self.settle(body, ()), old, {})
-        self._journal.event("resolved", solid)
 
 
 def _allows_level(factor: Factor) -> bool:

@@ -101,12 +101,7 @@ class AutoPosterior(Posterior):
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
                 if self._levels.holds(point):
-                    modes = _images(mean[own], covariance[own, own], self._levels.above(point))
-                    level = float(mean[own][-1]) if placed else None
-                    text = (
-                        _WAITING if not placed else ABOVE_OR_BELOW if modes[1:] else _NEARLY_LEVEL
-                    )
-                    found[point] = Beacon(False, modes, text, level)
+                    found[point] = self._level(point, mean[own], covariance[own, own], placed)
                 elif (explained[axes] > _SHAPED).any():
                     shaped.append(point)
         if drawn := [point for point in points if point not in found] + shaped:
@@ -204,6 +199,15 @@ class AutoPosterior(Posterior):
     def _messages(self) -> dict[FlowClique, Message]:
         found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
+        """A level beacon with these moments."""
+        modes = _images(mean, covariance, self._levels.above(point))
+        if not placed:
+            return Beacon(False, modes, _WAITING)
+        if self._levels.is_resolved(point):
+            return Beacon(True, modes, "")
+        return Beacon(False, modes, ABOVE_OR_BELOW if modes[1:] else _NEARLY_LEVEL, float(mean[-1]))
 
     def _anchor(self, clique: FlowClique, body: Body) -> Array:
         """The pose of a body's anchor in each of the clique's rows, if its z matters."""
