@@ -162,7 +162,10 @@ def test_the_player_and_the_topics(watcher, tmp_path):
 @pytest.mark.parametrize("role", ENDPOINTS)
 def test_the_names_and_types(watcher, role):
     """Those of the package's own types, and TF, exist only after a colcon build."""
-    wanted = {(f"{NAMESPACE}/{n}", kind) for n, kind in ENDPOINTS[role].items() if is_built(kind)}
+    kinds = ENDPOINTS[role]
+    if "ranges" in kinds and is_built("nfisam_ros/msg/Range"):  # The player has sent that type.
+        kinds = kinds | {"ranges": "nfisam_ros/msg/Range"}
+    wanted = {(f"{NAMESPACE}/{name}", kind) for name, kind in kinds.items() if is_built(kind)}
     watcher.call("finish")
     found = getattr(watcher.node, f"get_{role}_names_and_types_by_node")("nfisam", NAMESPACE)
     assert wanted <= {(name, kind) for name, kinds in found for kind in kinds}
