@@ -23,7 +23,7 @@ from nfisam_ros.core.auto.clique import FINAL, LIVE
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.policy import Effort
-from nfisam_ros.core.warm_up import warm_up
+from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.io.graph import read_graph
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -93,7 +93,8 @@ def _long_team(variant: str, seed: int) -> Score:
 @one_thread
 def measure(only: Sequence[str] = PARTS, seeds: Sequence[int] = range(5)) -> dict[str, Any]:
     """For each variant, the worst of the seeds."""
-    warm_up(networks=True)
+    load_networks()
+    warm_up()
     report: dict[str, Any] = {}
     for kind in ("team", "mesh") if "graphs" in only else ():
         graphs = [graph for graph in scoring.general_graphs() if graph.startswith(kind)]

@@ -6,7 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from ros_rig import BEACONS, LOOP, STRAIGHT, Rig, assert_mapped, assert_near, pose_of, write_csv_log
+from ros_rig import (
+    BEACONS,
+    LOOP,
+    STRAIGHT,
+    Rig,
+    assert_mapped,
+    assert_near,
+    odometry_message,
+    pose_of,
+    write_csv_log,
+)
 
 # isort: split
 from diagnostic_msgs.msg import DiagnosticStatus
@@ -26,6 +36,18 @@ from nfisam_ros.settings import Settings
 
 READINGS = list(LOOP.readings())
 TROUBLED = [str(Path(__file__).with_name("troubled_node.py"))]
+SLOW_TORCH = """
+import sys, time
+from nfisam_ros.node.main import main
+
+def linger(event, arguments):
+    if event == "import" and arguments[0] == "torch._C":
+        sys.stderr.write("torch is half loaded\\n")
+        time.sleep(4)
+
+sys.addaudithook(linger)
+main()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +63,16 @@ def hang(rig, reading):
     (rig.folder / "hang").touch()
     rig.play([reading])
     rig.wait(lambda: rig.log.count("hanging") > before, "the worker to hang")
+
+
+def test_odometry_may_arrive_while_torch_loads(tmp_path):
+    with Rig(tmp_path, ["-c", SLOW_TORCH]) as rig:
+        odometry = rig.publisher(Odometry, "odom")
+        rig.wait_for_log("torch is half loaded")
+        rig.send("odometry", odometry, odometry_message(1.0, (0, 0, 0)))
+        rig.wait_until_ready()
+        rig.settle()
+        assert "Traceback" not in rig.log
 
 
 def test_samples_are_drawn_only_for_a_subscriber_and_at_a_bounded_rate(troubled):

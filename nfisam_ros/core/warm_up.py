@@ -11,10 +11,13 @@ from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.variables import Point, Pose
 
 
-def warm_up(*, networks: bool = False) -> None:
-    """Compile the kernels, or load them from the cache. With `networks`, load torch too."""
-    if networks:
-        import_module("nfisam_ros.core.flow.network")
+def load_networks() -> None:
+    """Load torch, which takes seconds."""
+    import_module("nfisam_ros.core.flow.network")
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from the cache."""
     first, second, noise = Pose("first"), Pose("second"), 1e-4 * np.eye(3)
     policy = AutoPolicy(0)
     policy.update(

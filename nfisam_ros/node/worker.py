@@ -10,7 +10,7 @@ from threading import Event, Thread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.warm_up import warm_up
+from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.mapper import Mapper
@@ -67,6 +67,8 @@ class Worker:
         self._thread = Thread(target=self._run, name="worker", daemon=True)
 
     def start(self) -> None:
+        # Not on the worker: scipy fails in any thread that finds torch half loaded.
+        load_networks()
         self._thread.start()
 
     def stop(self, timeout: float) -> None:
@@ -114,7 +116,7 @@ class Worker:
 
     def _warm_up(self) -> None:
         # Loading the kernels holds the GIL for long, so it has to happen before TF starts.
-        warm_up(networks=True)
+        warm_up()
         # A full collection would walk all of numba's objects, and stall the callbacks.
         gc.collect()
         gc.freeze()
