@@ -109,6 +109,13 @@ def test_outliers_after_a_long_straight_do_not_hide_the_true_mirror_image():
     assert beacon.resolved
 
 
+def test_a_mirror_image_that_only_the_path_shows_is_not_overlooked():
+    drive = random_drive(139, faults=False)  # Out and back, with a turn that is nearly a half.
+    mapper = finish(drive.readings(), stated=drive.settings())
+    for name, beacon in mapper.snapshot().beacons.items():
+        assert beacon.resolved and math.dist(beacon.position, drive.beacons[name]) < 3
+
+
 def test_a_wall_before_all_beacons_is_no_kidnapping():
     drive = laps(90)
     blocked = changed(

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
 from nfisam_ros.core.sampling.weights import normalized
 
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
+_VALLEY = -np.log(ELSEWHERE)  # Nats by which the density falls between two modes.
 _INLIERS = 0.6
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
@@ -29,7 +31,7 @@ class Verdict:
         if not (has_ring(problem) and problem.latents and problem.bodies[0].lone):
             return True
         cells = search_again(problem, self._cells, self._top.state)
-        away = self._top.excludes(cells.means[:, self._top.own])
+        away = self._top.excludes(cells.means[:, self._top.own]) | _cut_off(problem, cells)
         if self._top.roundness < _STRAIGHT:
             # Near a straight path's line the two images overlap now, and will part later.
             sides = _sides(problem, np.vstack([self._top.state, cells.means]))
@@ -84,6 +86,26 @@ class Verdict:
     @cached_property
     def _squares(self) -> np.ndarray:
         return self._top.squares(self._cells.means[:, self._top.own])
+
+
+def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
+    """Whether a valley parts each of a ring's cells from the heaviest one.
+
+    Where the turns are uncertain, a mirror image of the path can leave the beacon about where it
+    was, as seen from the anchor. Then only the valley between them shows that there are two modes.
+    """
+    masses, cut = cells.log_masses, np.zeros(len(cells.means), bool)
+    top, heat = int(masses.argmax()), problem.terms.heat()
+    for way in 1, -1:
+        chain = (top + way * np.arange(len(cut) // 2 + 1)) % len(cut)
+        chain = chain[masses[chain] > masses[top] - 2 * _VALLEY]
+        means = cells.means[chain]
+        steps = np.diff(means, axis=0)
+        steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])
+        energies = problem.energy(np.vstack([means, means[:-1] + steps / 2]), heat)
+        rims, floors = energies[: len(means)], energies[len(means) :]
+        cut[chain[1:]] |= np.cumsum(floors > np.maximum(rims[:-1], rims[1:]) + _VALLEY) > 0
+    return cut
 
 
 def _sides(problem: Problem, states: np.ndarray) -> np.ndarray:
