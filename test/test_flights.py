@@ -200,7 +200,7 @@ def test_paper_mode_says_that_it_is_planar():
     with pytest.raises(InputError, match="mode paper is planar"):
         Mapper(Settings(mode="paper", dimensions="3d"))
     readings = (r for r in during(DRIVE, 0, 4) if isinstance(r, OdometryReading))
-    assert any("mode paper is planar" in text for text in run(readings, mode="paper").warnings)
+    assert any("mode paper is planar" in text for text in finish(readings, mode="paper").warnings)
 
 
 def between(places, seconds, pairs):

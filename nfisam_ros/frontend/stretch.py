@@ -72,7 +72,9 @@ class Stretch:
         if not known.count_placed(saved.beacons):
             priors.append(PosePrior(pose, start, 1e-8 * turn))
         elif covariance is None:
+            self.policy.update(priors, fit=False)  # The beacons say whether its z is sought.
             self.policy.start(pose, start)
+            priors = []
         else:
             least, turn[:2, :2] = 1e-8 * turn, se2.rotation(start[2])
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))

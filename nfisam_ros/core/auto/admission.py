@@ -222,7 +222,8 @@ class Admission:
         closed, smoother = self._closed, self._closed.smoother
         for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
             priors = list(smoother.factors_of[point])
-            if factor.components() or any(len(prior.variables) > 1 for prior in priors):
+            alone = all(len(prior.variables) == 1 for prior in priors)
+            if factor.components() or not alone or self._levels.holds(point):
                 continue
             others = [
                 v for v in factor.variables if v != point and v in smoother.state and v.in_plane

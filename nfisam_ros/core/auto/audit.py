@@ -46,6 +46,8 @@ class _Record:
     next_suspicion: int = 0
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
+    # The long streak before. A moved beacon fits for a while where both places are as far away.
+    earlier: list[Factor] = field(default_factory=list)
     # Ranges from marginalised poses, each with its pose about the beacon.
     kept: list[tuple[Range, Array]] = field(default_factory=list)
 
@@ -276,8 +278,8 @@ class Audit:
             return self._relocalize(suspects)
         elif self._has_rival(beacon):
             self._reopen(beacon)
-        elif self._was_moved(beacon, record.streak):
-            self._free(beacon, record.streak)
+        elif since := self._since_moved(beacon, record):
+            self._free(beacon, since)
             self._journal.event("moved", beacon)
         return None
 
@@ -302,6 +304,15 @@ class Audit:
             record.streak = []
             record.fits.clear()
         return bool(mended)
+
+    def _since_moved(self, beacon: Point, record: _Record) -> list[Factor]:
+        """The factors that put a beacon in another place, if there are any."""
+        if self._was_moved(beacon, record.streak):
+            return record.streak
+        earlier = [factor for factor in record.earlier if factor in self._closed.smoother]
+        both = earlier + record.streak
+        is_long = earlier and len(record.streak) >= _MOVED_RANGES
+        return both if is_long and self._was_moved(beacon, both) else []
 
     def _was_moved(self, beacon: Point, streak: list[Factor]) -> bool:
         first, last = (
@@ -358,6 +369,8 @@ def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
 def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
     record.fits.append(fits)
     if record.streak and sum(record.fits) >= 0.8 * len(record.fits):
+        if len(record.streak) >= _MOVED_RANGES:
+            record.earlier = record.streak
         record.streak = []
     elif record.streak or not fits:
         record.streak.append(factor)

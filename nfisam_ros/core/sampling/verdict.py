@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
@@ -13,6 +14,7 @@ from nfisam_ros.core.sampling.weights import normalized
 
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _VALLEY = -np.log(ELSEWHERE)  # Nats by which the density falls between two modes.
+_NEIGHBOURS = 3.5  # Cells' widths. That reaches past one cell whose climb has failed.
 _INLIERS = 0.6
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _FLAT = 2.0  # A path is level if its z spreads by less, in sigmas of the beacon's.
@@ -106,16 +108,18 @@ def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
     was, as seen from the anchor. Then only the valley between them shows that there are two modes.
     """
     masses, cut = cells.log_masses, np.zeros(len(cells.means), bool)
-    top, heat = int(masses.argmax()), problem.terms.heat()
-    for way in 1, -1:
-        chain = (top + way * np.arange(len(cut) // 2 + 1)) % len(cut)
-        chain = chain[masses[chain] > masses[top] - 2 * _VALLEY]
-        means = cells.means[chain]
-        steps = np.diff(means, axis=0)
-        steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])
-        energies = problem.energy(np.vstack([means, means[:-1] + steps / 2]), heat)
-        rims, floors = energies[: len(means)], energies[len(means) :]
-        cut[chain[1:]] |= np.cumsum(floors > np.maximum(rims[:-1], rims[1:]) + _VALLEY) > 0
+    rows = np.flatnonzero(masses > masses.max() - 2 * _VALLEY)
+    means, centres = cells.means[rows], cells.centres[rows]
+    apart = np.linalg.norm(se2.wrap(centres[:, None] - centres), axis=2)
+    first, second = np.nonzero(np.triu(apart < _NEIGHBOURS * cells.width, 1))
+    steps = means[second] - means[first]
+    steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])
+    energies = problem.energy(np.vstack([means, means[first] + steps / 2]), problem.terms.heat())
+    joined = np.zeros(apart.shape, bool)
+    rims = np.maximum(energies[first], energies[second])
+    joined[first, second] = energies[len(rows) :] < rims + _VALLEY
+    modes = connected_components(joined, directed=False)[1]
+    cut[rows] = modes != modes[masses[rows].argmax()]
     return cut
 
 
