@@ -37,6 +37,7 @@ def test_hints_lead_from_the_defaults_to_a_map_from_poses_and_text(tmp_path):
     values = {"input_timeout": 1}
     with Rig(tmp_path, **values) as rig:
         space = rig.node.get_namespace()
+        rig.node.create_publisher(PoseStamped, f"{space}b/odom", 1)  # Another robot's.
         for (part, (kind, topic)), name in zip(
             kinds.items(), ["odom_topic", "range_topics"], strict=True
         ):

@@ -59,8 +59,11 @@ def _silence(
 
 
 def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
-    """Who publishes the topic itself, and others whose name or type looks right, nearest first."""
-    text, scored = "", []
+    """Who publishes the topic itself, and others whose name or type looks right, nearest first.
+
+    Those in the node's own namespace lead, since another robot's topics look the most alike.
+    """
+    text, scored, own = "", [], node.get_namespace().rstrip("/") + "/"
     for topic, _ in node.get_topic_names_and_types():
         types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
         if not types or types & OUTPUTS:
@@ -69,8 +72,8 @@ def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
         if topic in feed.topics:
             text = f"; a publisher exists for {described}"
         elif like.search(described) or _nearness(basename(topic), map(basename, feed.topics)) > 0.7:
-            scored.append((-_nearness(topic, feed.topics), described))
-    listed = ", ".join(described for _, described in sorted(scored)[:MAX_LISTED])
+            scored.append((not topic.startswith(own), -_nearness(topic, feed.topics), described))
+    listed = ", ".join(described for *_, described in sorted(scored)[:MAX_LISTED])
     return f"{text}; similar topics: {listed}" if listed else text
 
 
