@@ -103,7 +103,7 @@ class Rig(Remote):
         self.node = rclpy.create_node("rig", cli_args=ros)
         super().__init__(self.node, timeout=240)
         self.player = None
-        self._listening = []
+        self._listening, self._due = [], np.inf
         self._sent = {"odometry": 0, "ranges": 0}  # Beside the player's.
 
     def __enter__(self):
@@ -121,10 +121,18 @@ class Rig(Remote):
 
     def wait(self, condition, what):
         def while_alive():
-            assert self.process.poll() is None, self.log
+            assert self.process.poll() is None and time.monotonic() < self._due, self.log
             return condition()
 
         return super().wait(while_alive, what)
+
+    def call(self, *arguments, **request):
+        """A worker that is stuck must fail its test, and not hold up the others."""
+        self._due = time.monotonic() + 240
+        try:
+            return super().call(*arguments, **request)
+        finally:
+            self._due = np.inf
 
     def wait_until_ready(self):
         super().wait_until_ready()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from threading import Timer
 
 import pytest
 from ros_rig import (
@@ -104,6 +105,16 @@ def test_batches_merge_behind_a_slow_worker_and_the_pose_goes_on(troubled):
     assert (
         int(rig.values("odometry")["used"]) + int(rig.values("ranges")["used"]) >= len(READINGS) - 1
     )
+
+
+def test_a_node_that_is_slow_to_finish_is_waited_for(troubled, monkeypatch):
+    rig = troubled.start_afresh()
+    rig.play(READINGS[:20])
+    rig.finish()
+    hang(rig, READINGS[20])
+    monkeypatch.setattr(rig, "_timeout", 8)
+    Timer(10, (rig.folder / "hang").unlink).start()
+    assert rig.call("finish").success and not (rig.folder / "hang").exists()
 
 
 def test_overload_thins_the_queue_says_so_and_keeps_the_map(troubled):

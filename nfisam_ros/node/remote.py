@@ -110,12 +110,14 @@ class Remote:
         return {each.key: each.value for each in getattr(self.parts.get(part), "values", ())}
 
     def call(self, service: str, kind: Any = Trigger, **request: Any) -> Any:
+        """A slow node may take any time to answer, as long as its diagnostics go on."""
         if service not in self._clients:
             self._clients[service] = self._node.create_client(kind, f"{self.name}/{service}")
             self.wait(self._clients[service].service_is_ready, f"the service {service}")
             self.handshake()
         answer = self._clients[service].call_async(kind.Request(**request))
-        self.wait(answer.done, f"the answer of {service}")
+        while not answer.done():
+            self._wait_for_news(answer.done, f"the answer of {service}")
         return answer.result()
 
     def fetch(self, topic: str, kind: Any, qos: QoSProfile | int = 1) -> Any:
@@ -136,6 +138,10 @@ class Remote:
 
     def _messages(self) -> dict[str, int]:
         return {name: int(self.values(name)["messages"]) for name in ("odometry", "ranges")}
+
+    def _wait_for_news(self, condition: Callable[[], bool], what: str) -> None:
+        seen = self._reports
+        self.wait(lambda: condition() or self._reports > seen, what)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         if own := [part for part in message.status if part.hardware_id == self.name]:
