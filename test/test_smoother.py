@@ -1,18 +1,22 @@
 """The Gaussian cliques against GTSAM, and what marginalising keeps."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from graph_tools import covariance_error, drive, flat, loop, optimum, path, sigmas_apart
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from nfisam_ros import Point, Pose, Range
+from nfisam_ros import Point, PointPrior, Pose, PosePrior, Range
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.tree import Draw
+from nfisam_ros.core.variables import Calibration, OdometryCalibration
 
 
 def smooth(batches, truth):
@@ -93,6 +97,30 @@ def test_marginalising_leaves_the_remaining_means_and_covariances():
     at = marginal.parameters[None], smoother.state.values(marginal.variables)[None] + 0.1
     exact = Factor.linearize.__func__(Marginal, *at)[1]
     assert_allclose(marginal.linearize(*at)[1], exact, atol=1e-4)
+
+
+def test_a_marginal_is_blind_to_a_larger_map_with_smaller_scales():
+    radio, wheels = Calibration("radio"), OdometryCalibration("wheels")
+    truth = {radio: np.array([1.0, 0, 0]), wheels: np.array([1.0, 1, 0])}
+    priors = [PointPrior(v, mean, 1e-4 * np.eye(3)) for v, mean in truth.items()]
+    poses, beacons = [Pose(f"X{i}") for i in range(20)], [Point("A"), Point("B")]
+    truth |= dict(zip(beacons, np.array([[1.0, 9], [12, -3]]), strict=True))
+    truth[poses[0]], step = np.zeros(3), np.array([1.5, 0, 0.2])
+    factors = [PosePrior(poses[0], np.zeros(3), 1e-8 * np.eye(3))]
+    for before, pose in pairwise(poses):
+        truth[pose] = se2.compose(truth[before], step)
+        factors.append(Odometry(before, pose, step, 1e-4 * np.eye(3), (radio, wheels), 1.0))
+        for beacon in beacons:
+            metres = np.hypot(*(truth[beacon] - truth[pose][:2]))
+            factors.append(Range(pose, beacon, metres, 0.01, calibration=radio))
+    smoother = smooth([priors + factors], truth)
+    marginalize(smoother, poses[:-1], poses[-1])
+    (marginal,) = (factor for factor in smoother.factors() if isinstance(factor, Marginal))
+    scales = {radio: [1 / 1.05, 1, 1], wheels: [1 / 1.05, 1, 1], poses[-1]: [1.05, 1.05, 1]}
+    at = marginal.rows({v: truth[v] * scales.get(v, 1.05) for v in marginal.variables})
+    assert_allclose(marginal.errors(*at), 0, atol=1e-3)
+    exact = Factor.linearize.__func__(Marginal, *at)[1]
+    assert_allclose(marginal.linearize(*at)[1], exact, atol=1e-3)
 
 
 def test_later_factors_meet_a_marginal_as_they_would_the_poses():

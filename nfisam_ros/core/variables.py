@@ -16,6 +16,7 @@ class Variable(str):
     dim: ClassVar[int]
     in_plane: ClassVar[bool] = False  # Whether it has a place, and so moves with its frame.
     extras: ClassVar[int] = 0  # How many of its last coordinates stay when that frame moves.
+    powers: ClassVar[tuple[int, ...]] = ()  # Of the map's size, in its first coordinates.
 
     def moved(self, motion: Array, values: Array) -> Array:
         """Its (..., dim) values in the frame in which their own frame has the pose `motion`."""
@@ -28,6 +29,7 @@ class Pose(Variable):
     __slots__ = ()
     dim = 3
     in_plane = True
+    powers = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
         return se2.compose(motion, values)
@@ -39,6 +41,7 @@ class Point(Variable):
     __slots__ = ()
     dim = 2
     in_plane = True
+    powers: ClassVar[tuple[int, ...]] = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
         return np.concatenate([se2.transform(motion, values[..., :2]), values[..., 2:]], -1)
@@ -60,6 +63,7 @@ class Radio(Point):
     """
 
     dim, extras = 4, 2
+    powers = 1, 1, 2
     prior: ExtraPrior
 
     def __new__(cls, name: str, prior: ExtraPrior = ExtraPrior()) -> "Radio":  # noqa: B008
@@ -81,6 +85,7 @@ class Calibration(Vector):
 
     __slots__ = ()
     tolerances = 0.01, math.inf, 0.005
+    powers = (-1,)
 
 
 class OdometryCalibration(Vector):
@@ -95,6 +100,7 @@ class AntennaCalibration(Vector):
 
     __slots__ = ()
     tolerances = 0.1, 0.1, 0.1
+    powers = 1, 1
 
 
 class AntennaPattern(Vector):

@@ -10,14 +10,16 @@ from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.clique import eliminate
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import Pose, Variable
+from nfisam_ros.core.variables import OdometryCalibration, Pose, Variable
 
 
 class Marginal(Factor):
     """A Gaussian on the first variable, a pose, and on all others as that pose sees them.
 
     In map coordinates it would resist a turn of the whole map, which no measurement can see.
-    The parameters are the size, each column's role, the centre, the errors there and the root.
+    Nor can any see a larger map with smaller scales, so lengths count in the odometry's metres.
+    The parameters are the size, each column's role and power, the centre, the errors there and
+    the root.
     """
 
     length = np.inf
@@ -30,20 +32,28 @@ class Marginal(Factor):
         self.measurement = centre = _seen(roles, values[None])[0]
         root, errors = _square_root(form)
         root = np.linalg.solve(_slopes(roles, values, np.eye(len(values))).T, root.T).T
-        self.parameters = np.concatenate([[len(values)], roles, centre, errors, root.ravel()])
+        powers = [p for v in variables for p in (*v.powers, *[0] * (v.dim - len(v.powers)))]
+        parts = [len(values)], roles, powers, centre, errors, root.ravel()
+        self.parameters = np.concatenate(parts)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        roles, centre, errors, root = _unpack(parameters[0])
-        change = _seen(roles, values) - centre
+        roles, powers, centre, errors, root = _unpack(parameters[0])
+        scale = _scale(roles, values, centre)
+        # Without the part that is linear in the scale, the slopes at the centre stay as they are.
+        change = _seen(roles, values) * scale**powers - centre * (1 + powers * (scale - 1))
         turns = np.append(np.flatnonzero(roles == _HEADING), 2)
         change[:, turns] = se2.wrap(change[:, turns])
         return errors + change @ root.T
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        roles, _, _, root = _unpack(parameters[0])
-        return cls.errors(parameters, values), _slopes(roles, values[0], root)[None]
+        roles, powers, centre, _, root = _unpack(parameters[0])
+        scale = _scale(roles, values, centre).item()
+        slopes = _slopes(roles, values[0], root * scale**powers)
+        by_scale = root @ (powers * (_seen(roles, values)[0] * scale ** (powers - 1) - centre))
+        slopes[:, roles == _SCALE] += by_scale[:, None] / centre[roles == _SCALE]
+        return cls.errors(parameters, values), slopes[None]
 
 
 def marginalize(smoother: Smoother, gone: Sequence[Variable], frame: Pose) -> None:
@@ -61,18 +71,26 @@ def marginalize(smoother: Smoother, gone: Sequence[Variable], frame: Pose) -> No
     smoother.update([Marginal(kept, smoother.state.origin[separator], message)], list(factors))
 
 
-_OTHER, _X, _HEADING = 0, 1, 2
+_OTHER, _X, _HEADING, _SCALE = 0, 1, 2, 3
 
 
 def _roles(variable: Variable) -> list[int]:
+    if isinstance(variable, OdometryCalibration):
+        return [_SCALE, _OTHER, _OTHER]
     placed = [_X, _OTHER, _HEADING][: variable.dim - variable.extras] if variable.in_plane else []
     return placed + [_OTHER] * (variable.dim - len(placed))
 
 
 def _unpack(parameters: Array) -> list[Array]:
     size = int(parameters[0])
-    *vectors, root = np.split(parameters[1:], size * np.arange(1, 4))
+    *vectors, root = np.split(parameters[1:], size * np.arange(1, 5))
     return [*vectors, root.reshape(size, size)]
+
+
+def _scale(roles: Array, values: Array, centre: Array) -> Array:
+    """The (n, 1) scale of the odometry over that at the centre, or ones if it has none."""
+    own = roles == _SCALE
+    return np.asarray((values[:, own] / centre[own]).prod(1, keepdims=True))
 
 
 def _pairs(roles: Array) -> Indices:
