@@ -1,6 +1,7 @@
 """Graphs with several robots, mixtures and no priors: how they are read and fed."""
 
 import random
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -195,7 +196,10 @@ def loses_no_factor(path):
 
 @pytest.mark.parametrize("name", ["goats_15.pyfg", "goats_16.pyfg"])
 def test_gtsams_files_lose_no_factor(name):
-    assert loses_no_factor(Path(find_spec("gtsam").origin).parent / "Data" / name)
+    path = Path(find_spec("gtsam").origin).parent / "Data" / name
+    if sys.version_info < (3, 11) and not path.exists():
+        pytest.skip("the gtsam wheel for Python 3.10 lacks this graph")
+    assert loses_no_factor(path)
 
 
 def test_the_reference_graphs_lose_no_factor(shared):
