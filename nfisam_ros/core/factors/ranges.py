@@ -88,7 +88,7 @@ class AmbiguousRange(Factor):
         if min(weights) < 0 or sum(weights) <= 0:
             raise InputError(f"a range from {pose} needs positive weights")
         self.pose, self.calibration = pose, calibration
-        self.metres, self.sigma, self.outliers = float(metres), float(sigma), outliers
+        self.metres, self.outliers = float(metres), outliers
         self.variables = (pose, *beacons) if calibration is None else (pose, *beacons, calibration)
         total = sum(weights)
         pairs = [
@@ -98,8 +98,7 @@ class AmbiguousRange(Factor):
         self.parameters = np.array([metres, sigma, outliers, *antenna, 1, *shape, *pairs], float)
         self.echo: Echo | None = None
         self.measurement = self.parameters[:1]
-        self.log_normalizer = -math.log(sigma)
-        self.length = max(abs(self.metres), 10 * self.sigma)
+        self._set_sigma(float(sigma))
         self._components: list[tuple[float, Factor]] | None = None
 
     @property
@@ -142,7 +141,7 @@ class AmbiguousRange(Factor):
 
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
-        self.log_normalizer = -math.log(sigma)
+        self.log_normalizer, self.length = -math.log(sigma), max(abs(self.metres), 10 * sigma)
 
     def to(self, candidate: int) -> "Range":
         """The same reading as a plain range to one of the candidates."""
