@@ -38,7 +38,7 @@ _SEARCHED = 40  # Ranges in a search whose errors say anything about the noise.
 _EARLY = 100  # Keyframes for which searches cannot show the ranges to be better than usual.
 _BEACON_FIT = 4  # Degrees of freedom that a beacon and the calibration take from a search.
 _STRAIN = 4.0  # Squared sigmas, beyond one for each direction, that make a search strained.
-_STRAINED = 3  # Searches in a row that must be strained before the odometry is doubted.
+_STRAINED = 3  # Beacons whose searches in a row must be strained before the odometry is doubted.
 
 
 class Learner:
@@ -121,7 +121,8 @@ class Learner:
             self.range_noise.set_searched(
                 e for own in self._searched.values() for e in own.values()
             )
-        self._strained = self._strained + 1 if search.square > search.fitted + _STRAIN else 0
+        strained = search.square > search.fitted + _STRAIN
+        self._strained = self._strained + len(beacons) if strained else 0
 
     def _persistence(self, policy: Policy) -> float:
         searched = {f: e for own in self._searched.values() for f, e in own.items()}

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto import together
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
-from nfisam_ros.core.auto.mending import AGREEING
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
+from nfisam_ros.core.auto.together import Company, Together
 from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.mixture import among
@@ -32,6 +31,7 @@ _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's 
 # A search may bend the trajectory by one squared sigma for each direction, and by so many more.
 # That grows after so many steps, or odometry that stays worse than its noise would stall it.
 _STRAIN, _STRAIN_STEPS = 6.0, 4 * YOUNG
+_PROMISING = 0.1  # With less mass elsewhere, a beacon may well be clear beside the others.
 _WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
@@ -44,8 +44,7 @@ class Admission:
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
         self._retested = 0
-        self._singles: dict[Bundle, together.Single] = {}
-        self._next_together = 0  # A step.
+        self._together = Together(closed, bundles, caution, patience=YOUNG)
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
@@ -98,9 +97,9 @@ class Admission:
             if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
                 with self._journal.attempt("a search"):
                     self._ask(bundles, islands)
-        if len(self._singles) > 1 and (everything or self._closed.step >= self._next_together):
+        while company := self._together.take_due(everything):
             with self._journal.attempt("a search"):
-                self._ask_together()
+                self._ask_together(company)
 
     def is_held(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
@@ -279,7 +278,7 @@ class Admission:
         closed = self._closed
         for bundle in bundles:
             bundle.searched, bundle.unsearched = closed.step, 0
-            self._singles.pop(bundle, None)
+            self._together.withdraw(bundle)
         factors = thin_bundles(closed, bundles, SEARCHED)
         witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
@@ -296,41 +295,21 @@ class Admission:
         if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
             return
         old = age > YOUNG or (real and not scene.problem.bodies)
-        if not verdict.unimodal or not (old or verdict.peak.gaussian) or not verdict.is_confirmed():
-            return
-        if verdict.peak.gaussian or verdict.compact:
+        passed = verdict.passes(curved=old)
+        lone = len(bundles) == 1 and has_ring(scene.problem) and scene.problem.bodies[0].lone
+        # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
+        doubted = lone and real and not self.is_held() and self._together.has_company(bundles[0])
+        if passed and not doubted:
             self._accept(bundles, scene, verdict.peak)
-        elif len(bundles) == 1 and has_ring(scene.problem):
-            peak, (bundle,) = verdict.peak, bundles
-            if (body := peak.problem.bodies[0]).lone:
-                single = together.Single(bundle, bundle.edits, body, peak.state[peak.own])
-                self._singles[bundle] = single
+        elif passed or (lone and old and verdict.elsewhere < _PROMISING):
+            self._together.nominate(bundles[0], passed=passed)
 
-    def _ask_together(self) -> None:
-        """Close the beacons with one mode that were heard together, if that makes them compact."""
-        closed, bundles = self._closed, self._bundles
-        standing = [s for b, s in self._singles.items() if b in bundles and b.edits == s.edits]
-        self._singles = {single.bundle: single for single in standing}
-        if len(standing) < 2:
-            return
-        latest, root = standing[-1].bundle, bundles.islands(standing[-1].bundle)[0]
-        near = [
-            single
-            for single in standing
-            if min(single.bundle.heard, latest.heard) > max(single.bundle.first, latest.first)
-            and bundles.islands(single.bundle)[0] is root
-        ]
-        near = sorted(near, key=lambda single: len(single.bundle.factors))[-together.MOST :]
-        age = closed.step - latest.first
-        self._next_together = closed.step + max(_PATIENCE // 2, age // 8)
-        del self._singles[latest]  # Until its next search, others lead.
-        if len(near) > 1:
-            scene, peak = together.joint_peak(closed, root, near, self._caution)
-            if self._is_strained(peak, age):
-                return
-            short = [single for single in near if peak.is_short(single.body)]
-            if len(short) > max(1, len(near) / 2) and peak.inliers > AGREEING:
-                self._accept([single.bundle for single in short], scene, peak)
+    def _ask_together(self, company: Company) -> None:
+        scene, verdict = self._together.search(company.bundles)
+        age = self._closed.step - min(bundle.first for bundle in company.bundles)
+        strained = self._is_strained(verdict.peak, age)
+        if clear := self._together.judge(company, verdict, strained=strained):
+            self._accept(clear, scene, verdict.peak)
 
     def _is_strained(self, peak: Peak, age: int) -> bool:
         """Whether it bends the trajectory too far to be believed yet. The search is reported."""

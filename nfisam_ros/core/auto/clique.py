@@ -19,6 +19,7 @@ from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.sampling.search import own_rings
 from nfisam_ros.core.sampling.weights import effective_share, resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
@@ -216,7 +217,7 @@ class FlowClique:
         self, smoother: Smoother, previous: "FlowClique | None", n: int, rng: np.random.Generator
     ) -> rows.Start:
         """The cells of rings where they say all, else the previous clique, else from nothing."""
-        problem, rings = self.problem, rows.own_rings(self.problem)
+        problem, rings = self.problem, own_rings(self.problem)
         whole = rings is not None and sum(len(ring.factors) for ring in rings) == len(
             problem.factors
         )

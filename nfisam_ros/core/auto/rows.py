@@ -8,11 +8,10 @@ import numpy as np
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import combine
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import has_ring, search
+from nfisam_ros.core.sampling.search import search
 from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import effective_share, resample, truncated
 
@@ -26,21 +25,6 @@ class Start(NamedTuple):
     log_weights: Array
     settled: Sequence[Factor]
     rough: bool = False  # Whether they follow them roughly even without their weights.
-
-
-def own_rings(problem: Problem) -> list[Problem] | None:
-    """Each body with the factors that tie it alone to the fixed part, if all of these are rings."""
-    body_of = {v: body for body in problem.bodies for v in (body.pivot, *body.members)}
-    own: dict[Body | None, list[Factor]] = {body: [] for body in problem.bodies}
-    for factor in problem.factors:
-        touched = {body_of.get(v) for v in factor.variables if v.in_plane}
-        alone = len(touched - {None}) == 1 and (factor.has_ring() or factor.rigid)
-        if alone and (None in touched or not factor.is_relative()):
-            own[(touched - {None}).pop()].append(factor)
-    if not own or any(body.placing not in own[body] for body in problem.bodies):
-        return None
-    rings = [problem.part(own[body], [body]) for body in problem.bodies]
-    return rings if all(map(has_ring, rings)) else None
 
 
 def from_rings(problem: Problem, rings: list[Problem], n: int, rng: np.random.Generator) -> Start:

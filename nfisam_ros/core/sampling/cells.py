@@ -18,6 +18,7 @@ _FLATTEN = 0.7  # Cells are proposed by this power of their weight, so light one
 _CHOICES = 2  # Combinations of cells for each state that is kept.
 _PILOT, _STRAIGHT = 24, 0.2  # States that try the ridges, and their mean squared sigmas off them.
 _WIDER = 16.0
+_BEAM = 32  # Combinations that a beam search keeps, besides the best one of each cell.
 
 
 def combine(
@@ -33,11 +34,8 @@ def combine(
     flatten, count = (_FLATTEN, n * _CHOICES) if several else (1.0, n)
     picks = [resample(flatten * cells.log_masses, count, rng) for cells in searches]
     picks[1:] = [rng.permutation(pick) for pick in picks[1:]]
-    starts = np.cumsum([0] + [len(cells.costs) for cells in searches[:-1]])
+    starts, informations, shifts, constants = _stacked(splits)
     chosen = np.stack(picks, 1) + starts
-    informations = np.concatenate([split.marginals - np.eye(k) for split in splits])
-    shifts = np.concatenate([split.shifts for split in splits])
-    constants = np.concatenate([split.constants for split in splits])
     if several:
         gains, log_roots = _multiply(informations, shifts, chosen, np.zeros((count, k)))
         own = [
@@ -52,9 +50,8 @@ def combine(
     states[:, :k] = latents
     noise, picks = states.copy(), (chosen - starts).T
     own = list(zip(problem.columns.values(), searches, splits, picks, strict=True))
-    for at, cells, split, pick in own:
-        states[:, at] = cells.means[pick, k:]
-        states[:, at] += np.einsum("nik,nk->ni", split.gains[pick], latents - cells.means[pick, :k])
+    for at, _, split, pick in own:
+        states[:, at] = split.body_at(latents, pick)
     if k and _is_curved(problem, states, own):
         # Each body follows the bend of its ridge. That shift depends on the latents alone.
         slopes = _slopes(problem, states, own)
@@ -77,6 +74,30 @@ def combine(
         log_weights -= (((angles - cells.centres[pick]) / cells.width) ** 2).sum(1) / 2
     states[:, problem.angles] = se2.wrap(states[:, problem.angles])
     return states, log_weights - problem.energy(states, problem.terms.heat())
+
+
+def likeliest(problem: Problem, searches: Sequence[Cells]) -> Array:
+    """For each cell of each body, the peak of the heaviest combination that has it. Heaviest first.
+
+    A beam search adds one body at a time, and never drops the best combination of any cell.
+    """
+    k = problem.latents
+    splits = [_Split(cells, k) for cells in searches]
+    starts, informations, shifts, constants = _stacked(splits)
+    own = np.concatenate([split.log_volumes for split in splits]) - constants
+    chosen, best = np.zeros((1, 0), np.int64), np.zeros(0, int)
+    for start, cells in zip(starts, searches, strict=True):
+        new = start + np.arange(len(cells.costs))
+        chosen = np.column_stack([np.repeat(chosen, len(new), 0), np.tile(new, len(chosen))])
+        gains, log_roots = _multiply(informations, shifts, chosen, np.zeros((len(chosen), k)))
+        chosen = chosen[np.argsort(log_roots - gains - own[chosen].sum(1))]
+        best = np.unique(np.unique(chosen, return_index=True)[1] // chosen.shape[1])
+        kept = np.union1d(best, np.arange(min(_BEAM, len(chosen))))
+        chosen, best = chosen[kept], np.searchsorted(kept, best)
+    chosen, latents = chosen[best], np.zeros((len(best), k))
+    _multiply(informations, shifts, chosen, latents)
+    picks = zip(splits, (chosen - starts).T, strict=True)
+    return np.hstack([latents, *(split.body_at(latents, pick) for split, pick in picks)])
 
 
 def _slopes(problem: Problem, states: Array, bodies: "_Bodies") -> Array:
@@ -117,6 +138,21 @@ class _Split:
         self.marginals = precisions[:, :k, :k] + precisions[:, :k, k:] @ self.gains
         self.shifts = np.einsum("cij,cj->ci", self.marginals, cells.means[:, :k])
         self.constants = cells.costs + (self.shifts * cells.means[:, :k]).sum(1) / 2
+        self._latents, self._bodies = np.hsplit(cells.means, [k])
+
+    def body_at(self, latents: Array, pick: Indices) -> Array:
+        """The body's mean coordinates in each picked cell, given a row of latents."""
+        apart = latents - self._latents[pick]
+        return np.asarray(self._bodies[pick] + np.einsum("nik,nk->ni", self.gains[pick], apart))
+
+
+def _stacked(splits: Sequence[_Split]) -> tuple[Indices, Array, Array, Array]:
+    """Where each body's cells start, and all cells' likelihoods of the latents, for `_multiply`."""
+    starts = np.cumsum([0] + [len(split.constants) for split in splits[:-1]])
+    marginals = np.concatenate([split.marginals for split in splits])
+    shifts = np.concatenate([split.shifts for split in splits])
+    constants = np.concatenate([split.constants for split in splits])
+    return starts, marginals - np.eye(shifts.shape[1]), shifts, constants
 
 
 _Bodies = list[tuple[slice, Cells, _Split, Indices]]  # With each one's columns and chosen cells.

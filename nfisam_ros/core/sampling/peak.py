@@ -1,5 +1,6 @@
 """One peak of a problem's density, and how well a Gaussian describes it."""
 
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -41,6 +42,17 @@ class Peak:
         squares = problem.errors(start[None]).errors[0] ** 2
         return cls(problem, start, np.full(len(squares), np.quantile(squares, 0.75)))
 
+    def unbounded(self) -> "Peak":
+        """The same one as the Gaussian cliques would hold it: with no bound on a height."""
+        if not self.problem.lifts.size:
+            return self
+        state, bodies, origin = self.state.copy(), list[Body](), np.zeros(3)
+        for body, at in self.problem.columns.items():
+            bodies.append(replace(body, lifted=False))
+            pose, extras = body.pose(state[at], origin), body.extras(state[at])
+            state[at] = bodies[-1].coordinates(pose, origin, extras)
+        return Peak(self.problem.with_bodies(bodies), state)
+
     @cached_property
     def raw_errors(self) -> dict[Factor, Array]:
         """Each factor's whitened errors."""
@@ -55,6 +67,11 @@ class Peak:
     def inliers(self) -> float:
         """The share of the errors that it explains."""
         return float(np.mean(self._sigmas < 3)) if len(self._sigmas) else 1.0
+
+    def inliers_of(self, body: Body) -> float:
+        """The same, among the errors of one body's factors."""
+        own = [errors for f, errors in self.errors.items() if body.pivot in f.variables]
+        return float(np.mean(np.abs(np.concatenate(own)) < 3))
 
     @property
     def noise(self) -> float:
@@ -72,6 +89,12 @@ class Peak:
         spread = np.trace(free.T @ self._covariance[:k, :k] @ free)
         return float(((self.state[:k] @ free) ** 2).sum()), float(free.shape[1] - spread)
 
+    @property
+    def total_strain(self) -> tuple[float, float]:
+        """The same, with the calibrations."""
+        k = self.problem.latents
+        return float(self.state[:k] @ self.state[:k]), float(k - self._covariance[:k, :k].trace())
+
     def excludes(self, coordinates: Array) -> np.ndarray:
         """Whether each of the body's (n, size) coordinates lies outside it."""
         return self.squares(coordinates) > SAME_MODE
@@ -82,6 +105,13 @@ class Peak:
         apart[:, self.own] = coordinates - self.state[self.own]
         apart[:, self.problem.angles] = se2.wrap(apart[:, self.problem.angles])
         return np.asarray(((apart @ self._root[:, self.own]) ** 2).sum(1))
+
+    def place_squares(self, body: Body, states: Array) -> Array:
+        """The squared sigmas by which a polar body lies off in each state, by its own marginal."""
+        at = self.problem.columns[body].start + np.arange(2)
+        apart = states[:, at] - self.state[at]
+        apart[:, 0] = se2.wrap(apart[:, 0])
+        return np.asarray((apart @ np.linalg.inv(self._covariance[np.ix_(at, at)]) * apart).sum(1))
 
     def is_short(self, body: Body) -> bool:
         """Whether a body with polar coordinates lies on a short, straight piece of its ring.

@@ -13,8 +13,10 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import kernel
+from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose
@@ -58,6 +60,21 @@ def has_ring(problem: Problem) -> bool:
     return on_ring and all(factor.rigid or factor.has_ring() for factor in problem.factors)
 
 
+def own_rings(problem: Problem) -> list[Problem] | None:
+    """Each body with the factors that tie it alone to the fixed part, if all of these are rings."""
+    body_of = {v: body for body in problem.bodies for v in (body.pivot, *body.members)}
+    own: dict[Body | None, list[Factor]] = {body: [] for body in problem.bodies}
+    for factor in problem.factors:
+        touched = {body_of.get(v) for v in factor.variables if v.in_plane}
+        alone = len(touched - {None}) == 1 and (factor.has_ring() or factor.rigid)
+        if alone and (None in touched or not factor.is_relative()):
+            own[(touched - {None}).pop()].append(factor)
+    if not own or any(body.placing not in own[body] for body in problem.bodies):
+        return None
+    rings = [problem.part(own[body], [body]) for body in problem.bodies]
+    return rings if all(map(has_ring, rings)) else None
+
+
 def search(problem: Problem) -> Cells:
     """The cells of a ring, or else the distinct peaks that the factors' proposals lead to."""
     if has_ring(problem):
@@ -77,7 +94,7 @@ def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
     every mode. So it also starts from the path of the peak, and from that path's mirror image.
     """
     own = peak[: problem.latents]
-    for latents in own, _mirrored(problem, own):
+    for latents in own, mirrored_latents(problem, own):
         if latents @ latents < own @ own + 2 * _HOPELESS:
             other = _ring_cells(problem, latents)
             better = other.log_masses > cells.log_masses
@@ -87,7 +104,7 @@ def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
     return cells
 
 
-def _mirrored(problem: Problem, latents: Array) -> Array:
+def mirrored_latents(problem: Problem, latents: Array) -> Array:
     """The likeliest latents under which the poses turn the other way."""
     states = np.eye(len(latents) + 1, problem.size, -1)
     states[:, problem.radii] = 1.0

@@ -1,6 +1,5 @@
 """Whether a Gaussian can stand for some factors: the tests that they must pass to close."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +12,8 @@ from nfisam_ros.core.sampling.weights import normalized
 
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _VALLEY = -np.log(ELSEWHERE)  # Nats by which the density falls between two modes.
-_INLIERS = 0.6
-_STRAIGHT = 0.15  # The roundness of an arc of one radian.
+INLIERS = 0.6  # The least share of its errors that a mode must explain.
+STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
@@ -25,14 +24,19 @@ class Verdict:
         self._cells = search(problem)
         self._top = Peak(problem, self._cells.means[self._cells.log_masses.argmax()])
 
-    def is_confirmed(self) -> bool:
+    def passes(self, *, curved: bool) -> bool:
+        """Whether there is one mode, which is a Gaussian or, with `curved`, at least compact."""
+        fit = self.unimodal and (self.peak.gaussian or (curved and self.compact))
+        return fit and self._is_confirmed()
+
+    def _is_confirmed(self) -> bool:
         """Whether a lone beacon's mode is still the only one when other paths are tried too."""
         problem = self._top.problem
         if not (has_ring(problem) and problem.latents and problem.bodies[0].lone):
             return True
         cells = search_again(problem, self._cells, self._top.state)
         away = self._top.excludes(cells.means[:, self._top.own]) | _cut_off(problem, cells)
-        if self._top.roundness < _STRAIGHT:
+        if self._top.roundness < STRAIGHT:
             # Near a straight path's line the two images overlap now, and will part later.
             sides = _sides(problem, np.vstack([self._top.state, cells.means]))
             away |= sides[1:] != sides[0]
@@ -47,14 +51,8 @@ class Verdict:
 
     @cached_property
     def peak(self) -> Peak:
-        """The highest one, as the Gaussian cliques would hold it: with no bound on a height."""
-        problem, state = self._top.problem, self._top.state.copy()
-        if not problem.lifts.size:
-            return self._top
-        (body,) = problem.bodies
-        level, own = replace(body, lifted=False), state[problem.latents :]
-        own[:] = level.coordinates(body.pose(own, np.zeros(3)), np.zeros(3), body.extras(own))
-        return Peak(problem.with_bodies([level]), state)
+        """The highest one, as the Gaussian cliques would hold it."""
+        return self._top.unbounded()
 
     @cached_property
     def elsewhere(self) -> float:
@@ -65,7 +63,7 @@ class Verdict:
     def unimodal(self) -> bool:
         """One mode holds all the mass, and it explains the factors."""
         robust = bool((self._top.problem.terms.noises > 0).any())
-        return self.elsewhere < ELSEWHERE and (not robust or self.peak.inliers >= _INLIERS)
+        return self.elsewhere < ELSEWHERE and (not robust or self.peak.inliers >= INLIERS)
 
     @cached_property
     def compact(self) -> bool:
