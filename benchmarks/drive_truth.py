@@ -122,6 +122,26 @@ def pinned_beacons(drive: Drive, *, installed: bool = True) -> set[str]:
     return pinned
 
 
+def has_mirror_image(drive: Drive) -> bool:
+    """Whether the priors allow that the robot turned the other way throughout.
+
+    No range can tell that image, so then the drive pins no beacon down. It takes a gentle circle,
+    whose turn the odometry's drift could have made up.
+    """
+    seconds = np.arange(0.0, drive.duration, 0.5)
+    steps = np.diff([drive.route.pose(time) for time in seconds], axis=0)
+    metres, turns, noise, priors = np.hypot(*steps[:, :2].T), steps[:, 2], drive.noise, Settings()
+    slack = np.column_stack(
+        [
+            np.diff(seconds) * priors.heading_drift_sigma,
+            metres * priors.heading_drift_per_metre_sigma,
+            turns * priors.odometry_turn_scale_sigma,
+        ]
+    )
+    own = noise.odometry_heading_sigma**2 * metres + noise.odometry_turn_sigma**2 * np.abs(turns)
+    return bool(squared_sigmas(2 * turns, slack @ slack.T + np.diag(own + 1e-10)) < RIVAL_COST)
+
+
 def _ranges_in_motion(drive: Drive) -> tuple[Array, np.ndarray, float]:
     """Stamps and beacons of a sample of the ranges, and how many good ranges each stands for."""
     ranges = [reading for reading in drive.readings() if isinstance(reading, RangeReading)]

@@ -19,6 +19,7 @@ from scipy.stats import chi2
 
 from benchmarks.drive_truth import (
     aligned_error,
+    has_mirror_image,
     in_modes,
     in_samples,
     pinned_beacons,
@@ -66,6 +67,7 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
         "wrong": {**wrong, **wrong_at_end},
         "wrong_at_end": wrong_at_end,
         "pinned": sorted(pinned_beacons(drive, installed=installed)),
+        "mirror_image": has_mirror_image(drive),
         "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
         "covered": _coverage(drive, snapshot),
         "warnings": mapper.take_warnings(),
@@ -96,8 +98,7 @@ def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
 
 def summarise(records: list[Record]) -> Record:
     """The figures of many drives, with the seeds that fell short."""
-    missed = {r["seed"]: sorted(set(r["pinned"]) - set(r["resolved"])) for r in records}
-    pinned = sum(len(record["pinned"]) for record in records)
+    clear = [record for record in records if not record["mirror_image"]]
     pooled = {key: [x for r in records for x in r["covered"][key]] for key in records[0]["covered"]}
     return {
         "drives": len(records),
@@ -105,18 +106,27 @@ def summarise(records: list[Record]) -> Record:
         "resolved": len(pooled["resolved_beacons"]),
         "ever_wrong": sum(len(record["wrong"]) for record in records),
         "wrong_at_end": sum(len(record["wrong_at_end"]) for record in records),
-        "pinned": pinned,
-        "pinned_resolved": round(1 - sum(map(len, missed.values())) / pinned, 3)
-        if pinned
-        else None,
+        "pinned": sum(len(record["pinned"]) for record in clear),
+        "pinned_resolved": _resolved_share(clear),
+        "pinned_resolved_counting_mirror_images": _resolved_share(records),
         "coverage": {key: round(float(np.mean(hits)), 3) for key, hits in pooled.items() if hits},
         "median_error_in_range_sigmas": round(
             float(np.median([r["error"] / r["range_sigma"] for r in records])), 3
         ),
         "seconds": round(sum(record["seconds"] for record in records), 1),
         "wrong_seeds": [record["seed"] for record in records if record["wrong"]],
-        "missed_seeds": [seed for seed, beacons in missed.items() if beacons],
+        "missed_seeds": [r["seed"] for r in clear if set(r["pinned"]) - set(r["resolved"])],
+        "false_alarm_seeds": [
+            record["seed"]
+            for record in records
+            if any("moved" in line or "carried away" in line for line in record["warnings"])
+        ],
     }
+
+
+def _resolved_share(records: list[Record]) -> float | None:
+    hits = [name in record["resolved"] for record in records for name in record["pinned"]]
+    return round(float(np.mean(hits)), 3) if hits else None
 
 
 def _arguments() -> argparse.Namespace:

@@ -48,6 +48,8 @@ class Learner:
         self._tunable = tunable
         self.range_noise, self._stated = RangeNoise(), range_sigma
         self.noise = Noise(range_sigma or 1.0, _FIRST_PERSISTENCE)
+        # The factors on the odometry's noise that searches have needed. It is pulled towards them.
+        self._needed: Array = np.ones(2)
         self.start()
 
     def start(self) -> None:
@@ -99,7 +101,8 @@ class Learner:
         seconds, factors = self._persistence(policy), np.array(self._odometry(policy))
         if self._strained >= _STRAINED:
             self._strained = 0
-            factors = np.maximum(factors, [self.noise.position * 2**0.5, self.noise.heading * 2])
+            wider = np.minimum([self.noise.position * 2**0.5, self.noise.heading * 2], WIDEST)
+            factors, self._needed = np.maximum(factors, wider), np.maximum(self._needed, wider)
         position, heading = np.clip(factors, 1 / WIDEST, WIDEST).tolist()
         self._tune(policy, Noise(self.range_sigma(), seconds, position, heading))
 
@@ -170,16 +173,18 @@ class Learner:
         """The factors on its noise that the ranges bear out, with a pull towards the stated one."""
         steps = [step for step in self._steps if not step.slipping]
         ends = list(range(len(steps), _BLOCK // 2, -_BLOCK))
-        factors, evidence = 2.0 ** np.arange(-2, 2.5, 0.5), np.zeros((9, 9))
+        factors = 2.0 ** np.arange(-2, 4.5, 0.5)  # A noise far too small shows only from afar.
+        evidence = np.zeros((len(factors), len(factors)))
         for end in ends[:: math.ceil(len(ends) / _BLOCKS) or 1]:
             if errors := policy.posterior_errors(steps[max(end - _BLOCK, 0) : end]):
                 evidence += odometry_evidence(*errors, factors)
         if np.ptp(evidence) < 1e-3:
             return self.noise.position, self.noise.heading
-        positions, headings = self.noise.position * factors, self.noise.heading * factors
+        now = np.array([self.noise.position, self.noise.heading]) / self._needed
+        positions, headings = np.outer(now, factors)
         evidence -= _RELUCTANCE * np.add.outer(_octaves(positions), _octaves(headings))
         i, j = np.unravel_index(evidence.argmax(), evidence.shape)
-        return _wary(positions[i]), _wary(headings[j])
+        return _wary(positions[i]) * self._needed[0], _wary(headings[j]) * self._needed[1]
 
     def _tune(self, policy: Policy, noise: Noise) -> None:
         gap = self._gap()  # Persistence counts beside that.

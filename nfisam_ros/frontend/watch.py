@@ -30,6 +30,7 @@ class Watch:
         self.doubled: dict[str, None] = {}  # The ids that answer from two places.
         self._misfits: deque[float] = deque(maxlen=8)  # The share in each of the latest searches.
         self._ratio = 1.0  # Of the two scales, at the latest review.
+        self._widest = False  # Whether the odometry's noise was at its bound then.
         self._next_stall: float = _STALL
         self._settings, self._said = settings, set[str]()
         self._range_sigma, self._advised = 0.0, settings.range_sigma
@@ -88,7 +89,9 @@ class Watch:
                 "the odometry or the known beacons are mirrored: the robot turns left where its "
                 "odometry turns right; check that yaw grows in a left turn",
             )
-        if max(learner.noise.position, learner.noise.heading) >= WIDEST:
+        widest, before = max(learner.noise.position, learner.noise.heading) >= WIDEST, self._widest
+        self._widest = widest
+        if widest and (before or final):  # Searches may overshoot until the map corrects them.
             self._once(
                 "odometry",
                 f"the odometry is at least {WIDEST:.0f} times as noisy as stated, which is as far "

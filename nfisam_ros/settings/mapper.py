@@ -39,7 +39,7 @@ class MapperSettings:
         100,
     )
     antenna_pattern_sigma: float = setting(
-        0.03, "Prior sigma of how ranges vary with their bearing. 0 fixes it.", "m", 0, 100
+        0.1, "Prior sigma of how ranges vary with their bearing. 0 fixes it.", "m", 0, 100
     )
     odometry_scale: float = setting(1.0, "The odometry reads scale * distance.", "", 0.1, 10)
     odometry_scale_sigma: float = setting(

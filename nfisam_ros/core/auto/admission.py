@@ -44,7 +44,7 @@ class Admission:
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
         self._retested = 0
-        self._together = Together(closed, bundles, caution, patience=YOUNG)
+        self.together = Together(closed, bundles, caution, patience=YOUNG)
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
@@ -97,7 +97,7 @@ class Admission:
             if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
                 with self._journal.attempt("a search"):
                     self._ask(bundles, islands)
-        while company := self._together.take_due(everything):
+        while company := self.together.take_due(everything):
             with self._journal.attempt("a search"):
                 self._ask_together(company)
 
@@ -278,7 +278,7 @@ class Admission:
         closed = self._closed
         for bundle in bundles:
             bundle.searched, bundle.unsearched = closed.step, 0
-            self._together.withdraw(bundle)
+            self.together.withdraw(bundle)
         factors = thin_bundles(closed, bundles, SEARCHED)
         witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
@@ -295,27 +295,33 @@ class Admission:
         if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
             return
         old = age > YOUNG or (real and not scene.problem.bodies)
-        passed = verdict.passes(curved=old)
-        lone = len(bundles) == 1 and has_ring(scene.problem) and scene.problem.bodies[0].lone
-        # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-        doubted = lone and real and not self.is_held() and self._together.has_company(bundles[0])
-        if passed and not doubted:
+        passed, bodies = verdict.passes(curved=old), verdict.peak.problem.bodies
+        if len(bundles) == 1 and has_ring(scene.problem) and bodies[0].lone:
+            passed = passed and not self.together.lacks_side(bundles[0], verdict.peak, bodies[0])
+            # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
+            if passed and real and not self.is_held() and self.together.has_company(bundles[0]):
+                self.together.nominate(bundles[0], passed=True)
+                return
+            if not passed and old and verdict.elsewhere < _PROMISING:
+                self.together.nominate(bundles[0], passed=False)
+        if passed:
             self._accept(bundles, scene, verdict.peak)
-        elif passed or (lone and old and verdict.elsewhere < _PROMISING):
-            self._together.nominate(bundles[0], passed=passed)
 
     def _ask_together(self, company: Company) -> None:
-        scene, verdict = self._together.search(company.bundles)
-        age = self._closed.step - min(bundle.first for bundle in company.bundles)
-        strained = self._is_strained(verdict.peak, age)
-        if clear := self._together.judge(company, verdict, strained=strained):
+        scene, verdict = self.together.search(company.bundles)
+        if not verdict.misfits:  # Else its strain would be blamed on the odometry.
+            self._report(verdict.peak)
+        if clear := self.together.judge(company, verdict):
             self._accept(clear, scene, verdict.peak)
 
     def _is_strained(self, peak: Peak, age: int) -> bool:
         """Whether it bends the trajectory too far to be believed yet. The search is reported."""
-        square, fitted = peak.strain
-        self._journal.searches.append(Search(peak.raw_errors, square, fitted))
+        _, square, fitted = self._report(peak)
         return square > (fitted + _STRAIN) * max(1.0, age / _STRAIN_STEPS)
+
+    def _report(self, peak: Peak) -> Search:
+        self._journal.searches.append(Search(peak.raw_errors, *peak.strain))
+        return self._journal.searches[-1]
 
     def _accept(self, bundles: list[Bundle], scene: Scene, top: Peak | None) -> None:
         """Close the searched factors at their peak, and then try the bundles' others."""

@@ -91,8 +91,13 @@ class AutoPolicy(Policy):
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
-            decided = self._admission.decisions.latest
-            self._posteriors[effort] = AutoPosterior(self.closed, cliques, decided, self._seed)
+            decided, mirrored = (
+                self._admission.decisions.latest,
+                self._admission.together.mirrored(),
+            )
+            self._posteriors[effort] = AutoPosterior(
+                self.closed, cliques, decided, mirrored, self._seed
+            )
         return self._posteriors[effort]
 
     def start(self, pose: Pose, guess: Array) -> None:

@@ -1,6 +1,6 @@
 """The downward pass of the default mode, and the summaries of what it draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property, wraps
 from itertools import accumulate
 from typing import Any, TypeVar, cast
@@ -27,6 +27,7 @@ _MEAN_ROWS, _PAIRS = 1000, 200
 _STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
+_MIRRORED = "the odometry's drift could have made up its gentle curve: turn more sharply"
 _ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
 _SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
 
@@ -50,11 +51,12 @@ class AutoPosterior(Posterior):
         closed: Closed,
         cliques: Sequence[FlowClique],
         decided: Sequence[tuple[Factor, Array]],
+        mirrored: Container[object],
         seed: int,
     ) -> None:
         # Where messages overlap the last one holds, so the largest clique comes last.
         self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
-        self._seed = [seed, closed.step]
+        self._seed, self._mirrored = [seed, closed.step], mirrored
         self._floating = {island: c for c in cliques for island in c.group.floating}
 
     @_query
@@ -99,7 +101,8 @@ class AutoPosterior(Posterior):
                 modes = tuple(mode for mode, _ in modes_of(places, groups))
                 if len(modes) > 1 or point not in found:
                     own_doubt = closed.islands[point].lone or point in found
-                    found[point] = Beacon(False, modes, advice(modes) if own_doubt else _WAITING)
+                    cause = _MIRRORED if point in self._mirrored else advice(modes)
+                    found[point] = Beacon(False, modes, cause if own_doubt else _WAITING)
         return {point: found[point] for point in points}
 
     @_query

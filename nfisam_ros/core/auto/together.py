@@ -5,17 +5,21 @@ That clears beacons which are doubtful alone, and stops one that fits a wrong pa
 
 from typing import NamedTuple
 
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
+from nfisam_ros.core.auto.bundles import Bundle, Bundles, Owner, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
 from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.joint import JointVerdict
-from nfisam_ros.core.sampling.verdict import INLIERS, STRAIGHT
+from nfisam_ros.core.sampling.peak import STRAIGHT, Peak
 from nfisam_ros.core.variables import Radio
 
 _MOST = 8  # Beacons that are judged together.
 _FEWEST = 8  # Factors with which a beacon has a say: twice its unknowns.
 _LEAST_WAIT, _SPACING = 5, 1 / 6  # Between searches: steps, and a share of the beacons' age.
+# A few ranges behind a wall can decide a search, and a wrong path can fit for a while. So an answer
+# must come again once the drive has grown by this share, or by more if it is surprising.
+_TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
 
 
 class Company(NamedTuple):
@@ -23,6 +27,7 @@ class Company(NamedTuple):
 
     bundles: list[Bundle]
     passed: list[Bundle]
+    last: bool  # Whether the drive is over.
 
 
 class _Nominee(NamedTuple):
@@ -38,7 +43,8 @@ class Together:
         self._caution, self._patience = caution, patience
         self._nominees: dict[Bundle, _Nominee] = {}
         self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
-        self._believed: dict[Bundle, int] = {}  # The step from which a surprise may close each.
+        self._clear_since: dict[Bundle, int] = {}  # The step at which each could first have closed.
+        self._mirrored: list[Bundle] = []  # Of the latest search.
         self._next = 0  # The step before which a search that closed nothing is not repeated.
 
     def nominate(self, bundle: Bundle, *, passed: bool) -> None:
@@ -53,6 +59,10 @@ class Together:
         """Whether other open beacons were heard along with this one."""
         return len(self._company(bundle)) > 1
 
+    def mirrored(self) -> set[Owner]:
+        """The beacons that wait because the whole path has a mirror image."""
+        return {owner for b in self._mirrored if b in self._bundles for owner in b.owners}
+
     def take_due(self, now: bool) -> Company | None:
         """The beacons to search next, if any are due."""
         step, bundles = self._closed.step, self._bundles
@@ -60,13 +70,18 @@ class Together:
             b: n for b, n in self._nominees.items() if b in bundles and b.edits == n.edits
         }
         self._misfits = {b: since for b, since in self._misfits.items() if b in bundles}
-        self._believed = {b: at for b, at in self._believed.items() if b in bundles}
-        for leader, nominee in self._nominees.items() if now or step >= self._next else ():
+        self._clear_since = {b: since for b, since in self._clear_since.items() if b in bundles}
+        if step < self._next and not now:
+            return None
+        for leader in sorted(self._nominees, key=self._misfits.__contains__):
             company = self._company(leader)
-            if nominee.passed or sum(bundle in self._nominees for bundle in company) > 1:
+            if (
+                self._nominees[leader].passed
+                or sum(bundle in self._nominees for bundle in company) > 1
+            ):
                 self._next = step + max(_LEAST_WAIT, int(_SPACING * (step - leader.first)))
                 own = {b: self._nominees.pop(b) for b in company if b in self._nominees}
-                return Company(company, [b for b, each in own.items() if each.passed])
+                return Company(company, [b for b, each in own.items() if each.passed], now)
         return None
 
     def search(self, company: list[Bundle]) -> tuple[Scene, JointVerdict]:
@@ -83,37 +98,48 @@ class Together:
         )
         return scene, JointVerdict(scene.problem)
 
-    def judge(self, company: Company, verdict: JointVerdict, *, strained: bool) -> list[Bundle]:
+    def judge(self, company: Company, verdict: JointVerdict) -> list[Bundle]:
         """The bundles that may close at the verdict's peak."""
-        peak = verdict.peak
-        bodies = {body.pivot: (i, body) for i, body in enumerate(peak.problem.bodies)}
-        fitting, single, short = list[Bundle](), list[Bundle](), list[Bundle]()
-        for bundle in company.bundles:
-            number, body = next(bodies[owner] for owner in bundle.owners if owner in bodies)
-            if peak.inliers_of(body) >= INLIERS:
-                fitting.append(bundle)
+        peak, self._mirrored = verdict.peak, company.bundles if verdict.mirrored else []
+        own = {body.pivot: body for body in peak.problem.bodies}
+        bodies = {b: next(own[o] for o in b.owners if o in own) for b in company.bundles}
+        for bundle, body in bodies.items():
+            if not verdict.misfits:
                 self._misfits.pop(bundle, None)
-            else:
+            elif body.pivot in verdict.misfits:
                 self._misfits.setdefault(bundle, self._closed.step)
-            if verdict.is_unimodal(number):
-                single.append(bundle)
-                short += [bundle] * peak.is_short(body)
-        if strained or len(fitting) < len(company.bundles):
+        if verdict.misfits:
             return []
+        single = [b for b, body in bodies.items() if verdict.is_unimodal(body.pivot)]
+        short = [b for b in single if peak.is_short(bodies[b])]
         # Those that close must pin the path down between them, without the rest.
-        if len(short) <= max(1, len(fitting) / 2) or peak.roundness < STRAIGHT:
+        if len(short) <= max(1, len(bodies) / 2) or peak.roundness < STRAIGHT:
             short = []
         clear = [b for b in single if b in short or b in company.passed]
+        clear = [b for b in clear if not self.lacks_side(b, peak, bodies[b])]
         if verdict.surprising:
-            clear = [bundle for bundle in clear if self._has_waited(bundle)]
-        if clear:
-            self._next = 0
+            believed = self._has_lasted(clear, _TRIAL if company.last else _SURPRISE_TRIAL)
+        else:
+            vouched = company.last or any(bundle in company.passed for bundle in clear)
+            believed = vouched or self._has_lasted(clear, _TRIAL)
+        if not (clear and believed):
+            return []
+        self._next = 0
         return clear
 
-    def _has_waited(self, bundle: Bundle) -> bool:
-        """A fit by chance does not last while the drive grows by half."""
+    def lacks_side(self, bundle: Bundle, peak: Peak, body: Body) -> bool:
+        """Whether a beacon should wait because it may be on either side of the path.
+
+        Closing it helps to tell, so it waits only for a while. On a circle nothing ever tells.
+        """
+        young = self._closed.step - bundle.first <= 2 * self._patience
+        return (young or peak.circles) and not peak.has_side(body)
+
+    def _has_lasted(self, clear: list[Bundle], share: float) -> bool:
+        """Whether any of them was clear before the drive had grown by this share."""
         step = self._closed.step
-        return step >= self._believed.setdefault(bundle, step + (step - bundle.first) // 2)
+        since = {bundle: self._clear_since.setdefault(bundle, step) for bundle in clear}
+        return any(step - then > share * (then - bundle.first) for bundle, then in since.items())
 
     def _company(self, leader: Bundle) -> list[Bundle]:
         bundles, root = self._bundles, self._bundles.islands(leader)[0]

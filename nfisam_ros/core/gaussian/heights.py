@@ -7,18 +7,21 @@ would make a beacon that touches it look certain.
 
 import math
 from collections.abc import Sequence
+from itertools import islice
+from statistics import median
 
 import numpy as np
 from scipy.special import softmax
 
+from nfisam_ros.core.factors import Range
 from nfisam_ros.core.gaussian.smoother import Smoother
-from nfisam_ros.core.gaussian.state import BEND
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.variables import Radio
 
 _SOFT = 0.02  # The cut's width over the squared range. An error of 1% that persists explains that.
 _GROWTH = 1.25
+_LATEST = 64  # Ranges that say how far a beacon usually is.
 _GRID = (np.arange(48) + 0.5) / 48
 _TOGETHER, _SWEEPS = 32, 3
 _MOVED = 0.3  # Sigmas by which a square must change for its cliques to be fitted again.
@@ -58,7 +61,7 @@ def _bound(smoother: Smoother, beacons: Sequence[Radio]) -> None:
         columns = np.array([state.columns[beacon][2] for beacon in part])
         loads = smoother.loadings(part, np.eye(Radio.dim * len(part))[2 :: Radio.dim])[1]
         mean, covariance = state.origin[columns] + state.delta[columns], loads @ loads.T
-        lengths = state.tolerance[[state.columns[beacon][0] for beacon in part]] / BEND
+        lengths = np.array([_usual_range(smoother, beacon) for beacon in part])
         old = state.sites[columns]
         new = _sites(mean, covariance, old, _SOFT * lengths**2)
         shifts, precisions = (new - old).T
@@ -68,6 +71,12 @@ def _bound(smoother: Smoother, beacons: Sequence[Radio]) -> None:
             changed += part
     if changed:
         smoother.rebuild(changed, [], [], {})
+
+
+def _usual_range(smoother: Smoother, beacon: Radio) -> float:
+    """The median of the latest ones, or infinity if there are none."""
+    ranges = (f.metres for f in reversed(smoother.factors_of[beacon]) if isinstance(f, Range))
+    return median(list(islice(ranges, _LATEST)) or [math.inf])
 
 
 def _sites(mean: Array, covariance: Array, sites: Array, widths: Array) -> Array:

@@ -48,8 +48,8 @@ def combine(
     latents = states[:, :k].copy()
     log_weights -= _multiply(informations, shifts, chosen, latents)[0]
     states[:, :k] = latents
-    noise, picks = states.copy(), (chosen - starts).T
-    own = list(zip(problem.columns.values(), searches, splits, picks, strict=True))
+    noise = states.copy()
+    own = list(zip(problem.columns.values(), searches, splits, (chosen - starts).T, strict=True))
     for at, _, split, pick in own:
         states[:, at] = split.body_at(latents, pick)
     if k and _is_curved(problem, states, own):
@@ -85,7 +85,8 @@ def likeliest(problem: Problem, searches: Sequence[Cells]) -> Array:
     splits = [_Split(cells, k) for cells in searches]
     starts, informations, shifts, constants = _stacked(splits)
     own = np.concatenate([split.log_volumes for split in splits]) - constants
-    chosen, best = np.zeros((1, 0), np.int64), np.zeros(0, int)
+    chosen: Indices = np.zeros((1, 0), np.int64)
+    best: Indices = np.zeros(0, int)
     for start, cells in zip(starts, searches, strict=True):
         new = start + np.arange(len(cells.costs))
         chosen = np.column_stack([np.repeat(chosen, len(new), 0), np.tile(new, len(chosen))])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space, solve_triangular
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
@@ -20,10 +20,14 @@ _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian 
 _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
+_OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
+_ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
+STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 _DRAWS = 256
+_STEP = 1e-4  # Of finite differences.
 
 
 class Peak:
@@ -80,6 +84,11 @@ class Peak:
         return float(np.median(squares) / _MEDIAN_SQUARE) ** 0.5 if len(squares) else 1.0
 
     @property
+    def temperature(self) -> float:
+        """Errors that are larger than the stated noise weaken the evidence by this factor."""
+        return float(np.clip(self.noise**2, 1, 4))
+
+    @property
     def strain(self) -> tuple[float, float]:
         """The latents' squared length, and how many of them the factors determine.
 
@@ -129,16 +138,45 @@ class Peak:
         (bearing, tied), (_, along) = own @ self._covariance @ own.T
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if self.roundness > _ROUND and (body.lone or body.spins):
-            swing, widest = own[0] @ self._calibrated @ own[0], _MODERATE
+            swing = own[0] @ self._calibrated @ own[0]
+            widest = _MODERATE if body.spins else widest
         straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
         # An unknown height leaves the radius as open as the bearing.
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
 
+    def has_side(self, body: Body) -> bool:
+        """Whether the nearest pose knows in which direction a beacon is.
+
+        Its height and the calibration can slide a beacon across the path, with no valley between.
+        """
+        ranges = [
+            f for f in self.problem.factors if isinstance(f, Range) and f.beacon == body.pivot
+        ]
+        if not ranges:
+            return True
+        poses = np.stack([self.problem.pose(self._stepped, f.pose) for f in ranges], 1)
+        views = se2.untransform(poses, self.problem.pose(self._stepped, body.pivot)[:, None, :2])
+        distances = np.hypot(*views[0].T)
+        near = int(distances.argmin())
+        slopes = (views[1:, near] - views[0, near]) / _STEP
+        doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
+        return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
+
+    @property
+    def circles(self) -> bool:
+        """Whether the path keeps to one circle."""
+        if self.roundness < STRAIGHT:
+            return False
+        path = self._path - self._path.mean(0)
+        centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
+        radii = np.hypot(*(path - centre).T)
+        return bool(radii.std() < _ON_CIRCLE * np.hypot(*path.T).mean())
+
     @cached_property
     def roundness(self) -> float:
         """The path's spread across its main direction, over that along it."""
-        path = self.problem.path(self.problem.values(self.state[None]))[0]
+        path = self._path
         least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
         return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
 
@@ -191,14 +229,23 @@ class Peak:
         root = free.T @ self._root
         return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
 
+    @cached_property
+    def _path(self) -> Array:
+        return np.asarray(self.problem.path(self.problem.values(self.state[None]))[0])
+
+    @cached_property
+    def _stepped(self) -> Array:
+        """The values at the peak, and one `_STEP` along each coordinate."""
+        size = self.problem.size
+        return self.problem.values(self.state + _STEP * np.eye(size + 1, size, -1))
+
     def _twist(self, body: Body) -> Array:
         """The slope, by the state, of the anchor's heading against the path as a whole."""
-        problem, step = self.problem, 1e-4
-        values = problem.values(self.state + step * np.eye(problem.size + 1, problem.size, -1))
-        paths, headings = problem.path(values), problem.pose(values, body.anchor)[:, 2]
+        paths = self.problem.path(self._stepped)
+        headings = self.problem.pose(self._stepped, body.anchor)[:, 2]
         if paths.shape[1] < 2:
-            return np.zeros(problem.size)
-        return (headings[1:] - headings[0] - se2.align(paths[0], paths[1:])[:, 2]) / step
+            return np.zeros(self.problem.size)
+        return (headings[1:] - headings[0] - se2.align(paths[0], paths[1:])[:, 2]) / _STEP
 
     @cached_property
     def _errors(self) -> Array:

@@ -87,6 +87,11 @@ def search(problem: Problem) -> Cells:
     return _distinct(problem, climb(problem, starts, doubts=_doubts(problem, starts, 0.0)))
 
 
+def search_coarsely(problem: Problem) -> Cells:
+    """A lone beacon's ring in half as many cells, which is enough to find its peaks."""
+    return _ring_cells(problem, bearings=_BEARINGS // 2)
+
+
 def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
     """A ring's cells, each at its best of three starts of the latents.
 
@@ -255,9 +260,9 @@ def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
     return 2 * added.mean(0) * tailed
 
 
-def _ring_cells(problem: Problem, latents: Array | float = 0.0) -> Cells:
+def _ring_cells(problem: Problem, latents: Array | float = 0.0, bearings: int = _BEARINGS) -> Cells:
     (body,) = problem.bodies
-    count = _SPINNING_BEARINGS if body.spins else _BEARINGS
+    count = _SPINNING_BEARINGS if body.spins else bearings
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
     centres = np.stack(np.meshgrid(*[angles] * len(problem.angles)), -1)
     width = _OVERLAP * 2 * np.pi / count

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
+from nfisam_ros.core.sampling.peak import SAME_MODE, STRAIGHT, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
 from nfisam_ros.core.sampling.weights import normalized
@@ -13,7 +13,6 @@ from nfisam_ros.core.sampling.weights import normalized
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _VALLEY = -np.log(ELSEWHERE)  # Nats by which the density falls between two modes.
 INLIERS = 0.6  # The least share of its errors that a mode must explain.
-STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
@@ -78,8 +77,7 @@ class Verdict:
         return bool(tails < _TAILS) and self.peak.is_short(self.peak.problem.bodies[0])
 
     def _elsewhere(self, cells: Cells, away: np.ndarray) -> float:
-        """Errors that are larger than the stated noise weaken the evidence accordingly."""
-        return float(normalized(cells.log_masses / np.clip(self.peak.noise**2, 1, 4))[away].sum())
+        return float(normalized(cells.log_masses / self.peak.temperature)[away].sum())
 
     @cached_property
     def _squares(self) -> np.ndarray:
