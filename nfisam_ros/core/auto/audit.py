@@ -23,7 +23,7 @@ from nfisam_ros.core.results import Mode
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
 from nfisam_ros.core.sampling.verdict import Verdict
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
@@ -47,6 +47,9 @@ class _Record:
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # Ranges from marginalised poses, each with its pose about the beacon.
     kept: list[tuple[Range, Array]] = field(default_factory=list)
+
+    # The pose that it is linked to, and its place from there when it last passed an audit.
+    seen: tuple[Variable, Array] | None = None
 
     def is_suspect(self) -> bool:
         if not self.streak:
@@ -100,6 +103,24 @@ class Audit:
                     elif len(live := self._raw(beacon)) > SEARCHED:
                         self._seek_twice(beacon, self._closed.smoother.errors(live))
         return lost
+
+    def review_drift(self) -> None:
+        """Test the beacons that the estimate has carried far, since it may have flipped them.
+
+        One that is out of reach gets no new factors to show that.
+        """
+        state = self._closed.smoother.state
+        for beacon, record in list(self._records.items()):
+            if not isinstance(beacon, Radio) or not (pose := state.linked(beacon)):
+                continue
+            place = se2.untransform(state[pose], state[beacon][:2])
+            if record.seen is None or record.seen[0] != pose:
+                record.seen = pose, place
+            elif math.dist(place, record.seen[1]) > _SLIDE * math.hypot(*record.seen[1]):
+                record.seen = pose, place
+                with self._journal.attempt(f"the audit of {beacon}"):
+                    if self._has_rival(beacon):
+                        self._reopen(beacon)
 
     def review_searches(self, searches: Sequence[Search]) -> None:
         """Look for a second place of each beacon whose search left many ranges unexplained."""

@@ -25,6 +25,8 @@ from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.results import Innovation, Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
 
+_DRIFT_STEPS = 10  # Between looks at how far each beacon has drifted.
+
 
 class AutoPolicy(Policy):
     """Poses older than `window` steps are marginalised; 0 keeps them all.
@@ -69,6 +71,8 @@ class AutoPolicy(Policy):
                 self._review_slips()
                 lost = self._close() or lost
                 self._heights.review()
+                if self.closed.step % _DRIFT_STEPS == 0:
+                    self._audit.review_drift()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._audit, self._window)
         waits = self._admission.is_held() and self.cliques.can_wait()
