@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.drive_truth import (
     aligned_error,
+    has_mirror_image,
     in_modes,
     in_samples,
     pinned_beacons,
@@ -26,6 +27,14 @@ def test_a_corner_pins_the_near_beacons_and_a_line_pins_none():
     assert pinned_beacons(replace(CORNER, duration=20)) == set()
     assert pinned_beacons(arena_drive("straight", 5.0)) == set()
     assert pinned_beacons(replace(CORNER, route=Route(0.02).arc(0.1, 9))) == set()
+
+
+def test_only_a_curve_that_drift_could_make_up_has_a_mirror_image():
+    def circle(radius):
+        return replace(CORNER, route=Route(radius / 6).arc(radius, 7))
+
+    assert has_mirror_image(circle(100)) and not has_mirror_image(circle(10))
+    assert not has_mirror_image(CORNER)
 
 
 @pytest.mark.parametrize("variance", [0.01, 1e4])

@@ -80,7 +80,9 @@ def test_all_terms_are_found_at_once_and_nothing_is_blamed(faulty):
 
 
 def test_the_odometry_sets_the_scale_and_its_doubt_stays(faulty):
-    assert faulty[1].snapshot().calibration["odometry_scale"] == pytest.approx((1, 0.01), abs=1e-3)
+    value, sigma = faulty[1].snapshot().calibration["odometry_scale"]
+    # Only the priors of other lengths, such as the heights and the antenna, pull at it.
+    assert sigma == pytest.approx(0.01, rel=0.01) and abs(value - 1) < sigma / 5
 
 
 def test_a_saved_map_holds_every_term_and_serves_the_next_run(faulty, tmp_path):

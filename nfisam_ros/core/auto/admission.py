@@ -96,7 +96,7 @@ class Admission:
             islands = self._bundles.islands(bundles[0]) if stands else []
             if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
                 with self._journal.attempt("a search"):
-                    self._ask(bundles, islands)
+                    self._ask(bundles, islands, last=everything)
         while company := self.together.take_due(everything):
             with self._journal.attempt("a search"):
                 self._ask_together(company)
@@ -274,7 +274,7 @@ class Admission:
         helped = self._helped >= searched and count > 2
         return helped and (everything or waited > max(2, searched - max(b.heard for b in bundles)))
 
-    def _ask(self, bundles: list[Bundle], islands: list[Island]) -> None:
+    def _ask(self, bundles: list[Bundle], islands: list[Island], *, last: bool) -> None:
         closed = self._closed
         for bundle in bundles:
             bundle.searched, bundle.unsearched = closed.step, 0
@@ -297,7 +297,9 @@ class Admission:
         old = age > YOUNG or (real and not scene.problem.bodies)
         passed, bodies = verdict.passes(curved=old), verdict.peak.problem.bodies
         if len(bundles) == 1 and has_ring(scene.problem) and bodies[0].lone:
-            passed = passed and not self.together.lacks_side(bundles[0], verdict.peak, bodies[0])
+            passed = passed and not self.together.lacks_side(
+                bundles[0], verdict.peak, bodies[0], last=last
+            )
             # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
             if passed and real and not self.is_held() and self.together.has_company(bundles[0]):
                 self.together.nominate(bundles[0], passed=True)

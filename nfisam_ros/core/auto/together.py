@@ -11,7 +11,7 @@ from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_fo
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.joint import JointVerdict
-from nfisam_ros.core.sampling.peak import STRAIGHT, Peak
+from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.variables import Radio
 
 _MOST = 8  # Beacons that are judged together.
@@ -113,10 +113,10 @@ class Together:
         single = [b for b, body in bodies.items() if verdict.is_unimodal(body.pivot)]
         short = [b for b in single if peak.is_short(bodies[b])]
         # Those that close must pin the path down between them, without the rest.
-        if len(short) <= max(1, len(bodies) / 2) or peak.roundness < STRAIGHT:
+        if len(short) <= max(1, len(bodies) / 2) or peak.straight:
             short = []
         clear = [b for b in single if b in short or b in company.passed]
-        clear = [b for b in clear if not self.lacks_side(b, peak, bodies[b])]
+        clear = [b for b in clear if not self.lacks_side(b, peak, bodies[b], last=company.last)]
         if verdict.surprising:
             believed = self._has_lasted(clear, _TRIAL if company.last else _SURPRISE_TRIAL)
         else:
@@ -127,13 +127,13 @@ class Together:
         self._next = 0
         return clear
 
-    def lacks_side(self, bundle: Bundle, peak: Peak, body: Body) -> bool:
+    def lacks_side(self, bundle: Bundle, peak: Peak, body: Body, *, last: bool) -> bool:
         """Whether a beacon should wait because it may be on either side of the path.
 
-        Closing it helps to tell, so it waits only for a while. On a circle nothing ever tells.
+        Closing it helps to tell, so it waits only for a while, and not past the `last` step.
         """
         young = self._closed.step - bundle.first <= 2 * self._patience
-        return (young or peak.circles) and not peak.has_side(body)
+        return young and not last and not peak.has_side(body)
 
     def _has_lasted(self, clear: list[Bundle], share: float) -> bool:
         """Whether any of them was clear before the drive had grown by this share."""

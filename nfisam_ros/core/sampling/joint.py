@@ -12,7 +12,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
-from nfisam_ros.core.sampling.peak import SAME_MODE, STRAIGHT, Peak
+from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import (
     Cells,
@@ -81,7 +81,7 @@ class JointVerdict:
     def mirrored(self) -> bool:
         """Whether the path is curved, and yet its mirror image fits too."""
         rivals = self._rivals(self._top.problem.bodies[0])
-        return self.peak.roundness >= STRAIGHT and bool(rivals[self._images].any())
+        return not self.peak.straight and bool(rivals[self._images].any())
 
     def _rivals(self, body: Body) -> np.ndarray:
         """Whether each peak matters and has this body elsewhere.

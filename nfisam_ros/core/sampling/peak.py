@@ -21,8 +21,9 @@ _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
 _OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
+_LAPS = 2.0  # Of a circle, which show all that it can.
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
-STRAIGHT = 0.15  # The roundness of an arc of one radian.
+_STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
@@ -126,18 +127,19 @@ class Peak:
         """Whether a body with polar coordinates lies on a short, straight piece of its ring.
 
         On a circle the antenna's place and the delay swing all beacons together, for good. So
-        after a round path the calibration's part only has to be moderate.
+        after a round path the calibration's part only has to be moderate. Lap after lap it seems
+        to shrink, but only the odometry's noise makes it so.
         """
         if not self._turned:
             return False
         at = self.problem.columns[body].start
         own = np.eye(self.problem.size)[at : at + 2]
-        if body.lone:  # One heading may be far less sure than the lie of the whole path.
-            on_path = own + np.outer([1.0, 0.0], self._twist(body))
-            own = min(own, on_path, key=lambda rows: rows[0] @ self._covariance @ rows[0])
+        if body.lone:  # One heading may be far less sure than the lie of the path, or of the map.
+            frames = [own + np.outer([1.0, 0.0], twist) for twist in self._twists(body)]
+            own = min(own, *frames, key=lambda rows: rows[0] @ self._covariance @ rows[0])
         (bearing, tied), (_, along) = own @ self._covariance @ own.T
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
-        if self.roundness > _ROUND and (body.lone or body.spins):
+        if self.roundness > _ROUND and (body.spins or (body.lone and not self._laps)):
             swing = own[0] @ self._calibrated @ own[0]
             widest = _MODERATE if body.spins else widest
         straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
@@ -163,22 +165,17 @@ class Peak:
         doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
         return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
 
-    @property
-    def circles(self) -> bool:
-        """Whether the path keeps to one circle."""
-        if self.roundness < STRAIGHT:
-            return False
-        path = self._path - self._path.mean(0)
-        centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
-        radii = np.hypot(*(path - centre).T)
-        return bool(radii.std() < _ON_CIRCLE * np.hypot(*path.T).mean())
-
     @cached_property
     def roundness(self) -> float:
         """The path's spread across its main direction, over that along it."""
-        path = self._path
-        least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
-        return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
+        return _roundness(self._path)
+
+    @cached_property
+    def straight(self) -> bool:
+        """Whether the path is straight, here or by the odometry: ranges leave its bend in doubt."""
+        unbent = self.state * (np.arange(self.problem.size) >= self.problem.latents)
+        by_odometry = self.problem.path(self.problem.values(unbent[None]))[0]
+        return min(self.roundness, _roundness(by_odometry)) < _STRAIGHT
 
     @cached_property
     def gaussian(self) -> bool:
@@ -229,6 +226,15 @@ class Peak:
         root = free.T @ self._root
         return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
 
+    @property
+    def _laps(self) -> bool:
+        """Whether the path goes round one circle again and again."""
+        path = self._path - self._path.mean(0)
+        centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
+        ways = (path - centre) @ [1, 1j]
+        turn = np.ptp(np.unwrap(np.angle(ways)))
+        return bool(turn > _LAPS * 2 * np.pi and abs(ways).std() < _ON_CIRCLE * abs(ways).mean())
+
     @cached_property
     def _path(self) -> Array:
         return np.asarray(self.problem.path(self.problem.values(self.state[None]))[0])
@@ -239,13 +245,12 @@ class Peak:
         size = self.problem.size
         return self.problem.values(self.state + _STEP * np.eye(size + 1, size, -1))
 
-    def _twist(self, body: Body) -> Array:
-        """The slope, by the state, of the anchor's heading against the path as a whole."""
+    def _twists(self, body: Body) -> list[Array]:
+        """The slopes, by the state, of the anchor's heading against the map and the path."""
         paths = self.problem.path(self._stepped)
         headings = self.problem.pose(self._stepped, body.anchor)[:, 2]
-        if paths.shape[1] < 2:
-            return np.zeros(self.problem.size)
-        return (headings[1:] - headings[0] - se2.align(paths[0], paths[1:])[:, 2]) / _STEP
+        turns = se2.align(paths[0], paths[1:])[:, 2] if paths.shape[1] > 1 else 0.0
+        return [(headings[1:] - headings[0] - turn) / _STEP for turn in (0.0, turns)]
 
     @cached_property
     def _errors(self) -> Array:
@@ -268,6 +273,11 @@ class Peak:
     def _by_atom(self, errors: Array) -> dict[Factor, Array]:
         terms = self.problem.terms
         return dict(zip(terms.atoms, np.split(errors, terms.table.first_row[1:-1]), strict=True))
+
+
+def _roundness(path: Array) -> float:
+    least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
+    return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
 
 
 @cache

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.sampling.peak import SAME_MODE, STRAIGHT, Peak
+from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
 from nfisam_ros.core.sampling.weights import normalized
@@ -35,10 +35,9 @@ class Verdict:
             return True
         cells = search_again(problem, self._cells, self._top.state)
         away = self._top.excludes(cells.means[:, self._top.own]) | _cut_off(problem, cells)
-        if self._top.roundness < STRAIGHT:
+        if self._top.straight:
             # Near a straight path's line the two images overlap now, and will part later.
-            sides = _sides(problem, np.vstack([self._top.state, cells.means]))
-            away |= sides[1:] != sides[0]
+            away |= _on_other_side(problem, np.vstack([self._top.state, cells.means]))
         return self._elsewhere(cells, away) < ELSEWHERE
 
     def beyond(self, metres: float) -> float:
@@ -104,11 +103,16 @@ def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
     return cut
 
 
-def _sides(problem: Problem, states: np.ndarray) -> np.ndarray:
-    """Whether the body lies to the left of the path's main direction, in each state."""
+def _on_other_side(problem: Problem, states: np.ndarray) -> np.ndarray:
+    """Whether each further state has the body on the other side of the path than the first.
+
+    A long path may bow past both images of a near beacon. Then it winds about them differently.
+    """
     values = problem.values(states)
     paths = problem.path(values) @ [1, 1j]
-    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j] - paths.mean(1)
-    paths -= paths.mean(1, keepdims=True)
+    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j]
+    windings = se2.wrap(np.diff(np.angle(paths - place[:, None]))).sum(1)
+    place, paths = place - paths.mean(1), paths - paths.mean(1, keepdims=True)
     ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
-    return np.asarray(np.imag(place * ahead.conj()) > 0)
+    left = np.imag(place * ahead.conj()) > 0
+    return np.asarray((left[1:] != left[0]) | (np.abs(windings[1:] - windings[0]) > np.pi))

@@ -1,0 +1,96 @@
+"""Beacons that are heard together are judged together, and no answer by chance closes them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mapping import BEACONS, START, alignment, during, finish, laps, path_error, resolved, run
+
+from benchmarks.drive_truth import squared_sigmas, wrong_beacons
+from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.simulator import Drive, Noise, Route, field_drive
+
+
+def watched(drive, seconds):
+    """Map a drive's start with no settings, and see that no beacon ever resolves wrongly."""
+    mapper = run([], stated={})
+    for reading in during(drive, 0, seconds):
+        before = len(mapper.records)
+        run([reading], mapper)
+        if any(record.resolved for record in mapper.records[before:]):
+            assert not wrong_beacons(drive, mapper.snapshot()), reading.stamp - START
+    snapshot = finish([], mapper).snapshot()
+    assert not wrong_beacons(drive, snapshot)
+    assert not [line for line in mapper.warnings if "moved" in line or "carried" in line]
+    return snapshot
+
+
+@pytest.mark.parametrize(
+    ("seed", "seconds"),
+    [
+        pytest.param(171, 70, id="alone, a beacon fits the wrong turn that the odometry claims"),
+        pytest.param(151, 60, id="alone, each beacon keeps a second place"),
+        pytest.param(94, 45, id="a wall blocks a beacon just as the first turn ends"),
+        pytest.param(303, 70, id="an unknown height lets a beacon slide across the path"),
+    ],
+)
+def test_all_beacons_resolve_and_none_wrongly(seed, seconds):
+    drive = field_drive(seed)
+    assert resolved(watched(drive, seconds)) == set(drive.beacons)
+
+
+def test_a_straight_drive_that_ranges_could_bend_leaves_a_near_beacon_two_sides():
+    assert not resolved(watched(field_drive(564), 60))
+
+
+def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth():
+    drive = field_drive(73)
+    for name, beacon in watched(drive, drive.duration).beacons.items():
+        mode = beacon.modes[0]
+        assert squared_sigmas(mode.mean - drive.beacons[name], mode.covariance) < 3**2
+
+
+def test_a_gentle_circle_is_named_and_a_sharp_turn_resolves_it():
+    beacons = {"a": (40.0, 20.0), "b": (-70.0, 90.0), "c": (30.0, 150.0)}
+    route = Route(5.0).arc(60, 1.3 * math.pi)
+    seconds = route.duration
+    drive = Drive(route.spin(-2.0).forward(120), beacons, route.duration, noise=Noise(0.3))
+    mapper = run(during(drive, 0, seconds), stated={})
+    assert all("turn more sharply" in b.advice for b in mapper.snapshot().beacons.values())
+    snapshot = finish(during(drive, seconds), mapper).snapshot()
+    assert resolved(snapshot) == set(beacons) and not wrong_beacons(drive, snapshot)
+
+
+def test_a_beacon_that_repeats_anothers_range_at_first_does_not_bend_the_path():
+    drive, readings, latest = laps(70), [], 10.0
+    for reading in drive.readings():
+        if isinstance(reading, RangeReading):
+            latest = reading.metres if reading.beacon == "b" else latest
+            if reading.beacon == "c" and reading.stamp < START + 10:
+                reading = reading._replace(metres=latest)
+        readings.append(reading)
+    mapper = finish(readings, stated={})
+    snapshot = mapper.snapshot()
+    assert resolved(snapshot) == set(BEACONS) and path_error(snapshot, drive) < 0.1
+    assert not wrong_beacons(drive, snapshot) and not any("moved" in w for w in mapper.warnings)
+
+
+def test_a_beacon_that_flips_while_out_of_reach_is_found_again():
+    drive = laps(60)
+    mapper = run(during(drive, 0, 30))
+    stretch = mapper._stretch
+    smoother, beacon = stretch.policy.closed.smoother, stretch.sensors.beacon("a")
+    smoother.state.origin[smoother.state.columns[beacon][:2]] = np.array([-30.0, 40.0])
+    stretch.policy._audit.review_drift()
+    later = [r for r in during(drive, 30) if getattr(r, "beacon", "") != "a"]
+    snapshot = finish(later, mapper).snapshot()
+    assert any("'a' is unresolved again" in line for line in mapper.warnings)
+    assert resolved(snapshot) == set(BEACONS) and alignment(snapshot)[1].max() < 0.3
+
+
+def test_a_stated_noise_that_is_far_too_small_widens():
+    drive = replace(laps(90), noise=Noise(0.03, 0.03, 0.005, 0.02))
+    snapshot = finish(drive.readings(), odometry_position_sigma=0.003).snapshot()
+    assert snapshot.noise["odometry_position_sigma"] > 2 * 0.003
+    assert resolved(snapshot) == set(BEACONS) and path_error(snapshot, drive) < 0.05
