@@ -47,8 +47,7 @@ class _Record:
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # Ranges from marginalised poses, each with its pose about the beacon.
     kept: list[tuple[Range, Array]] = field(default_factory=list)
-
-    # The pose that it is linked to, and its place from there when it last passed an audit.
+    # The pose that it is linked to, and its place from there when its drift was last looked at.
     seen: tuple[Variable, Array] | None = None
 
     def is_suspect(self) -> bool:

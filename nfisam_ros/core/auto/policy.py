@@ -95,10 +95,8 @@ class AutoPolicy(Policy):
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
-            decided, mirrored = (
-                self._admission.decisions.latest,
-                self._admission.together.mirrored(),
-            )
+            decided = self._admission.decisions.latest
+            mirrored = self._admission.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
                 self.closed, cliques, decided, mirrored, self._seed
             )

@@ -38,6 +38,8 @@ from nfisam_ros.errors import InputError
 
 # Outliers do not integrate under a flat prior, so a beacon's prior is this many ranges wide.
 _REACH = 2.0
+# Metres. Linearising a radio's shorter ranges more often changes no result and doubles the time.
+_LEAST_LENGTH = 10.0
 
 
 class Echo(NamedTuple):
@@ -141,7 +143,8 @@ class AmbiguousRange(Factor):
 
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
-        self.log_normalizer, self.length = -math.log(sigma), max(abs(self.metres), 10 * sigma)
+        self.log_normalizer = -math.log(sigma)
+        self.length = max(abs(self.metres), 10 * sigma, _LEAST_LENGTH if self.echo else 0.0)
 
     def to(self, candidate: int) -> "Range":
         """The same reading as a plain range to one of the candidates."""
