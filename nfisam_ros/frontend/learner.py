@@ -59,6 +59,7 @@ class Learner:
         # The errors of each beacon's latest search, in metres.
         self._searched: dict[Hashable, dict[AmbiguousRange, float]] = {}
         self._keyframes = self._reviewed = self._tuned = self._strained = 0
+        self._mapped = False  # Whether any beacon's ranges close as they come.
 
     def range_sigma(self) -> float:
         """The sigma of the next ranges."""
@@ -84,6 +85,7 @@ class Learner:
         for closed, (error, variance) in report.innovations.items():
             if variance < 1 and isinstance(closed, AmbiguousRange):
                 self.range_noise.add_residual(error * closed.sigma / (1 + variance) ** 0.5)
+        self._mapped = self._mapped or bool(report.innovations)
         for search in report.searches:
             if len(search.errors) >= _SEARCHED:
                 self._note_search(search)
@@ -125,7 +127,8 @@ class Learner:
                 e for own in self._searched.values() for e in own.values()
             )
         strained = search.square > search.fitted + _STRAIN
-        self._strained = self._strained + len(beacons) if strained else 0
+        # With a map, its own errors strain a search, and the likelihood judges the odometry.
+        self._strained = self._strained + len(beacons) if strained and not self._mapped else 0
 
     def _persistence(self, policy: Policy) -> float:
         searched = {f: e for own in self._searched.values() for f, e in own.items()}

@@ -47,7 +47,7 @@ class _Record:
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # Ranges from marginalised poses, each with its pose about the beacon.
     kept: list[tuple[Range, Array]] = field(default_factory=list)
-    # The pose that it is linked to, and its place from there when its drift was last looked at.
+    # The pose that it is linked to, and its place from there at first.
     seen: tuple[Variable, Array] | None = None
 
     def is_suspect(self) -> bool:
@@ -104,7 +104,7 @@ class Audit:
         return lost
 
     def review_drift(self) -> None:
-        """Test the beacons that the estimate has carried far, since it may have flipped them.
+        """Reopen the beacons that the estimate has carried far, since it may have flipped them.
 
         One that is out of reach gets no new factors to show that.
         """
@@ -116,10 +116,8 @@ class Audit:
             if record.seen is None or record.seen[0] != pose:
                 record.seen = pose, place
             elif math.dist(place, record.seen[1]) > _SLIDE * math.hypot(*record.seen[1]):
-                record.seen = pose, place
                 with self._journal.attempt(f"the audit of {beacon}"):
-                    if self._has_rival(beacon):
-                        self._reopen(beacon)
+                    self._reopen(beacon)
 
     def review_searches(self, searches: Sequence[Search]) -> None:
         """Look for a second place of each beacon whose search left many ranges unexplained."""
