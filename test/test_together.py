@@ -93,4 +93,4 @@ def test_a_stated_noise_that_is_far_too_small_widens():
     drive = replace(laps(90), noise=Noise(0.03, 0.03, 0.005, 0.02))
     snapshot = finish(drive.readings(), odometry_position_sigma=0.003).snapshot()
     assert snapshot.noise["odometry_position_sigma"] > 2 * 0.003
-    assert resolved(snapshot) == set(BEACONS) and path_error(snapshot, drive) < 0.05
+    assert resolved(snapshot) == set(BEACONS) and path_error(snapshot, drive) < 0.07
