@@ -26,6 +26,7 @@ from benchmarks.drive_truth import (
     squared_sigmas,
     wrong_beacons,
 )
+from benchmarks.scoring import has_alarm
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
@@ -116,11 +117,7 @@ def summarise(records: list[Record]) -> Record:
         "seconds": round(sum(record["seconds"] for record in records), 1),
         "wrong_seeds": [record["seed"] for record in records if record["wrong"]],
         "missed_seeds": [r["seed"] for r in clear if set(r["pinned"]) - set(r["resolved"])],
-        "false_alarm_seeds": [
-            record["seed"]
-            for record in records
-            if any("moved" in line or "carried away" in line for line in record["warnings"])
-        ],
+        "false_alarm_seeds": [r["seed"] for r in records if has_alarm(r["warnings"])],
     }
 
 

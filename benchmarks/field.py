@@ -95,7 +95,7 @@ def _missed(row: Row, run: dict[str, Any]) -> list[str]:
         "resolved": run["resolved"] >= row.resolved,
         "speed": run["times_real_time"] >= LEAST_SPEED,
         "memory": run["megabytes"] < MOST_MEGABYTES,
-        "false alarm": not any("moved" in w or "carried away" in w for w in run["warnings"]),
+        "false alarm": not scoring.has_alarm(run["warnings"]),
     }
     return [name for name, holds in held.items() if not holds]
 

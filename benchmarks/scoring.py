@@ -139,3 +139,8 @@ def _tool(name: str = "score_posterior") -> ModuleType:
     if tools not in sys.path:
         sys.path.append(tools)
     return import_module(name)
+
+
+def has_alarm(warnings: Iterable[str]) -> bool:
+    """Whether any says that a beacon was moved, or the robot carried away."""
+    return any("moved" in line or "carried away" in line for line in warnings)

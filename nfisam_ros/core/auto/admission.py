@@ -18,6 +18,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.sampling.peak import Peak
+from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.sampling.verdict import Verdict
@@ -289,25 +290,40 @@ class Admission:
         if not scene.problem.size:  # The estimate is too sure for these factors to move it.
             self._accept(bundles, scene, None)
             return
-        verdict = Verdict(scene.problem)
-        age = closed.step - min(bundle.first for bundle in bundles)
-        real = noise_of(factors[0]) > 0
-        if real and self._is_strained(verdict.peak, age) and scene.problem.bodies:
-            return
-        old = age > YOUNG or (real and not scene.problem.bodies)
-        passed, bodies = verdict.passes(curved=old), verdict.peak.problem.bodies
-        if len(bundles) == 1 and has_ring(scene.problem) and bodies[0].lone:
-            passed = passed and not self.together.lacks_side(
-                bundles[0], verdict.peak, bodies[0], last=last
-            )
-            # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-            if passed and real and not self.is_held() and self.together.has_company(bundles[0]):
-                self.together.nominate(bundles[0], passed=True)
-                return
-            if not passed and old and verdict.elsewhere < _PROMISING:
-                self.together.nominate(bundles[0], passed=False)
-        if passed:
-            self._accept(bundles, scene, verdict.peak)
+        if peak := self._judge(bundles, scene.problem, last=last):
+            self._accept(bundles, scene, peak)
+
+    def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
+        """The peak at which the factors may close, if there is one."""
+        verdict, real = Verdict(problem), noise_of(problem.factors[0]) > 0
+        age = self._closed.step - min(bundle.first for bundle in bundles)
+        if real and self._is_strained(verdict.peak, age) and problem.bodies:
+            return None
+        old = age > YOUNG or (real and not problem.bodies)
+        if len(bundles) == 1 and has_ring(problem) and problem.bodies[0].lone:
+            passed = self._closes_alone(bundles[0], verdict, old=old, last=last)
+        else:
+            passed = verdict.fits(curved=old) and verdict.is_confirmed()
+        return verdict.peak if passed else None
+
+    def _closes_alone(self, bundle: Bundle, verdict: Verdict, *, old: bool, last: bool) -> bool:
+        """Whether a lone beacon's own search settles it. If it nearly does, it is nominated."""
+        peak, together = verdict.peak, self.together
+        passed = (
+            verdict.fits(curved=old)
+            and not together.lacks_side(bundle, peak, peak.problem.bodies[0], last=last)
+            and verdict.is_confirmed()
+        )
+        if not passed:
+            if old and verdict.elsewhere < _PROMISING:
+                together.nominate(bundle, passed=False)
+            return False
+        # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
+        real = noise_of(peak.problem.factors[0]) > 0
+        if real and not self.is_held() and together.has_company(bundle):
+            together.nominate(bundle, passed=True)
+            return False
+        return True
 
     def _ask_together(self, company: Company) -> None:
         scene, verdict = self.together.search(company.bundles)

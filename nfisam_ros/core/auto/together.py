@@ -100,29 +100,16 @@ class Together:
 
     def judge(self, company: Company, verdict: JointVerdict) -> list[Bundle]:
         """The bundles that may close at the verdict's peak."""
-        peak, self._mirrored = verdict.peak, company.bundles if verdict.mirrored else []
-        own = {body.pivot: body for body in peak.problem.bodies}
+        self._mirrored = company.bundles if verdict.mirrored else []
+        own = {body.pivot: body for body in verdict.peak.problem.bodies}
         bodies = {b: next(own[o] for o in b.owners if o in own) for b in company.bundles}
         for bundle, body in bodies.items():
             if not verdict.misfits:
                 self._misfits.pop(bundle, None)
             elif body.pivot in verdict.misfits:
                 self._misfits.setdefault(bundle, self._closed.step)
-        if verdict.misfits:
-            return []
-        single = [b for b, body in bodies.items() if verdict.is_unimodal(body.pivot)]
-        short = [b for b in single if peak.is_short(bodies[b])]
-        # Those that close must pin the path down between them, without the rest.
-        if len(short) <= max(1, len(bodies) / 2) or peak.straight:
-            short = []
-        clear = [b for b in single if b in short or b in company.passed]
-        clear = [b for b in clear if not self.lacks_side(b, peak, bodies[b], last=company.last)]
-        if verdict.surprising:
-            believed = self._has_lasted(clear, _TRIAL if company.last else _SURPRISE_TRIAL)
-        else:
-            vouched = company.last or any(bundle in company.passed for bundle in clear)
-            believed = vouched or self._has_lasted(clear, _TRIAL)
-        if not (clear and believed):
+        clear = [] if verdict.misfits else self._clear(company, bodies, verdict)
+        if not (clear and self._is_believed(clear, company, surprising=verdict.surprising)):
             return []
         self._next = 0
         return clear
@@ -135,6 +122,25 @@ class Together:
         young = self._closed.step - bundle.first <= 2 * self._patience
         return young and not last and not peak.has_side(body)
 
+    def _clear(
+        self, company: Company, bodies: dict[Bundle, Body], verdict: JointVerdict
+    ) -> list[Bundle]:
+        """Those with one mode, which is short here or passed their own search."""
+        peak = verdict.peak
+        single = [b for b, body in bodies.items() if verdict.is_unimodal(body.pivot)]
+        short = [b for b in single if peak.is_short(bodies[b])]
+        # Those that close must pin the path down between them, without the rest.
+        if len(short) <= max(1, len(bodies) / 2) or peak.straight:
+            short = []
+        clear = [b for b in single if b in short or b in company.passed]
+        return [b for b in clear if not self.lacks_side(b, peak, bodies[b], last=company.last)]
+
+    def _is_believed(self, clear: list[Bundle], company: Company, *, surprising: bool) -> bool:
+        if surprising:
+            return self._has_lasted(clear, _TRIAL if company.last else _SURPRISE_TRIAL)
+        vouched = company.last or any(bundle in company.passed for bundle in clear)
+        return vouched or self._has_lasted(clear, _TRIAL)
+
     def _has_lasted(self, clear: list[Bundle], share: float) -> bool:
         """Whether any of them was clear before the drive had grown by this share."""
         step = self._closed.step
@@ -142,6 +148,8 @@ class Together:
         return any(step - then > share * (then - bundle.first) for bundle, then in since.items())
 
     def _company(self, leader: Bundle) -> list[Bundle]:
+        if not all(isinstance(factor, Range) for factor in leader.factors):
+            return [leader]
         bundles, root = self._bundles, self._bundles.islands(leader)[0]
         others = [
             bundle

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
-from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
+from nfisam_ros.core.sampling.paths import views
+from nfisam_ros.core.sampling.peak import SAME_MODE, Peak, inlier_share
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import (
     Cells,
@@ -20,9 +20,10 @@ from nfisam_ros.core.sampling.search import (
     mirrored_latents,
     own_rings,
     search_coarsely,
+    wide_doubts,
 )
 from nfisam_ros.core.sampling.verdict import ELSEWHERE, INLIERS
-from nfisam_ros.core.variables import Pose, Variable
+from nfisam_ros.core.variables import Variable
 
 # Nats behind a ring's best cell within which the others may still favour a peak, or an arc's cell.
 _PEAKS, _ARCS = 30.0, 10.0
@@ -68,7 +69,7 @@ class JointVerdict:
         """
         gain = self._top.energy - sum(cells.costs[0] for _, cells in self._alone)
         if gain > self._top.total_strain[1] + _CONFLICT:
-            ring, _ = max(self._alone, key=lambda each: _outliers(each[0], each[1].means))
+            ring, _ = min(self._alone, key=lambda each: _inliers(each[0], each[1].means))
             return [ring.bodies[0].pivot]
         return [b.pivot for b in self.peak.problem.bodies if self.peak.inliers_of(b) < INLIERS]
 
@@ -88,8 +89,10 @@ class JointVerdict:
 
         Many starts end at one peak, so their masses cannot be added up.
         """
-        views = _views(self._top.problem, body, np.vstack([self._top.state, self._states]))
-        away = np.linalg.norm(views[1:] - views[0], axis=1) > _OTHER_VIEW * np.linalg.norm(views[0])
+        problem = self._top.problem
+        seen = views(problem, body, problem.values(np.vstack([self._top.state, self._states])))
+        here, there = seen[0].ravel(), seen[1:].reshape(len(self._states), -1)
+        away = np.linalg.norm(there - here, axis=1) > _OTHER_VIEW * np.linalg.norm(here)
         away |= self._top.place_squares(body, self._states) > SAME_MODE
         log_odds = (self._log_masses - self._log_masses.max()) / self.peak.temperature
         return np.asarray(away & (log_odds > np.log(ELSEWHERE)))
@@ -104,16 +107,14 @@ def _candidates(cells: Cells) -> Cells:
     return cells.take(kept)
 
 
-def _outliers(problem: Problem, states: Array) -> float:
-    return float(np.mean(np.abs(problem.errors(states).errors * problem.terms.heat().scales) > 3))
+def _inliers(problem: Problem, states: Array) -> float:
+    return inlier_share(problem.errors(states).errors * problem.terms.heat().scales)
 
 
 def _climb_widely(problem: Problem, starts: Array) -> Cells:
-    """With a noise that begins so wide that most errors of most starts count."""
     starts[:, problem.radii] = np.abs(starts[:, problem.radii])
     starts[:, problem.lifts] = starts[:, problem.lifts].clip(1e-3, 0.95)
-    squares = problem.errors(starts).errors ** 2
-    return climb(problem, starts, doubts=np.full(squares.shape[1], np.quantile(squares, 0.75)))
+    return climb(problem, starts, doubts=wide_doubts(problem, starts))
 
 
 def _mirror(problem: Problem, state: Array) -> Array:
@@ -122,12 +123,3 @@ def _mirror(problem: Problem, state: Array) -> Array:
     image[: problem.latents] = mirrored_latents(problem, state[: problem.latents])
     image[problem.angles] *= -1
     return image[None]
-
-
-def _views(problem: Problem, body: Body, states: Array) -> Array:
-    """For each state, the body's place in the frame of each pose that ranged it, in one row."""
-    values = problem.values(states)
-    own = (f.variables for f in problem.factors if body.pivot in f.variables)
-    poses = [problem.pose(values, v) for variables in own for v in variables if isinstance(v, Pose)]
-    place = problem.pose(values, body.pivot)[:, None, :2]
-    return se2.untransform(np.stack(poses, 1), place).reshape(len(states), -1)

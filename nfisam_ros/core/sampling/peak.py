@@ -7,11 +7,12 @@ import numpy as np
 from scipy.linalg import block_diag, null_space, solve_triangular
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.paths import makes_laps, path_at, ranges_to, roundness, views
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import climb
+from nfisam_ros.core.sampling.search import climb, wide_doubts
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
 
@@ -21,11 +22,10 @@ _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
 _OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
-_LAPS = 2.0  # Of a circle, which show all that it can.
-_ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
+_INLIER = 3.0  # Sigmas.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 _DRAWS = 256
 _STEP = 1e-4  # Of finite differences.
@@ -44,8 +44,7 @@ class Peak:
     @classmethod
     def widely(cls, problem: Problem, start: Array) -> "Peak":
         """With a noise that begins so wide that most errors count."""
-        squares = problem.errors(start[None]).errors[0] ** 2
-        return cls(problem, start, np.full(len(squares), np.quantile(squares, 0.75)))
+        return cls(problem, start, wide_doubts(problem, start[None]))
 
     def unbounded(self) -> "Peak":
         """The same one as the Gaussian cliques would hold it: with no bound on a height."""
@@ -71,12 +70,12 @@ class Peak:
     @property
     def inliers(self) -> float:
         """The share of the errors that it explains."""
-        return float(np.mean(self._sigmas < 3)) if len(self._sigmas) else 1.0
+        return inlier_share(self._sigmas)
 
     def inliers_of(self, body: Body) -> float:
         """The same, among the errors of one body's factors."""
         own = [errors for f, errors in self.errors.items() if body.pivot in f.variables]
-        return float(np.mean(np.abs(np.concatenate(own)) < 3))
+        return inlier_share(np.concatenate(own))
 
     @property
     def noise(self) -> float:
@@ -139,7 +138,9 @@ class Peak:
             own = min(own, *frames, key=lambda rows: rows[0] @ self._covariance @ rows[0])
         (bearing, tied), (_, along) = own @ self._covariance @ own.T
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
-        if self.roundness > _ROUND and (body.spins or (body.lone and not self._laps)):
+        if roundness(self._path) > _ROUND and (
+            body.spins or (body.lone and not makes_laps(self._path))
+        ):
             swing = own[0] @ self._calibrated @ own[0]
             widest = _MODERATE if body.spins else widest
         straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
@@ -152,30 +153,21 @@ class Peak:
 
         Its height and the calibration can slide a beacon across the path, with no valley between.
         """
-        ranges = [
-            f for f in self.problem.factors if isinstance(f, Range) and f.beacon == body.pivot
-        ]
+        ranges = ranges_to(self.problem, body)
         if not ranges:
             return True
-        poses = np.stack([self.problem.pose(self._stepped, f.pose) for f in ranges], 1)
-        views = se2.untransform(poses, self.problem.pose(self._stepped, body.pivot)[:, None, :2])
-        distances = np.hypot(*views[0].T)
+        seen = views(self.problem, body, self._stepped)
+        distances = np.hypot(*seen[0].T)
         near = int(distances.argmin())
-        slopes = (views[1:, near] - views[0, near]) / _STEP
+        slopes = (seen[1:, near] - seen[0, near]) / _STEP
         doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
         return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
-
-    @cached_property
-    def roundness(self) -> float:
-        """The path's spread across its main direction, over that along it."""
-        return _roundness(self._path)
 
     @cached_property
     def straight(self) -> bool:
         """Whether the path is straight, here or by the odometry: ranges leave its bend in doubt."""
         unbent = self.state * (np.arange(self.problem.size) >= self.problem.latents)
-        by_odometry = self.problem.path(self.problem.values(unbent[None]))[0]
-        return min(self.roundness, _roundness(by_odometry)) < _STRAIGHT
+        return min(roundness(self._path), roundness(path_at(self.problem, unbent))) < _STRAIGHT
 
     @cached_property
     def gaussian(self) -> bool:
@@ -226,18 +218,9 @@ class Peak:
         root = free.T @ self._root
         return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
 
-    @property
-    def _laps(self) -> bool:
-        """Whether the path goes round one circle again and again."""
-        path = self._path - self._path.mean(0)
-        centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
-        ways = (path - centre) @ [1, 1j]
-        turn = np.ptp(np.unwrap(np.angle(ways)))
-        return bool(turn > _LAPS * 2 * np.pi and abs(ways).std() < _ON_CIRCLE * abs(ways).mean())
-
     @cached_property
     def _path(self) -> Array:
-        return np.asarray(self.problem.path(self.problem.values(self.state[None]))[0])
+        return path_at(self.problem, self.state)
 
     @cached_property
     def _stepped(self) -> Array:
@@ -275,9 +258,9 @@ class Peak:
         return dict(zip(terms.atoms, np.split(errors, terms.table.first_row[1:-1]), strict=True))
 
 
-def _roundness(path: Array) -> float:
-    least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
-    return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
+def inlier_share(sigmas: Array) -> float:
+    """Of some errors, in sigmas of their noise."""
+    return float(np.mean(np.abs(sigmas) < _INLIER)) if sigmas.size else 1.0
 
 
 @cache

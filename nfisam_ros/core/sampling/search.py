@@ -200,6 +200,12 @@ def climb(
     return cells
 
 
+def wide_doubts(problem: Problem, starts: Array) -> Array:
+    """The `doubts` with which a climb begins so wide that most errors of most starts count."""
+    squares = problem.errors(starts).errors ** 2
+    return np.full(squares.shape[1], np.quantile(squares, 0.75))
+
+
 @kernel
 def _step(
     cells: Cells,

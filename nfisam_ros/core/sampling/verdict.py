@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.sampling.paths import on_other_side
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
@@ -23,12 +24,11 @@ class Verdict:
         self._cells = search(problem)
         self._top = Peak(problem, self._cells.means[self._cells.log_masses.argmax()])
 
-    def passes(self, *, curved: bool) -> bool:
+    def fits(self, *, curved: bool) -> bool:
         """Whether there is one mode, which is a Gaussian or, with `curved`, at least compact."""
-        fit = self.unimodal and (self.peak.gaussian or (curved and self.compact))
-        return fit and self._is_confirmed()
+        return self.unimodal and (self.peak.gaussian or (curved and self.compact))
 
-    def _is_confirmed(self) -> bool:
+    def is_confirmed(self) -> bool:
         """Whether a lone beacon's mode is still the only one when other paths are tried too."""
         problem = self._top.problem
         if not (has_ring(problem) and problem.latents and problem.bodies[0].lone):
@@ -37,7 +37,7 @@ class Verdict:
         away = self._top.excludes(cells.means[:, self._top.own]) | _cut_off(problem, cells)
         if self._top.straight:
             # Near a straight path's line the two images overlap now, and will part later.
-            away |= _on_other_side(problem, np.vstack([self._top.state, cells.means]))
+            away |= on_other_side(problem, np.vstack([self._top.state, cells.means]))
         return self._elsewhere(cells, away) < ELSEWHERE
 
     def beyond(self, metres: float) -> float:
@@ -101,18 +101,3 @@ def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
         rims, floors = energies[: len(means)], energies[len(means) :]
         cut[chain[1:]] |= np.cumsum(floors > np.maximum(rims[:-1], rims[1:]) + _VALLEY) > 0
     return cut
-
-
-def _on_other_side(problem: Problem, states: np.ndarray) -> np.ndarray:
-    """Whether each further state has the body on the other side of the path than the first.
-
-    A long path may bow past both images of a near beacon. Then it winds about them differently.
-    """
-    values = problem.values(states)
-    paths = problem.path(values) @ [1, 1j]
-    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j]
-    windings = se2.wrap(np.diff(np.angle(paths - place[:, None]))).sum(1)
-    place, paths = place - paths.mean(1), paths - paths.mean(1, keepdims=True)
-    ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
-    left = np.imag(place * ahead.conj()) > 0
-    return np.asarray((left[1:] != left[0]) | (np.abs(windings[1:] - windings[0]) > np.pi))

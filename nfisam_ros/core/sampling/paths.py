@@ -1,0 +1,58 @@
+"""The shape of a problem's path, and how its bodies lie to it."""
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors import Range
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.problem import Problem
+
+_LAPS = 2.0  # Of a circle, which show all that it can.
+_ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
+
+
+def path_at(problem: Problem, state: Array) -> Array:
+    """The (n, 2) places of its poses."""
+    return np.asarray(problem.path(problem.values(state[None]))[0])
+
+
+def roundness(path: Array) -> float:
+    """The spread across the main direction, over that along it."""
+    least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
+    return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
+
+
+def makes_laps(path: Array) -> bool:
+    """Whether it goes round one circle again and again."""
+    path = path - path.mean(0)
+    centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
+    ways = (path - centre) @ [1, 1j]
+    turn = np.ptp(np.unwrap(np.angle(ways)))
+    return bool(turn > _LAPS * 2 * np.pi and abs(ways).std() < _ON_CIRCLE * abs(ways).mean())
+
+
+def ranges_to(problem: Problem, body: Body) -> list[Range]:
+    """The problem's ranges from poses to a lone beacon."""
+    return [f for f in problem.factors if isinstance(f, Range) and f.beacon == body.pivot]
+
+
+def views(problem: Problem, body: Body, values: Array) -> Array:
+    """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2)."""
+    poses = [problem.pose(values, factor.pose) for factor in ranges_to(problem, body)]
+    return se2.untransform(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None, :2])
+
+
+def on_other_side(problem: Problem, states: Array) -> np.ndarray:
+    """Whether each further state has the one body on the other side of the path than the first.
+
+    A long path may bow past both images of a near beacon. Then it winds about them differently.
+    """
+    values = problem.values(states)
+    paths = problem.path(values) @ [1, 1j]
+    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j]
+    windings = se2.wrap(np.diff(np.angle(paths - place[:, None]))).sum(1)
+    place, paths = place - paths.mean(1), paths - paths.mean(1, keepdims=True)
+    ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
+    left = np.imag(place * ahead.conj()) > 0
+    return np.asarray((left[1:] != left[0]) | (np.abs(windings[1:] - windings[0]) > np.pi))
