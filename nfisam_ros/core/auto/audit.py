@@ -115,7 +115,7 @@ class Audit:
             place = se2.untransform(state[pose], state[beacon][:2])
             if record.seen is None or record.seen[0] != pose:
                 record.seen = pose, place
-            elif math.dist(place, record.seen[1]) > _SLIDE * math.hypot(*record.seen[1]):
+            elif math.dist(place, record.seen[1]) > _SLIDE * self._range(beacon, *record.seen):
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
 
@@ -151,6 +151,12 @@ class Audit:
     def forget(self, beacon: Point) -> None:
         """Drop a beacon's record."""
         self._records.pop(beacon, None)
+
+    def _range(self, beacon: Point, pose: Variable, place: Array) -> float:
+        """From a pose that has the beacon at this place. One overhead is further than it seems."""
+        own = self._closed.smoother.factors_of[pose]
+        read = [f.metres for f in own if isinstance(f, Range) and f.beacon == beacon]
+        return max(math.hypot(*place), min(read, default=0.0))
 
     def _raw(self, beacon: Point) -> list[Factor]:
         """A beacon's closed factors, oldest first."""
