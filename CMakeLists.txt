@@ -10,8 +10,12 @@ find_package(std_msgs REQUIRED)
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Beacon.msg
   msg/BeaconMap.msg
+  msg/BeaconRange.msg
   msg/Mode.msg
   msg/Range.msg
+  msg/SpatialBeacon.msg
+  msg/SpatialBeaconMap.msg
+  msg/SpatialMode.msg
   msg/Status.msg
   srv/ForgetBeacon.srv
   DEPENDENCIES geometry_msgs std_msgs

@@ -51,7 +51,7 @@ def _add_odometry(
     graph: gtsam.NonlinearFactorGraph, start: gtsam.Values, keyframes: list[Keyframe]
 ) -> None:
     pose: Array = np.zeros(3)
-    for number, _, _, motion, covariance, _ in keyframes:
+    for number, _, _, motion, covariance, *_ in keyframes:
         if motion is not None:
             pose, before = se2.compose(pose, motion), number - 1
             # A small turn changes two entries of a rotation matrix.

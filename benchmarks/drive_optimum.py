@@ -28,7 +28,7 @@ def optimum(drive: Drive, settings: Settings) -> tuple[Array, Array]:
     ranges = [one for batch in batches for one in batch.ranges]
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     graph.addPriorPose2(0, gtsam.Pose2(), gtsam.noiseModel.Isotropic.Sigma(3, 1e-4))
-    for number, stamp, _, motion, covariance, _ in keyframes:
+    for number, stamp, _, motion, covariance, *_ in keyframes:
         values.insert(number, gtsam.Pose2(*drive.poses(stamp)))
         if motion is not None:
             noise = gtsam.noiseModel.Gaussian.Covariance(covariance)

@@ -22,10 +22,24 @@ def squared_sigmas(errors: Array, covariance: Array) -> Array:
     return np.einsum("...i,ij,...j->...", errors, np.linalg.inv(covariance), errors)
 
 
+def _alignment(source: Array, target: Array) -> Array:
+    """The turn about z and the shift that bring (n, 2) or (n, 3) places nearest to others."""
+    return np.append(se2.align(source[:, :2], target[:, :2]), (target - source)[:, 2:].mean(0))
+
+
+def _moved(motion: Array, places: Array) -> Array:
+    up = places[..., 2:] + motion[..., 3:]
+    return np.concatenate([se2.transform(motion, places[..., :2]), up], -1)
+
+
+def _seen(poses: Array, place: Array) -> Array:
+    return _moved(se2.inverse(poses), place)
+
+
 def aligned_error(drive: Drive, stamps: Array, positions: Array) -> float:
     """The RMS position error after a rigid alignment."""
-    truth = drive.poses(stamps)[:, :2]
-    errors = se2.transform(se2.align(positions, truth), positions) - truth
+    truth = se2.position_of(drive.poses(stamps))
+    errors = _moved(_alignment(positions, truth), positions) - truth
     return float(np.sqrt((errors**2).sum(-1).mean()))
 
 
@@ -37,21 +51,21 @@ def wrong_beacons(drive: Drive, snapshot: Snapshot) -> dict[str, float]:
     the ellipse wide enough to hide a mirror image, so the nearest poses are asked as well.
     """
     path, wrong = snapshot.trajectory, {}
-    poses, sigma = drive.poses(path.stamps), drive.noise.range_sigma
-    to_map = se2.align(poses[:, :2], path.poses[:, :2])
+    poses, sigma = drive.poses(path.stamps)[:, : path.poses.shape[1]], drive.noise.range_sigma
+    to_map = _alignment(se2.position_of(poses), se2.position_of(path.poses))
     for name, beacon in snapshot.beacons.items():
         if not beacon.resolved:
             continue
-        truth = np.array(drive.beacons[name])
-        errors = np.array([truth, se2.transform(to_map, truth)]) - beacon.position
-        covariance = beacon.modes[0].covariance + sigma**2 / 4 * np.eye(2)
+        truth = drive.place(name)[: len(beacon.position)]
+        errors = np.array([truth, _moved(to_map, truth)]) - beacon.position
+        covariance = beacon.modes[0].covariance + sigma**2 / 4 * np.eye(len(truth))
         outside = squared_sigmas(errors, covariance).min() > WRONG_SIGMAS**2
-        seen = se2.untransform(poses, truth)
-        distances = np.hypot(*seen.T)
-        misses = np.hypot(*(se2.untransform(path.poses, beacon.position) - seen).T)
+        seen = _seen(poses, truth)
+        distances = np.linalg.norm(seen, axis=1)
+        misses = np.linalg.norm(_seen(path.poses, beacon.position) - seen, axis=1)
         near = distances <= 1.5 * distances.min()
         if outside or np.all((misses > distances / 2 + 10 * sigma)[near]):
-            wrong[name] = round(float(np.hypot(*errors[1])), 3)
+            wrong[name] = round(float(np.linalg.norm(errors[1])), 3)
     return wrong
 
 
@@ -73,10 +87,11 @@ def in_modes(beacon: Beacon, truth: Array, rng: np.random.Generator) -> bool:
     return bool(densities[0] >= np.quantile(densities[1:], 0.05))
 
 
-def in_samples(samples: Array, truth: Array) -> bool:
+def in_samples(samples: Array, truth: Array, *, poses: bool = False) -> bool:
     """Whether the truth is in the densest 95% of the samples, by its tenth neighbour's distance."""
     offsets = samples - truth
-    offsets[:, 2:] = se2.wrap(offsets[:, 2:])
+    if poses:
+        offsets[:, 2] = se2.wrap(offsets[:, 2])
     whitened = np.linalg.solve(np.linalg.cholesky(np.cov(offsets.T)), offsets.T).T
     tree = KDTree(whitened)
     spread = tree.query(whitened, [11])[0]  # A sample's nearest neighbour is itself.

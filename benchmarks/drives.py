@@ -8,6 +8,7 @@ import argparse
 import json
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
@@ -31,17 +32,22 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.settings.load import make_settings, parse_assignments
-from nfisam_ros.simulator import Drive, field_drive, random_drive
+from nfisam_ros.simulator import Drive, field_drive, field_flight, random_drive
 
 CHECK_SECONDS = 10.0  # Resolved beacons are checked this often, and whenever one resolves.
+DRIVES: dict[str, Callable[[int], Drive]] = {
+    "off": random_drive,
+    "on": partial(random_drive, faults=True),
+    "all": field_drive,
+    "flights": field_flight,
+}
 
 Record = dict[str, Any]
 
 
 def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides: Record) -> Record:
     """Map one drive as a replay does, and score it."""
-    installed = faults != "all"
-    drive = random_drive(seed, faults == "on") if installed else field_drive(seed)
+    drive, installed = DRIVES[faults](seed), faults in ("off", "on")
     known = {
         **(drive.installation() if installed else {}),
         **(vars(drive.noise) if true_noise else {}),
@@ -63,11 +69,11 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
         "seed": seed,
         "drive": drive.name,
         "seconds": round(seconds, 2),
-        "error": round(aligned_error(drive, path.stamps, path.poses[:, :2]), 4),
+        "error": round(aligned_error(drive, path.stamps, se2.position_of(path.poses)), 4),
         "range_sigma": round(drive.noise.range_sigma, 4),
         "wrong": {**wrong, **wrong_at_end},
         "wrong_at_end": wrong_at_end,
-        "pinned": sorted(pinned_beacons(drive, installed=installed)),
+        "pinned": [] if drive.flight else sorted(pinned_beacons(drive, installed=installed)),
         "mirror_image": has_mirror_image(drive),
         "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
         "covered": _coverage(drive, snapshot),
@@ -81,18 +87,20 @@ def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
     truth, rng = drive.poses(snapshot.pose.stamp), np.random.default_rng(0)
     error = truth - snapshot.pose.pose
     error[2] = se2.wrap(error[2])
+    limit = chi2.ppf(0.95, len(error))
     covered = {
-        "last_pose": [bool(squared_sigmas(error, snapshot.pose.covariance) <= chi2.ppf(0.95, 3))],
+        "last_pose": [bool(squared_sigmas(error, snapshot.pose.covariance) <= limit)],
         "resolved_beacons": [],
         "unresolved_beacons": [],
     }
-    places = {name: np.array(drive.beacons[name]) for name in snapshot.beacons}
+    places = {name: drive.place(name) for name in snapshot.beacons}
     for name, beacon in snapshot.beacons.items():
         kind = "resolved_beacons" if beacon.resolved else "unresolved_beacons"
         covered[kind].append(in_modes(beacon, places[name], rng))
     covered["beacons"] = covered["resolved_beacons"] + covered["unresolved_beacons"]
     if samples := snapshot.samples:
-        covered["last_pose_samples"] = [in_samples(samples[snapshot.trajectory.names[-1]], truth)]
+        last = samples[snapshot.trajectory.names[-1]]
+        covered["last_pose_samples"] = [in_samples(last, truth, poses=True)]
         covered["beacon_samples"] = [in_samples(samples[f"L{n}"], places[n]) for n in places]
     return covered
 
@@ -132,8 +140,8 @@ def _arguments() -> argparse.Namespace:
     )
     parser.add_argument("--drives", type=int, default=200, help="run seeds 0 to this")
     parser.add_argument("--seeds", type=int, nargs="+", help="run these seeds instead")
-    faults, meaning = ["off", "on", "all"], "with `all`, the heights and the antenna are not stated"
-    parser.add_argument("--faults", nargs="+", choices=faults, default=faults, help=meaning)
+    meaning = "`all` states no heights and no antenna, and `flights` is the same in 3D"
+    parser.add_argument("--faults", nargs="+", choices=DRIVES, default=tuple(DRIVES), help=meaning)
     noises = ["true", "default"]
     parser.add_argument("--noise", nargs="+", choices=noises, default=noises, help="the settings")
     parser.add_argument("--samples", type=int, default=0, help="also score joint samples")

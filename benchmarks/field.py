@@ -34,6 +34,8 @@ class Row(NamedTuple):
     sigmas: float = np.inf
     settings: tuple[str, ...] = ()
     online: float = np.inf
+    beacon: float = np.inf
+    speed: float = 10.0  # Times real time.
 
 
 _CASES = "control unknown_heights high_ceiling anchor_offsets antenna_pattern latency_half_second"
@@ -53,8 +55,17 @@ ROWS = {
     **{case: Row(f"cases/{case}", 0.07, sigmas=4) for case in _CASES.split()},
     "control_wide": Row("cases/control", 0.07, sigmas=4, settings=_WIDE),
 }
-LEAST_SPEED, MOST_MEGABYTES = 10, 1000
+FLIGHTS = {
+    "viral_eee_01": Row("logs/viral_eee_01", 0.15, 1.0, 6, beacon=0.5, speed=5),
+    "viral_spms_01": Row("logs/viral_spms_01", 0.15, 1.0, 6, beacon=0.5, speed=5),
+    "miluv_obstacles": Row("logs/miluv_obstacles", 0.14, 0.66, 6, beacon=0.7, speed=5),
+    "starloc_3d": Row("logs/starloc_3d", 0.08, 0.75, 8, beacon=0.6, speed=5),
+    "starloc_level": Row("logs/starloc_level", 0.11, 0.0, 6, speed=5),
+}
+ROWS |= FLIGHTS
+MOST_MEGABYTES = 1000
 PEER_SECONDS = 120
+_ERRORS = "error", "online", "beacon", "sigmas"
 
 
 def _folder(row: Row, scratch: Path) -> Path:
@@ -78,6 +89,8 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         out, sets = Path(scratch, "out"), [*row.settings, f"seed={seed}"]
         words = ["replay", _source(row), "--out", str(out), *(f"--set={each}" for each in sets)]
+        if (params := Path(_source(row), "params.yaml")).is_file():
+            words += ["--params", str(params)]
         began, megabytes = time.perf_counter(), scoring.peak_megabytes(words)
         seconds, report = time.perf_counter() - began, json.loads((out / "report.json").read_text())
         return {
@@ -91,9 +104,9 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
 
 def _missed(row: Row, run: dict[str, Any]) -> list[str]:
     held = {
-        **{name: run[name] <= getattr(row, name) for name in ("error", "online", "sigmas")},
+        **{name: run[name] <= getattr(row, name) for name in _ERRORS},
         "resolved": run["resolved"] >= row.resolved,
-        "speed": run["times_real_time"] >= LEAST_SPEED,
+        "speed": run["times_real_time"] >= row.speed,
         "memory": run["megabytes"] < MOST_MEGABYTES,
         "false alarm": not scoring.has_alarm(run["warnings"]),
     }
@@ -117,7 +130,7 @@ def _peer(row: Row, sigma: float) -> dict[str, Any]:
 
 
 def measure(only: Sequence[str], seeds: Sequence[int], *, peer: bool) -> dict[str, Any]:
-    """Each row's runs and what they miss. The peer runs on the real logs."""
+    """Each row's runs and what they miss. The peer runs on the real planar logs."""
     report = {}
     for name in only:
         row = ROWS[name]
@@ -126,7 +139,7 @@ def measure(only: Sequence[str], seeds: Sequence[int], *, peer: bool) -> dict[st
             "missed": sorted({m for run in runs for m in _missed(row, run)}),
             "runs": runs,
         }
-        if peer and not row.settings and not row.folder.startswith("cases"):
+        if peer and not (row.settings or row.folder.startswith("cases") or name in FLIGHTS):
             report[name]["certifiable"] = _peer(row, runs[0]["range_sigma"])
         print(name, report[name], file=sys.stderr, flush=True)
     return report

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
         RelativePose,
     )
     from nfisam_ros.core.solver import Solver
-    from nfisam_ros.core.variables import Point, Pose
+    from nfisam_ros.core.variables import Point, Pose, SpatialPoint, SpatialPose
     from nfisam_ros.errors import InputError
 
 __version__ = "0.1.0"
@@ -34,6 +34,8 @@ __all__ = [
     "Range",
     "RelativePose",
     "Solver",
+    "SpatialPoint",
+    "SpatialPose",
 ]
 _HOMES = ("errors", "core.variables", "core.factors", "core.solver")
 

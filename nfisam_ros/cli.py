@@ -21,6 +21,7 @@ examples:
   nfisam replay my_bag --out out/mine --odom-topic /odom --range-topic '/uwb/*'
   nfisam solve graph.fg --out out/graph --until X9
   nfisam export plaza1 --out out/plaza1_bag
+  nfisam survey map.json --frame A0 A1 > survey.yaml
 """
 
 
@@ -99,6 +100,15 @@ def _parser() -> argparse.ArgumentParser:
         "--storage",
         choices=("sqlite3", "mcap", "ros1"),
         help="its format (default: ros1 for a name that ends in .bag, otherwise sqlite3)",
+    )
+
+    survey = command("survey", "print a saved map's beacons as a file for surveyed_beacons")
+    survey.add_argument("source", type=_path, metavar="MAP", help="a saved map")
+    survey.add_argument(
+        "--frame",
+        nargs=2,
+        metavar=("ORIGIN", "ON_X"),
+        help="the beacon at the origin and one on the x axis (default: the map's frame)",
     )
     return parser
 

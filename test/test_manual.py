@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/contributing.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/contributing.md", "docs/space.md"])
 def test_the_example_prints_what_its_comment_says(page, capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
     exec(code, {})

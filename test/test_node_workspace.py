@@ -7,6 +7,7 @@ from glob import glob
 
 import numpy as np
 import pytest
+from flying import flight
 from ros_rig import (
     BEACONS,
     LOOP,
@@ -25,7 +26,8 @@ from std_msgs.msg import Header
 
 from nfisam_ros.core.geometry import between, compose
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
-from nfisam_ros.io.messages import stamp_of, yaw_of
+from nfisam_ros.io.attitude import angles_of
+from nfisam_ros.io.messages import stamp_of
 from nfisam_ros.node import optional
 from nfisam_ros.node.map_output import LATCHED
 from nfisam_ros.node.messages import tf_message, to_time
@@ -52,7 +54,7 @@ def rig(running):
 
 def planar(link):
     shift, turn = link.transform.translation, link.transform.rotation
-    return np.array([shift.x, shift.y, yaw_of(turn.x, turn.y, turn.z, turn.w)])
+    return np.array([shift.x, shift.y, angles_of(turn.x, turn.y, turn.z, turn.w)[0]])
 
 
 def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
@@ -92,6 +94,33 @@ def test_the_beacon_map_is_latched_and_holds_the_modes(rig):
     assert sum(mode.weight for mode in first.modes) == pytest.approx(1)
     assert 0.2 < sum(mode.weight for mode in first.modes if mode.position.y > 0) < 0.8
     assert all(np.linalg.eigvalsh(m.covariance.reshape(2, 2)).min() > 0 for m in first.modes)
+
+
+def test_a_flight_puts_z_into_tf_and_the_spatial_map_and_ranges_between_beacons_count(rig):
+    drive = flight(odometry_rate=10)
+    readings = [
+        each._replace(z=each.z + 0.02 * (each.stamp - 1000)) if hasattr(each, "z") else each
+        for each in drive.readings()
+    ]
+    last = [each for each in readings if isinstance(each, OdometryReading)][-1]
+    rig.play(readings[:100])
+    between = rig.publisher(optional.BeaconRange, "beacon_ranges")
+    for _ in range(5):
+        between.publish(optional.BeaconRange(first="a", second="unheard", range=3.0))
+    rig.play(readings[100:])
+    rig.finish()
+    maps = rig.listen("nfisam/spatial_beacon_map", optional.SpatialBeaconMap, LATCHED)
+    rig.wait(lambda: maps and sum(b.resolved for b in maps[-1].beacons) == 4, "the final map")
+    beacons = {beacon.id: beacon for beacon in maps[-1].beacons}
+    assert not beacons["unheard"].resolved
+    for name in drive.beacons:
+        mode = beacons[name].modes[0]
+        assert mode.position.z == pytest.approx(drive.place(name)[2], abs=0.8)
+        assert np.linalg.eigvalsh(mode.covariance.reshape(3, 3)).min() > 0
+    transforms = rig.listen("/tf", optional.TFMessage)
+    rig.wait(lambda: transforms, "TF")
+    lift = transforms[-1].transforms[0].transform.translation.z
+    assert lift < -0.1 and last.z + lift == pytest.approx(rig.outcome().poses[-1, 3], abs=0.02)
 
 
 def test_the_status_counts_and_a_service_forgets_a_beacon(rig):

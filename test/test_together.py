@@ -89,6 +89,19 @@ def test_a_beacon_that_flips_while_out_of_reach_is_found_again():
     assert resolved(snapshot) == set(BEACONS) and alignment(snapshot)[1].max() < 0.3
 
 
+def test_a_beacon_overhead_is_not_reopened_for_a_shift_that_is_small_beside_its_range():
+    drive = laps(60)
+    faults = replace(drive.faults, heights={"over": 8.0})
+    drive = replace(drive, beacons={**BEACONS, "over": (0.3, 0.2)}, faults=faults)
+    stretch = run(drive.readings(), stated={})._stretch
+    state, beacon = stretch.policy.closed.smoother.state, stretch.sensors.beacon("over")
+    stretch.policy._audit.review_drift()
+    level = math.dist(state[beacon][:2], state[state.linked(beacon)][:2])
+    state.origin[state.columns[beacon][0]] += 0.55 * level
+    stretch.policy._audit.review_drift()
+    assert beacon in state
+
+
 def test_a_stated_noise_that_is_far_too_small_widens():
     drive = replace(laps(90), noise=Noise(0.03, 0.03, 0.005, 0.02))
     snapshot = finish(drive.readings(), odometry_position_sigma=0.003).snapshot()

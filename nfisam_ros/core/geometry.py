@@ -1,4 +1,7 @@
-"""SE(2) on arrays of (x, y, heading). Every function broadcasts over leading axes."""
+"""SE(2) on arrays of (x, y, heading). Every function broadcasts over leading axes.
+
+A pose in space has z as a fourth number, which simply adds. Beside one, a planar pose has z = 0.
+"""
 
 from typing import Any
 
@@ -50,14 +53,31 @@ def as_pose(position: Array, heading: Any) -> Array:
     return pose
 
 
+def with_z(values: Array, z: Any) -> Array:
+    """Planar (..., d) poses or points, with (...) heights appended."""
+    return np.concatenate([values, np.broadcast_to(z, values.shape[:-1])[..., None]], -1)
+
+
+def z_of(pose: Array) -> Any:
+    """The z of (..., 3) or (..., 4) poses."""
+    return pose[..., 3] if pose.shape[-1] > 3 else 0.0
+
+
+def position_of(pose: Array) -> Array:
+    """A pose without its heading."""
+    return np.delete(pose, 2, -1)
+
+
 def compose(a: Array, b: Array) -> Array:
     """a * b."""
-    return as_pose(transform(a, b[..., :2]), wrap(a[..., 2] + b[..., 2]))
+    level = as_pose(transform(a, b[..., :2]), wrap(a[..., 2] + b[..., 2]))
+    return level if a.shape[-1] == b.shape[-1] == 3 else with_z(level, z_of(a) + z_of(b))
 
 
 def between(a: Array, b: Array) -> Array:
     """a^-1 * b."""
-    return as_pose(untransform(a, b[..., :2]), wrap(b[..., 2] - a[..., 2]))
+    level = as_pose(untransform(a, b[..., :2]), wrap(b[..., 2] - a[..., 2]))
+    return level if a.shape[-1] == b.shape[-1] == 3 else with_z(level, z_of(b) - z_of(a))
 
 
 def inverse(pose: Array) -> Array:
@@ -69,34 +89,37 @@ def exp(twist: Array) -> Array:
     """The pose reached by following a constant twist for unit time."""
     half = twist[..., 2] / 2
     chord = np.sinc(half / np.pi)[..., None] * rotate(half, twist[..., :2])
-    return as_pose(chord, wrap(twist[..., 2]))
+    return _like(twist, as_pose(chord, wrap(twist[..., 2])))
 
 
 def log(pose: Array) -> Array:
     """The inverse of `exp`."""
     half = wrap(pose[..., 2]) / 2
-    return as_pose(rotate(-half, pose[..., :2]) / np.sinc(half / np.pi)[..., None], 2 * half)
+    way = rotate(-half, pose[..., :2]) / np.sinc(half / np.pi)[..., None]
+    return _like(pose, as_pose(way, 2 * half))
 
 
 def log_jacobian(pose: Array) -> Array:
-    """The (..., 3, 3) derivative of `log` with respect to (x, y, heading)."""
+    """The (..., d, d) derivative of `log`."""
     half = wrap(pose[..., 2]) / 2
     k = np.cos(half) / np.sinc(half / np.pi)
     small = np.abs(half) < 1e-4
     slope = np.where(small, -half / 3, (k - k * k - half * half) / np.where(small, 1.0, 2 * half))
     x, y = pose[..., 0], pose[..., 1]
-    jacobian = np.zeros((*pose.shape, 3))
+    jacobian = np.zeros((*pose.shape, pose.shape[-1]))
     jacobian[..., 0, 0] = jacobian[..., 1, 1] = k
     jacobian[..., 0, 1], jacobian[..., 1, 0] = half, -half
     jacobian[..., 0, 2], jacobian[..., 1, 2] = slope * x + y / 2, slope * y - x / 2
-    jacobian[..., 2, 2] = 1.0
+    jacobian[..., 2:, 2:] = np.eye(pose.shape[-1] - 2)
     return jacobian
 
 
 def mean_pose(poses: Array) -> Array:
     """The mean over the first axis, circular in the heading."""
     heading = np.arctan2(np.sin(poses[..., 2]).mean(0), np.cos(poses[..., 2]).mean(0))
-    return as_pose(poses[..., :2].mean(0), heading)
+    mean = np.asarray(poses.mean(0))
+    mean[..., 2] = heading
+    return mean
 
 
 def align(source: Array, target: Array) -> Array:
@@ -105,6 +128,10 @@ def align(source: Array, target: Array) -> Array:
     a, b = source - source_centre[..., None, :], target - target_centre[..., None, :]
     heading = np.arctan2((perpendicular(a) * b).sum((-1, -2)), (a * b).sum((-1, -2)))
     return as_pose(target_centre - rotate(heading, source_centre), heading)
+
+
+def _like(pose: Array, level: Array) -> Array:
+    return level if pose.shape[-1] == 3 else with_z(level, pose[..., 3])
 
 
 def _pairs(x: Array, y: Array) -> Array:

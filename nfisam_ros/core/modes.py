@@ -1,4 +1,4 @@
-"""The modes of samples in the plane. An ellipse describes each, so a ring is a chain of them."""
+"""The modes of samples. An ellipse describes each, so a ring is a chain of them."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from nfisam_ros.core.flow.spline import emptiest_angle, mode_numbers
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Mode
 
+ABOVE_OR_BELOW = "it is either above or below: climb or sink, or set beacon_heights_are"
 _SECTOR = 0.8  # An ellipse describes an arc of at most this many radians.
 _FEWEST = 4  # Samples that make a mode.
 _MOST_MODES = 24
@@ -37,7 +38,7 @@ def ring_groups(bearings: Array, radii: Array) -> list[Indices]:
 
 
 def plane_groups(points: Array, *, arcs: bool) -> list[Indices]:
-    """The rows of each mode of (n, 2) samples: parted at valleys and, with `arcs`, at bends."""
+    """The rows of each mode of (n, d) places: parted at valleys and, with `arcs`, at bends."""
     groups, waiting = list[Indices](), [np.arange(len(points))]
     while waiting:
         rows = waiting.pop(0)
@@ -50,16 +51,19 @@ def plane_groups(points: Array, *, arcs: bool) -> list[Indices]:
     return groups
 
 
-def modes_of(samples: Array, groups: Sequence[Indices]) -> list[tuple[Mode, Indices]]:
-    """Each group's moments and its rows, heaviest first. A third column is a heading."""
+def modes_of(
+    samples: Array, groups: Sequence[Indices], *, poses: bool = False
+) -> list[tuple[Mode, Indices]]:
+    """Each group's moments and its rows, heaviest first."""
     groups = sorted(groups, key=len, reverse=True)
     groups = [rows for rows in groups if len(rows) >= _FEWEST] or groups[:1]
     total, found = sum(map(len, groups)), []
     for rows in groups:
         own = samples[rows]
-        mean = se2.mean_pose(own) if own.shape[1] == 3 else own.mean(0)
+        mean = se2.mean_pose(own) if poses else own.mean(0)
         apart = own - mean
-        apart[:, 2:] = se2.wrap(apart[:, 2:])
+        if poses:
+            apart[:, 2] = se2.wrap(apart[:, 2])
         covariance = apart.T @ apart / max(len(rows) - 1, 1) + 1e-12 * np.eye(len(mean))
         found.append((Mode(len(rows) / total, mean, covariance), rows))
     return found
@@ -67,13 +71,28 @@ def modes_of(samples: Array, groups: Sequence[Indices]) -> list[tuple[Mode, Indi
 
 def advice(modes: tuple[Mode, ...]) -> str:
     """What would resolve a beacon with these modes."""
-    places = np.array([mode.mean for mode in modes if mode.weight > 0.02]).reshape(-1, 2)
+    places = np.array([mode.mean for mode in modes if mode.weight > 0.02] or [modes[0].mean])
+    if places.shape[1] > 2:
+        return _advice_in_space(modes, places)
     # An unknown height fills in the line between two mirror images, which is no ring.
     if len(places) > 3 and np.divide(*np.linalg.eigvalsh(np.cov(places.T))) > _ROUND:
         return "it lies on a ring: drive on, to hear it from other places"
     if len(modes) > 1:
         return "it may have a mirror image: turn, or pass it on another line"
     return "it lies on an arc: drive closer, or around it"
+
+
+def _advice_in_space(modes: tuple[Mode, ...], places: Array) -> str:
+    if len(modes) == 1:
+        return "it lies on an arc: fly closer, or around it"
+    spreads = np.linalg.svd(places - places.mean(0), compute_uv=False) ** 2
+    if len(places) > 3 and spreads[2] > _ROUND * spreads[0]:
+        return "it lies on a sphere: move on, to hear it from other places"
+    if len(places) > 3 and spreads[1] > _ROUND * spreads[0]:
+        return "it lies on a circle: turn, or pass it on another line"
+    if places[:, :2].var(0).sum() < _ROUND * places[:, 2].var():
+        return ABOVE_OR_BELOW
+    return "it may have a mirror image: turn, climb or sink"
 
 
 def _kurtosis(values: Array) -> float:
@@ -89,12 +108,14 @@ def _pieces(points: Array, arcs: bool) -> list[Indices]:
     variances, axes = np.linalg.eigh(np.cov(points.T))
     sigmas = np.sqrt(np.maximum(variances[::-1], 1e-18))
     white = (points - points.mean(0)) @ axes[:, ::-1] / sigmas
-    for direction in _DIRECTIONS.T:
-        if len(pieces := _humps(white @ direction)) > 1:
+    along, across, *_ = white.T
+    for line in [*(white[:, :2] @ _DIRECTIONS).T, *white.T[2:]]:
+        if len(pieces := _humps(line)) > 1:
             return pieces
-    along, across = white.T
-    bend, _, _ = fit = np.polyfit(along, across, 2)
-    turns = 7 * abs(bend) * sigmas[1] / sigmas[0] > _SECTOR and np.polyval(fit, along).var() > 0.3
+    turns = False
+    for side, sigma in zip(white.T[1:], sigmas[1:], strict=True):
+        bend, _, _ = fit = np.polyfit(along, side, 2)
+        turns |= 7 * abs(bend) * sigma / sigmas[0] > _SECTOR and np.polyval(fit, along).var() > 0.3
     if arcs and (turns or np.hypot(along, across).mean() ** 2 / 2 > _HOLLOW):
         return [np.flatnonzero(along < 0), np.flatnonzero(along >= 0)]
     return []

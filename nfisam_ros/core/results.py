@@ -21,6 +21,7 @@ class Beacon:
     resolved: bool
     modes: tuple[Mode, ...]
     advice: str = ""  # What would resolve it, in words.
+    level: float | None = None  # If its only doubt is above or below: the z between its images.
 
     @property
     def position(self) -> Array:

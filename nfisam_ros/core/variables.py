@@ -1,12 +1,14 @@
 """The unknowns. A variable is its name, so `samples[x0]` and `samples["X0"]` are the same."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+
+R = TypeVar("R", bound="Radio")
 
 
 class Variable(str):
@@ -15,12 +17,18 @@ class Variable(str):
     __slots__ = ()
     dim: ClassVar[int]
     in_plane: ClassVar[bool] = False  # Whether it has a place, and so moves with its frame.
-    extras: ClassVar[int] = 0  # How many of its last coordinates stay when that frame moves.
+    extras: ClassVar[int] = 0  # How many of its last coordinates stay when that frame turns.
+    spatial: ClassVar[bool] = False  # Whether the last of those is its z.
     powers: ClassVar[tuple[int, ...]] = ()  # Of the map's size, in its first coordinates.
 
     def moved(self, motion: Array, values: Array) -> Array:
         """Its (..., dim) values in the frame in which their own frame has the pose `motion`."""
         return values
+
+    @property
+    def axes(self) -> list[int]:
+        """Which of its coordinates make its place."""
+        return [0, 1, self.dim - 1][: 2 + self.spatial]
 
 
 class Pose(Variable):
@@ -29,7 +37,7 @@ class Pose(Variable):
     __slots__ = ()
     dim = 3
     in_plane = True
-    powers = 1, 1
+    powers: ClassVar[tuple[int, ...]] = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
         return se2.compose(motion, values)
@@ -44,7 +52,26 @@ class Point(Variable):
     powers: ClassVar[tuple[int, ...]] = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
-        return np.concatenate([se2.transform(motion, values[..., :2]), values[..., 2:]], -1)
+        moved = np.concatenate([se2.transform(motion, values[..., :2]), values[..., 2:]], -1)
+        if self.spatial:
+            moved[..., -1] += se2.z_of(motion)
+        return moved
+
+
+class SpatialPose(Pose):
+    """A pose in space: x, y, heading and z. Roll and pitch are known from gravity."""
+
+    __slots__ = ()
+    dim, extras, spatial = 4, 1, True
+    powers = 1, 1, 0, 1
+
+
+class SpatialPoint(Point):
+    """A beacon in space: x, y and z in metres."""
+
+    __slots__ = ()
+    dim, extras, spatial = 3, 1, True
+    powers = 1, 1, 1
 
 
 class ExtraPrior(NamedTuple):
@@ -53,6 +80,8 @@ class ExtraPrior(NamedTuple):
     means: tuple[float, ...] = (0.0, 0.0)
     sigmas: tuple[float, ...] = (0.0, 0.0)
     lifted: bool = False  # Whether the first is the whole squared height, and so not negative.
+    band: tuple[float, float] = (-math.inf, math.inf)  # In space, the lowest and the highest z.
+    side: int = 0  # In space, 1 if it is known to be above the robot and -1 if below.
 
 
 class Radio(Point):
@@ -63,13 +92,35 @@ class Radio(Point):
     """
 
     dim, extras = 4, 2
-    powers = 1, 1, 2
+    powers: ClassVar[tuple[int, ...]] = 1, 1, 2
     prior: ExtraPrior
 
-    def __new__(cls, name: str, prior: ExtraPrior = ExtraPrior()) -> "Radio":  # noqa: B008
+    def __new__(cls: type[R], name: str, prior: ExtraPrior = ExtraPrior()) -> R:  # noqa: B008
         radio = super().__new__(cls, name)
         radio.prior = prior
         return radio
+
+
+class SpatialRadio(Radio):
+    """A real beacon in space: as a `Radio`, and then z.
+
+    It is either *solid*, with its square fixed at zero, or *level*: then z is that of the level
+    path from which it was heard, and the square says how far above or below it is.
+    """
+
+    dim, extras, spatial = 5, 3, True
+    powers = 1, 1, 2, 0, 1
+
+    def solid(self) -> "SpatialRadio":
+        """The same variable with the prior of a solid one."""
+        (_, offset), (_, sigma) = self.prior[:2]
+        prior = self.prior._replace(means=(0.0, offset), sigmas=(0.0, sigma), lifted=False)
+        return type(self)(self, prior)
+
+    def level(self, sigma: float) -> "SpatialRadio":
+        """The same with the prior of a level one, whose square has this sigma."""
+        prior = self.solid().prior
+        return type(self)(self, prior._replace(sigmas=(sigma, prior.sigmas[1]), lifted=True))
 
 
 class Vector(Variable):

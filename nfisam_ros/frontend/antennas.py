@@ -1,12 +1,13 @@
 """Where the antennas are on the robot."""
 
+import math
 from collections.abc import Sequence
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.frontend.readings import Place, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 
-Mount = tuple[float, float, float]  # x, y and z in the base frame.
+Mount = Place  # In the base frame.
 
 FARTHEST = 1000.0  # Metres from the base frame.
 
@@ -20,6 +21,15 @@ def _mount(values: Sequence[float | str]) -> Mount | None:
     if len(numbers) not in (2, 3) or not all(abs(number) < FARTHEST for number in numbers):
         return None
     return numbers[0], numbers[1], numbers[2] if len(numbers) == 3 else 0.0
+
+
+def levelled(mount: Mount, roll: float, pitch: float) -> Place:
+    """A mount in the level frame that has the robot's heading."""
+    if not (roll or pitch):
+        return mount
+    (x, y, z), c, s = mount, math.cos(roll), math.sin(roll)
+    y, z, c, s = c * y - s * z, s * y + c * z, math.cos(pitch), math.sin(pitch)
+    return c * x + s * z, y, c * z - s * x
 
 
 class Antennas:

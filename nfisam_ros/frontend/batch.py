@@ -3,7 +3,24 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from nfisam_ros.core.geometry import Array
+
+
+def name_of(keyframe: int) -> str:
+    """That of its variable."""
+    return f"X{keyframe}"
+
+
+class Vertical(NamedTuple):
+    """What a planar run leaves out of a keyframe."""
+
+    z: float = 0.0  # In the odometry frame.
+    rise: float = 0.0  # Since the keyframe before.
+    variance: float = 0.0  # Of the rise.
+    roll: float = 0.0
+    pitch: float = 0.0
 
 
 class Keyframe(NamedTuple):
@@ -15,6 +32,24 @@ class Keyframe(NamedTuple):
     motion: Array | None  # From the keyframe before. None at the start and after a restart.
     covariance: Array  # Of the motion, with the noise acting on the right.
     drift_seconds: float  # For how long odometry reported any change since the keyframe before.
+    vertical: Vertical = Vertical()
+
+    @property
+    def name(self) -> str:
+        return name_of(self.number)
+
+    def planar(self) -> "Keyframe":
+        """As the first of a planar stretch."""
+        return self._replace(odometry=self.odometry[:3], motion=None)
+
+    def in_space(self) -> "Keyframe":
+        """With z as a fourth number of its poses."""
+        z, rise, variance, *_ = self.vertical
+        covariance = np.pad(self.covariance, (0, 1))
+        covariance[3, 3] = variance
+        motion = None if self.motion is None else np.append(self.motion, rise)
+        odometry = np.append(self.odometry, z)
+        return self._replace(odometry=odometry, motion=motion, covariance=covariance)
 
 
 class AttachedRange(NamedTuple):
@@ -30,6 +65,17 @@ class AttachedRange(NamedTuple):
     placed: bool  # Whether a setting or TF states that.
     antenna_sigma: float  # What the odometry between the two stamps adds, in metres.
     track: Array  # Where the antenna was a moment earlier: see `Echo.track`.
+    antenna_z: float  # Above the keyframe.
+    rises: tuple[float, ...]  # See `Echo.rises`.
+
+
+class BeaconRange(NamedTuple):
+    """What many ranges between two radios say together. With NaN metres, one of them moves."""
+
+    ends: tuple[str, str]
+    metres: float
+    sigma: float  # Their scatter.
+    stated: tuple[str, ...]  # The ends that the input says are beacons.
 
 
 @dataclass
@@ -43,3 +89,5 @@ class Batch:
     keyframes: list[Keyframe] = field(default_factory=list)
     ranges: list[AttachedRange] = field(default_factory=list)
     restart: Literal["odometry", "time"] | None = None
+    spatial: bool = False  # Whether the robot has been seen to leave the plane.
+    links: list[BeaconRange] = field(default_factory=list)

@@ -9,21 +9,21 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.noise import Noise
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.modes import advice
+from nfisam_ros.core.modes import ABOVE_OR_BELOW, advice
 from nfisam_ros.core.policy import Effort, Posterior
 from nfisam_ros.core.results import Association, Beacon, Innovation
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedBeacon
-from nfisam_ros.frontend.stretch import Stretch, pose_of
+from nfisam_ros.frontend.stretch import Stretch
 from nfisam_ros.settings import Settings
 
 
 def pose(stretch: Stretch, posterior: Posterior, refuted: bool) -> PoseEstimate:
     """The newest keyframe. Among known beacons that are `refuted`, no pose is localised."""
     keyframe = stretch.newest
-    _, mean, covariance = posterior.pose(pose_of(keyframe.number))
+    _, mean, covariance = posterior.pose(stretch.here)
     map_to_odom = se2.compose(mean, se2.inverse(keyframe.odometry))
     localized = stretch.is_placed() and not (refuted or stretch.policy.is_contradicted())
     return PoseEstimate(keyframe.stamp, mean, covariance, map_to_odom, localized)
@@ -31,12 +31,13 @@ def pose(stretch: Stretch, posterior: Posterior, refuted: bool) -> PoseEstimate:
 
 def as_beacon(saved: SavedBeacon) -> Beacon:
     """A saved beacon, as a snapshot shows it."""
-    return Beacon(saved.resolved, saved.modes, "" if saved.resolved else advice(saved.modes))
+    text = "" if saved.resolved else advice(saved.modes) if saved.level is None else ABOVE_OR_BELOW
+    return Beacon(saved.resolved, saved.modes, text, saved.level)
 
 
 def beacons(stretch: Stretch, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
     """The solver's beacons, and the unresolved ones of a saved map that it has not taken up."""
-    found = {name: as_beacon(saved) for name, saved in stretch.known.items() if not saved.resolved}
+    found = {name: as_beacon(saved) for name, saved in stretch.known.items() if not saved.is_placed}
     found.update({beacon_id(point): beacon for point, beacon in posterior.beacons().items()})
     twice = "it answers from two places: give each beacon an id of its own"
     found.update(
@@ -47,7 +48,7 @@ def beacons(stretch: Stretch, posterior: Posterior, doubled: Iterable[str]) -> d
 
 def samples(drawn: Mapping[Variable, Array]) -> dict[str, Array]:
     """Of the keyframes and of the beacons' places."""
-    return {str(v): rows[:, : v.dim - v.extras] for v, rows in drawn.items() if v[0] in "XL"}
+    return {str(v): x if v[0] == "X" else x[:, v.axes] for v, x in drawn.items() if v[0] in "XL"}
 
 
 def noise(settings: Settings, learnt: Noise) -> dict[str, float]:
@@ -78,15 +79,17 @@ def residuals(
     """The ranges of the latest update, each against the map as it was just before."""
     if not ranges:
         return []
-    newest = pose_of(stretch.newest.number)
+    newest = stretch.here
     guesses = stretch.policy.guesses([newest, *(factor.pose for factor in ranges)])
     poses = np.array([guesses[factor.pose] for factor in ranges])
     if not stretch.is_placed():
         found = stretch.policy.posterior(Effort.KEPT).pose(newest).mean
         poses = se2.compose(found, se2.between(guesses[newest], poses))
-    places = se2.transform(poses, np.array([r.antenna for r in ranges.values()])).tolist()
+    places = se2.transform(poses, np.array([r.antenna for r in ranges.values()]))
+    if stretch.spatial:
+        places = se2.with_z(places, poses[:, 3] + [r.antenna_z for r in ranges.values()])
     errors = [-innovations[f].error * f.sigma if f in innovations else math.nan for f in ranges]
     return [
-        Residual(reading.stamp, reading.beacon, reading.metres, error, (x, y))
-        for reading, error, (x, y) in zip(ranges.values(), errors, places, strict=True)
+        Residual(reading.stamp, reading.beacon, reading.metres, error, tuple(place))
+        for reading, error, place in zip(ranges.values(), errors, places.tolist(), strict=True)
     ]

@@ -8,15 +8,14 @@ of it runs on sensor time inside `add`, so the batches depend on the readings al
 import math
 from typing import Literal
 
-import numpy as np
-
-from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.antennas import Antennas
+from nfisam_ros.frontend.antennas import Antennas, levelled
 from nfisam_ros.frontend.batch import Batch
+from nfisam_ros.frontend.beacon_ranges import BeaconRanges
+from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.jumps import JumpDetector, Step
 from nfisam_ros.frontend.keyframes import Keyframer, PlacedRange, Spacing
 from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
-from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Planar, wrap
+from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend
 from nfisam_ros.frontend.ordering import Timeline
 from nfisam_ros.frontend.range_checks import RangeChecks, check_message
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
@@ -36,7 +35,9 @@ class FrontEnd:
         self._warnings = Warnings()
         self._odometry = Ledger("odometry messages", self._warnings)
         self._ranges = Ledger("ranges", self._warnings)
-        self._antennas = Antennas(settings)
+        self._between = Ledger("ranges between beacons", self._warnings)
+        self._antennas, self._beacon_ranges = Antennas(settings), BeaconRanges()
+        self._climb, self._z = Climb(settings.dimensions, self._warnings), 0.0
         self._timeline = Timeline(
             settings.reorder_window, self._odometry, self._ranges, self._warnings, self._on_loop
         )
@@ -52,11 +53,21 @@ class FrontEnd:
         """Take one reading, in the order of arrival."""
         if isinstance(reading, OdometryReading):
             self._odometry.received += 1
-            x, y, yaw = abs(reading.x), abs(reading.y), abs(reading.yaw)
-            if x < FARTHEST and y < FARTHEST and yaw < FARTHEST:
-                self._timeline.add_odometry(reading)
+            # A planar robot's driver may leave z unset.
+            self._z = reading.z if abs(reading.z) < FARTHEST else self._z
+            x, y, turn = abs(reading.x), abs(reading.y), abs(reading.yaw)
+            if (
+                x < FARTHEST
+                and y < FARTHEST
+                and turn + abs(reading.roll + reading.pitch) < FARTHEST
+            ):
+                self._timeline.add_odometry(
+                    reading if reading.z == self._z else reading._replace(z=self._z)
+                )
             else:
                 self._odometry.drop(Cause.INVALID_POSE)
+        elif reading.source:
+            self._add_between(reading)
         else:
             self._ranges.received += 1
             if cause := check_message(reading, self._settings.range_limit):
@@ -75,6 +86,7 @@ class FrontEnd:
         """Stop waiting for late messages, and take everything. More readings may follow."""
         self._timeline.flush()
         self._drain()
+        self._add_links(math.inf)
         return self.take()
 
     def odometry_counts(self) -> Counts:
@@ -86,6 +98,10 @@ class FrontEnd:
         """What became of the ranges. One is used once it is in a batch."""
         pending = len(self._keyframer.pending) if self._keyframer else 0
         return self._ranges.counts(self._timeline.waiting()[1] + pending)
+
+    def between_counts(self) -> Counts:
+        """What became of the ranges between other radios than the robot's."""
+        return self._between.counts(0)
 
     def discard(self, cause: Cause) -> None:
         """Count a range of an earlier batch as dropped after all."""
@@ -108,26 +124,66 @@ class FrontEnd:
         """The warnings since the last call, limited in rate."""
         return self._warnings.take()
 
-    def latest_odometry(self) -> Array | None:
+    def latest_odometry(self) -> OdometryReading | None:
         """The newest pose in the odometry frame, even if it still waits to be sorted."""
-        latest = self._timeline.latest
-        return None if latest is None else np.array([latest.x, latest.y, wrap(latest.yaw)], float)
+        return self._timeline.latest
 
     def latest_stamp(self) -> float | None:
         """The time of `latest_odometry`, on the keyframes' clock."""
         return None if self._timeline.latest is None else self._timeline.sorter.newest
+
+    def _add_between(self, reading: RangeReading) -> None:
+        """Its own stamp does not matter, so the odometry's clock serves."""
+        self._between.received += 1
+        cause = check_message(reading, self._settings.range_limit)
+        if not cause and reading.beacon in ("", reading.source):
+            cause = Cause.NO_PAIR
+        time = self._keyframer.path.time if self._keyframer else 0.0
+        if cause or not self._beacon_ranges.add(time, reading):
+            self._between.drop(cause or Cause.BEACON_LIMIT)
+        else:
+            self._between.used += 1
+
+    def _add_links(self, time: float) -> None:
+        if self._keyframer and (links := self._beacon_ranges.take(time)):
+            self._batches.append(Batch(spatial=self._climb.spatial, links=links))
 
     def _release(self, *, wait: bool) -> None:
         while due := self._timeline.sorter.next_odometry(wait=wait):
             speed = self._jumps.speed
             for step in self._jumps.check(Step(*due)):
                 self._odometry.used += 1
-                if step.jump is not None:
-                    self._on_jump(step.jump)
-                if self._keyframer is None:
-                    self._start(step)
-                else:
-                    self._extend(self._keyframer, step, speed)
+                made = len(self._batches)
+                self._follow(step, speed)
+                self._mark(made)
+                self._add_links(step.time)
+
+    def _follow(self, step: Step, speed: float) -> None:
+        keyframer, reading = self._keyframer, step.reading
+        if step.jump is not None:
+            self._climb.restart()
+            if keyframer and not self._climb.spatial and self._is_over(keyframer.path, reading):
+                keyframer.path.reading = keyframer.path.reading._replace(z=reading.z)
+            else:
+                self._on_jump(step.jump)
+        self._climb.follow(step.time, reading)
+        if not self._climb.is_trusted:
+            step = step._replace(reading=reading._replace(z=0.0, roll=0.0, pitch=0.0))
+            if keyframer:
+                keyframer.path.reading = keyframer.path.reading._replace(z=0.0)
+        if self._keyframer is None:
+            self._start(step)
+        else:
+            self._extend(self._keyframer, step, speed)
+
+    def _is_over(self, path: Path, reading: OdometryReading) -> bool:
+        """Whether only z has jumped, which a planar robot can ignore."""
+        level = math.dist(path.reading.place[:2], reading.place[:2])
+        return level < min(self._settings.odometry_jump, abs(reading.z - path.reading.z) / 10)
+
+    def _mark(self, made: int) -> None:
+        for batch in self._batches[made:]:
+            batch.spatial = self._climb.spatial
 
     def _start(self, step: Step) -> None:
         path = Path(step.time, step.reading, self._settings.still_turn_rate)
@@ -142,10 +198,9 @@ class FrontEnd:
 
     def _extend(self, keyframer: Keyframer, step: Step, speed: float) -> None:
         path = keyframer.path
-        start, (x, y, heading) = path.time, path.pose
+        start, before = path.time, path.pose
         path.advance(step.time, step.reading)
-        dx, dy, turn = path.pose[0] - x, path.pose[1] - y, path.pose[2] - heading
-        seconds, metres = step.time - start, math.hypot(dx, dy)
+        seconds, metres = step.time - start, apart(before, path.pose)
         gap = seconds > GAP_SECONDS and metres > GAP_METRES
         if gap:
             keyframer.noise.add_detour(min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR))
@@ -156,8 +211,7 @@ class FrontEnd:
                 continue
             # The longer the step took, the less surely it was straight and steady.
             sigma = metres * share * (1 - share) * min(seconds / 2, 1.0)
-            pose = x + share * dx, y + share * dy, heading + share * turn
-            self._place(keyframer, time, reading, pose, sigma**2)
+            self._place(keyframer, time, reading, blend(before, path.pose, share), sigma**2)
         self._ranges.used += keyframer.update()
 
     def _place(
@@ -165,7 +219,7 @@ class FrontEnd:
         keyframer: Keyframer,
         time: float,
         reading: RangeReading,
-        pose: Planar,
+        pose: Posed,
         variance: float,
     ) -> None:
         name, mount = self._antennas.find(reading)
@@ -175,20 +229,21 @@ class FrontEnd:
                 "add it to antennas"
             )
         c, s = math.cos(pose[2]), math.sin(pose[2])
-        x, y = pose[0] + c * mount[0] - s * mount[1], pose[1] + s * mount[0] + c * mount[1]
-        if cause := self._checks.check(time, reading, name, x, y, keyframer.number):
+        ahead, left, up = levelled(mount, pose[4], pose[5])
+        at = pose[0] + c * ahead - s * left, pose[1] + s * ahead + c * left, pose[3] + up
+        if cause := self._checks.check(time, reading, name, at, keyframer.number):
             self._ranges.drop(cause)
         else:
             self._spacing.observe(reading.metres)
             placed, before = self._antennas.is_placed(reading), keyframer.path.before(time)
             keyframer.pending.append(
-                PlacedRange(time, reading, pose, (x, y), mount, variance, placed, before)
+                PlacedRange(time, reading, pose, at, mount, variance, placed, before)
             )
 
     def _drain(self) -> None:
         self._release(wait=False)
         self._jumps.flush()
-        keyframer = self._keyframer
+        keyframer, made = self._keyframer, len(self._batches)
         for time, reading in self._timeline.sorter.ranges_until(math.inf):
             if keyframer and (overhang := time - keyframer.path.time) <= OVERHANG_SECONDS:
                 variance = (self._jumps.speed * overhang) ** 2
@@ -197,6 +252,7 @@ class FrontEnd:
                 self._ranges.drop(Cause.NO_ODOMETRY)
         if keyframer:
             self._ranges.used += keyframer.flush()
+        self._mark(made)
 
     def _end_stretch(self, restart: Literal["odometry", "time"]) -> None:
         if self._keyframer:
@@ -228,3 +284,5 @@ class FrontEnd:
         self._jumps = JumpDetector(self._settings.odometry_jump, self._odometry)
         self._checks = RangeChecks(self._settings, self._warnings)
         self._spacing = Spacing(self._settings.keyframe_distance)
+        self._beacon_ranges = BeaconRanges()
+        self._climb.restart()

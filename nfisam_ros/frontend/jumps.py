@@ -21,7 +21,7 @@ class Step(NamedTuple):
 
 
 def _distance(a: Step, b: Step) -> float:
-    return math.hypot(b.reading.x - a.reading.x, b.reading.y - a.reading.y)
+    return math.dist(a.reading.place, b.reading.place)
 
 
 class JumpDetector:
@@ -77,7 +77,7 @@ class JumpDetector:
         # In a small arena, or after a pause, a reset is no longer than a step could be. It gives
         # itself away by where it lands.
         pose = b.reading
-        at_origin = math.hypot(pose.x, pose.y) < metres / 10 and abs(pose.yaw) < RESET_YAW
+        at_origin = math.hypot(*pose.place) < metres / 10 and abs(pose.yaw) < RESET_YAW
         return at_origin and metres > RESET_METRES + SURGE * speed * period
 
     def _advance(self, a: Step, b: Step) -> None:

@@ -8,18 +8,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.antennas import Mount
-from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.antennas import Mount, levelled
+from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe, Vertical
 from nfisam_ros.frontend.odometry import (
     MotionNoise,
     Path,
-    Planar,
+    Posed,
+    apart,
     locate,
     reported_covariance,
     wrap,
 )
 from nfisam_ros.frontend.range_checks import own_sigma
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 SHARE_OF_RANGE, SHORTEST, LONGEST, UNINFORMED = 0.05, 0.1, 5.0, 0.5  # The automatic spacing.
@@ -34,12 +35,12 @@ class PlacedRange(NamedTuple):
 
     time: float
     reading: RangeReading
-    pose: Planar
-    antenna: tuple[float, float]  # On the path's axes.
+    pose: Posed
+    antenna: Place  # On the path's axes.
     mount: Mount
     variance: float  # Of the interpolation.
     placed: bool  # Whether the mount is stated.
-    before: list[Planar]  # The poses at the longer delays.
+    before: list[Posed]  # The poses at the longer delays.
 
 
 class _Anchor(NamedTuple):
@@ -48,7 +49,7 @@ class _Anchor(NamedTuple):
     number: int
     time: float
     reading: OdometryReading
-    pose: Planar
+    pose: Posed
     drift_seconds: float
     removed_turn: float
 
@@ -88,7 +89,7 @@ class Keyframer:
         self._last = self._anchor(number)
         self._last_batch = path.time
         self.pending: list[PlacedRange] = []
-        first = self._keyframe(None, self.noise.finish(path.pose), 0.0)
+        first = self._keyframe(None, 0.0, *self.noise.finish(path.pose), 0.0)
         batches.append(Batch([first], [], restart))
 
     @property
@@ -118,17 +119,17 @@ class Keyframer:
     def flush(self) -> int:
         """Emit all that waits, with a keyframe if the robot has moved. Returns the ranges."""
         now, then = self.path.reading, self._last.reading
-        moved = math.hypot(now.x - then.x, now.y - then.y) > NOTICEABLE_METRES
+        moved = math.dist(now.place, then.place) > NOTICEABLE_METRES
         if moved or abs(wrap(now.yaw - then.yaw)) > NOTICEABLE_TURN:
             return self._add_keyframe()
         return self._emit([], [self._last], len(self.pending))
 
-    def _progress(self, pose: Planar) -> float:
+    def _progress(self, pose: Posed) -> float:
         """How far a pose is on the way from the last keyframe to the next, which is at 1."""
-        x, y, heading = self._last.pose
+        last = self._last.pose
         return max(
-            math.hypot(pose[0] - x, pose[1] - y) / self._spacing.metres,
-            abs(pose[2] - heading) / self._settings.keyframe_turn,
+            apart(last, pose) / self._spacing.metres,
+            abs(pose[2] - last[2]) / self._settings.keyframe_turn,
         )
 
     def _anchor(self, number: int) -> _Anchor:
@@ -137,20 +138,23 @@ class Keyframer:
             number, path.time, path.reading, path.pose, path.drift_seconds, path.removed_turn
         )
 
-    def _keyframe(self, motion: Array | None, covariance: Array, seconds: float) -> Keyframe:
-        last = self._last
-        odometry = np.array([last.reading.x, last.reading.y, wrap(last.reading.yaw)], float)
-        return Keyframe(last.number, last.time, odometry, motion, covariance, seconds)
+    def _keyframe(
+        self, motion: Array | None, rise: float, covariance: Array, variance: float, seconds: float
+    ) -> Keyframe:
+        number, time, reading, *_ = self._last
+        vertical = Vertical(reading.z, rise, variance, reading.roll, reading.pitch)
+        return Keyframe(number, time, reading.pose()[:3], motion, covariance, seconds, vertical)
 
     def _add_keyframe(self) -> int:
         old = self._last
         new = self._last = self._anchor(old.number + 1)
         motion = np.array([*locate(old.pose, *new.pose[:2]), wrap(new.pose[2] - old.pose[2])])
-        covariance = self.noise.finish(new.pose)
+        covariance, variance = self.noise.finish(new.pose)
         if self._settings.use_odometry_covariance:
             reported = reported_covariance(old.reading, new.reading)
             covariance = covariance if reported is None else reported
-        keyframe = self._keyframe(motion, covariance, max(new.drift_seconds - old.drift_seconds, 0))
+        seconds = max(new.drift_seconds - old.drift_seconds, 0)
+        keyframe = self._keyframe(motion, new.pose[3] - old.pose[3], covariance, variance, seconds)
         return self._emit([keyframe], [old, new], len(self.pending))
 
     def _emit(self, keyframes: list[Keyframe], anchors: list[_Anchor], count: int) -> int:
@@ -171,27 +175,32 @@ class Keyframer:
             )
             for anchor in anchors
         )
-        reading = placed.reading
+        reading, (track, rises) = placed.reading, _track(placed, anchor.pose)
         return AttachedRange(
             anchor.number,
             placed.time,
             reading.beacon,
             reading.metres,
             own_sigma(reading),
-            locate(anchor.pose, *placed.antenna),
+            locate(anchor.pose, *placed.antenna[:2]),
             placed.mount,
             placed.placed,
             math.sqrt(variance + placed.variance),
-            _track(placed, anchor.pose),
+            track,
+            placed.antenna[2] - anchor.pose[3],
+            rises,
         )
 
 
-def _track(placed: PlacedRange, keyframe: Planar) -> Array:
-    """See `Echo.track`."""
-    (ahead, left, _), heading = placed.mount, keyframe[2]
-    rows, origin = [], (*placed.antenna, heading)
+def _track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:
+    """See `Echo.track` and `Echo.rises`."""
+    heading = keyframe[2]
+    rows, rises, origin = [], [], (*placed.antenna[:2], heading)
     for pose in (placed.pose, *placed.before):
         x, y = locate(origin, pose[0], pose[1])
+        ahead, left, up = levelled(placed.mount, pose[4], pose[5])
         c, s = math.cos(pose[2] - heading), math.sin(pose[2] - heading)
         rows.append((x + c * ahead - s * left, y + s * ahead + c * left, c, s))
-    return np.array([*rows, (*locate(keyframe, *placed.pose[:2]), not placed.placed, 0.0)])
+        rises.append(pose[3] + up - placed.antenna[2])
+    track = np.array([*rows, (*locate(keyframe, *placed.pose[:2]), not placed.placed, 0.0)])
+    return track, (*rises, placed.pose[3] - keyframe[3])

@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors import Range
+from nfisam_ros.core.factors import Factor, PointPrior, Range
+from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Posterior
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.solver import finds_start
+from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.core.variables import Point, Variable
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend import entries
+from nfisam_ros.frontend.heights import Heights
 from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedRange
-from nfisam_ros.settings.mapper import MapperSettings
+from nfisam_ros.settings import Settings
 
 EXACT = 1e-3  # The sigma in metres of a beacon that is held fixed.
 _SAVED_RANGES = 48
@@ -30,46 +33,64 @@ def beacon_id(variable: str) -> str:
     return variable[1:]
 
 
-def given(settings: MapperSettings, saved: SavedMap | None) -> SavedMap:
+def given(settings: Settings, saved: SavedMap | None) -> SavedMap:
     """The saved map with the surveyed beacons laid over it. Refuses settings that don't fit."""
     saved = saved or SavedMap({}, {})
     beacons = {**saved.beacons, **_surveyed(settings)}
-    heights(settings)
-    if len(settings.initial_pose) not in (0, 3):
-        raise InputError("initial_pose needs three numbers, x, y and yaw, or none")
-    if settings.localize_only and not count_resolved(beacons):
+    Heights(settings)
+    if len(settings.initial_pose) not in (0, 3, 4):
+        raise InputError("initial_pose needs three numbers, x, y and yaw, with z four, or none")
+    if (
+        settings.survey_frame
+        and not len(set(settings.survey_frame)) == len(settings.survey_frame) == 2
+    ):
+        raise InputError("survey_frame needs the ids of two beacons, or none")
+    if saved.floor is None and any(len(b.modes[0].mean) > 2 for b in beacons.values()):
+        saved = replace(saved, floor=0.0)
+    if saved.floor is not None or settings.dimensions == "3d":
+        cause = "dimensions is 3d" if saved.floor is None else "the known beacons have a z"
+        if not calibrates_all(settings.mode):
+            raise InputError(f"mode {settings.mode} is planar, but {cause}; use mode auto")
+        if settings.dimensions == "2d":
+            raise InputError(f"dimensions is 2d, but {cause}; set it to auto")
+    if settings.localize_only and not count_placed(beacons):
         raise InputError("localize_only needs known beacons: load a map or set surveyed_beacons")
-    if count_resolved(beacons) and not settings.initial_pose and not finds_start(settings.mode):
+    if count_placed(beacons) and not settings.initial_pose and not finds_start(settings.mode):
         raise InputError(
             f"mode {settings.mode} cannot find the start among known beacons; give initial_pose"
         )
     return replace(saved, beacons=beacons)
 
 
-def count_resolved(beacons: dict[str, SavedBeacon]) -> int:
+def count_placed(beacons: dict[str, SavedBeacon]) -> int:
     """How many of the beacons can place a robot."""
-    return sum(beacon.resolved for beacon in beacons.values())
+    return sum(beacon.is_placed for beacon in beacons.values())
 
 
-def _surveyed(settings: MapperSettings) -> dict[str, SavedBeacon]:
+def _surveyed(settings: Settings) -> dict[str, SavedBeacon]:
     """The beacons of the `surveyed_beacons` setting."""
     found = {}
     for entry in settings.surveyed_beacons:
-        name, (x, y, *rest) = _parse(
-            entry, (2, 3), "surveyed_beacons", "id x y", "id x y tolerance"
-        )
+        forms = "id x y", "id x y tolerance", "id x y z tolerance"
+        name, numbers = entries.parse(entry, "surveyed_beacons", *forms)
+        place, rest = (numbers[:-1], numbers[-1:]) if numbers[2:] else (numbers, [])
         tolerance = max([EXACT, *rest])
-        mode = Mode(1.0, np.array([x, y]), tolerance**2 * np.eye(2))
+        mode = Mode(1.0, np.array(place), tolerance**2 * np.eye(len(place)))
         if name in found or min([0.0, *rest]) < 0:
             raise InputError(f"surveyed_beacons: give {name!r} once, with a tolerance of 0 or more")
         found[name] = SavedBeacon(True, (mode,), tolerance)
     return found
 
 
-def heights(settings: MapperSettings) -> dict[str, float]:
-    """The heights of the `beacon_heights` setting."""
-    entries = (_parse(e, (1,), "beacon_heights", "id height") for e in settings.beacon_heights)
-    return {name: height for name, (height,) in entries}
+def priors(point: Point, beacon: SavedBeacon, *, fixed: bool) -> list[Factor]:
+    """What a placed beacon brings to a new stretch."""
+    _, mean, covariance = beacon.modes[0]
+    variances = np.full(len(mean), EXACT if fixed else max(beacon.tolerance, EXACT)) ** 2
+    if beacon.level is not None:
+        return [PointPrior(point, mean[:2], np.diag(variances[:2])), Level(point, beacon.level)]
+    if point.spatial and not fixed:  # Ranges tell z less well than x and y.
+        variances[2] = max(variances[2], covariance[2, 2])
+    return [PointPrior(point, mean, np.diag(variances))]
 
 
 def learnt(
@@ -81,16 +102,19 @@ def learnt(
     """What a later run can start from: what was known `before`, with this run laid over it."""
     beacons = posterior.beacons()
     tolerances = _tolerances(
-        posterior, [name for name, beacon in beacons.items() if beacon.resolved]
+        posterior,
+        [name for name, beacon in beacons.items() if beacon.resolved or beacon.level is not None],
     )
-    found = {name: beacon for name, beacon in before.items() if not beacon.resolved}
-    if tolerances and not count_resolved(before):
+    found = {name: beacon for name, beacon in before.items() if not beacon.is_placed}
+    if tolerances and not count_placed(before):
         # Nothing tied this drive to the frame of those ranges, so they would mislead a later one.
         found = {name: replace(beacon, ranges=()) for name, beacon in found.items()}
     for name, beacon in beacons.items():
         own = terms.get(beacon_id(name), {})
-        saved = SavedBeacon(beacon.resolved, beacon.modes, tolerances.get(name, 0.0), terms=own)
-        if not beacon.resolved:
+        saved = SavedBeacon(
+            beacon.resolved, beacon.modes, tolerances.get(name, 0.0), (), own, beacon.level
+        )
+        if not saved.is_placed:
             saved = replace(saved, ranges=_ranges(policy, posterior, name))
         found[beacon_id(name)] = saved
     return found
@@ -98,23 +122,10 @@ def learnt(
 
 def unless_moved(held: SavedBeacon | None, found: SavedBeacon) -> SavedBeacon:
     """Holding a beacon fixed makes it look exact, and that must not replace what was known."""
-    if held is None or not (held.resolved and found.resolved):
+    if held is None or not (held.is_placed and found.is_placed) or held.resolved != found.resolved:
         return found
-    return held if math.dist(held.modes[0].mean, found.modes[0].mean) < 10 * EXACT else found
-
-
-def _parse(
-    entry: str, counts: tuple[int, ...], setting: str, *forms: str
-) -> tuple[str, list[float]]:
-    name, *words = entry.split() or [""]
-    try:
-        numbers = [float(word) for word in words]
-    except ValueError:
-        numbers = []
-    if len(numbers) not in counts or not all(map(math.isfinite, numbers)):
-        wanted = " or ".join(map(repr, forms))
-        raise InputError(f"{setting}: cannot read {entry[:80]!r}; write each entry as {wanted}")
-    return name, numbers
+    moved = math.dist(held.modes[0].mean[:2], found.modes[0].mean[:2]) > 10 * EXACT
+    return found if moved else held
 
 
 def _tolerances(posterior: Posterior, points: list[Point]) -> dict[Point, float]:
@@ -145,9 +156,11 @@ def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedR
     values: dict[Variable, Array] = {v: posterior.moments([v])[0] for v in terms}
     found = []
     for factor in ranges:
-        at = 3 * poses.index(factor.pose)
-        x, y = se2.transform(mean[at : at + 3], factor.antenna_at(values).reshape(2)).tolist()
+        at = factor.pose.dim * poses.index(factor.pose)
+        pose = mean[at : at + factor.pose.dim]
+        x, y = se2.transform(pose, factor.antenna_at(values).reshape(2)).tolist()
         # The place is saved as exact, so its doubt goes into the range's.
-        sigma = math.sqrt(factor.sigma**2 + covariance[at : at + 2, at : at + 2].trace())
-        found.append(SavedRange(x, y, factor.metres, sigma, float(factor.heights[0])))
+        doubt = covariance.diagonal()[at + np.array(factor.pose.axes)].sum()
+        height = float(factor.heights[0] - se2.z_of(pose))
+        found.append(SavedRange(x, y, factor.metres, math.sqrt(factor.sigma**2 + doubt), height))
     return tuple(found)

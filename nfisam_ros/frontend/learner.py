@@ -180,7 +180,7 @@ class Learner:
         evidence = np.zeros((len(factors), len(factors)))
         for end in ends[:: math.ceil(len(ends) / _BLOCKS) or 1]:
             if errors := policy.posterior_errors(steps[max(end - _BLOCK, 0) : end]):
-                evidence += odometry_evidence(*errors, factors)
+                evidence += odometry_evidence(*errors, factors, len(steps[0].measurement))
         if np.ptp(evidence) < 1e-3:
             return self.noise.position, self.noise.heading
         now = np.array([self.noise.position, self.noise.heading]) / self._needed

@@ -27,22 +27,22 @@ class RangeNoise:
     """
 
     def __init__(self) -> None:
-        self._last: dict[str, deque[tuple[float, float, float]]] = {}
+        self._last: dict[str, deque[tuple[Sequence[float], float]]] = {}
         self._scatter: deque[float] = deque(maxlen=_MEMORY)
         self._residuals: deque[float] = deque(maxlen=_LONG_MEMORY)
         self._searched: list[float] = []
         self._lengths: deque[float] = deque(maxlen=50)
 
-    def add_range(self, beacon: str, x: float, y: float, metres: float) -> None:
+    def add_range(self, beacon: str, place: Sequence[float], metres: float) -> None:
         """Note a range and its antenna's place by dead reckoning."""
         self._lengths.append(metres)
         last = self._last.setdefault(beacon, deque(maxlen=3))
-        last.append((x, y, metres))
+        last.append((place, metres))
         if len(last) < 3 or not beacon:
             return
-        (x0, y0, r0), (x1, y1, r1), (x2, y2, r2) = last
-        before, after = math.hypot(x1 - x0, y1 - y0), math.hypot(x2 - x1, y2 - y1)
-        chord, share = math.hypot(x2 - x0, y2 - y0), (before + 1e-9) / (before + after + 2e-9)
+        (first, r0), (middle, r1), (final, r2) = last
+        before, after = math.dist(first, middle), math.dist(middle, final)
+        chord, share = math.dist(first, final), (before + 1e-9) / (before + after + 2e-9)
         if before + after > 1.01 * chord + 0.002 * r1 or chord > r1:
             return
         # Along a line, the square of a range is exactly quadratic.
@@ -148,10 +148,10 @@ def range_evidence(
     return np.array(found)
 
 
-def odometry_evidence(mean: Array, covariance: Array, factors: Array) -> Array:
+def odometry_evidence(mean: Array, covariance: Array, factors: Array, dim: int) -> Array:
     """The ranges' log likelihood for each factor on some steps' position and heading sigmas.
 
-    The arguments are the posterior of those steps' whitened errors.
+    The arguments are the posterior of those steps' whitened errors, `dim` for each.
     """
     precision = np.linalg.inv(covariance + 1e-9 * np.eye(len(mean)))
     values, vectors = np.linalg.eigh(precision - np.eye(len(mean)))
@@ -159,7 +159,7 @@ def odometry_evidence(mean: Array, covariance: Array, factors: Array) -> Array:
     values, vectors = values[seen], vectors[:, seen]
     # The ranges act as measurements `observed` of `vectors.T @ noise`, of variance 1 / values.
     observed = vectors.T @ precision @ mean / values
-    heading = vectors[2::3].T @ vectors[2::3]
+    heading = vectors[2::dim].T @ vectors[2::dim]
     found = np.zeros((len(factors), len(factors)))
     for i, factor in enumerate(factors if seen.any() else ()):
         # Whitened by all but the heading's part, the covariance is diagonal for any factor on it.

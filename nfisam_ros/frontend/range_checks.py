@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from nfisam_ros.frontend.admission import Roster, Throttle
 from nfisam_ros.frontend.ledger import Cause, Warnings
-from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.frontend.readings import Place, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 ID_LENGTH = 64
@@ -31,7 +31,7 @@ def check_message(reading: RangeReading, limit: float) -> Cause | None:
         return Cause.LIMITS
     if metres > limit:
         return Cause.TOO_LONG
-    if len(reading.beacon) > ID_LENGTH or not reading.beacon.isprintable():
+    if any(len(id) > ID_LENGTH or not id.isprintable() for id in (reading.beacon, reading.source)):
         return Cause.BAD_ID
     return None
 
@@ -45,8 +45,7 @@ def own_sigma(reading: RangeReading) -> float | None:
 
 @dataclass(slots=True)
 class _Place:
-    x: float
-    y: float
+    centre: Place
     ranges: int = 1
 
 
@@ -55,17 +54,17 @@ class _History:
 
     def __init__(self) -> None:
         self.stamp = self.metres = math.nan
-        self.first_heard = (0.0, 0.0)  # Where `metres` was first read.
+        self.first_heard = (0.0, 0.0, 0.0)  # Where `metres` was first read.
         self._repeats, self._stale = 0, False
         self._usual_repeats, self._usual_change = 0.3, 2 * LEAST_CHANGE
         self._places: deque[_Place] = deque(maxlen=PLACES)
         self._new_places = self._keyframe = 0
 
-    def is_stale(self, metres: float, x: float, y: float) -> bool:
+    def is_stale(self, metres: float, at: Place) -> bool:
         """Whether a value has stayed for longer than both rounding and the motion explain."""
         if metres == self.metres:
             self._repeats += 1
-            moved = math.hypot(x - self.first_heard[0], y - self.first_heard[1])
+            moved = math.dist(at, self.first_heard)
             self._stale = self._stale or (
                 self._repeats > 1 + 10 * self._usual_repeats
                 and moved > 3 * max(self._usual_change, LEAST_CHANGE)
@@ -77,20 +76,20 @@ class _History:
             repeats = min(self._repeats, 1 + 3 * self._usual_repeats)
             self._usual_change += (1 - MEMORY) * (change - self._usual_change)
             self._usual_repeats += (1 - MEMORY) * (repeats - self._usual_repeats)
-        self.metres, self.first_heard, self._repeats, self._stale = metres, (x, y), 0, False
+        self.metres, self.first_heard, self._repeats, self._stale = metres, at, 0, False
         return False
 
-    def has_room(self, x: float, y: float, keyframe: int, quota: int) -> bool:
+    def has_room(self, at: Place, keyframe: int, quota: int) -> bool:
         """Whether this place may give another range."""
         if keyframe != self._keyframe:
             self._keyframe, self._new_places = keyframe, 0
         # Places widen until the next keyframe, so that jitter cannot keep making new ones.
         radius = PLACE_METRES * (1 + self._new_places / 10)
         for place in self._places:
-            if math.hypot(x - place.x, y - place.y) <= radius:
+            if math.dist(at, place.centre) <= radius:
                 place.ranges += 1
                 return place.ranges <= quota
-        self._places.appendleft(_Place(x, y))
+        self._places.appendleft(_Place(at))
         self._new_places += 1
         return True
 
@@ -106,9 +105,9 @@ class RangeChecks:
         self._wild_share = 0.0
 
     def check(
-        self, time: float, reading: RangeReading, antenna: str, x: float, y: float, keyframe: int
+        self, time: float, reading: RangeReading, antenna: str, at: Place, keyframe: int
     ) -> Cause | None:
-        """Why a range that the antenna measured at (x, y) is dropped, if it is."""
+        """Why a range that the antenna measured `at` a place is dropped, if it is."""
         beacon, metres = reading.beacon, reading.metres
         if beacon and (cause := self._roster.check(beacon)):
             return cause
@@ -118,12 +117,12 @@ class RangeChecks:
             return Cause.DUPLICATE
         history.stamp = stamp
         if beacon:
-            self._check_unit(history, metres, x, y)
-        if history.is_stale(metres, x, y):
+            self._check_unit(history, metres, at)
+        if history.is_stale(metres, at):
             return Cause.STALE
         if not self._throttle.allows(time, beacon):
             return Cause.OVERLOAD
-        if not history.has_room(x, y, keyframe, PLACE_RANGES * (1 if beacon else UNNAMED_BEACONS)):
+        if not history.has_room(at, keyframe, PLACE_RANGES * (1 if beacon else UNNAMED_BEACONS)):
             return Cause.STILL
         return None
 
@@ -145,11 +144,11 @@ class RangeChecks:
             histories[antenna] = _History()
         return histories[antenna]
 
-    def _check_unit(self, history: _History, metres: float, x: float, y: float) -> None:
+    def _check_unit(self, history: _History, metres: float, at: Place) -> None:
         change = abs(metres - history.metres)
         if not change > 0:
             return
-        moved = math.hypot(x - history.first_heard[0], y - history.first_heard[1])
+        moved = math.dist(at, history.first_heard)
         wild = min(metres, history.metres) > WILD_RANGE and change > WILD_METRES + 3 * moved
         self._wild_share += (wild - self._wild_share) / 30
         if self._wild_share > 0.6 and self._warnings.due("unit"):

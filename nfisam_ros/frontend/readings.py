@@ -1,6 +1,13 @@
 """What a robot's sensors say, before any check. Times are in seconds."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+
+Place = tuple[float, float, float]  # x, y and z.
 
 
 class OdometryReading(NamedTuple):
@@ -12,6 +19,17 @@ class OdometryReading(NamedTuple):
     yaw: float
     received: float | None = None  # The time of arrival, where there is one.
     variances: tuple[float, float, float] | None = None  # Cumulative, of x, y and yaw.
+    z: float = 0.0
+    roll: float = 0.0  # The attitude is yaw, then pitch, then roll.
+    pitch: float = 0.0
+
+    @property
+    def place(self) -> Place:
+        return self.x, self.y, self.z
+
+    def pose(self) -> Array:
+        """x, y, yaw and z."""
+        return np.array([self.x, self.y, math.remainder(self.yaw, math.tau), self.z], float)
 
 
 class RangeReading(NamedTuple):
@@ -25,7 +43,9 @@ class RangeReading(NamedTuple):
     min_range: float = 0.0
     max_range: float = 0.0
     antenna: str = ""  # Which of the robot's antennas measured it.
-    mount: tuple[float, float, float] | None = None  # That antenna in the base frame, from TF.
+    mount: Place | None = None  # That antenna in the base frame, from TF.
+    source: str = ""  # If the robot did not measure it, the radio that did.
+    stated: tuple[str, ...] = ()  # Then, those of the two that the input says are beacons.
 
 
 Reading = OdometryReading | RangeReading

@@ -17,9 +17,11 @@ from nfisam_ros.core.variables import (
     OdometryCalibration,
     Point,
     Radio,
+    SpatialRadio,
     Vector,
 )
 from nfisam_ros.frontend import known
+from nfisam_ros.frontend.heights import Heights
 from nfisam_ros.frontend.snapshot import Estimate, SavedMap
 from nfisam_ros.settings import Settings
 
@@ -40,7 +42,7 @@ _ACROSS = 1 / 3  # Antennas are mostly mounted on the robot's long axis.
 
 
 class Sensors:
-    """Without `whole`, it has the three terms of `CALIBRATION` alone."""
+    """Without `whole`, it has the three terms of `CALIBRATION` alone. The map tells if it is 3D."""
 
     def __init__(self, settings: Settings, saved: SavedMap, *, whole: bool) -> None:
         self.whole, self._settings, self._saved = whole, settings, dict(saved.beacons)
@@ -51,7 +53,7 @@ class Sensors:
             for vector in self._vectors
             for name in TERMS[vector]
         }
-        self._stated_heights = known.heights(settings)
+        self._stated, self.floor = Heights(settings), saved.floor
         self._beacons: dict[str, Point] = {}
         self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
         self._antenna: tuple[float, float, float] | None = None  # The first one that was heard.
@@ -74,8 +76,12 @@ class Sensors:
     def beacon(self, name: str) -> Point:
         """A beacon's variable."""
         if name not in self._beacons:
-            height, prior = self._beacon_prior(name)
-            point = Radio(known.point(name), prior) if self.whole else known.point(name)
+            point, height = known.point(name), None
+            if self.floor is not None:
+                point = SpatialRadio(point, self._spatial_prior(name, self.floor))
+            else:
+                height, prior = self._planar_prior(name)
+                point = Radio(point, prior) if self.whole else point
             self._beacons[name], self._heights[point] = point, height
         return self._beacons[name]
 
@@ -88,14 +94,14 @@ class Sensors:
         """A range has come from this antenna."""
         self._antenna, self._unplaced = self._antenna or mount, self._unplaced or not placed
 
-    def height(self, beacon: Point, antenna: float) -> tuple[float, float]:
+    def height(self, beacon: Point, antenna: float | None = None) -> tuple[float, float]:
         """The stated height of a beacon above an antenna, and the noise that its doubt adds.
 
         An unknown height counts from the first antenna's, so a range from another is less sure.
         """
-        height = self._heights[beacon]
+        height, antenna = self._heights[beacon], self.level if antenna is None else antenna
         if height is None:
-            return 0.0, abs(antenna - self._level) / 2
+            return 0.0, abs(antenna - self.level) / 2
         return height - antenna, 0.0
 
     def shared_terms(self, posterior: Posterior) -> dict[str, Estimate]:
@@ -111,47 +117,69 @@ class Sensors:
         return found
 
     def beacon_terms(self, posterior: Posterior) -> dict[str, dict[str, Estimate]]:
-        """Each beacon's height above the base frame, and its own offset."""
+        """Each beacon's own offset and, in the plane, its height above the base frame."""
         found = {}
         for point, (means, sigmas) in posterior.extras().items():
             assert isinstance(point, Radio)
-            sigmas = np.where(point.prior.sigmas, sigmas, 0.0)
-            (square, offset), stated = (
-                np.where(sigmas, means, point.prior.means),
-                self._heights[point],
+            sigmas = np.where(point.prior.sigmas, sigmas[:2], 0.0)
+            square, offset = map(
+                Estimate, np.where(sigmas, means[:2], point.prior.means).tolist(), sigmas.tolist()
             )
-            above = 0.0 if stated is None else stated - self._level
-            square += above**2
-            height = math.sqrt(max(square, 0.0))
-            found[known.beacon_id(point)] = {
-                "height": Estimate(
-                    self._level + math.copysign(height, above),
-                    math.sqrt(abs(square) + sigmas[0]) - height,
-                ),
-                "range_offset": Estimate(float(offset), float(sigmas[1])),
-            }
+            height = {} if point.spatial else {"height": self._height(point, square)}
+            found[known.beacon_id(point)] = {**height, "range_offset": offset}
         return found
 
     @property
-    def _level(self) -> float:
+    def level(self) -> float:
+        """The height of the first antenna that was heard."""
         return self._antenna[2] if self._antenna else 0.0
 
-    def _beacon_prior(self, name: str) -> tuple[float | None, ExtraPrior]:
-        settings, saved = self._settings, self._saved.get(name)
+    def _height(self, point: Point, extra: Estimate) -> Estimate:
+        above = self.height(point)[0]
+        square = extra.value + above**2
+        height = math.sqrt(max(square, 0.0))
+        sigma = math.sqrt(abs(square) + extra.sigma) - height
+        return Estimate(self.level + math.copysign(height, above or self._stated.side), sigma)
+
+    def _saved_terms(self, name: str) -> dict[str, Estimate]:
+        saved = self._saved.get(name)
         terms = saved.terms if saved else {}
-        if saved and not saved.resolved:  # Its ranges will speak again.
-            terms = {term: estimate for term, estimate in terms.items() if not estimate.sigma}
+        if saved and not saved.is_placed:  # Its ranges will speak again.
+            return {term: estimate for term, estimate in terms.items() if not estimate.sigma}
+        return terms
+
+    def _offset(self, name: str) -> Estimate:
+        settings = self._settings
         offset = Estimate(0.0, settings.beacon_offset_sigma if settings.range_offset_sigma else 0.0)
-        offset = terms.get("range_offset", offset) if offset.sigma else offset
-        height: float | None = self._stated_heights.get(name, settings.beacon_height)
-        sigma = 0.0
-        if name not in self._stated_heights and not height and settings.beacon_height_sigma:
-            if "height" in terms:
-                height, doubt = terms["height"]
-                sigma = doubt * (2 * abs(height) + doubt) * self.whole
-            elif self.whole:
-                height, sigma = None, settings.beacon_height_sigma**2
+        return self._saved_terms(name).get("range_offset", offset) if offset.sigma else offset
+
+    def _planar_prior(self, name: str) -> tuple[float | None, ExtraPrior]:
+        height, sigma, (low, high) = self._stated.stated(name), 0.0, self._stated.band
+        band = Estimate((low + high) / 2, (high - low) / 2) if low * high > 0 else None
+        if height is None and (rough := self._saved_terms(name).get("height", band)):
+            height, sigma = rough.value, _of_square(*rough) * self.whole
+        elif height is None and self.whole:
+            sigma = min(self._settings.beacon_height_sigma, max(high, -low)) ** 2
+        elif height is None:
+            height = 0.0
+        offset = self._offset(name)
         return height, ExtraPrior((0.0, offset.value), (sigma, offset.sigma), height is None)
+
+    def _spatial_prior(self, name: str, floor: float) -> ExtraPrior:
+        stated, offset, saved = self._stated.stated(name), self._offset(name), self._saved.get(name)
+        low, high = self._stated.band if stated is None else (stated, stated)
+        square = sigma = 0.0
+        if saved and saved.level is not None:
+            _, mean, covariance = saved.modes[0]
+            height = float(mean[2] - saved.level)
+            square, sigma = height**2, max(_of_square(height, covariance[2, 2] ** 0.5), FIXED)
+        moments = (square, offset.value), (sigma, offset.sigma)
+        return ExtraPrior(*moments, bool(sigma), (floor + low, floor + high), self._stated.side)
+
+
+def _of_square(height: float, sigma: float) -> float:
+    """The sigma of a height's square."""
+    return sigma * (2 * abs(height) + sigma)
 
 
 def _stated(settings: Settings) -> dict[str, Estimate]:

@@ -12,7 +12,7 @@ class PoseEstimate(NamedTuple):
 
     stamp: float
     pose: Array
-    covariance: Array  # Of x, y and heading, along the map's axes.
+    covariance: Array  # Of x, y, heading and, in 3D, z, along the map's axes.
     map_to_odom: Array  # Compose it with a later odometry pose to get that pose in the map.
     localized: bool  # False while the pose has several modes.
 
@@ -31,7 +31,7 @@ class Residual(NamedTuple):
     beacon: str
     metres: float
     error: float  # NaN while the beacon is unresolved.
-    antenna: tuple[float, float]
+    antenna: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class Trajectory:
 
     names: tuple[str, ...]
     stamps: Array
-    poses: Array  # (n, 3)
+    poses: Array  # (n, 3), or (n, 4) in 3D
+    tilts: Array | None = None  # In 3D, the roll and the pitch of each.
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Snapshot:
     ranges: Counts
     beacon_terms: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # Each one's own.
     noise: dict[str, float] = field(default_factory=dict)  # As it has been learnt.
+    between: Counts = Counts()  # Of the ranges between beacons.
 
 
 class SavedRange(NamedTuple):
@@ -76,7 +78,7 @@ class SavedRange(NamedTuple):
     y: float
     metres: float
     sigma: float
-    height: float  # Of the beacon above the antenna.
+    height: float  # Of the beacon above the antenna. In 3D, that of the map's z = 0.
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,15 @@ class SavedBeacon:
 
     resolved: bool
     modes: tuple[Mode, ...]
-    tolerance: float  # If resolved, its sigma in metres relative to the other beacons.
-    ranges: tuple[SavedRange, ...] = ()  # If unresolved.
+    tolerance: float  # If placed, its sigma in metres relative to the other beacons.
+    ranges: tuple[SavedRange, ...] = ()  # If not placed.
     terms: dict[str, Estimate] = field(default_factory=dict)  # Its height and its own offset.
+    level: float | None = None  # As in `Beacon`.
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether a robot can be localised against it."""
+        return self.resolved or self.level is not None
 
 
 @dataclass(frozen=True)
@@ -96,3 +104,5 @@ class SavedMap:
 
     beacons: dict[str, SavedBeacon]
     calibration: dict[str, Estimate]
+    floor: float | None = None  # In 3D, the z at which the robot started. Heights count from it.
+    antenna_height: float = 0.0  # In the plane, the level from which unknown heights were seen.

@@ -12,7 +12,7 @@ _WITNESSES = 3  # Beacons. Fewer may well all lie abeam.
 _STILL, _MOVING = 0.3, 0.15  # A range's change, as a share of the way that the odometry claims.
 _MEDIAN_ERROR = 1.25  # Of a median, over that of a mean.
 
-Reading = tuple[float, float, float]  # The antenna's x and y by dead reckoning, and the range.
+Reading = tuple[float, ...]  # The antenna's place by dead reckoning, and the range.
 
 
 class Standstill:
@@ -24,9 +24,9 @@ class Standstill:
         )
         self._waiting: dict[Hashable, list[Reading]] = {}
 
-    def add_range(self, beacon: Hashable, x: float, y: float, metres: float) -> None:
+    def add_range(self, beacon: Hashable, place: Sequence[float], metres: float) -> None:
         """Note a range of the step that is under way."""
-        self._waiting.setdefault(beacon, []).append((x, y, metres))
+        self._waiting.setdefault(beacon, []).append((*place, metres))
 
     def add_step(self, step: Odometry, sigma: float) -> list[Odometry]:
         """The latest steps during which ranges with this noise did not change, if any."""
@@ -50,8 +50,8 @@ class Standstill:
 def _halves(readings: Sequence[Reading], sigma: float) -> tuple[float, float, float]:
     """From the first half to the last: the range's change, two sigmas of it, and the way."""
     count = len(readings) // 2
-    (x, y, before), (u, v, after) = (
+    (*first, before), (*last, after) = (
         zip(*half, strict=True) for half in (readings[:count], readings[-count:])
     )
-    way = math.hypot(fmean(u) - fmean(x), fmean(v) - fmean(y))
+    way = math.dist(map(fmean, first), map(fmean, last))
     return abs(median(after) - median(before)), 2 * _MEDIAN_ERROR * sigma * (2 / count) ** 0.5, way

@@ -9,20 +9,21 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import (
     AmbiguousRange,
+    Distance,
     Factor,
-    PointPrior,
     PosePrior,
     Range,
     RelativePose,
 )
 from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.factors.ranges import Echo
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.solver import calibrates_all, make_policy
-from nfisam_ros.core.variables import Point, Pose
+from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose
 from nfisam_ros.frontend import known
-from nfisam_ros.frontend.batch import AttachedRange, Keyframe
+from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
 from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS, Sensors
 from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.settings import Settings
@@ -32,16 +33,13 @@ from nfisam_ros.settings import Settings
 _CAUTION = 2.0
 _MOST_CANDIDATES = 8
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
-_ORIGIN = Pose("origin")
-
-
-def pose_of(number: int) -> Pose:
-    """The variable of a keyframe."""
-    return Pose(f"X{number}")
 
 
 class Stretch:
-    """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess."""
+    """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess.
+
+    It is in 3D if the map is. It `goes_on` if `start` is in the frame of the map's raw ranges.
+    """
 
     def __init__(
         self,
@@ -50,41 +48,49 @@ class Stretch:
         first: Keyframe,
         start: Array,
         covariance: Array | None,
+        *,
+        goes_on: bool = False,
     ) -> None:
+        self.spatial, self._goes_on = saved.floor is not None, goes_on
+        self._kind = SpatialPose if self.spatial else Pose
         self.policy = make_policy(
             settings.mode, settings.seed, window=settings.window, caution=_CAUTION
         )
         self.first = first.number
         self.heard: dict[Point, int] = {}  # Each beacon, with the last keyframe that heard it.
         self.known = dict(saved.beacons)
-        self.newest = first
-        self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(3)}
+        self.newest = self._shaped(first)
+        self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(len(start))}
         self._settings, self._stamps = settings, dict[object, float]()
         self.sensors = Sensors(settings, saved, whole=calibrates_all(settings.mode))
         priors = self.sensors.factors()
         for name, beacon in saved.beacons.items():
-            if beacon.resolved:
-                sigma = (
-                    known.EXACT if settings.localize_only else max(beacon.tolerance, known.EXACT)
-                )
-                priors.append(
-                    PointPrior(
-                        self.sensors.beacon(name), beacon.modes[0].mean, sigma**2 * np.eye(2)
-                    )
-                )
-        pose = pose_of(first.number)
-        if not known.count_resolved(saved.beacons):
-            priors.append(PosePrior(pose, start, 1e-8 * np.eye(3)))
+            if beacon.is_placed:
+                point = self.sensors.beacon(name)
+                priors += known.priors(point, beacon, fixed=settings.localize_only)
+        pose, turn = self.here, np.eye(len(start))
+        if not known.count_placed(saved.beacons):
+            priors.append(PosePrior(pose, start, 1e-8 * turn))
         elif covariance is None:
+            self.policy.update(priors, fit=False)  # The beacons say whether its z is sought.
             self.policy.start(pose, start)
+            priors = []
         else:
-            turn = np.eye(3)
-            turn[:2, :2] = se2.rotation(start[2])
-            priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + 1e-8 * np.eye(3)))
+            least, turn[:2, :2] = 1e-8 * turn, se2.rotation(start[2])
+            priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))
         self._placed = True
         self.update(priors, fit=False)
-        self.surveyed = [v for prior in priors for v in prior.variables if isinstance(v, Point)]
+        self.surveyed = [self.sensors.beacon(n) for n, b in saved.beacons.items() if b.is_placed]
         self.heard.update(dict.fromkeys(self.surveyed, -1))
+
+    def pose_of(self, number: int) -> Pose:
+        """The variable of a keyframe."""
+        return self._kind(name_of(number))
+
+    @property
+    def here(self) -> Pose:
+        """That of the newest."""
+        return self.pose_of(self.newest.number)
 
     def is_placed(self) -> bool:
         """Whether the robot's pose in the map has one mode."""
@@ -93,13 +99,13 @@ class Stretch:
     def update(self, factors: Sequence[Factor], *, fit: bool) -> Report:
         """Hand the solver the latest keyframes' factors. An ambiguous pose is always fitted."""
         report = self.policy.update(factors, fit=fit or not self._placed)
-        self._placed = self.policy.is_placed(pose_of(self.newest.number))
+        self._placed = self.policy.is_placed(self.here)
         return report
 
     def finish(self) -> Report:
         """Iterate to convergence."""
         report = self.policy.finish()
-        self._placed = self.policy.is_placed(pose_of(self.newest.number))
+        self._placed = self.policy.is_placed(self.here)
         return report
 
     def forget(self, beacon: str) -> bool:
@@ -112,11 +118,12 @@ class Stretch:
 
     def odometry(self, keyframe: Keyframe) -> list[Factor]:
         """The factors that a further keyframe brings."""
+        keyframe = self._shaped(keyframe)
         assert keyframe.motion is not None
         last, self.newest = self.newest.number, keyframe
         here = se2.compose(self.dead_reckoning[last], keyframe.motion)
         self.dead_reckoning = {last: self.dead_reckoning[last], keyframe.number: here}
-        step = pose_of(last), pose_of(keyframe.number), keyframe.motion, keyframe.covariance
+        step = self.pose_of(last), self.here, keyframe.motion, keyframe.covariance
         seconds = keyframe.drift_seconds
         if self.sensors.whole:
             return [*self._saved_ranges(), Odometry(*step, (CALIBRATION, WHEELS), seconds)]
@@ -127,12 +134,14 @@ class Stretch:
 
     def range(self, reading: AttachedRange, sigma: float) -> AmbiguousRange | None:
         """A range's factor. None if it has no id and no beacon is known yet."""
-        sensors, pose = self.sensors, pose_of(reading.keyframe)
+        sensors, pose = self.sensors, self.pose_of(reading.keyframe)
         sensors.note_antenna(reading.mount, placed=reading.placed)
         beacons = [sensors.beacon(reading.beacon)] if reading.beacon else self._candidates(reading)
         if not beacons:
             return None
         heights, doubts = zip(*(sensors.height(b, reading.mount[2]) for b in beacons), strict=True)
+        if self.spatial:
+            heights, doubts = (-reading.antenna_z,) * len(beacons), (0.0,)
         own = math.hypot(reading.sigma or 0.0, reading.antenna_sigma, max(doubts))
         sigma = own if reading.sigma else math.hypot(sigma, own)
         radio: dict[str, Any] = {"antenna": reading.antenna, "calibration": CALIBRATION}
@@ -150,9 +159,34 @@ class Stretch:
                     self._gap(reading),
                     own,
                     not reading.sigma,
+                    np.array(reading.rises) if self.spatial else None,
                 )
             )
         return factor
+
+    def link(self, reading: BeaconRange, noise: float) -> Factor:
+        """The factor of a range between two beacons, from radios with that noise."""
+        settings, (first, second) = self._settings, map(self.sensors.beacon, reading.ends)
+        for end in first, second:
+            self.heard.setdefault(end, self.newest.number)
+        # The shared offset holds that of the robot's radio, which has no part in this range.
+        sigma = math.hypot(max(reading.sigma, noise), settings.beacon_offset_sigma)
+        heights = self.sensors.height(first)[0], self.sensors.height(second)[0]
+        if isinstance(first, Radio) and isinstance(second, Radio):
+            ends, outliers = (first, second), settings.range_outliers
+            return RadioDistance(ends, reading.metres, sigma, heights, outliers, CALIBRATION)
+        metres = (reading.metres - settings.range_offset) / settings.range_scale
+        level = math.sqrt(max(metres**2 - (heights[0] - heights[1]) ** 2, 0.0))
+        doubt = math.hypot(settings.range_offset_sigma, settings.range_scale_sigma * metres)
+        return Distance(first, second, level, math.hypot(sigma, doubt))
+
+    def antenna(self, reading: AttachedRange, pose: Array) -> Array:
+        """Where a range was measured, given its keyframe's pose."""
+        level = se2.transform(pose, np.array(reading.antenna))
+        return np.append(level, pose[3] + reading.antenna_z) if self.spatial else level
+
+    def _shaped(self, keyframe: Keyframe) -> Keyframe:
+        return keyframe.in_space() if self.spatial and len(keyframe.odometry) < 4 else keyframe
 
     def _gap(self, reading: AttachedRange) -> float:
         """Seconds since this beacon and antenna were last heard. With no id, that is unknown."""
@@ -173,7 +207,9 @@ class Stretch:
         )
         if self._settings.localize_only:
             beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
-        return SavedMap(beacons, self.sensors.shared_terms(posterior))
+        sensors = self.sensors
+        level = 0.0 if self.spatial else sensors.level
+        return SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
@@ -181,13 +217,13 @@ class Stretch:
         if not names or self._settings.localize_only or not self._placed:
             return []
         # With no resolved beacon, nothing ties this drive to the places of those ranges.
-        if not known.count_resolved(self.known):
+        if not (known.count_placed(self.known) or self._goes_on):
             return []
-        outliers = self._settings.range_outliers
+        outliers, origin = self._settings.range_outliers, self._kind("origin")
         self.heard.update({self.sensors.beacon(name): self.newest.number for name in names})
-        return [PosePrior(_ORIGIN, np.zeros(3), 1e-12 * np.eye(3))] + [
+        return [PosePrior(origin, np.zeros(origin.dim), 1e-12 * np.eye(origin.dim))] + [
             Range(
-                _ORIGIN,
+                origin,
                 self.sensors.beacon(name),
                 r.metres,
                 r.sigma,
@@ -202,13 +238,15 @@ class Stretch:
 
     def _candidates(self, reading: AttachedRange) -> list[Point]:
         """The beacons whose distance is nearest to the range, and those that are unresolved."""
-        latest = [pose_of(reading.keyframe - back) for back in (2, 1, 0)]
+        latest = [self.pose_of(reading.keyframe - back) for back in (2, 1, 0)]
         guesses = self.policy.guesses([*latest, *self.heard])
-        here = next((guesses[pose][:2] for pose in reversed(latest) if pose in guesses), None)
+        here = next(
+            (guesses[pose][pose.axes] for pose in reversed(latest) if pose in guesses), None
+        )
 
         def misfit(beacon: Point) -> float:
             if beacon in guesses and here is not None:
-                return abs(math.dist(guesses[beacon][:2], here) - reading.metres)
+                return abs(math.dist(guesses[beacon][beacon.axes], here) - reading.metres)
             return reading.metres * (reading.keyframe - self.heard[beacon]) / 100
 
         return sorted(sorted(self.heard, key=misfit)[:_MOST_CANDIDATES])

@@ -31,7 +31,7 @@ class SurveyCheck:
 
     def review(self, given: SavedMap, stretch: Stretch, batch: Batch, alarm: bool) -> str | None:
         """Check them after an alarm, or if the pose is not found. Returns what refutes them."""
-        known = {name: b.modes[0].mean for name, b in given.beacons.items() if b.resolved}
+        known = {name: b.modes[0].mean[:2] for name, b in given.beacons.items() if b.is_placed}
         if len(known) < _FEWEST or self.refuted:
             return None
         if batch.restart:
@@ -55,7 +55,8 @@ class SurveyCheck:
         first = None
         for batch in dropwhile(lambda batch: not batch.keyframes, self._recent):
             first = batch.keyframes[0].number if first is None else first
-            yield Batch(batch.keyframes, [r for r in batch.ranges if r.keyframe >= first])
+            ranges = [each for each in batch.ranges if each.keyframe >= first]
+            yield Batch(batch.keyframes, ranges, spatial=batch.spatial)
 
 
 def diagnose(known: Mapping[str, Array], found: Mapping[str, Array]) -> str | None:

@@ -7,6 +7,7 @@ import numpy as np
 from nfisam_ros.core.gaussian.archive import MOST_POSES
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
+from nfisam_ros.frontend.batch import Keyframe
 from nfisam_ros.frontend.snapshot import Trajectory
 
 
@@ -14,16 +15,20 @@ class Trail:
     """It stays bounded by thinning, as the solver's own trajectory does."""
 
     def __init__(self) -> None:
-        self._stamps: dict[Pose, float] = {}
+        self._stamps: dict[Pose, tuple[float, float, float]] = {}  # With the roll and the pitch.
         self._frozen: dict[Pose, Array] = {}
 
-    def add(self, pose: Pose, stamp: float) -> None:
+    def add(self, keyframe: Keyframe) -> None:
         """Note a new keyframe."""
-        self._stamps[pose] = stamp
+        self._stamps[Pose(keyframe.name)] = (
+            keyframe.stamp,
+            keyframe.vertical.roll,
+            keyframe.vertical.pitch,
+        )
 
     def stamp(self, pose: str) -> float:
         """That of a recent keyframe."""
-        return self._stamps[Pose(pose)]
+        return self._stamps[Pose(pose)][0]
 
     def freeze(self, poses: Mapping[Pose, Array]) -> None:
         """Keep the final poses of a stretch."""
@@ -33,6 +38,10 @@ class Trail:
             self._frozen = {pose: self._frozen[pose] for pose in list(self._stamps)[::-2]}
             self.prune({})
 
+    def lift(self, z: float) -> None:
+        """Put the planar poses of the ended stretches into space."""
+        self._frozen = {pose: np.append(planar, z) for pose, planar in self._frozen.items()}
+
     def prune(self, live: Mapping[Pose, Array]) -> None:
         """Drop the stamps of poses that have been thinned away."""
         self._stamps = {p: t for p, t in self._stamps.items() if p in live or p in self._frozen}
@@ -41,8 +50,7 @@ class Trail:
         """The ended stretches, then the poses of the current one."""
         poses = {**self._frozen, **live}
         names = [pose for pose in self._stamps if pose in poses]
-        return Trajectory(
-            tuple(map(str, names)),
-            np.array([self._stamps[pose] for pose in names]),
-            np.array([poses[pose] for pose in names]).reshape(-1, 3),
-        )
+        rows = np.array([self._stamps[pose] for pose in names]).reshape(-1, 3)
+        means = np.array([poses[pose] for pose in names] or np.empty((0, 3)))
+        tilts = rows[:, 1:] if means.shape[1] > 3 else None
+        return Trajectory(tuple(map(str, names)), rows[:, 0], means, tilts)

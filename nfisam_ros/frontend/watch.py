@@ -46,7 +46,7 @@ class Watch:
             self.warn("reopened", f"beacon {name!r} is unresolved again: another place fits too")
         for name in map(beacon_id, report.doubled):
             self.doubled[name] = None
-            self._once(
+            self.once(
                 f"doubled {name}",
                 f"beacon {name!r} is in two places at once; give each beacon an id of its own",
             )
@@ -77,14 +77,14 @@ class Watch:
         steady, self._ratio = abs(ratio / self._ratio - 1) < _STEADY, ratio
         mapped = self._next_stall == math.inf  # Before that, only a part of the factor shows.
         if ((steady and mapped) or final) and abs(math.log(ratio)) - doubt > math.log(_IMPLAUSIBLE):
-            self._once(
+            self.once(
                 "scale",
                 f"the odometry and the ranges disagree by a factor of {max(ratio, 1 / ratio):.2g}: "
                 f"the odometry reads {'longer' if ratio > 1 else 'shorter'}, and the map follows "
                 "it; check the wheel radius and range_unit",
             )
         if (turns := terms["odometry_turn_scale"]).value + 3 * turns.sigma < 0:
-            self._once(
+            self.once(
                 "mirrored",
                 "the odometry or the known beacons are mirrored: the robot turns left where its "
                 "odometry turns right; check that yaw grows in a left turn",
@@ -92,7 +92,7 @@ class Watch:
         widest, before = max(learner.noise.position, learner.noise.heading) >= WIDEST, self._widest
         self._widest = widest
         if widest and (before or final):  # Searches may overshoot until the map corrects them.
-            self._once(
+            self.once(
                 "odometry",
                 f"the odometry is at least {WIDEST:.0f} times as noisy as stated, which is as far "
                 "as its noise adapts; check it, or raise odometry_position_sigma, "
@@ -109,19 +109,23 @@ class Watch:
     def _check_known_are_heard(self, stretch: Stretch) -> None:
         if sum(stretch.heard.get(point, -1) >= 0 for point in stretch.surveyed) < 2:
             names = ", ".join(repr(beacon_id(point)) for point in stretch.surveyed[:_LISTED])
-            self._once(
+            self.once(
                 "unheard",
                 f"fewer than two of the known beacons, such as {names}, have been heard, so the "
                 "pose in their map is unknown; check their ids, or give initial_pose",
             )
 
-    def _once(self, topic: str, text: str) -> None:
+    def once(self, topic: str, text: str) -> None:
+        """Warn of a topic only the first time."""
         if topic not in self._said:
             self._said.add(topic)
             self.warnings.add(text)
 
     def _name_stall(self, stretch: Stretch, keyframes: int) -> None:
         beacons = stretch.policy.posterior(Effort.LIVE).beacons().values()
+        if any(beacon.level is not None for beacon in beacons):
+            self._next_stall = math.inf
+            return
         causes = Counter(beacon.advice for beacon in beacons if beacon.advice)
         if self._misfits and fmean(self._misfits) > _MISFITS:
             cause = "no place fits their ranges: check range_unit, the ids and the odometry"

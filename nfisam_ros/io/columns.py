@@ -61,6 +61,13 @@ KINDS = {
     "time": Kind(("timestamp", "stamp", "t", "datetime"), PER_SECOND),
     "x": Kind((), PER_METRE),
     "y": Kind((), PER_METRE),
+    "z": Kind((), PER_METRE),
+    **{
+        name: Kind((f"orientation{name[1]}", f"quat{name[1]}"), {})
+        for name in ("qx", "qy", "qz", "qw")
+    },
+    "roll": Kind((), _PER_RADIAN),
+    "pitch": Kind((), _PER_RADIAN),
     "yaw": Kind(("theta", "heading"), _PER_RADIAN),
     "speed": Kind(("v", "vx", "velocity", "linearx", "linearvelocity"), _PER_METRE_A_SECOND),
     "vy": Kind(("lineary",), _PER_METRE_A_SECOND),
@@ -72,6 +79,7 @@ KINDS = {
     "variance": Kind((), {}),
     "beacon": Kind(("beaconid", "anchor", "anchorid", "id")),
     "antenna": Kind(),
+    "from": Kind(),
 }
 
 

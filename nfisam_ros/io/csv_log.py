@@ -9,11 +9,13 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.beacon_ranges import differ
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.columns import PER_METRE
-from nfisam_ros.io.csv_odometry import POSE, read_odometry
+from nfisam_ros.io.csv_odometry import POSE, SPATIAL, read_odometry
 from nfisam_ros.io.speeds import NOWHERE
 from nfisam_ros.io.table import Table, read_table
+from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
 
 _ROWS_AT_A_TIME = 10_000
@@ -37,7 +39,12 @@ def csv_readings(
     unit = "m" if settings.range_unit == "auto" else settings.range_unit
     defaults = {"time": odometry.units["time"], "range": unit}
     ranges = read_table(
-        paths[1], ("time", "beacon", "range"), warn, ("variance", "antenna"), defaults, ("range",)
+        paths[1],
+        ("time", "beacon", "range"),
+        warn,
+        ("variance", "antenna", "from"),
+        defaults,
+        ("range",),
     )
     driven, heard = odometry.numbers["time"], ranges.numbers["time"]
     if heard.max() < driven.min() or driven.max() < heard.min():
@@ -53,12 +60,13 @@ def csv_readings(
         ranges.numbers["range"] *= fitting[0]
         mark = "decimals" if fitting == [1] else "thousands"
         warn(f"{paths[1]}: the ranges fit the odometry only if they mark {mark}, and are read so")
+    own = _own_radios(paths[1], ranges, settings)
     # The front end counts these as invalid.
     failed: list[Reading] = [
         *[OdometryReading(float(driven.min()), *NOWHERE)] * odometry.failed_rows,
         *[RangeReading(float(heard.min()), "", math.nan)] * ranges.failed_rows,
     ]
-    streams = _odometry(odometry), _ranges(ranges, unit, settings), sorted(failed, key=_stamp)
+    streams = _odometry(odometry), _ranges(ranges, unit, settings, own), sorted(failed, key=_stamp)
     return heapq.merge(*streams, key=_stamp)
 
 
@@ -100,22 +108,59 @@ def _in_order(columns: list[Array]) -> Iterator[list[float]]:
 
 
 def _odometry(table: Table) -> Iterator[Reading]:
-    for stamp, x, y, yaw in _in_order([table.numbers[n] for n in POSE]):
-        yield OdometryReading(stamp, x, y, yaw)
+    """A missing z stays as it was, and a missing tilt is none."""
+    zeros = np.zeros(len(table.numbers["time"]))
+    z, roll, pitch = (table.numbers.get(name, zeros) for name in SPATIAL)
+    columns = [*(table.numbers[name] for name in POSE), z, *np.nan_to_num([roll, pitch])]
+    for stamp, x, y, yaw, *rest in _in_order(columns):
+        yield OdometryReading(stamp, x, y, yaw, None, None, *rest)
 
 
-def _ranges(table: Table, unit: str, settings: Settings) -> Iterator[Reading]:
+def _own_radios(path: Path, table: Table, settings: Settings) -> set[str]:
+    """The values of `from` that mean the robot. If none is plain, the one whose ranges change."""
+    own = {
+        "",
+        *settings.radios,
+        *(entry.split()[0] for entry in settings.antennas if entry.strip()),
+    }
+    sources, beacons = table.texts.get("from", [""]), table.texts["beacon"]
+    if settings.radios or not own.isdisjoint(sources):
+        return own
+    pairs: dict[tuple[str, str], list[float]] = {}
+    for source, beacon, metres in zip(sources, beacons, table.numbers["range"], strict=True):
+        if metres > 0 and {source, beacon}.isdisjoint(settings.ignored_beacons):
+            pairs.setdefault((source, beacon), []).append(metres)
+    moving = {
+        source for (source, _), each in pairs.items() if differ(*np.quantile(each, [0.75, 0.25]))
+    }
+    found = sorted((moving - set(beacons)) or moving or set(sources) - set(beacons))
+    if len(found) != 1:
+        names = ", ".join(map(quoted, (found or sorted(set(sources)))[:8]))
+        raise InputError(
+            f"{path}: from does not tell which of {names} is the robot; add --radio ID"
+        )
+    return own | set(found)
+
+
+def _ranges(table: Table, unit: str, settings: Settings, own: set[str]) -> Iterator[Reading]:
     stamps, metres = table.numbers["time"], table.numbers["range"]
     variances = np.nan_to_num(table.numbers.get("variance", np.zeros(len(stamps))))
     variances = variances / PER_METRE[table.units["range"] or unit] ** 2
-    pairs = list(
-        zip(table.texts["beacon"], table.texts.get("antenna", [""] * len(stamps)), strict=True)
-    )
-    names = sorted(set(pairs))
-    codes = {pair: code for code, pair in enumerate(names)}
-    columns = [stamps, np.array([codes[pair] for pair in pairs], float), metres, variances]
+    texts = (table.texts.get(name, [""] * len(stamps)) for name in ("beacon", "antenna", "from"))
+    ends = list(zip(*texts, strict=True))
+    names = sorted(set(ends))
+    codes = {each: code for code, each in enumerate(names)}
+    columns = [stamps, np.array([codes[each] for each in ends], float), metres, variances]
     for stamp, code, value, variance in _in_order(columns):
-        beacon, antenna = names[int(code)]
-        ours = not (antenna and settings.radios) or antenna in settings.radios
-        if ours and beacon not in settings.ignored_beacons:
-            yield RangeReading(stamp, beacon, value, variance=variance, antenna=antenna)
+        beacon, antenna, source = names[int(code)]
+        if source and beacon in own - {""}:
+            beacon, source = source, beacon  # A beacon has ranged to the robot.
+        if beacon in settings.ignored_beacons or source in settings.ignored_beacons:
+            continue
+        reading = RangeReading(stamp, beacon, value, variance=variance)
+        if source not in own:
+            yield reading._replace(source=source, stated=(source, beacon))
+        elif source and beacon and beacon in own:
+            continue
+        elif not (antenna and settings.radios) or antenna in settings.radios:
+            yield reading._replace(antenna=antenna or source)

@@ -9,18 +9,24 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
+from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.speeds import Integrator
 from nfisam_ros.io.table import NoHeader, Table, read_table
 
 POSE = ("time", "x", "y", "yaw")
+SPATIAL = ("z", "roll", "pitch")
+_QUATERNION = ("qx", "qy", "qz", "qw")
 _SPEEDS = (("time", "speed", "yaw_rate"), ("time", "speed", "yaw"))
 _FASTEST_TURN = 2 * np.pi  # rad/s. Bare numbers that often exceed it are degrees.
 
 
 def read_odometry(path: Path, warn: Callable[[str], None]) -> Table:
-    """A table with the columns of `POSE`. Speeds serve if there is no position, or it stays put."""
+    """A table with the columns of `POSE`, and perhaps some of `SPATIAL`.
+
+    Speeds serve if there is no position, or it stays put.
+    """
     try:
-        table = read_table(path, POSE, warn)
+        table = _read_poses(path, warn)
     except NoHeader as error:
         try:
             return _integrated(path, _read_speeds(path, warn), warn)
@@ -36,6 +42,18 @@ def read_odometry(path: Path, warn: Callable[[str], None]) -> Table:
                 return _integrated(path, speeds, warn)
     _check_poses(path, table)
     return table
+
+
+def _read_poses(path: Path, warn: Callable[[str], None]) -> Table:
+    """A quaternion goes before angles, since it leaves no doubt of their order and unit."""
+    try:
+        table = read_table(path, (*POSE[:3], *_QUATERNION), warn, ("z",))
+    except NoHeader:
+        return read_table(path, POSE, warn, SPATIAL)
+    rows = np.column_stack([table.numbers[name] for name in _QUATERNION]).tolist()
+    yaw, roll, pitch = np.array([angles_of(*row) for row in rows]).T
+    numbers = {**table.numbers, "yaw": yaw, "roll": roll, "pitch": pitch}
+    return replace(table, numbers=numbers, units={**table.units, "yaw": "rad"})
 
 
 def _read_speeds(path: Path, warn: Callable[[str], None]) -> Table:
@@ -79,11 +97,16 @@ def _check_times(path: Path, rows: Array, what: str) -> None:
 
 
 def _check_poses(path: Path, table: Table) -> None:
-    """Refuse two faults that would give a wrong map with no other sign."""
+    """Refuse the faults that would give a wrong map with no other sign."""
     rows = np.column_stack([table.numbers[name] for name in POSE])
     rows = rows[np.isfinite(rows).all(axis=1)]
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     _check_times(path, rows, "poses")
+    for name in ("roll", "pitch"):
+        if table.units.get(name) == "" and (np.abs(table.numbers[name]) > np.pi * 1.001).any():
+            raise InputError(
+                f"{path}: {name} seems to be in degrees; name it {name}_deg or {name}_rad"
+            )
     steps, yaw = np.diff(rows, axis=0), rows[1:, 3]
     if not table.units["yaw"] and np.abs(yaw).max(initial=0) > 2 * np.pi:
         degrees, radians = (_agreement(steps[:, 1:3], angle) for angle in (np.radians(yaw), yaw))

@@ -1,6 +1,5 @@
 """Writing a log as a bag."""
 
-import math
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -23,7 +22,9 @@ from rosbags.typesys import Stores, get_typestore
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.atomic import unwritable
-from nfisam_ros.io.bags.definitions import OWN_RANGE, parse
+from nfisam_ros.io.attitude import quaternion_of
+from nfisam_ros.io.bags.definitions import OWN_BEACON_RANGE, OWN_RANGE, parse
+from nfisam_ros.io.messages import BEACON_RANGE
 from nfisam_ros.settings import Settings
 
 STORAGES = ("sqlite3", "mcap", "ros1")
@@ -48,7 +49,8 @@ def export_bag(readings: Iterable[Reading], path: str | Path, storage: str | Non
     """Write /odom and /ranges as a new bag, whole or not at all, and count the readings.
 
     Ranges are sensor_msgs/Range with the beacon in frame_id. If that cannot hold them, they are
-    nfisam_ros/msg/Range, with the antennas on /tf_static.
+    nfisam_ros/msg/Range, with the antennas on /tf_static. Those between beacons go to
+    /beacon_ranges.
     """
     path = Path(path)
     storage = storage or ("ros1" if path.suffix == ".bag" else "sqlite3")
@@ -88,19 +90,20 @@ def _write(readings: Iterator[Reading], path: Path, storage: str) -> int:
     with writer:
         for reading in chain(first, readings):
             time = _nanoseconds(reading.stamp if reading.received is None else reading.received)
-            for topic, message in messages.of(reading):
+            found = list(messages.of(reading))
+            for topic, message in found:
                 if topic not in connections:
                     options = latched if topic == "/tf_static" else {}
                     connections[topic] = writer.add_connection(
                         topic, message.__msgtype__, typestore=messages.store, **options
                     )
                 writer.write(connections[topic], time, serialize(message, message.__msgtype__))
-            count += 1
+            count += bool(found)
     return count
 
 
 def _needs_own_type(reading: Reading, ros1: bool) -> bool:
-    if not isinstance(reading, RangeReading):
+    if not isinstance(reading, RangeReading) or reading.source:
         return False
     return bool(reading.antenna or reading.mount or (ros1 and reading.variance > 0))
 
@@ -119,12 +122,19 @@ class _Messages:
         self._mounts: dict[str, tuple[float, float, float]] = {}
         self.store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
         self.store.register(parse(OWN_RANGE.replace("; ", "\n"), _OWN_TYPE))
+        self.store.register(parse(OWN_BEACON_RANGE.replace("; ", "\n"), BEACON_RANGE))
         self.store.register(parse("geometry_msgs/TransformStamped[] transforms", _TRANSFORMS))
 
     def of(self, reading: Reading) -> Iterator[tuple[str, Any]]:
         """The topics and messages that stand for a reading."""
         if isinstance(reading, OdometryReading):
             yield "/odom", self._odometry(reading)
+        elif reading.source:
+            # The type says that both ends are beacons, so a doubtful pair has no place in it.
+            if len(reading.stated) == 2:
+                ends = self._header(reading.stamp, ""), reading.source, reading.beacon
+                kind = self.store.types[BEACON_RANGE]
+                yield "/beacon_ranges", kind(*ends, reading.metres, reading.variance)
         elif self._own_type:
             frame = reading.antenna or ("antenna" if reading.mount else "")
             if reading.mount and self._mounts.get(frame) != reading.mount:
@@ -148,15 +158,16 @@ class _Messages:
         time = self._new("builtin_interfaces/Time", *divmod(_nanoseconds(stamp), 10**9))
         return self._new("std_msgs/Header", *([0] if self._ros1 else []), time, frame)
 
-    def _turn(self, yaw: float) -> Any:
-        half = yaw / 2 if math.isfinite(yaw) else math.nan
-        return self._new("geometry_msgs/Quaternion", 0.0, 0.0, math.sin(half), math.cos(half))
+    def _turn(self, *angles: float) -> Any:
+        return self._new("geometry_msgs/Quaternion", *quaternion_of(*angles))
 
     def _odometry(self, reading: OdometryReading) -> Any:
         new, covariance = self._new, np.zeros(36)
         covariance[[0, 7, 35]] = reading.variances or 0.0
-        position = new("geometry_msgs/Point", reading.x, reading.y, 0.0)
-        pose = new("geometry_msgs/Pose", position, self._turn(reading.yaw))
+        position = new("geometry_msgs/Point", *reading.place)
+        pose = new(
+            "geometry_msgs/Pose", position, self._turn(reading.yaw, reading.roll, reading.pitch)
+        )
         still = new("geometry_msgs/Vector3", 0.0, 0.0, 0.0)
         twist = new("geometry_msgs/Twist", still, still)
         return new(

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.odometry import Planar
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.io.messages import Mount, stamp_of
 from nfisam_ros.settings import Settings
@@ -67,8 +66,8 @@ class Frames:
             outer = self.between(self._odom, each.header.frame_id)
             base = None if outer is None else self._base_in(each.child_frame_id)
             if outer is not None and base is not None:
-                pose = flattened(outer @ _matrix(each) @ base)
-                readings.append(OdometryReading(stamp_of(each), *pose, received))
+                reading = OdometryReading(stamp_of(each), 0.0, 0.0, 0.0, received)
+                readings.append(posed(reading, outer @ _matrix(each) @ base))
         return readings
 
     def _base_in(self, frame: str) -> Array | None:
@@ -104,10 +103,11 @@ def rigid(shift: Any, turn: Any) -> Array:
     return matrix
 
 
-def flattened(matrix: Array) -> Planar:
-    """The x, y and heading of a 4 by 4 pose."""
-    (xx, _, _, x), (yx, _, _, y) = matrix[:2].tolist()
-    return x, y, math.atan2(yx, xx)
+def posed(reading: OdometryReading, matrix: Array) -> OdometryReading:
+    """A reading at a 4 by 4 pose."""
+    (xx, _, _, x), (yx, _, _, y), (zx, zy, zz, z) = matrix[:3].tolist()
+    yaw, roll, pitch = math.atan2(yx, xx), math.atan2(zy, zz), math.atan2(-zx, math.hypot(xx, yx))
+    return reading._replace(x=x, y=y, yaw=yaw, z=z, roll=roll, pitch=pitch)
 
 
 def _matrix(link: Any) -> Array:

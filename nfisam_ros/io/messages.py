@@ -1,11 +1,11 @@
 """Readings from ROS messages. Messages of rclpy and of rosbags both work."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.fields import full_type, type_name
 from nfisam_ros.io.layouts import Fields, compile_pattern, layout_for
 from nfisam_ros.io.topics import Link, absolute, is_pair, is_pattern, link_of, matches
@@ -13,6 +13,7 @@ from nfisam_ros.settings import Settings
 from nfisam_ros.settings.presets import PRESETS
 
 Mount = tuple[float, float, float]
+BEACON_RANGE = "nfisam_ros/msg/BeaconRange"
 
 
 def stamp_of(message: Any) -> float:
@@ -24,15 +25,6 @@ def stamp_of(message: Any) -> float:
 def frame_of(message: Any) -> str:
     """The header's frame, or nothing if there is no header."""
     return getattr(getattr(message, "header", None), "frame_id", "").lstrip("/")
-
-
-def yaw_of(x: float, y: float, z: float, w: float) -> float:
-    """The heading of a quaternion of any length. NaN if it is all zeros or not finite."""
-    length = math.hypot(x, y, z, w)
-    if not 1e-6 < length < math.inf:
-        return math.nan
-    x, y, z, w = x / length, y / length, z / length, w / length
-    return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
 
 
 def innermost(message: Any, field: str) -> Any:
@@ -49,10 +41,19 @@ def odometry_reading(message: Any, received: float | None) -> OdometryReading:
     variances = None
     if covariance is not None:
         variances = float(covariance[0]), float(covariance[7]), float(covariance[35])
-    yaw = yaw_of(turn.x, turn.y, turn.z, turn.w)
-    return OdometryReading(
-        stamp_of(message), float(position.x), float(position.y), yaw, received, variances
-    )
+    yaw, roll, pitch = angles_of(turn.x, turn.y, turn.z, turn.w)
+    x, y, z = float(position.x), float(position.y), float(position.z)
+    return OdometryReading(stamp_of(message), x, y, yaw, received, variances, z, roll, pitch)
+
+
+def between_reading(message: Any, received: float | None, settings: Settings) -> list[RangeReading]:
+    """That of a nfisam_ros/BeaconRange, unless it names an ignored id."""
+    ends = message.first.strip(), message.second.strip()
+    if any(end in settings.ignored_beacons for end in ends):
+        return []
+    source, beacon = ends if ends[0] else (ends[1] or "?", "")
+    reading = RangeReading(stamp_of(message), beacon, message.range, received, message.variance)
+    return [reading._replace(source=source, stated=ends)]
 
 
 class RangeExtractor:
@@ -78,16 +79,21 @@ class RangeExtractor:
         self._links: dict[str, Link | None] = {}
         self._frames: dict[str, str] = {}
 
-    def wants(self, topic: str) -> bool:
-        """Whether the topic matches, and is not known to be of others' radios or an ignored id."""
+    def wants(self, topic: str, *, between: bool = False) -> bool:
+        """Whether the topic matches, and is not known to be of others' radios or an ignored id.
+
+        With `between`, whether it names two other radios instead.
+        """
         topic = absolute(topic, self._namespace)
-        if not matches(topic, self.patterns):
+        link = matches(topic, self.patterns) and link_of(
+            topic, self.patterns, self._settings.radios
+        )
+        if not link or bool(link.source) != between:
             return False
-        link = link_of(topic, self.patterns, self._settings.radios)
-        return link is not None and link.beacon not in self._settings.ignored_beacons
+        return {link.beacon, link.source}.isdisjoint(self._settings.ignored_beacons)
 
     def readings(self, topic: str, message: Any, received: float | None) -> list[RangeReading]:
-        """The message's ranges, without those of others' radios and of ignored beacons."""
+        """The message's ranges, without those of ignored ids."""
         settings, topic = self._settings, absolute(topic, self._namespace)
         if type(message) not in self._fields:
             layout = layout_for(settings, type_name(message))
@@ -96,32 +102,30 @@ class RangeExtractor:
         frame = frame_of(message)
         source = self._id_source(topic, fields, hasattr(message, "header"))
         link = self._link(topic, frame) if source == "topic" else Link("", "")
-        if link is None:
+        if link is None or (source != "topic" and self.wants(topic, between=True)):
             return []
         stamp, readings = stamp_of(message), []
         for entry in fields.entries(message):
             beacon = {"topic": link.beacon, "frame": frame, "field": entry.beacon}.get(source, "")
-            antenna = entry.antenna
+            antenna, other, stated = entry.antenna, link.source, tuple[str, ...]()
             if settings.radios and antenna is not None and antenna not in settings.radios:
-                if beacon not in settings.radios:
+                if beacon in settings.radios:
+                    beacon, antenna = antenna, beacon  # A beacon has ranged to the robot.
+                elif antenna:
+                    other, stated = antenna, (beacon,)  # What asks may be another robot.
+                else:
                     continue
-                beacon, antenna = antenna, beacon  # A beacon has ranged to the robot.
-            if beacon in settings.ignored_beacons or beacon in settings.radios:
+            if beacon in settings.radios or {beacon, other} & set(settings.ignored_beacons):
+                continue
+            reading = RangeReading(
+                stamp, beacon, entry.metres, received, entry.variance, *entry.limits
+            )
+            if other:
+                readings.append(reading._replace(source=other, stated=stated))
                 continue
             frames = (antenna or link.radio, "" if source == "frame" else frame)
             mount = entry.mount or self._first_mount(frames)
-            readings.append(
-                RangeReading(
-                    stamp,
-                    beacon,
-                    entry.metres,
-                    received,
-                    entry.variance,
-                    *entry.limits,
-                    frames[0] or frames[1],
-                    mount,
-                )
-            )
+            readings.append(reading._replace(antenna=frames[0] or frames[1], mount=mount))
         return readings
 
     def _id_source(self, topic: str, fields: Fields, has_header: bool) -> str:

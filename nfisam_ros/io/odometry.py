@@ -10,7 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.clock_steps import LEAST_STEP
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.io.frames import Frames, flattened, rigid
+from nfisam_ros.io.frames import Frames, posed, rigid
 from nfisam_ros.io.messages import frame_of, innermost, odometry_reading, stamp_of
 from nfisam_ros.io.speeds import Integrator, Speeds
 from nfisam_ros.settings import Settings
@@ -24,7 +24,7 @@ TWISTS = (
 )
 ODOMETRY_TYPES = (ODOMETRY, *POSES, *TWISTS)
 
-_UPRIGHT, _TILTED_MESSAGES = 0.5, 10  # The cosine of a tilt that no robot keeps up for so long.
+_CLIMBING_SPEED, _CLIMBING_MESSAGES = 0.1, 20  # More than a bump.
 _STILL_SPEED, _STILL_TURN_RATE = 0.02, 0.05  # Slower twists may be the noise of a robot at rest.
 _MOVED = 0.05  # Metres or radians of twist by which a pose that follows it would have changed.
 _LIVE_MESSAGES = 5  # With changed poses, which show that the pose has come to life after all.
@@ -46,7 +46,7 @@ class OdometryExtractor:
     ) -> None:
         self._settings, self._frames, self._warn = settings, frames, warn
         self._twist = _Twist(warn, wall_clock)
-        self._tilted, self._warned_of_frame = 0, False
+        self._warned_of_frame, self._climbing = False, 0
 
     def child_frame(self, message: Any) -> str:
         """The frame whose motion the message gives."""
@@ -73,6 +73,7 @@ class OdometryExtractor:
         if child == self._settings.base_frame:
             base = None
         if not hasattr(message, "pose"):
+            self._check_level(message, base)
             start = OdometryReading(stamp_of(message), 0.0, 0.0, 0.0, received)
             return self._twist.alone(start, _speeds(message, base))
         reading = self._posed(message, received, base)
@@ -86,29 +87,28 @@ class OdometryExtractor:
         reading, pose = odometry_reading(message, received), innermost(message, "pose")
         frame, odom_frame = frame_of(message), self._settings.odom_frame
         outer = None if frame == odom_frame else self._frames.between(odom_frame, frame)
+        if outer is None and base is None:
+            return reading
         matrix = rigid(pose.position, pose.orientation)
         matrix = matrix if outer is None else outer @ matrix
         matrix = matrix if base is None else matrix @ base
-        self._check_upright(matrix)
-        if outer is None and base is None:
-            return reading
-        x, y, yaw = flattened(matrix)
         variances = reading.variances
         if variances and outer is not None:
             # A variance along a turned axis is a mix of those along the message's own.
             given = np.reshape(np.diag(np.reshape(message.pose.covariance, (6, 6))), (2, 3))
             (along_x, along_y, _), (*_, of_yaw) = (given @ outer[:3, :3].T ** 2).tolist()
             variances = along_x, along_y, of_yaw
-        return reading._replace(x=x, y=y, yaw=yaw, variances=variances)
+        return posed(reading, matrix)._replace(variances=variances)
 
-    def _check_upright(self, matrix: Array) -> None:
-        if self._tilted < _TILTED_MESSAGES:
-            self._tilted = self._tilted + 1 if matrix[2, 2] < _UPRIGHT else 0
-            if self._tilted == _TILTED_MESSAGES:
+    def _check_level(self, message: Any, base: Array | None) -> None:
+        linear = innermost(message, "twist").linear
+        up = linear.z if base is None else base[:3, 2] @ [linear.x, linear.y, linear.z]
+        if self._climbing < _CLIMBING_MESSAGES:
+            self._climbing = self._climbing + 1 if abs(up) > _CLIMBING_SPEED else 0
+            if self._climbing == _CLIMBING_MESSAGES:
                 self._warn(
-                    "the odometry's z does not point up, as in a camera's optical frame, so the "
-                    "map will be wrong; give odometry with x ahead and z up, or put its frame "
-                    "under odom_frame and its child frame under base_frame on /tf_static"
+                    "the twist climbs or sinks, but holds no attitude, so the run stays planar and "
+                    "the map will be wrong; give odometry with a pose"
                 )
 
 
@@ -176,12 +176,13 @@ class _Twist:
             reading.yaw if self._has_heading else None,
             may_loop=not set_back,
         )
-        return _at(reading, pose)
+        roll, pitch = np.nan_to_num([reading.roll, reading.pitch]).tolist()
+        return _at(reading, pose)._replace(roll=roll, pitch=pitch)
 
 
 def _at(reading: OdometryReading, pose: Any) -> OdometryReading:
     x, y, yaw = map(float, pose)
-    return OdometryReading(reading.stamp, x, y, yaw, reading.received)
+    return reading._replace(x=x, y=y, yaw=yaw, variances=None)
 
 
 def _waited(before: OdometryReading, after: OdometryReading) -> float:

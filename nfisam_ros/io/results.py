@@ -18,8 +18,10 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
+from nfisam_ros.io.attitude import quaternion_of
 
 BEACON_COLUMNS = ("x", "y", "resolved", "sigma_x", "sigma_y", "covariance_xy", "modes")
+SPATIAL_COLUMNS = ("z", "sigma_z")
 _LONGEST_NAME = 200  # Bytes. File systems allow 255.
 
 
@@ -78,19 +80,23 @@ def robot_file(robot: str) -> str:
     return f"trajectory_{name}.tum"
 
 
-def write_trajectory(path: Path, stamps: Array, poses: Array) -> None:
-    """A TUM file: time, position and quaternion on each line."""
+def write_trajectory(path: Path, stamps: Array, poses: Array, tilts: Array | None = None) -> None:
+    """A TUM file: time, position and quaternion on each line. In 3D, poses come with `tilts`."""
     with path.open("w", encoding="ascii") as file:
-        for stamp, pose in zip(stamps, poses, strict=True):
-            x, y, heading = pose.tolist()
-            z, w = math.sin(heading / 2), math.cos(heading / 2)
-            file.write(f"{stamp:.6f} {x:.6f} {y:.6f} 0 0 0 {z:.9f} {w:.9f}\n")
+        for row, (stamp, pose) in enumerate(zip(stamps, poses, strict=True)):
+            x, y, heading, *up = pose.tolist()
+            qx, qy, qz, qw = quaternion_of(heading, *(() if tilts is None else tilts[row]))
+            middle = f"{up[0]:.6f} {qx:.9f} {qy:.9f}" if up else "0 0 0"
+            file.write(f"{stamp:.6f} {x:.6f} {y:.6f} {middle} {qz:.9f} {qw:.9f}\n")
 
 
-def write_beacons(path: Path, beacons: Mapping[str, Mapping[str, Any]]) -> None:
+def write_beacons(
+    path: Path, beacons: Mapping[str, Mapping[str, Any]], *, spatial: bool = False
+) -> None:
     """A CSV file with a row for each of the report's beacons."""
+    columns = BEACON_COLUMNS + SPATIAL_COLUMNS * spatial
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(["beacon", *BEACON_COLUMNS])
+        csv.writer(file, lineterminator="\n").writerow(["beacon", *columns])
         for name, beacon in beacons.items():
             cells = {**beacon, "resolved": str(beacon["resolved"]).lower()}
             cells["modes"] = len(beacon["modes"])
@@ -101,7 +107,7 @@ def write_beacons(path: Path, beacons: Mapping[str, Mapping[str, Any]]) -> None:
                 lineterminator="\n",
                 quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL,
             )
-            writer.writerow([_text_cell(name), *(cells[column] for column in BEACON_COLUMNS)])
+            writer.writerow([_text_cell(name), *(cells[column] for column in columns)])
 
 
 def _text_cell(text: str) -> str:

@@ -17,7 +17,8 @@ from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedR
 from nfisam_ros.io.atomic import write_atomically
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines
 
-FORMAT, VERSION = "nfisam_ros map", 2
+FORMAT, VERSION = "nfisam_ros map", 3
+_PLANAR_VERSION = 2  # A planar map needs nothing newer.
 MAX_BYTES = 256 * MEBIBYTE
 _CALIBRATION = tuple(name for names in TERMS.values() for name in names)
 _BEACON_TERMS = "height", "range_offset"
@@ -33,7 +34,9 @@ def write_map(path: str | Path, saved: SavedMap) -> None:
     check_writable(path)
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _PLANAR_VERSION if saved.floor is None else VERSION,
+        **({} if saved.floor is None else {"floor": float(saved.floor)}),
+        **({"antenna_height": float(saved.antenna_height)} if saved.antenna_height else {}),
         "calibration": _term_entries(saved.calibration),
         "beacons": {name: _beacon_entry(beacon) for name, beacon in saved.beacons.items()},
     }
@@ -92,8 +95,10 @@ def _term_entries(terms: dict[str, Estimate]) -> dict[str, dict[str, float]]:
 
 def _beacon_entry(beacon: SavedBeacon) -> dict[str, object]:
     entry: dict[str, object] = {"resolved": bool(beacon.resolved)}
-    if beacon.resolved:
+    if beacon.is_placed:
         entry["tolerance"] = float(beacon.tolerance)
+    if beacon.level is not None:
+        entry["level"] = float(beacon.level)
     if beacon.terms:
         entry["calibration"] = _term_entries(beacon.terms)
     entry["modes"] = [
@@ -120,6 +125,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _saved_map(document: dict[str, Any]) -> SavedMap:
     beacons, calibration = {}, _terms(document, _CALIBRATION)
+    floor = _number(document, "floor") if document["version"] > _PLANAR_VERSION else None
+    antenna = _number(document, "antenna_height") if "antenna_height" in document else 0.0
     for name, entry in _part(document, "beacons", dict).items():
         try:
             if not decoded(name):
@@ -127,7 +134,7 @@ def _saved_map(document: dict[str, Any]) -> SavedMap:
             beacons[name] = _beacon(entry, document["version"])
         except InputError as error:
             raise InputError(f"beacon {quoted(name)}: {error}") from None
-    return SavedMap(beacons, calibration)
+    return SavedMap(beacons, calibration, floor, antenna)
 
 
 def _terms(owner: Any, names: tuple[str, ...]) -> dict[str, Estimate]:
@@ -144,26 +151,27 @@ def _terms(owner: Any, names: tuple[str, ...]) -> dict[str, Estimate]:
 
 
 def _beacon(entry: Any, version: int) -> SavedBeacon:
-    resolved = _part(entry, "resolved", bool)
-    modes = sorted(map(_mode, _part(entry, "modes", list)), key=lambda mode: -mode.weight)
+    resolved, dim = _part(entry, "resolved", bool), 2 + (version > _PLANAR_VERSION)
+    modes = sorted((_mode(m, dim) for m in _part(entry, "modes", list)), key=lambda m: -m.weight)
     if not modes or not 0 < sum(mode.weight for mode in modes) < 1.01:
         raise InputError("it needs at least one mode, with weights that sum to at most 1")
     rows = _part(entry, "ranges", list) if "ranges" in entry else []
     ranges = [SavedRange(*_array(row, "each range", (5,)).tolist()) for row in rows]
     if any(each.sigma <= 0 for each in ranges):
         raise InputError("each range needs a positive sigma")
-    tolerance = _number(entry, "tolerance", 0) if resolved else 0.0
+    level = _number(entry, "level") if dim > 2 and not resolved and "level" in entry else None
+    tolerance = _number(entry, "tolerance", 0) if resolved or level is not None else 0.0
     terms = _terms(entry, _BEACON_TERMS) if "calibration" in entry else {}
     terms = dict(_LEVEL) if version == 1 else terms
-    return SavedBeacon(resolved, tuple(modes), tolerance, tuple(ranges), terms)
+    return SavedBeacon(resolved, tuple(modes), tolerance, tuple(ranges), terms, level)
 
 
-def _mode(entry: Any) -> Mode:
+def _mode(entry: Any, dim: int) -> Mode:
     weight = _number(entry, "weight", 0)
-    mean = _array(entry.get("mean"), "mean", (2,))
-    covariance = _array(entry.get("covariance"), "covariance", (2, 2))
+    mean = _array(entry.get("mean"), "mean", (dim,))
+    covariance = _array(entry.get("covariance"), "covariance", (dim, dim))
     slack = 1e-6 * np.abs(covariance).max() + 1e-18
-    skew = abs(covariance[0, 1] - covariance[1, 0])
+    skew = np.abs(covariance - covariance.T).max()
     if skew > slack or np.linalg.eigvalsh(covariance)[0] < -slack:
         raise InputError("covariance must be symmetric and positive semi-definite")
     return Mode(weight, mean, covariance)
@@ -175,7 +183,7 @@ def _part(entry: Any, name: str, kind: type) -> Any:
     return entry[name]
 
 
-def _number(entry: Any, name: str, least: float) -> float:
+def _number(entry: Any, name: str, least: float = -math.inf) -> float:
     value = float(_array(entry.get(name) if isinstance(entry, dict) else None, name, ()))
     if value < least:
         raise InputError(f"{name} must be at least {least:g}")

@@ -11,6 +11,7 @@ class Link(NamedTuple):
 
     beacon: str
     radio: str
+    source: str = ""  # The other end, if neither is the robot's.
 
 
 def absolute(name: str, namespace: str = "/") -> str:
@@ -38,15 +39,17 @@ def link_of(topic: str, patterns: Sequence[str], radios: Sequence[str]) -> Link 
     """The beacon is the part of the name that varies, leaving the robot's own radio aside.
 
     Among several such parts, it is the one that is spelt like the radio, as `n_5` is like `n_7`.
-    None means that the topic joins two of the robot's radios, or two others.
+    None means that the topic joins two of the robot's radios, or others that are not two.
     """
     parts = [part for part in topic.split("/") if part]
     own = [part for part in parts if part in radios]
     names = [part for part in varying_parts(topic, patterns) if part not in radios]
     shapes = {_shape(radio) for radio in radios}
     alike = [part for part in parts if _shape(part) in shapes and part not in radios]
-    if len(own) > 1 or (radios and not own and (len(alike) > 1 or len(names) > 1)):
+    if len(own) > 1:
         return None
+    if radios and not own and len(pair := alike if len(alike) > 1 else names) > 1:
+        return Link(pair[1], "", pair[0]) if len(pair) == 2 else None
     if own and len(names) != 1 and len(alike) == 1:
         names = alike
     return Link("/".join(names or parts), own[0] if own else "")

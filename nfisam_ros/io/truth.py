@@ -23,7 +23,7 @@ class Truth(NamedTuple):
     """True positions in time order, and the true beacons where they are known."""
 
     stamps: Array
-    positions: Array  # (n, 2)
+    positions: Array  # (n, 2), or (n, 3) if it has z
     beacons: dict[str, Array]
     names: tuple[str, ...] = ()  # Of the poses, if it is a graph's.
 
@@ -52,6 +52,8 @@ def read_truth(source: str) -> Truth:
         beacons = {str(name): value for name, value in values.items() if len(value) == 2}
     else:
         rows = _tum_rows(path) if _is_tum(path) else _csv_rows(path)
+        flat = np.nan_to_num(rows[:, 3:]) == 0  # As planar tools write it.
+        rows = rows[:, :3] if flat.all() else rows
         beacons = _beacons(path.parent)
     order = np.lexsort(rows.T[::-1])
     order = order[np.isfinite(rows[order]).all(axis=1)]  # A tracker that lost the robot writes NaN.
@@ -84,29 +86,29 @@ def _tum_rows(path: Path) -> Array:
         if len(words) != len(_TUM.split()):
             raise fault(path, line, f"{len(words)} values, where TUM has 8: {_TUM}")
         try:
-            for word in words[:3]:
+            for word in words[:4]:
                 numbers.add(word, line)
         except InputError as error:
             raise fault(path, line, error) from None
-    rows = numbers.finish(path, ()).reshape(-1, 3)
+    rows = numbers.finish(path, ()).reshape(-1, 4)
     if len(rows):
         rows[:, 0] = to_seconds(rows[:, 0], guess_unit(rows[:, 0]) or "s")
     return rows
 
 
 def _csv_rows(path: Path) -> Array:
-    table = read_table(path, ("time", "x", "y"), lambda _: None)
-    return np.column_stack([table.numbers[name] for name in ("time", "x", "y")])
+    table = read_table(path, ("time", "x", "y"), lambda _: None, ("z",))
+    return np.column_stack([table.numbers[n] for n in ("time", *"xyz") if n in table.numbers])
 
 
 def _beacons(folder: Path) -> dict[str, Array]:
     path = find_file(folder, "true_beacons.csv")
     if path is None:
         return {}
-    table = read_table(path, ("beacon", "x", "y"), lambda _: None)
-    places = np.column_stack([table.numbers["x"], table.numbers["y"]])
+    table = read_table(path, ("beacon", "x", "y"), lambda _: None, ("z",))
+    places = np.column_stack([table.numbers[name] for name in "xyz" if name in table.numbers])
     return {
-        beacon: place
+        beacon: place if np.isfinite(place).all() else place[:2]
         for beacon, place in zip(table.texts["beacon"], places, strict=True)
-        if np.isfinite(place).all()
+        if np.isfinite(place[:2]).all()
     }

@@ -27,7 +27,7 @@ class Alignment:
     def __init__(self) -> None:
         self._topic: deque[_Pose] = deque(maxlen=MAX_POSES)
         self._tf: deque[_Pose] = deque(maxlen=MAX_POSES)
-        self._offset: Array = np.zeros(3)
+        self._offset: Array = np.zeros(4)
 
     def add_topic(self, reading: OdometryReading) -> None:
         self._add(self._topic, reading)
@@ -52,7 +52,7 @@ class Alignment:
         return self._offset
 
     def _add(self, poses: deque[_Pose], reading: OdometryReading) -> None:
-        time, pose = reading.stamp or reading.received or 0.0, np.array(reading[1:4])
+        time, pose = reading.stamp or reading.received or 0.0, np.array([*reading[1:4], reading.z])
         if poses and time < poses[-1].time - LEAST_STEP:
             self._topic.clear()
             self._tf.clear()

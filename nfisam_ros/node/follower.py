@@ -1,5 +1,6 @@
 """Carries the newest keyframe's estimate along the odometry."""
 
+import math
 from collections import deque
 from functools import reduce
 
@@ -34,7 +35,9 @@ class Follower:
 
     def follow(self, reading: OdometryReading) -> bool:
         """Take odometry. False if no pose should be published for it."""
-        if not (np.abs(_pose(reading)) < FARTHEST).all():
+        if not (np.abs(_pose(reading)) < FARTHEST).all() or math.isnan(
+            reading.roll + reading.pitch
+        ):
             return False
         step = Step(reading.stamp or reading.received or 0.0, reading)
         if self._last and step.time < self._last.time - LEAP:
@@ -73,14 +76,14 @@ class Follower:
         map_to_odom = self.map_to_odom(estimate)
         if estimate is None or map_to_odom is None:
             return None
-        pose = compose(map_to_odom, _pose(reading))
-        jacobian = np.eye(3)
+        pose = compose(map_to_odom, _pose(reading))[: len(estimate.pose)]
+        jacobian = np.eye(len(pose))
         jacobian[:2, 2] = perpendicular(pose[:2] - estimate.pose[:2])
         return pose, jacobian @ estimate.covariance @ jacobian.T
 
     def _bridged(self, estimate: PoseEstimate) -> Array:
         later = (bridge for time, bridge in self._jumps if time > estimate.stamp)
-        return reduce(compose, later, estimate.map_to_odom)
+        return reduce(compose, later, estimate.map_to_odom)[: len(estimate.pose)]
 
     def _new_detector(self) -> JumpDetector:
         # The front end counts and reports the same messages, so this ledger is never read.
@@ -88,4 +91,4 @@ class Follower:
 
 
 def _pose(reading: OdometryReading) -> Array:
-    return np.array([reading.x, reading.y, reading.yaw])
+    return np.array([reading.x, reading.y, reading.yaw, reading.z])

@@ -10,7 +10,7 @@ from rclpy.node import Node
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, Reading
-from nfisam_ros.io.messages import RangeExtractor
+from nfisam_ros.io.messages import RangeExtractor, between_reading
 from nfisam_ros.io.topics import is_pattern
 from nfisam_ros.node import optional
 from nfisam_ros.node.inbox import Inbox
@@ -47,6 +47,8 @@ class Inputs:
         self._range_topics: set[str] = set()
         self.odometry, self.ranges = self._odometry.feed, Feed(self._extractor.patterns)
         self.frames = self._odometry.frames
+        if optional.BeaconRange:
+            self._intake.subscribe(optional.BeaconRange, "beacon_ranges", self._on_between)
         if type_name := self._extractor.message_type:
             if optional.find_type(type_name) is None:
                 raise InputError(_not_installed(type_name))
@@ -67,7 +69,12 @@ class Inputs:
             return
         wanted_type = self._extractor.message_type
         for topic, _ in self._node.get_topic_names_and_types():
-            if topic in self._range_topics or not self._extractor.wants(topic):
+            # The robot's own ranges must always find room.
+            room = len(self._range_topics) < MAX_RANGE_TOPICS // 2
+            wanted = self._extractor.wants(topic) or (
+                room and self._extractor.wants(topic, between=True)
+            )
+            if topic in self._range_topics or not wanted:
                 continue
             types = [each.topic_type for each in self._node.get_publishers_info_by_topic(topic)]
             if wanted_type in types or (types and not wanted_type):
@@ -97,6 +104,10 @@ class Inputs:
         self._poses.on_tf(
             reading._replace(stamp=reading.stamp and reading.stamp + self._steps.shift)
         )
+
+    def _on_between(self, message: Any, received: float | None) -> None:
+        for reading in between_reading(message, received, self._settings):
+            self._take(reading)
 
     def _on_ranges(self, topic: str, message: Any, received: float | None) -> None:
         self.ranges.count()

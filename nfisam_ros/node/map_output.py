@@ -12,6 +12,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
+from nfisam_ros.core.geometry import position_of
 from nfisam_ros.node import messages, optional
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.markers import marker_message
@@ -54,6 +55,8 @@ class MapOutput:
         if optional.BeaconMap:
             beacon_map = publisher(optional.BeaconMap, "~/beacon_map", LATCHED)
             self._topics.append(Topic(beacon_map, _beacon_map, latched=True))
+            spatial_map = publisher(optional.SpatialBeaconMap, "~/spatial_beacon_map", LATCHED)
+            self._topics.append(Topic(spatial_map, _spatial_map, latched=True))
         self._stop = Event()
         self._thread = Thread(target=self._run, name="map output", daemon=True)
 
@@ -98,6 +101,10 @@ def _beacon_map(header: Header, state: State) -> Any:
     return messages.beacon_map_message(header, state.snapshot.beacons if state.snapshot else {})
 
 
+def _spatial_map(header: Header, state: State) -> Any:
+    return messages.spatial_map_message(header, state.snapshot.beacons if state.snapshot else {})
+
+
 def _beacon_cloud(header: Header, state: State) -> PointCloud2:
     samples = state.sampled.samples if state.sampled else {}
     palette = colours(state.sampled.beacons if state.sampled else ())
@@ -107,5 +114,5 @@ def _beacon_cloud(header: Header, state: State) -> PointCloud2:
 
 def _pose_cloud(header: Header, state: State) -> PointCloud2:
     samples = state.sampled.samples if state.sampled else {}
-    groups = [(rows, MUTED) for name, rows in samples.items() if name.startswith("X")]
+    groups = [(position_of(rows), MUTED) for name, rows in samples.items() if name[0] == "X"]
     return messages.cloud_message(header, groups)

@@ -1,6 +1,8 @@
 """RViz markers: each beacon's name, an ellipse for each mode, and the latest ranges."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 from std_msgs.msg import ColorRGBA, Header
@@ -13,7 +15,7 @@ from nfisam_ros.node.messages import to_point
 from nfisam_ros.view.style import colours
 
 NAMES, MODES, RANGES = "names", "modes", "ranges"
-SIGMAS_95 = 2.448  # The radius that holds 95% of a Gaussian in the plane.
+SIGMAS_95 = {2: 2.448, 3: 2.795}  # The radius that holds 95% of a Gaussian, by its dimension.
 MAX_CORNERS = 10_000  # Of all ellipses together.
 
 
@@ -23,7 +25,7 @@ def marker_message(
     """It starts by deleting all markers, so that modes that are gone leave nothing behind."""
     markers = [Marker(header=header, action=Marker.DELETEALL)]
     size = _text_height(beacons)
-    modes = sum(len(beacon.modes) for beacon in beacons.values())
+    modes = sum(len(b.modes) * (2 * len(b.position) - 3) for b in beacons.values())
     circle = _circle(int(np.clip(MAX_CORNERS / max(modes, 1), 4, 24)))
     latest = {residual.beacon: residual for residual in residuals}
     for number, (name, colour) in enumerate(colours(beacons).items()):
@@ -61,15 +63,21 @@ def _circle(corners: int) -> Array:
     return np.stack([np.cos(angles), np.sin(angles)], -1)
 
 
+def _great_circles(circle: Array, dim: int) -> Array:
+    """A circle in the plane, or in each of the three planes of space."""
+    return np.vstack([circle @ np.eye(dim)[list(pair)] for pair in combinations(range(dim), 2)])
+
+
 def _ellipse(mode: Mode, circle: Array) -> Array:
-    variances, axes = np.linalg.eigh(mode.covariance)
-    return mode.mean + SIGMAS_95 * (circle * np.sqrt(variances.clip(0))) @ axes.T
+    (variances, axes), dim = np.linalg.eigh(mode.covariance), len(mode.mean)
+    unit = SIGMAS_95[dim] * _great_circles(circle, dim)
+    return mode.mean + (unit * np.sqrt(variances.clip(0))) @ axes.T
 
 
 def _range(residual: Residual, beacon: Beacon) -> Array:
-    """A line of the measured length towards a resolved beacon, or else a circle of that radius."""
-    antenna = np.array(residual.antenna)
+    """A line of the measured length towards a resolved beacon, or else circles of that radius."""
+    antenna = np.append(residual.antenna, 0.0)[: len(beacon.position)]
     if not beacon.resolved:
-        return antenna + residual.metres * _circle(48)
+        return antenna + residual.metres * _great_circles(_circle(48), len(antenna))
     towards = beacon.position - antenna
-    return np.stack([antenna, antenna + residual.metres * towards / (np.hypot(*towards) or 1.0)])
+    return np.stack([antenna, antenna + residual.metres * towards / (math.hypot(*towards) or 1.0)])

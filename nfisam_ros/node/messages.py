@@ -14,19 +14,23 @@ from geometry_msgs.msg import (
     PoseWithCovarianceStamped,
     Quaternion,
     TransformStamped,
+    Twist,
     Vector3,
 )
-from nav_msgs.msg import Path
+from nav_msgs.msg import Odometry, Path
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.results import Beacon
+from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.frontend.snapshot import Trajectory
+from nfisam_ros.io.attitude import quaternion_of
 from nfisam_ros.node import optional
 from nfisam_ros.view.style import in_order
 
-PLANAR = np.ix_([0, 1, 5], [0, 1, 5])  # x, y and yaw in a covariance of six.
+AXES = [0, 1, 5, 2]  # Where x, y, yaw and z are in a covariance of six.
+TILT_VARIANCE = 0.01**2  # Roll and pitch are the odometry's, which gravity tells to about this.
+TWIST_VARIANCE, UNKNOWN_VARIANCE = 0.1**2, 1e6  # Nominal ones, for consumers that need some.
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<u4")])
 MAX_POINTS = 100_000
 MAX_SECONDS = 2**31 - 1
@@ -41,30 +45,42 @@ def to_time(seconds: float) -> Time:
 
 
 def to_point(position: Sequence[float] | Array) -> Point:
-    return Point(x=float(position[0]), y=float(position[1]))
+    x, y, z, *_ = *map(float, position), 0.0
+    return Point(x=x, y=y, z=z)
 
 
-def to_quaternion(yaw: float) -> Quaternion:
-    return Quaternion(z=math.sin(yaw / 2), w=math.cos(yaw / 2))
+def to_pose(pose: Sequence[float] | Array, tilt: Sequence[float] | Array = ()) -> Pose:
+    """From x, y, heading and, in 3D, z, with the roll and the pitch."""
+    x, y, z, w = quaternion_of(float(pose[2]), *map(float, tilt))
+    place = to_point([pose[0], pose[1], *pose[3:]])
+    return Pose(position=place, orientation=Quaternion(x=x, y=y, z=z, w=w))
 
 
-def to_pose(pose: Sequence[float] | Array) -> Pose:
-    return Pose(position=to_point(pose), orientation=to_quaternion(pose[2]))
-
-
-def pose_message(header: Header, pose: Array, covariance: Array) -> PoseWithCovarianceStamped:
+def pose_message(
+    header: Header, pose: Array, covariance: Array, tilt: Sequence[float] = ()
+) -> PoseWithCovarianceStamped:
     message = PoseWithCovarianceStamped(header=header)
-    message.pose.pose = to_pose(pose)
-    full = np.zeros((6, 6))
-    full[PLANAR] = covariance
+    message.pose.pose = to_pose(pose, tilt)
+    full = np.diag([0.0, 0.0, 0.0, TILT_VARIANCE, TILT_VARIANCE, 0.0]) * bool(tilt)
+    full[np.ix_(AXES[: len(pose)], AXES[: len(pose)])] = covariance
     message.pose.covariance = full.ravel()
     return message
 
 
-def tf_message(header: Header, child: str, pose: Sequence[float] | Array, z: float = 0.0) -> Any:
-    link = TransformStamped(header=header, child_frame_id=child)
-    link.transform.translation = Vector3(x=float(pose[0]), y=float(pose[1]), z=float(z))
-    link.transform.rotation = to_quaternion(pose[2])
+def odometry_message(pose: PoseWithCovarianceStamped, child: str, twist: Array | None) -> Odometry:
+    message = Odometry(header=pose.header, child_frame_id=child, pose=pose.pose)
+    variance = UNKNOWN_VARIANCE if twist is None else TWIST_VARIANCE
+    message.twist.covariance = variance * np.eye(6).ravel()
+    if twist is not None:
+        linear, angular = (Vector3(x=x, y=y, z=z) for x, y, z in twist.reshape(2, 3).tolist())
+        message.twist.twist = Twist(linear=linear, angular=angular)
+    return message
+
+
+def tf_message(header: Header, child: str, pose: Sequence[float] | Array) -> Any:
+    link, whole = TransformStamped(header=header, child_frame_id=child), to_pose(pose)
+    link.transform.translation = Vector3(x=whole.position.x, y=whole.position.y, z=whole.position.z)
+    link.transform.rotation = whole.orientation
     return optional.TFMessage(transforms=[link])
 
 
@@ -74,21 +90,26 @@ def path_message(header: Header, trajectory: Trajectory | None, most: int) -> Pa
         return Path(header=header)
     count = len(trajectory.stamps)
     rows = np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    tilts = np.empty((count, 0)) if trajectory.tilts is None else trajectory.tilts
     poses = [
-        PoseStamped(header=Header(stamp=to_time(stamp), frame_id=header.frame_id), pose=to_pose(at))
-        for stamp, at in zip(trajectory.stamps[rows], trajectory.poses[rows], strict=True)
+        PoseStamped(
+            header=Header(stamp=to_time(trajectory.stamps.item(row)), frame_id=header.frame_id),
+            pose=to_pose(trajectory.poses[row], tilts[row]),
+        )
+        for row in rows
     ]
     return Path(header=header, poses=poses)
 
 
 def cloud_message(header: Header, groups: Sequence[tuple[Array, str]]) -> PointCloud2:
-    """Groups of samples, each with a colour such as `#0072b2`, one after the other."""
+    """Groups of places, each with a colour such as `#0072b2`, one after the other."""
     parts = [np.zeros(0, POINT)]
     for samples, colour in groups:
-        rows = samples[: MAX_POINTS // len(groups), :2]
+        rows = samples[: MAX_POINTS // len(groups)]
         rows = rows[np.isfinite(rows).all(1)]
         part = np.zeros(len(rows), POINT)
         part["x"], part["y"], part["rgb"] = rows[:, 0], rows[:, 1], int(colour[1:], 16)
+        part["z"] = rows[:, 2:].sum(1)
         parts.append(part)
     points = np.concatenate(parts)
     return PointCloud2(
@@ -117,10 +138,32 @@ def _beacon_message(name: str, beacon: Beacon) -> Any:
         optional.Mode(
             weight=float(mode.weight),
             position=to_point(mode.mean),
-            covariance=np.array(mode.covariance, float).ravel(),
+            covariance=np.array(mode.covariance[:2, :2], float).ravel(),
         )
         for mode in beacon.modes
     ]
     return optional.Beacon(
         id=name, resolved=bool(beacon.resolved), modes=modes, advice=beacon.advice
+    )
+
+
+def spatial_map_message(header: Header, beacons: Mapping[str, Beacon]) -> Any:
+    """A planar map's z and its variance are zero."""
+    found = [
+        optional.SpatialBeacon(
+            id=name,
+            resolved=bool(beacons[name].resolved),
+            level=beacons[name].level is not None,
+            modes=[_spatial_mode(mode) for mode in beacons[name].modes],
+            advice=beacons[name].advice,
+        )
+        for name in in_order(beacons)
+    ]
+    return optional.SpatialBeaconMap(header=header, beacons=found)
+
+
+def _spatial_mode(mode: Mode) -> Any:
+    covariance = np.pad(np.array(mode.covariance, float), (0, 3 - len(mode.mean))).ravel()
+    return optional.SpatialMode(
+        weight=float(mode.weight), position=to_point(mode.mean), covariance=covariance
     )

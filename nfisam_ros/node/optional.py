@@ -15,8 +15,12 @@ def find_type(name: str) -> Any:
 
 Beacon = find_type("nfisam_ros/msg/Beacon")
 BeaconMap = find_type("nfisam_ros/msg/BeaconMap")
+BeaconRange = find_type("nfisam_ros/msg/BeaconRange")
 ForgetBeacon = find_type("nfisam_ros/srv/ForgetBeacon")
 Mode = find_type("nfisam_ros/msg/Mode")
 Range = find_type("nfisam_ros/msg/Range")
+SpatialBeacon = find_type("nfisam_ros/msg/SpatialBeacon")
+SpatialBeaconMap = find_type("nfisam_ros/msg/SpatialBeaconMap")
+SpatialMode = find_type("nfisam_ros/msg/SpatialMode")
 Status = find_type("nfisam_ros/msg/Status")
 TFMessage = find_type("tf2_msgs/msg/TFMessage")

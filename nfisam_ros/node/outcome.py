@@ -10,7 +10,7 @@ from visualization_msgs.msg import MarkerArray
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.messages import stamp_of, yaw_of
+from nfisam_ros.io.messages import odometry_reading, stamp_of
 from nfisam_ros.node.markers import NAMES
 from nfisam_ros.node.messages import POINT
 from nfisam_ros.node.remote import Remote
@@ -32,19 +32,19 @@ def collect(remote: Remote) -> Outcome:
         raise InputError(answer.message)
     remote.refresh()
     path = remote.fetch("path", Path).poses
-    poses = [
-        (at.position.x, at.position.y, yaw_of(0, 0, at.orientation.z, at.orientation.w))
-        for at in (each.pose for each in path)
-    ]
+    poses = np.reshape([odometry_reading(each, None).pose() for each in path], (-1, 4))
+    dim = 2 + bool(poses[:, 3].any())
     labels = [each for each in remote.fetch("markers", MarkerArray).markers if each.ns == NAMES]
     points = np.frombuffer(remote.fetch("beacon_cloud", PointCloud2).data, POINT)
-    clouds = np.array_split(np.stack([points["x"], points["y"]], -1), max(len(labels), 1))
+    clouds = np.array_split(
+        np.stack([points[axis] for axis in "xyz"[:dim]], -1), max(len(labels), 1)
+    )
     advice = remote.values("beacons")
     beacons, samples = {}, {}
     for label, cloud in zip(labels, clouds, strict=False):
-        place = np.array([label.pose.position.x, label.pose.position.y])
+        place = np.array([getattr(label.pose.position, axis) for axis in "xyz"[:dim]])
         resolved = f"unresolved: {label.text}" not in advice
         beacons[label.text] = Beacon(resolved, (Mode(1.0, place, np.cov(cloud.T)),))
         samples[f"L{label.text}"] = cloud
     stamps = np.array([stamp_of(each) for each in path])
-    return Outcome(stamps, np.reshape(poses, (-1, 3)), beacons, samples)
+    return Outcome(stamps, poses[:, : 1 + dim], beacons, samples)

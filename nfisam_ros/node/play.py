@@ -92,11 +92,11 @@ def _report(outcome: Outcome, truth: Truth | None, picture: Path | None) -> None
         raise InputError("the node has no trajectory; its warnings say why")
     _say(f"Beacons resolved: {sum(each.resolved for each in beacons.values())} of {len(beacons)}")
     if picture:
-        aligned = truth_in_map(stamps, poses[:, :2], truth) if truth else None
-        draw_posterior(picture, poses, samples, beacons, aligned)
+        aligned = truth_in_map(stamps, poses, truth) if truth else None
+        draw_posterior(picture, poses, samples, beacons, aligned, relative=True)
         _say(f"Picture: {picture}")
     if truth:
-        _say(f"Trajectory error: {trajectory_error(stamps, poses[:, :2], truth):.3f} m")
+        _say(f"Trajectory error: {trajectory_error(stamps, poses, truth):.3f} m")
 
 
 if __name__ == "__main__":

@@ -48,6 +48,8 @@ class Player:
         self._node, self._settings = node, settings
         self._odometry = node.create_publisher(Odometry, "odom", DEPTH)
         self._ranges = node.create_publisher(optional.Range or Range, "ranges", DEPTH)
+        kind = optional.BeaconRange
+        self._between = kind and node.create_publisher(kind, "beacon_ranges", DEPTH)
         self._clock = node.create_publisher(Clock, "/clock", 10) if clock else None
         self._static: Any = None
         if optional.TFMessage:
@@ -69,9 +71,22 @@ class Player:
         if isinstance(reading, OdometryReading):
             self._odometry.publish(self._odometry_message(reading))
             self.sent["odometry"] += 1
+        elif reading.source:
+            self._send_between(reading)
         else:
             self._ranges.publish(self._range_message(reading))
             self.sent["ranges"] += 1
+
+    def _send_between(self, reading: RangeReading) -> None:
+        """The type says that both ends are beacons, so a doubtful pair has no place in it."""
+        if self._between and len(reading.stated) == 2:
+            message = optional.BeaconRange(first=reading.source, second=reading.beacon)
+            message.header.stamp = to_time(reading.stamp)
+            message.range, message.variance = float(reading.metres), float(reading.variance)
+            self._between.publish(message)
+        elif not self._between:
+            text = "without a colcon build, ranges between beacons cannot be played"
+            self._node.get_logger().warning(text, once=True)
 
     def _tick(self, seconds: float) -> None:
         if self._clock and time.monotonic() >= self._next_tick:
@@ -81,7 +96,7 @@ class Player:
     def _odometry_message(self, reading: OdometryReading) -> Odometry:
         header = Header(stamp=to_time(reading.stamp), frame_id=self._settings.odom_frame)
         message = Odometry(header=header, child_frame_id=self._settings.base_frame)
-        message.pose.pose = to_pose((reading.x, reading.y, reading.yaw))
+        message.pose.pose = to_pose((*reading[1:4], reading.z), (reading.roll, reading.pitch))
         if reading.variances:
             message.pose.covariance[[0, 7, 35]] = reading.variances
         return message
@@ -115,5 +130,5 @@ class Player:
         elif reading.mount and frame != self._settings.base_frame:
             x, y, z = reading.mount
             header = Header(frame_id=self._settings.base_frame)
-            self._static.publish(tf_message(header, frame, (x, y, 0.0), z))
+            self._static.publish(tf_message(header, frame, (x, y, 0.0, z)))
         return frame

@@ -1,16 +1,19 @@
 """The pose at the odometry's rate, and `map` to `odom` on TF."""
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.node import Node
 from std_msgs.msg import Header
 
 from nfisam_ros.core.geometry import compose
+from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.node import optional
 from nfisam_ros.node.follower import Follower
-from nfisam_ros.node.messages import pose_message, tf_message, to_time
+from nfisam_ros.node.messages import odometry_message, pose_message, tf_message, to_time
+from nfisam_ros.node.speedometer import Speedometer
 from nfisam_ros.node.worker import Worker
 from nfisam_ros.settings import Settings
 
@@ -22,6 +25,8 @@ class PoseOutput:
         self._node, self._settings, self._worker = node, settings, worker
         self._follower = Follower(settings.odometry_jump)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
+        self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
+        self._speeds, self._z = Speedometer(), 0.0
         if settings.publish_tf and optional.TFMessage:
             self._tf = node.create_publisher(optional.TFMessage, "/tf", 100)
             # In simulated time it pauses with the bag, or tf2 would complain of repeated stamps.
@@ -34,12 +39,29 @@ class PoseOutput:
 
     def on_odometry(self, reading: OdometryReading, shift: float, *, publish: bool) -> None:
         """Take odometry whose time is `shift` ahead of its message's, after a step of the clock."""
-        if not (self._follower.follow(reading) and publish and self._pose.get_subscription_count()):
+        self._z = reading.z if abs(reading.z) < FARTHEST else self._z  # As in the front end.
+        reading = reading._replace(z=self._z)
+        if not self._follower.follow(reading):
+            self._speeds.restart()
             return
-        if located := self._follower.locate(reading, self._worker.state.pose):
+        self._speeds.follow(reading)
+        wanted = [
+            publish and each.get_subscription_count() for each in (self._pose, self._odometry)
+        ]
+        if any(wanted) and (located := self._follower.locate(reading, self._worker.state.pose)):
             stamp = to_time((reading.stamp or reading.received or 0.0) - shift)
-            header = Header(stamp=stamp, frame_id=self._settings.map_frame)
-            self._pose.publish(pose_message(header, *located))
+            header, spatial = (
+                Header(stamp=stamp, frame_id=self._settings.map_frame),
+                len(located[0]) > 3,
+            )
+            message = pose_message(
+                header, *located, (reading.roll, reading.pitch) if spatial else ()
+            )
+            if wanted[0]:
+                self._pose.publish(message)
+            if wanted[1]:
+                twist = self._speeds.twist(spatial=spatial)
+                self._odometry.publish(odometry_message(message, self._settings.base_frame, twist))
 
     def on_tf(self, reading: OdometryReading) -> None:
         """Take the base's pose in `odom_frame`, as TF has it."""
@@ -49,7 +71,9 @@ class PoseOutput:
         map_to_odom = self._follower.map_to_odom(self._worker.state.pose)
         if map_to_odom is not None:
             settings = self._settings
-            map_to_odom = compose(map_to_odom, self._follower.alignment.offset())
+            map_to_odom = compose(
+                map_to_odom, self._follower.alignment.offset()[: len(map_to_odom)]
+            )
             stamp = self._node.get_clock().now() + Duration(seconds=settings.transform_tolerance)
             header = Header(stamp=stamp.to_msg(), frame_id=settings.map_frame)
             self._tf.publish(tf_message(header, settings.odom_frame, map_to_odom))

@@ -16,7 +16,7 @@ from std_srvs.srv import Trigger
 from nfisam_ros.io.messages import odometry_reading
 from nfisam_ros.node import optional
 from nfisam_ros.node.log import Log
-from nfisam_ros.node.messages import PLANAR
+from nfisam_ros.node.messages import AXES
 from nfisam_ros.node.worker import Worker
 from nfisam_ros.settings import Settings
 
@@ -69,11 +69,14 @@ class Services:
     def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, map_frame = message.header.frame_id.lstrip("/"), self._settings.map_frame
         reading = odometry_reading(message, None)
-        pose = np.array([reading.x, reading.y, reading.yaw])
+        full = np.reshape(message.pose.covariance, (6, 6))
+        # RViz's tool is planar: it gives no z, and no variance for it.
+        axes = AXES[: 3 + bool(reading.z or full[2, 2] > 0)]
+        pose = np.array([reading.x, reading.y, reading.yaw, reading.z])[: len(axes)]
         if frame not in ("", map_frame):
             self._log.warn(f"ignored an initial pose in frame {frame!r}; give it in {map_frame!r}")
         elif not np.isfinite(pose).all():
             self._log.warn("ignored an initial pose with a NaN or with a quaternion of zeros")
         else:
-            covariance = np.reshape(message.pose.covariance, (6, 6))[PLANAR]
+            covariance = full[np.ix_(axes, axes)]
             self._ask(partial(self._worker.set_pose, pose, (covariance + covariance.T) / 2))

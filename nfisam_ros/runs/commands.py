@@ -16,6 +16,7 @@ from nfisam_ros.io.params import read_params
 from nfisam_ros.io.plaza import PLAZA
 from nfisam_ros.io.robots import team_rows
 from nfisam_ros.io.saved_map import read_map, write_map
+from nfisam_ros.io.survey_file import survey_text
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outputs import Request, write_results
 from nfisam_ros.runs.replay import WINDOW, replay
@@ -50,8 +51,8 @@ def _replay(options: Namespace, console: Console) -> list[str]:
         return write_results(request, outcome, console)
     finally:
         # A truth that cannot be used must not cost the map.
-        if options.save_map:
-            _save_map(options.save_map, mapper.saved_map(), console)
+        if options.save_map and outcome.saved:
+            _save_map(options.save_map, outcome.saved, console)
 
 
 def _save_map(path: Path, saved: SavedMap, console: Console) -> None:
@@ -68,6 +69,10 @@ def _export(options: Namespace, console: Console) -> list[str]:
     readings = open_log(options.source, _settings(options), console.warn)
     count = export_bag(_counted(readings, console), options.out, options.storage)
     return [f"wrote {count} messages to {options.out}"]
+
+
+def _survey(options: Namespace, console: Console) -> list[str]:
+    return survey_text(read_map(options.source), options.frame or ()).splitlines()
 
 
 def _counted(readings: Iterable[Reading], console: Console) -> Iterator[Reading]:
@@ -96,4 +101,4 @@ def _warm_up(console: Console) -> None:
         warm_up()
 
 
-COMMANDS = {"solve": _solve, "replay": _replay, "export": _export}
+COMMANDS = {"solve": _solve, "replay": _replay, "export": _export, "survey": _survey}

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import MixtureWeights, Update
-from nfisam_ros.frontend.snapshot import Snapshot
+from nfisam_ros.frontend.snapshot import SavedMap, Snapshot
 from nfisam_ros.view.history import History
 
 
@@ -71,11 +71,13 @@ class Outcome:
     final: Snapshot
     updates: UpdateLog
     seconds: float  # Of the whole run, from the first update to the last sample.
-    odometry: Array  # (n, 3) poses from odometry alone, started at the first estimated pose.
+    odometry: Array  # Poses from odometry alone, started at the first estimated pose.
     history: History | None  # Only kept for the HTML report.
-    # Rows of stamp, x, y and heading: a log's poses as they were known at their own time.
+    # A log's poses as they were known at their own time, as rows of stamp, x, y and heading.
+    # In 3D, z, roll and pitch follow.
     online: Array
     mixtures: Sequence[MixtureWeights] = ()
     # Each robot's rows of the trajectory and the odometry, if there are several robots.
     team: Mapping[str, list[int]] = field(default_factory=dict)
     timed: bool = True  # Whether stamps are seconds, and not the poses' numbers.
+    saved: SavedMap | None = None  # A log's.

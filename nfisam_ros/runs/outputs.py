@@ -1,31 +1,36 @@
 """From the outcome of a run to its folder of results."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from nfisam_ros import __version__
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.known import count_placed
+from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.io import results, saved_map
 from nfisam_ros.io.plaza import PLAZA
+from nfisam_ros.io.survey_file import survey_text
 from nfisam_ros.io.truth import Truth, read_truth
 from nfisam_ros.runs import score
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome
 from nfisam_ros.view.page import write_page
-from nfisam_ros.view.picture import draw_posterior
+from nfisam_ros.view.picture import beacon_clouds, draw_posterior, pose_samples
+from nfisam_ros.view.relative import map_frame, relative_sigmas
 from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
 LISTED_NAMES = 8
 NOTICEABLE_SCALE = 0.01
-ONLINE, PAGE = "online.tum", "report.html"
+ONLINE, PAGE, SURVEY = "online.tum", "report.html", "survey.yaml"
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Request:
         """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
         if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
-        names = (*FILES, ONLINE, PAGE, *map(results.robot_file, robots))
+        names = (*FILES, ONLINE, PAGE, SURVEY, *map(results.robot_file, robots))
         written = {(self.out / name).resolve() for name in names}
         for given in (self.source, self.truth, map_file, *inputs):
             if given and Path(given).resolve() in written:
@@ -71,14 +76,19 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
             errors, truth = _score(request, outcome, read_truth(request.truth))
         except InputError as error:
             failure = f"the results are in {request.out}, but not scored: {error}"
+    survey = _survey(
+        outcome, cast(Sequence[str], request.settings.get("survey_frame", ())), console
+    )
     warnings = console.warnings + ([failure] if failure else [])
     summary = results.plain(_summary(request, outcome, errors, truth, warnings))
     with results.replacing(request.out) as folder:
         _write_files(folder, outcome, summary, truth)
+        if survey:
+            (folder / SURVEY).write_text(survey, encoding="utf-8")
         robots = sorted(path.name for path in request.out.glob("trajectory_*.tum"))
         stale = [
             name
-            for name in (ONLINE, PAGE, *robots)
+            for name in (ONLINE, PAGE, SURVEY, *robots)
             if (request.out / name).exists() and not (folder / name).exists()
         ]
     for name in stale:
@@ -88,6 +98,17 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
     return _closing_lines(summary, request.out)
 
 
+def _survey(outcome: Outcome, frame: Sequence[str], console: Console) -> str:
+    """The text of its file, if there is a map. A frame that cannot be used leaves the map's own."""
+    if not (outcome.saved and count_placed(outcome.saved.beacons)):
+        return ""
+    try:
+        return survey_text(outcome.saved, frame)
+    except InputError as error:
+        console.warn(f"{SURVEY} is in the map's own frame: {error}")
+        return survey_text(outcome.saved)
+
+
 def _score(request: Request, outcome: Outcome, truth: Truth) -> tuple[dict[str, float], Truth]:
     trajectory = outcome.final.trajectory
     names = trajectory.names if request.command == "solve" else ()  # A log's are made up.
@@ -95,7 +116,7 @@ def _score(request: Request, outcome: Outcome, truth: Truth) -> tuple[dict[str, 
     errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
     if len(outcome.online) > 1:
         online = outcome.online
-        errors["online_error"] = score.trajectory_error(online[:, 0], online[:, 1:], truth)
+        errors["online_error"] = score.trajectory_error(online[:, 0], online[:, 1:5], truth)
     return errors, score.truth_in_map(stamps, poses, truth)
 
 
@@ -112,6 +133,11 @@ def _summary(
     for name, terms in final.beacon_terms.items():
         if name in beacons:
             beacons[name]["calibration"] = {term: each._asdict() for term, each in terms.items()}
+    for name, sigmas in _relative_sigmas(final).items():
+        beacons[name]["relative_sigma"] = np.linalg.norm(sigmas)
+        beacons[name] |= {
+            f"relative_sigma_{axis}": s for axis, s in zip("xyz", sigmas, strict=False)
+        }
     for name, error in (score.beacon_errors(final.beacons, truth) if truth else {}).items():
         beacons[name]["error"] = error
     return {
@@ -128,10 +154,25 @@ def _summary(
         "warnings": warnings,
         "calibration": {name: term._asdict() for name, term in final.calibration.items()},
         "noise": final.noise,
-        "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)},
+        "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)}
+        | ({"between": asdict(final.between)} if final.between.received else {}),
         "beacons": beacons,
         "robots": _robots(outcome, truth),
         "settings": request.settings,
+    }
+
+
+def _is_localized(final: Snapshot) -> bool:
+    return final.pose is not None and final.pose.localized
+
+
+def _relative_sigmas(final: Snapshot) -> dict[str, Array]:
+    """Of each beacon's heaviest mode, in the frame that the trajectory sets."""
+    frame = map_frame(pose_samples(final.samples, final.beacons), {})
+    return {
+        name: relative_sigmas(frame, cloud, [mode.mean for mode in final.beacons[name].modes])
+        for name, cloud in beacon_clouds(final.samples, final.beacons).items()
+        if frame
     }
 
 
@@ -157,6 +198,7 @@ def _beacon(beacon: Beacon) -> dict[str, Any]:
         "sigma_x": sigmas[0],
         "sigma_y": sigmas[1],
         "covariance_xy": covariance[0, 1],
+        **({"z": beacon.position[2], "sigma_z": sigmas[2]} if len(sigmas) > 2 else {}),
         "advice": beacon.advice,
         "modes": [mode._asdict() for mode in beacon.modes],
     }
@@ -168,11 +210,11 @@ def _write_files(
     final, poses = outcome.final, outcome.final.trajectory.poses
     samples, trajectory, beacons, report, picture = (folder / name for name in FILES)
     results.write_samples(samples, final.samples)
-    results.write_trajectory(trajectory, final.trajectory.stamps, poses)
+    results.write_trajectory(trajectory, final.trajectory.stamps, poses, final.trajectory.tilts)
     for robot, rows in outcome.team.items():
         own = folder / results.robot_file(robot)
         results.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
-    results.write_beacons(beacons, summary["beacons"])
+    results.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
     results.write_report(
         report,
         summary,
@@ -180,9 +222,18 @@ def _write_files(
         mixtures=map(asdict, outcome.mixtures),
         updates=outcome.updates,
     )
-    draw_posterior(picture, poses, final.samples, final.beacons, truth, outcome.team)
+    draw_posterior(
+        picture,
+        poses,
+        final.samples,
+        final.beacons,
+        truth,
+        outcome.team,
+        relative=_is_localized(final),
+    )
     if len(outcome.online):
-        results.write_trajectory(folder / ONLINE, outcome.online[:, 0], outcome.online[:, 1:])
+        online = outcome.online
+        results.write_trajectory(folder / ONLINE, online[:, 0], online[:, 1:5], online[:, 5:])
     if outcome.history is not None:
         write_page(
             folder / PAGE,
@@ -225,6 +276,10 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
     }
     if scale := _scale_line(summary["calibration"]):
         lines["scale"] = scale
+    if sigmas := [
+        b["relative_sigma"] for b in beacons if b["resolved"] and b.get("relative_sigma")
+    ]:
+        lines["beacon sigma"] = f"at most {max(sigmas):.3f} m, relative to the map"
     if summary["robots"]:
         lines["robots"] = _listed(list(summary["robots"]))
     if unresolved := [

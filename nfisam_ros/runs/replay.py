@@ -45,37 +45,41 @@ def replay(
     track = recorder.track
     odometry = track.odometry_from(final.trajectory.poses[:1]) if history else np.empty((0, 3))
     seconds = time.perf_counter() - began
-    return Outcome(final, recorder.updates, seconds, odometry, kept, track.online())
+    online = track.online(spatial=final.trajectory.tilts is not None)
+    return Outcome(
+        final, recorder.updates, seconds, odometry, kept, online, saved=mapper.saved_map()
+    )
 
 
 class _Track:
     """The poses that the node would have published, and the odometry behind them."""
 
     def __init__(self) -> None:
-        self._odometry = Rows(4)  # Stamp, x, y and heading.
-        self._corrections = Rows(4)  # The first row of odometry that it holds for, and map_to_odom.
+        self._odometry = Rows(7)  # Stamp, x, y, heading, z, roll and pitch.
+        self._corrections = Rows(5)  # The first row of odometry that it holds for, and map_to_odom.
         self._stamp = -math.inf
 
     def correct(self, map_to_odom: Array) -> None:
-        self._corrections.append(len(self._odometry), *map_to_odom)
+        self._corrections.append(len(self._odometry), *map_to_odom[:3], se2.z_of(map_to_odom))
 
-    def add(self, stamp: float, odometry: Array) -> None:
+    def add(self, stamp: float, odometry: OdometryReading) -> None:
         if stamp > self._stamp:
             self._stamp = stamp
-            self._odometry.append(stamp, *odometry)
+            _, x, y, yaw, _, _, z, roll, pitch = odometry
+            self._odometry.append(stamp, x, y, yaw, z, roll, pitch)
 
-    def online(self) -> Array:
-        """Rows of stamp and pose, from the first correction on."""
+    def online(self, *, spatial: bool) -> Array:
+        """Rows of stamp, pose and, in 3D, tilt, from the first correction on."""
         odometry, corrections = self._odometry.array(), self._corrections.array()
         starts = corrections[:, 0].astype(int).tolist()
         rows = odometry.copy()
         for start, end, correction in zip(starts, [*starts[1:], None], corrections, strict=False):
-            rows[start:end, 1:] = se2.compose(correction[1:], rows[start:end, 1:])
-        return rows[starts[0] :] if starts else rows[:0]
+            rows[start:end, 1:5] = se2.compose(correction[1:], rows[start:end, 1:5])
+        return rows[starts[0] if starts else len(rows) :, : 7 if spatial else 4]
 
     def odometry_from(self, start: Array) -> Array:
-        """The odometry, moved so that it begins at the (1, 3) pose `start`."""
-        poses = thinned(self._odometry.array()[:, 1:], PATH_POINTS)
+        """The odometry, moved so that it begins at the one pose in `start`."""
+        poses = thinned(self._odometry.array()[:, 1 : 1 + start.shape[1]], PATH_POINTS)
         if not (len(poses) and len(start)):
             return poses
         return se2.compose(start, se2.between(poses[0], poses))

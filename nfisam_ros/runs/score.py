@@ -1,10 +1,13 @@
 """Errors against ground truth, after a rigid alignment without scale or mirroring."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
@@ -19,22 +22,27 @@ GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a st
 def trajectory_error(stamps: Array, positions: Array, truth: Truth) -> float:
     """The RMS position error in metres, as `evo_ape --align` gives it.
 
-    The truth is interpolated at the stamps. Poses outside it, or in its gaps, do not count.
+    The truth is interpolated at the stamps. Poses outside it, or in its gaps, do not count. It is
+    in 3D if the truth has a z and the poses have one too, as their fourth number.
     """
     estimated, true = _pairs(stamps, positions, truth)
-    errors = se2.transform(se2.align(estimated, true), estimated) - true
+    errors = _alignment(estimated, true)(estimated) - true
     return float(np.sqrt((errors**2).sum(-1).mean()))
 
 
 def truth_in_map(stamps: Array, positions: Array, truth: Truth) -> Truth:
     """The part of the truth that the trajectory spans, moved into the trajectory's frame."""
     estimated, true = _pairs(stamps, positions, truth)
-    into_map = se2.align(true, estimated)
+    into_map, dim = _alignment(true, estimated), true.shape[1]
     spanned = (truth.stamps >= np.min(stamps)) & (truth.stamps <= np.max(stamps))
     return Truth(
         truth.stamps[spanned],
-        se2.transform(into_map, truth.positions[spanned]),
-        {name: se2.transform(into_map, np.asarray(at)) for name, at in truth.beacons.items()},
+        into_map(truth.positions[spanned, :dim]),
+        {
+            name: into_map(np.array(at[:dim]))
+            for name, at in truth.beacons.items()
+            if len(at) >= dim
+        },
         tuple(compress(truth.names, spanned)),
     )
 
@@ -66,7 +74,7 @@ def robot_errors(names: Sequence[str], poses: Array, aligned: Truth) -> dict[str
     """Each robot's RMS error against the result of `truth_in_map`, which aligns all as one."""
     true = dict(zip(aligned.names, aligned.positions, strict=False))
     squares = {
-        robot: [((poses[i, :2] - true[names[i]]) ** 2).sum() for i in rows if names[i] in true]
+        robot: [((poses[i, :2] - true[names[i]][:2]) ** 2).sum() for i in rows if names[i] in true]
         for robot, rows in team_rows(names).items()
     }
     return {robot: float(np.sqrt(np.mean(own))) for robot, own in squares.items() if own}
@@ -75,14 +83,26 @@ def robot_errors(names: Sequence[str], poses: Array, aligned: Truth) -> dict[str
 def beacon_errors(beacons: Mapping[str, Beacon], aligned: Truth) -> dict[str, float]:
     """Metres from each beacon's heaviest mode to its place in the result of `truth_in_map`."""
     return {
-        name: float(np.linalg.norm(beacon.position - aligned.beacons[name]))
+        name: float(
+            np.linalg.norm(beacon.position[: aligned.positions.shape[1]] - aligned.beacons[name])
+        )
         for name, beacon in beacons.items()
         if name in aligned.beacons
     }
 
 
+def _alignment(source: Array, target: Array) -> Callable[[Array], Array]:
+    if source.shape[1] == 2:
+        return partial(se2.transform, se2.align(source, target))
+    start, end = source.mean(0), target.mean(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Along a line, any turn about it is as good.
+        turn = Rotation.align_vectors(target - end, source - start)[0].as_matrix()
+    return lambda points: (points - start) @ turn.T + end
+
+
 def _pairs(stamps: Array, positions: Array, truth: Truth) -> tuple[Array, Array]:
-    """The estimated and the true (n, 2) positions at the stamps that the truth covers."""
+    """The estimated and the true positions at the stamps that the truth covers."""
     stamps = np.asarray(stamps, float)
     if len(stamps) < 2 or len(truth.stamps) < 2:
         raise InputError(
@@ -96,7 +116,8 @@ def _pairs(stamps: Array, positions: Array, truth: Truth) -> tuple[Array, Array]
             f"trajectory from {stamps[0]:.3f} to {stamps[-1]:.3f} s; give both on the same clock"
         )
     true = [np.interp(stamps[covered], truth.stamps, axis) for axis in truth.positions.T]
-    return np.asarray(positions, float)[covered, :2], np.stack(true, -1)
+    axes = [0, 1, 3][: 2 + (len(true) > 2 and np.shape(positions)[1] > 3)]
+    return np.asarray(positions, float)[covered][:, axes], np.stack(true[: len(axes)], -1)
 
 
 def _covered(stamps: Array, known: Array) -> NDArray[np.bool_]:

@@ -9,6 +9,11 @@ from nfisam_ros.settings.fields import setting
 class FrontEndSettings:
     """Odometry, keyframes and checks"""
 
+    dimensions: str = setting(
+        "auto",
+        "`auto` is planar until the odometry's z changes by 0.1 m within 5 m of travel.",
+        choices=("auto", "2d", "3d"),
+    )
     odometry_position_sigma: float = setting(
         0.03, "Position noise of the odometry after 1 m of driving.", "m/sqrt(m)", 0, 10
     )
@@ -40,6 +45,6 @@ class FrontEndSettings:
     reorder_window: float = setting(0.3, "Messages this late are still sorted in.", "s", 0, 4)
     range_limit: float = setting(2000.0, "Longer ranges are dropped.", "m", 0.1, 1e6)
     range_rate_limit: float = setting(
-        200.0, "More ranges than this are thinned, evenly over the beacons.", "1/s", 1, 5000
+        400.0, "More ranges than this are thinned, evenly over the beacons.", "1/s", 1, 5000
     )
     beacon_limit: int = setting(1000, "Ranges to further beacons are dropped.", "", 1, 100_000)

@@ -72,11 +72,22 @@ class MapperSettings:
     beacon_heights: tuple[str, ...] = setting(
         (), "Heights of single beacons, each `id height`.", "m"
     )
+    beacon_heights_are: str = setting(
+        "", "What is known of all heights: `above` the robot, `below` it, or `0.5 to 3`.", "m"
+    )
     surveyed_beacons: tuple[str, ...] = setting(
-        (), "Known beacons, each `id x y` or `id x y tolerance`. They set the map frame.", "m"
+        (),
+        "Known beacons, which set the map frame: each `id x y`, `id x y tolerance` or "
+        "`id x y z tolerance`.",
+        "m",
     )
     initial_pose: tuple[float, ...] = setting(
-        (), "The start among known beacons, as x, y, yaw. Empty finds it from the ranges.", "m, rad"
+        (),
+        "The start among known beacons, as x, y, yaw and perhaps z. Empty finds it from ranges.",
+        "m, rad",
+    )
+    survey_frame: tuple[str, ...] = setting(
+        (), "Two beacons that name the frame of `survey.yaml`: its origin, and one on its x axis."
     )
     localize_only: bool = setting(False, "Hold the known beacons fixed and map no others.")
     window: int = setting(

@@ -2,11 +2,12 @@
 
 from nfisam_ros.simulator.corruption import corrupt
 from nfisam_ros.simulator.drive import Drive, Faults, Noise
-from nfisam_ros.simulator.route import Route
+from nfisam_ros.simulator.route import Flight, Route
 from nfisam_ros.simulator.scenes import (
     PATTERNS,
     arena_drive,
     field_drive,
+    field_flight,
     random_drive,
     shift,
     warehouse,
@@ -16,11 +17,13 @@ __all__ = [
     "PATTERNS",
     "Drive",
     "Faults",
+    "Flight",
     "Noise",
     "Route",
     "arena_drive",
     "corrupt",
     "field_drive",
+    "field_flight",
     "random_drive",
     "shift",
     "warehouse",

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, wrap
+from nfisam_ros.frontend.antennas import levelled
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.simulator.corruption import corrupt
-from nfisam_ros.simulator.route import Route
+from nfisam_ros.simulator.route import Flight, Route
 
 START = 1000.0  # The first stamp. Zero would mean "no stamp".
 
@@ -66,6 +67,7 @@ class Drive:
     range_rate: float = 10.0  # Of all beacons together.
     reach: float = math.inf
     name: str = ""
+    flight: Flight | None = None  # With one, the beacons' heights count from the start.
 
     def readings(self) -> Iterator[Reading]:
         """Both sensors in time order, made on demand and the same at every call."""
@@ -82,11 +84,17 @@ class Drive:
         return merge(self._odometry(), ranges, key=lambda reading: reading.stamp)
 
     def poses(self, stamps: Any) -> Array:
-        """The true (..., 3) poses at a stamp or an array of them."""
-        poses = np.array([self.route.pose(stamp - START) for stamp in np.ravel(stamps).tolist()])
-        poses = poses.reshape(*np.shape(stamps), 3)
+        """The true x, y, heading and, in a flight, z, at a stamp or an array of them."""
+        seconds, dim = (np.ravel(stamps) - START).tolist(), 4 if self.flight else 3
+        poses = np.array([(*self.route.pose(s), self._vertical(s)[0])[:dim] for s in seconds])
+        poses = poses.reshape(*np.shape(stamps), dim)
         poses[..., 2] = wrap(poses[..., 2])
         return poses
+
+    def place(self, beacon: str) -> Array:
+        """A beacon's true x, y and, in a flight, z."""
+        up = [self.faults.heights.get(beacon, 0.0)] if self.flight else []
+        return np.array([*self.beacons[beacon], *up])
 
     def installation(self) -> dict[str, Any]:
         """The settings that an installer measures with a tape: the antenna and the heights."""
@@ -97,17 +105,22 @@ class Drive:
         """The installation and the true noise. The calibration is left to be estimated."""
         return {**self.installation(), **vars(self.noise)}
 
+    def _vertical(self, seconds: float) -> tuple[float, float, float]:
+        return self.flight.at(seconds) if self.flight else (0.0, 0.0, 0.0)
+
     def _odometry(self) -> Iterator[OdometryReading]:
         gauss, noise, faults = Random(f"odometry {self.seed}").gauss, self.noise, self.faults
         drift = faults.heading_drift / self.odometry_rate
-        x = y = error = 0.0  # `error` is that of the heading.
-        before = self.route.pose(0.0)
+        x = y = z = error = 0.0  # `error` is that of the heading.
+        before, level = self.route.pose(0.0), 0.0
         yield OdometryReading(START, 0.0, 0.0, 0.0)
         for step in range(1, int(self.duration * self.odometry_rate) + 1):
             seconds = step / self.odometry_rate
             after = self.route.pose(seconds)
             dx, dy, turn = after[0] - before[0], after[1] - before[1], after[2] - before[2]
-            metres, before = math.hypot(dx, dy), after
+            up, roll, pitch = self._vertical(seconds)
+            rise, level = up - level, up
+            metres, before = math.hypot(dx, dy, rise), after
             variance = noise.odometry_heading_sigma**2 * metres
             variance += noise.odometry_turn_sigma**2 * abs(turn)
             bias = (faults.odometry_turn_scale - 1) * turn + faults.heading_drift_per_metre * metres
@@ -119,17 +132,21 @@ class Drive:
             sigma = noise.odometry_position_sigma * math.sqrt(metres)
             x, y = gauss(x + c * dx - s * dy, sigma), gauss(y + s * dx + c * dy, sigma)
             error += slip
-            yield OdometryReading(START + seconds, x, y, math.remainder(after[2] + error, math.tau))
+            if self.flight:
+                z = gauss(z + faults.odometry_scale * rise, sigma * self.flight.noise)
+            yaw = math.remainder(after[2] + error, math.tau)
+            yield OdometryReading(START + seconds, x, y, yaw, None, None, z, roll, pitch)
 
     def _ranges(self) -> Iterator[RangeReading]:
         rng, faults = Random(f"ranges {self.seed}"), self.faults
         names, places = list(self.beacons), np.array(list(self.beacons.values()))
-        ahead, left, up = faults.antenna
         polls: list[str] = []
         slow = _SlowErrors(Random(f"slow errors {self.seed}"), faults.persistence)
         for step in range(int(self.duration * self.range_rate)):
             seconds = (step + rng.uniform(0.1, 0.9)) / self.range_rate
             x, y, heading = self.route.pose(seconds - faults.range_delay)
+            z, *tilt = self._vertical(seconds - faults.range_delay)
+            ahead, left, up = levelled(faults.antenna, *tilt)
             c, s = math.cos(heading), math.sin(heading)
             x, y = x + c * ahead - s * left, y + s * ahead + c * left
             if not polls:
@@ -139,7 +156,7 @@ class Drive:
                 continue
             beacon = polls.pop()
             place, height = self.beacons[beacon], faults.heights.get(beacon, 0.0)
-            distance = math.hypot(place[0] - x, place[1] - y, height - up)
+            distance = math.hypot(place[0] - x, place[1] - y, height - up - z)
             metres = faults.range_scale * distance + faults.range_offset
             bearing = math.atan2(place[1] - y, place[0] - x) - heading
             metres += faults.offsets.get(beacon, 0.0) + faults.pattern * math.cos(

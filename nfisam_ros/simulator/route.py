@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from typing import NamedTuple
 
 Planar = tuple[float, float, float]  # x, y and a heading that is not wrapped.
 
@@ -16,6 +17,24 @@ def follow(pose: Planar, metres: float, turn: float) -> Planar:
         y + chord * math.sin(heading + half),
         heading + turn,
     )
+
+
+class Flight(NamedTuple):
+    """What takes a route out of the plane. It starts level, at a z of zero."""
+
+    levels: tuple[tuple[float, float], ...] = ()  # Seconds and z. It eases from each to the next.
+    tilt: float = 0.0  # Radians by which it rolls and pitches to and fro.
+    noise: float = 1.0  # That of the odometry's z, as a multiple of that of x and y.
+
+    def at(self, seconds: float) -> tuple[float, float, float]:
+        """The z, the roll and the pitch."""
+        seconds, levels = max(seconds, 0.0), ((0.0, 0.0), *self.levels)
+        index = bisect_right(levels, (seconds, math.inf))
+        start, z = levels[index - 1]
+        if index < len(levels):
+            end, target = levels[index]
+            z += (target - z) * (1 - math.cos(math.pi * (seconds - start) / (end - start))) / 2
+        return z, self.tilt * math.sin(seconds), self.tilt * math.sin(0.7 * seconds)
 
 
 class Route:

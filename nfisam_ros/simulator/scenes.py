@@ -7,7 +7,7 @@ from random import Random
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.simulator.drive import Drive, Faults, Noise
-from nfisam_ros.simulator.route import Route
+from nfisam_ros.simulator.route import Flight, Route
 
 QUARTER = math.pi / 2
 AISLE_SPACING = 16.0  # Metres, at most.
@@ -130,6 +130,29 @@ def field_drive(seed: int) -> Drive:
         lobes=rng.choice((2, 2, 3, 4)),
     )
     return replace(drive, faults=faults)
+
+
+def field_flight(seed: int) -> Drive:
+    """A `field_drive` as a flight among beacons on the ground and on walls, or as a dive.
+
+    One in three holds its level once it has left the start. The others keep changing it.
+    """
+    drive, rng = field_drive(seed), Random(f"flight {seed}")
+    size = max(math.dist(a, b) for a in drive.beacons.values() for b in drive.beacons.values())
+    dives = rng.random() < 0.5
+    top = min(size * rng.uniform(0.1, 0.4), 40.0) * (-1 if dives else 1)
+    seconds = max(abs(top), rng.uniform(4, 15))
+    levels = [(seconds, top * rng.uniform(0.5, 1))]
+    while seed % 3 and levels[-1][0] < drive.duration:
+        levels.append((levels[-1][0] + seconds * rng.uniform(1, 3), top * rng.uniform(0.1, 1)))
+    low, high = (1.1, 2.0) if dives else (0.0, 1.2)
+    heights = {beacon: top * rng.uniform(low, high) for beacon in drive.beacons}
+    return replace(
+        drive,
+        faults=replace(drive.faults, heights=heights, spins=()),
+        flight=Flight(tuple(levels), rng.uniform(0, 0.3)),
+        name=f"{'dive' if dives else 'flight'}, {drive.name}",
+    )
 
 
 def _spins(drive: Drive, rng: Random) -> Iterator[tuple[float, float, float]]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Update
 from nfisam_ros.frontend.snapshot import Estimate, Snapshot
@@ -24,8 +25,8 @@ class Frame(NamedTuple):
 
     stamp: float
     keyframes: int
-    paths: Mapping[str, Array]  # Each robot's (n, 3) poses, thinned.
-    pose_cloud: Array  # (n, 2) samples of each robot's newest pose.
+    paths: Mapping[str, Array]  # Each robot's poses, thinned.
+    pose_cloud: Array  # Samples of the place of each robot's newest pose.
     beacons: Mapping[str, Beacon]
     clouds: Mapping[str, Array]
     calibration: Mapping[str, Estimate]
@@ -90,12 +91,12 @@ class History:
             self._frame_stride *= 2
         trajectory = snapshot.trajectory
         ends = [rows[-1] for rows in team.values()] if team else [-1]
-        newest = [snapshot.samples.get(trajectory.names[end], np.empty((0, 3))) for end in ends]
+        newest = [snapshot.samples.get(trajectory.names[end], trajectory.poses[:0]) for end in ends]
         frame = Frame(
             stamp=float(trajectory.stamps[-1]),
             keyframes=len(trajectory.stamps),
             paths=thinned_paths(trajectory.poses, team, FRAME_POSES),
-            pose_cloud=np.vstack([rows[: FRAME_SAMPLES // 2, :2] for rows in newest]),
+            pose_cloud=np.vstack([se2.position_of(rows[: FRAME_SAMPLES // 2]) for rows in newest]),
             beacons=snapshot.beacons,
             clouds=_clouds(snapshot.samples, snapshot.beacons),
             calibration=snapshot.calibration,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned, thinned_paths
 from nfisam_ros.view.picture import Team, TrueMap
@@ -33,7 +34,7 @@ def write_page(
 ) -> None:
     """Write the report.
 
-    `summary` is report.json without its long lists. `trajectory` and `odometry` are (n, 3) poses,
+    `summary` is report.json without its long lists. `trajectory` and `odometry` are poses,
     and `updates` has rows of stamp, seconds and flow cliques. Stamps are seconds if `timed`, and
     otherwise the poses' numbers.
     """
@@ -97,9 +98,15 @@ def _rounded(values: Any, digits: int = 3) -> list[float]:
     return [round(float(value), digits) for value in np.nan_to_num(values)]
 
 
+def _side(places: Array | None) -> dict[str, Any]:
+    """The x and z of places that have a z."""
+    return {"side": _pack(places[:, ::2])} if places is not None and places.shape[1] > 2 else {}
+
+
 def _paths(paths: Mapping[str, Array]) -> list[dict[str, Any]]:
     return [
         {"name": name, "points": _pack(poses), "pose": _rounded(poses[-1])}
+        | _side(se2.position_of(poses))
         for name, poses in paths.items()
         if len(poses)
     ]
@@ -112,6 +119,7 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
             "at": _rounded(frame.beacons[name].position),
             "resolved": bool(frame.beacons[name].resolved),
             "cloud": _pack(frame.clouds[name]) if len(frame.clouds.get(name, ())) else None,
+            **_side(frame.clouds.get(name)),
         }
         for index, name in enumerate(names)
         if name in frame.beacons
@@ -121,6 +129,7 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
         "keyframes": frame.keyframes,
         "paths": _paths(frame.paths),
         "cloud": _pack(frame.pose_cloud),
+        **_side(frame.pose_cloud),
         "beacons": beacons,
         "calibration": {name: _rounded(value, 7) for name, value in frame.calibration.items()},
     }

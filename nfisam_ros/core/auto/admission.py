@@ -8,6 +8,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
 from nfisam_ros.core.auto.together import Company, Together
@@ -39,13 +40,15 @@ _WITNESSES = 4  # Such factors must agree before they close a loop.
 class Admission:
     """`caution` scales the trajectory's doubt in every test."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, journal: Journal, caution: float) -> None:
-        self._closed, self._bundles = closed, bundles
+    def __init__(
+        self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal, caution: float
+    ) -> None:
+        self._closed, self._bundles, self._levels = closed, bundles, levels
         self._journal, self._caution = journal, caution
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self._helped = -1  # The step at which a search last closed factors.
         self._retested = 0
-        self.together = Together(closed, bundles, caution, patience=YOUNG)
+        self.together = Together(closed, bundles, levels, caution, patience=YOUNG)
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
@@ -59,6 +62,7 @@ class Admission:
         """Close the factors that a Gaussian can stand for, and hold the others."""
         closed, inside = self._closed, list[Factor]()
         rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
+        self._levels.widen(rest)
         for factor in rest:
             for variable in factor.variables:
                 if variable.in_plane and variable not in closed.islands:
@@ -217,7 +221,8 @@ class Admission:
         closed, smoother = self._closed, self._closed.smoother
         for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
             priors = list(smoother.factors_of[point])
-            if factor.components() or any(len(prior.variables) > 1 for prior in priors):
+            alone = all(len(prior.variables) == 1 for prior in priors)
+            if factor.components() or not alone or self._levels.holds(point):
                 continue
             others = [
                 v for v in factor.variables if v != point and v in smoother.state and v.in_plane
@@ -290,8 +295,11 @@ class Admission:
         if not scene.problem.size:  # The estimate is too sure for these factors to move it.
             self._accept(bundles, scene, None)
             return
-        if peak := self._judge(bundles, scene.problem, last=last):
-            self._accept(bundles, scene, peak)
+        for problem in self._levels.forms(scene.problem):
+            if peak := self._judge(bundles, problem, last=last):
+                self._accept(bundles, scene, peak)
+            if peak or self.together.has_passed(bundles[0]):
+                return
 
     def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
         """The peak at which the factors may close, if there is one."""
@@ -316,17 +324,17 @@ class Admission:
         )
         if not passed:
             if old and verdict.elsewhere < _PROMISING:
-                together.nominate(bundle, passed=False)
+                together.nominate(bundle, peak, passed=False)
             return False
         # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
         real = noise_of(peak.problem.factors[0]) > 0
         if real and not self.is_held() and together.has_company(bundle):
-            together.nominate(bundle, passed=True)
+            together.nominate(bundle, peak, passed=True)
             return False
         return True
 
     def _ask_together(self, company: Company) -> None:
-        scene, verdict = self.together.search(company.bundles)
+        scene, verdict = self.together.search(company)
         if not verdict.misfits:  # Else its strain would be blamed on the odometry.
             self._report(verdict.peak)
         if clear := self.together.judge(company, verdict):
@@ -360,12 +368,14 @@ class Admission:
             closed.join(island, into, motion, factors, expected, changed)
             rest += self._released(island)
         else:
+            needed = []
             for body, own in bodies.items():
-                place = body.pose(own, closed.oriented(body.anchor))[:2]
-                closed.place(body.pivot, np.append(place, body.extras(own)), body.anchor)
-            closed.add(factors, expected, changed)
+                closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
+                needed += self._levels.settle(body, factors)
+            closed.add(factors + needed, expected, changed)
             for beacon in (body.pivot for body in bodies):
-                self._journal.event("resolved", beacon)
+                if not self._levels.holds(beacon):
+                    self._journal.event("resolved", beacon)
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
         for factor in factors:
             self._touch(factor)

@@ -11,11 +11,12 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundles, spread, thin
 from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import AGREEING, Mender
 from nfisam_ros.core.auto.prediction import MISFIT, Prediction
 from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
 from nfisam_ros.core.factors import Factor, Range
-from nfisam_ros.core.gaussian.curved import relative_rows
+from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
@@ -45,6 +46,8 @@ class _Record:
     next_suspicion: int = 0
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
+    # The long streak before. A moved beacon fits for a while where both places are as far away.
+    earlier: list[Factor] = field(default_factory=list)
     # Ranges from marginalised poses, each with its pose about the beacon.
     kept: list[tuple[Range, Array]] = field(default_factory=list)
     # The pose that it is linked to, and its place from there at first.
@@ -61,9 +64,15 @@ class Audit:
     """Tests each resolved beacon against its raw factors, priors included."""
 
     def __init__(
-        self, closed: Closed, bundles: Bundles, mender: Mender, journal: Journal, caution: float
+        self,
+        closed: Closed,
+        bundles: Bundles,
+        mender: Mender,
+        levels: Levels,
+        journal: Journal,
+        caution: float,
     ) -> None:
-        self._closed, self._bundles, self._mender = closed, bundles, mender
+        self._closed, self._bundles, self._mender, self._levels = closed, bundles, mender, levels
         self._mended = -1  # The step of the latest attempt.
         self._sought_twice: dict[Point, int] = {}  # The step of each beacon's next such search.
         self._journal, self._caution = journal, caution
@@ -112,10 +121,10 @@ class Audit:
         for beacon, record in list(self._records.items()):
             if not isinstance(beacon, Radio) or not (pose := state.linked(beacon)):
                 continue
-            place = se2.untransform(state[pose], state[beacon][:2])
+            place = se2.position_of(se2.between(state[pose], self._closed.oriented(beacon)))
             if record.seen is None or record.seen[0] != pose:
                 record.seen = pose, place
-            elif math.dist(place, record.seen[1]) > _SLIDE * math.hypot(*record.seen[1]):
+            elif math.dist(place, record.seen[1]) > _SLIDE * self._range(beacon, *record.seen):
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
 
@@ -142,15 +151,22 @@ class Audit:
                 ranges.setdefault(factor.beacon, []).append(factor)
         for beacon, own in ranges.items():
             record = self._records.setdefault(beacon, _Record())
-            poses = smoother.state.values(factor.pose for factor in own).reshape(-1, 3)
+            poses = smoother.state.values(factor.pose for factor in own).reshape(len(own), -1)
             poses[:, :2] -= smoother.state[beacon][:2]
             kept = [*record.kept, *zip(own, poses, strict=True)]
             antennas = np.array([se2.transform(pose, factor.antenna) for factor, pose in kept])
+            antennas = np.hstack([antennas, [pose[3:] for _, pose in kept]])
             record.kept = [kept[i] for i in spread(antennas, KEPT)]
 
     def forget(self, beacon: Point) -> None:
         """Drop a beacon's record."""
         self._records.pop(beacon, None)
+
+    def _range(self, beacon: Point, pose: Variable, place: Array) -> float:
+        """From a pose that has the beacon at this place. One overhead is further than it seems."""
+        own = self._closed.smoother.factors_of[pose]
+        read = [f.metres for f in own if isinstance(f, Range) and f.beacon == beacon]
+        return max(math.hypot(*place), min(read, default=0.0))
 
     def _raw(self, beacon: Point) -> list[Factor]:
         """A beacon's closed factors, oldest first."""
@@ -166,11 +182,9 @@ class Audit:
             return []
         there, doubt = smoother.state[beacon][:2], 0.0
         if widened:
-            rows = np.hstack(
-                [relative_rows(smoother.state[pose], there)[:2], np.eye(2, beacon.dim)]
-            )
+            rows = np.hstack([place_rows(smoother.state[pose], there), np.eye(2, beacon.dim)])
             doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
-        poses = np.array([at for _, at in kept]) + np.append(there, 0.0)
+        poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
             factor.carried(factor.pose, pose, seen, np.sqrt(doubt + widened * factor.sigma**2))
             for (factor, _), seen in zip(
@@ -196,16 +210,22 @@ class Audit:
             caution=self._caution,
             stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
+        problem = scene.problem
+        if self._levels.holds(beacon):
+            problem = self._levels.flattened(problem, self._closed.smoother.state[beacon][-1])
         if bending:
-            return Verdict(scene.problem)
+            return Verdict(problem)
         # The calibration is held where the Gaussian cliques have it, so their model must serve.
-        level = [replace(body, lifted=False) for body in scene.problem.bodies]
-        return Verdict(scene.problem.with_bodies(level))
+        level = [replace(body, lifted=False) for body in problem.bodies]
+        return Verdict(problem.with_bodies(level))
 
     def _here(self, peak: Peak) -> Array:
         """A searched beacon's present coordinates."""
         closed, (body,) = self._closed, peak.problem.bodies
-        pose, extras = closed.oriented(body.pivot), closed.smoother.state[body.pivot][2:]
+        pose, extras = (
+            closed.oriented(body.pivot),
+            closed.smoother.state[body.pivot][2 : 2 + len(body.prior.means)],
+        )
         return body.coordinates(pose, closed.oriented(body.anchor), extras)[None]
 
     def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
@@ -240,7 +260,8 @@ class Audit:
         if now.any() and best[now].mean() <= 0.8:
             return False
         # Its height and its offset let a beacon slide far without leaving its mode.
-        slide = _SLIDE * here[0, 1] * bool(peak.problem.bodies[0].free)
+        body = peak.problem.bodies[0]
+        slide = _SLIDE * here[0, 1] * bool(body.free) / (2 if body.rises else 1)
         return verdict.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
 
     def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
@@ -262,6 +283,8 @@ class Audit:
         self._closed.add_lone(beacon)
         self.forget(beacon)
         for factor in [*revived, *factors, *waiting]:
+            if isinstance(factor, Range):
+                factor.widen(0.0)
             self._bundles.hold(factor)
 
     def _investigate(self, beacon: Point, record: _Record) -> Mode | None:
@@ -279,8 +302,8 @@ class Audit:
             return self._relocalize(suspects)
         elif self._has_rival(beacon):
             self._reopen(beacon)
-        elif self._was_moved(beacon, record.streak):
-            self._free(beacon, record.streak)
+        elif since := self._since_moved(beacon, record):
+            self._free(beacon, since)
             self._journal.event("moved", beacon)
         return None
 
@@ -305,6 +328,15 @@ class Audit:
             record.streak = []
             record.fits.clear()
         return bool(mended)
+
+    def _since_moved(self, beacon: Point, record: _Record) -> list[Factor]:
+        """The factors that put a beacon in another place, if there are any."""
+        if self._was_moved(beacon, record.streak):
+            return record.streak
+        earlier = [factor for factor in record.earlier if factor in self._closed.smoother]
+        both = earlier + record.streak
+        is_long = earlier and len(record.streak) >= _MOVED_RANGES
+        return both if is_long and self._was_moved(beacon, both) else []
 
     def _was_moved(self, beacon: Point, streak: list[Factor]) -> bool:
         first, last = (
@@ -344,7 +376,7 @@ class Audit:
             else None
         )
         sigma = 3 * ring.sigma if ring else 1.0
-        return Mode(1.0, pose, np.diag([sigma**2, sigma**2, 0.2**2]))
+        return Mode(1.0, pose, np.diag([sigma, sigma, 0.2, sigma][: len(pose)]) ** 2)
 
 
 def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
@@ -352,7 +384,8 @@ def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
     problem, (body,) = peak.problem, peak.problem.bodies
     metres = np.array([here[0, 1] if body.polar else 1.0, 1.0])  # Of each coordinate.
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, :2] / metres, axis=1))
-    places = body.pose(np.vstack([here, peak.state]), np.zeros(3))[:, :2]
+    places = body.pose(np.vstack([here, peak.state]), np.zeros(3))
+    places = se2.position_of(places)
     far = math.dist(*places) > max(_APART / slope, least)
     return bool(far and peak.excludes(here)[0])
 
@@ -360,6 +393,8 @@ def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
 def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
     record.fits.append(fits)
     if record.streak and sum(record.fits) >= 0.8 * len(record.fits):
+        if len(record.streak) >= _MOVED_RANGES:
+            record.earlier = record.streak
         record.streak = []
     elif record.streak or not fits:
         record.streak.append(factor)

@@ -116,9 +116,9 @@ def stand_for(bundles: Iterable[Bundle], chosen: Collection[Factor]) -> dict[Fac
 
 
 def places(closed: Closed, factors: Sequence[Factor]) -> Array:
-    """The (n, 4) places of each factor's first and last pose. For a range, those of its antenna."""
-    state = closed.smoother.state
-    found, antennas = np.zeros((len(factors), 2, 3)), np.zeros((len(factors), 1, 2))
+    """The places of each factor's first and last pose, side by side. For a range, its antenna's."""
+    state, dim = closed.smoother.state, 3 + any(v.spatial for v in factors[0].variables)
+    found, antennas = np.zeros((len(factors), 2, dim)), np.zeros((len(factors), 1, 2))
     posed, ends = [], list[Variable]()
     for i, factor in enumerate(factors):
         if poses := [v for v in factor.variables if isinstance(v, Pose)]:
@@ -126,8 +126,10 @@ def places(closed: Closed, factors: Sequence[Factor]) -> Array:
             ends += poses[0], poses[-1]
         if isinstance(factor, AmbiguousRange):
             antennas[i] = factor.antenna
-    found[posed] = state.values(ends).reshape(-1, 2, 3)
-    return se2.transform(found, antennas).reshape(-1, 4)
+    found[posed] = state.values(ends).reshape(-1, 2, dim)
+    return np.concatenate([se2.transform(found, antennas), found[..., 3:]], -1).reshape(
+        len(factors), -1
+    )
 
 
 @kernel

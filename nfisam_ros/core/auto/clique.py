@@ -226,9 +226,10 @@ class FlowClique:
             if effective_share(known.log_weights) > rows.TRUSTED / 3:
                 return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
         if rings:
-            start = rows.from_rings(problem, rings, 3 * n if self._budget.final else n, rng)
+            final = self._budget.final
+            start = rows.from_rings(problem, rings, 3 * n if final else n, rng, fine=final)
             trusted = effective_share(start.log_weights) > rows.TRUSTED
-            if trusted or not self._budget.final or len(problem.factors) > _FEW_FACTORS:
+            if trusted or not final or len(problem.factors) > _FEW_FACTORS:
                 self.from_rings = whole
                 return start
         return rows.from_proposals(problem, n, rng)

@@ -7,13 +7,15 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
+from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.gaussian.archive import Archive
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Point, Pose, Radio, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPoint, SpatialRadio, Variable
 
-_GAUGE = 1e-8 * np.eye(3)
+_GAUGE = 1e-8  # A variance.
+_LEVEL = 0.3  # Metres, one sigma, by which a robot that is taken to be at a level may be off it.
 
 
 @dataclass(eq=False)
@@ -28,6 +30,7 @@ class Island:
     members: dict[Variable, None] = field(default_factory=dict)
     gauge: PosePrior | None = None
     lone: bool = False
+    is_level: bool = False  # In space, whether its z is already that of the map.
 
     def rank(self) -> tuple[bool, int]:
         """Of two islands, the one that ranks lower keeps its frame."""
@@ -41,6 +44,14 @@ class Retired(Point):
 
 
 class _RetiredRadio(Radio, Retired):
+    pass
+
+
+class _RetiredSpatialRadio(SpatialRadio, Retired):
+    pass
+
+
+class _RetiredSpatialPoint(SpatialPoint, Retired):
     pass
 
 
@@ -75,10 +86,17 @@ class Closed:
         self.smoother.extend(pose, start)
 
     def add_free_pose(self, pose: Pose, guess: Array) -> None:
-        """Add a new pose on an island of its own."""
-        gauge = PosePrior(pose, guess, _GAUGE)
+        """Add a new pose on an island of its own.
+
+        Level beacons cannot tell its z, so where most are level the guess holds.
+        """
+        gauge = PosePrior(pose, guess, _GAUGE * np.eye(pose.dim))
         self.add_pose(pose, gauge)
-        self._settle(pose, self._island(gauge=gauge))
+        self._settle(pose, island := self._island(gauge=gauge))
+        level = [self.smoother.state.is_lifted(v) for v in self.map.members if isinstance(v, Point)]
+        if pose.spatial and sum(level) > len(level) / 2:
+            island.is_level = True
+            self.smoother.update([Level(pose, guess[3], _LEVEL)])
 
     def add_lone(self, point: Variable) -> None:
         """Add a new beacon on an island of its own."""
@@ -139,15 +157,27 @@ class Closed:
         smoother, state = self.smoother, self.smoother.state
         if point in state:
             old, gone = list(smoother.factors_of[point]), set(dropped)
-            name = f"{point} (before step {self.step}, fit {smoother.refitted})"
-            alias = _RetiredRadio(name, point.prior) if isinstance(point, Radio) else Retired(name)
-            if new := [factor.renamed(point, alias) for factor in old if factor not in gone]:
-                self.place(alias, state[point], point)
-                self.archive.rename(point, alias)
-            else:
+            kept = [factor for factor in old if factor not in gone]
+            if all(isinstance(factor, Level) for factor in kept):
                 self.archive.release(point, state[point])
-            smoother.update(new, old)
+                smoother.update([], old)
+            else:
+                alias = self.alias(point)
+                smoother.update([factor.renamed(point, alias) for factor in kept], old)
         self.remove([point])
+
+    def alias(self, point: Point) -> Point:
+        """A copy of a beacon under another name, which old poses follow. A factor must follow."""
+        state, name = (
+            self.smoother.state,
+            f"{point} (before step {self.step}, fit {self.smoother.refitted})",
+        )
+        alias = _RetiredSpatialPoint(name) if point.spatial else Retired(name)
+        if radio := state.radios.get(point):
+            alias = (_RetiredSpatialRadio if point.spatial else _RetiredRadio)(name, radio.prior)
+        self.place(alias, state[point], point)
+        self.archive.rename(point, alias)
+        return alias
 
     def remove(self, variables: Iterable[Variable]) -> None:
         """Forget variables that have left the Gaussian cliques."""
@@ -162,7 +192,8 @@ class Closed:
 
     def has_free_frame(self) -> bool:
         """Whether at most one prior ties the map to its frame."""
-        priors = (f.variables[0] for f in self.smoother.factors() if len(f.variables) == 1)
+        factors = (f for f in self.smoother.factors() if not isinstance(f, Level))
+        priors = (factor.variables[0] for factor in factors if len(factor.variables) == 1)
         return sum(variable in self.map.members for variable in priors) <= 1
 
     def oriented(self, variable: Variable | None) -> Array:
@@ -171,7 +202,8 @@ class Closed:
         if variable is None or isinstance(variable, Pose):
             return np.zeros(3) if variable is None else state[variable]
         pose = state.linked(variable)
-        return se2.as_pose(state[variable][:2], state[pose][2] if pose else 0.0)
+        level = se2.as_pose(state[variable][:2], state[pose][2] if pose else 0.0)
+        return se2.with_z(level, state[variable][-1]) if variable.spatial else level
 
     def _island(self, *, gauge: PosePrior | None = None, lone: bool = False) -> Island:
         self._made += 1

@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import block_diag
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import thin
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.prediction import MISFIT
@@ -25,7 +26,6 @@ _BEFORE = 4  # Steps by which a slip may precede the first misfit.
 _AHEAD = 5  # Steps for which a slip is taken to go on, after the last one that showed.
 _MOST_WIDE = 60  # Steps that are judged together.
 _SUDDEN = 0.15  # The share of misfits beyond any slip that outliers do not explain.
-_NONE = np.zeros((3, 3))
 _JUDGES = 3  # Resolved beacons that must have been heard at a step to judge it.
 _RARE = 2.0  # Nats against a step being part of a slip that is known to be near.
 
@@ -75,7 +75,7 @@ class Mender:
             return False
         self._set({step: step.skid() for step in steps})
         if not self.explain(misfits):
-            self._set(dict.fromkeys(steps, _NONE))
+            self._set(dict.fromkeys(steps, 0.0))
             return False
         self._wide += steps
         self._until = self._skidding = self._closed.step + _AHEAD
@@ -109,14 +109,14 @@ class Mender:
         if going_on and not now and len(self._wide) < 2 * _MOST_WIDE:
             self._until = self._skidding = step + _AHEAD
             return
-        self._set({s: _NONE for s in self._wide if s not in slipped})
+        self._set({s: 0.0 for s in self._wide if s not in slipped})
         self._wide = []
         self._report(slipped)
 
     def _is_sudden(self, misfits: Sequence[Factor], steps: Sequence[Odometry]) -> bool:
         """Whether ranges are further off than the wheels had turned. Then the robot was carried."""
         numbers = [self._number(step) for step in steps]
-        ways = np.cumsum([0.0, *(math.hypot(*step.measurement[:2]) for step in steps)])
+        ways = np.cumsum([0.0, *(math.hypot(*step.way) for step in steps)])
         ranges = [factor for factor in misfits if isinstance(factor, Range)]
         errors, poses = self._closed.smoother.errors(ranges), self._closed.poses
         beyond = [
@@ -134,11 +134,11 @@ class Mender:
             if sum(map(self._is_in_map, run)) < AGREEING * len(run):
                 self._spinning.update(dict.fromkeys(run))
                 continue
-            steps = np.array([step.measurement[:2] for step in run])
-            if -(self._offs(run)[:, :2] * steps).sum() > (steps**2).sum() / 2:
+            steps = np.array([step.way for step in run])
+            if -(se2.position_of(self._offs(run)) * steps).sum() > (steps**2).sum() / 2:
                 self._report(run)
             else:
-                self._set(dict.fromkeys(run, _NONE))
+                self._set(dict.fromkeys(run, 0.0))
 
     def _offs(self, steps: Sequence[Odometry]) -> Array:
         """By how much each step went further than its odometry says."""
@@ -147,8 +147,8 @@ class Mender:
 
     def _report(self, steps: Sequence[Odometry]) -> None:
         if steps:
-            offs, lengths = self._offs(steps), [np.hypot(*s.measurement[:2]) for s in steps]
-            metres = float(np.minimum(np.hypot(*offs[:, :2].T), lengths).sum())
+            offs, lengths = self._offs(steps), [math.hypot(*step.way) for step in steps]
+            metres = float(np.minimum(np.linalg.norm(se2.position_of(offs), axis=1), lengths).sum())
             first, last = steps[0].variables[0], steps[-1].variables[1]
             self._journal.slips.append(Slip(first, last, metres, abs(float(offs[:, 2].sum()))))
 
@@ -163,7 +163,7 @@ class Mender:
         heard = (f for pose in step.variables[:2] for f in self._closed.smoother.factors_of[pose])
         return len({f.variables[1] for f in heard if f.has_ring()}) >= _JUDGES
 
-    def _set(self, slippages: Mapping[Odometry, Array]) -> None:
+    def _set(self, slippages: Mapping[Odometry, Array | float]) -> None:
         smoother = self._closed.smoother
         for step, slippage in slippages.items():
             step.slip(slippage)
@@ -177,19 +177,20 @@ def _slipped(steps: list[Odometry], errors: Array, covariance: Array) -> list[Od
     A wide step's whitened error is its ordinary noise plus a slip. The odds of no slip are the
     slip's posterior density at zero over its prior one (Savage and Dickey).
     """
+    dim = len(steps[0].measurement)
     whiten = [np.linalg.inv(np.linalg.cholesky(step.covariance)) for step in steps]
-    priors = [w @ s.slippage @ w.T + 1e-9 * np.eye(3) for w, s in zip(whiten, steps, strict=True)]
+    priors = [w @ s.slippage @ w.T + 1e-9 * np.eye(dim) for w, s in zip(whiten, steps, strict=True)]
     prior = block_diag(*priors)
     mean, spread = prior @ errors, prior @ covariance @ prior + prior - prior @ prior
-    left = {i: slice(3 * i, 3 * i + 3) for i in range(len(steps))}
+    left = {i: slice(dim * i, dim * i + dim) for i in range(len(steps))}
 
     def log_odds(i: int) -> float:
-        own = spread[left[i], left[i]] + 1e-12 * np.eye(3)
+        own = spread[left[i], left[i]] + 1e-12 * np.eye(dim)
         volume = np.linalg.slogdet(priors[i])[1] - np.linalg.slogdet(own)[1]
         return float(volume - mean[left[i]] @ np.linalg.solve(own, mean[left[i]])) / 2 + _RARE
 
     while left and log_odds(best := max(left, key=log_odds)) > 0:
         own = left.pop(best)
-        gain = spread[:, own] @ np.linalg.inv(spread[own, own] + 1e-12 * np.eye(3))
+        gain = spread[:, own] @ np.linalg.inv(spread[own, own] + 1e-12 * np.eye(dim))
         mean, spread = mean - gain @ mean[own], spread - gain @ spread[own]
     return [steps[i] for i in left]

@@ -13,6 +13,7 @@ from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
 from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.factors import Factor
@@ -45,9 +46,10 @@ class AutoPolicy(Policy):
         self._seed, self._window = seed, window
         self.closed, self._journal = Closed(), Journal()
         self.bundles = Bundles(self.closed)
-        self._admission = Admission(self.closed, self.bundles, self._journal, caution)
+        self._levels = levels = Levels(self.closed, self._journal, caution)
+        self._admission = Admission(self.closed, self.bundles, levels, self._journal, caution)
         self._mender = Mender(self.closed, self._journal, caution)
-        self._audit = Audit(self.closed, self.bundles, self._mender, self._journal, caution)
+        self._audit = Audit(self.closed, self.bundles, self._mender, levels, self._journal, caution)
         self._heights = Heights(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
@@ -63,13 +65,14 @@ class AutoPolicy(Policy):
                 self._mender.admit(step.start)
                 self.closed.add_pose(step.pose, step.start)
             elif step.pose is not None:
-                self.closed.add_free_pose(step.pose, np.zeros(3))
+                self.closed.add_free_pose(step.pose, np.zeros(step.pose.dim))
             if step.pose is not None or step.factors:
                 self._admission.route(step.factors)
                 lost = self._review() or lost
                 self._admission.retry()
                 self._review_slips()
                 lost = self._close() or lost
+                self._levels.review()
                 self._heights.review()
                 if self.closed.step % _DRIFT_STEPS == 0:
                     self._audit.review_drift()
@@ -86,6 +89,7 @@ class AutoPolicy(Policy):
             self._admission.retry(now=True)
             self._review_slips(now=True)
             self._close(everything=True)
+            self._levels.review(now=True)
             self._heights.review(now=True)
             self.closed.smoother.converge()
         return self._report(started, before, self._refit(), None)
@@ -98,7 +102,7 @@ class AutoPolicy(Policy):
             decided = self._admission.decisions.latest
             mirrored = self._admission.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
-                self.closed, cliques, decided, mirrored, self._seed
+                self.closed, cliques, decided, mirrored, self._levels, self._seed
             )
         return self._posteriors[effort]
 

@@ -10,12 +10,14 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.clique import Crowned, FlowClique, Message
 from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.modes import advice, modes_of, plane_groups, ring_groups
+from nfisam_ros.core.modes import ABOVE_OR_BELOW, advice, modes_of, plane_groups, ring_groups
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
@@ -28,7 +30,8 @@ _STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along 
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
 _MIRRORED = "the odometry's drift could have made up its gentle curve: turn more sharply"
-_ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3])
+_NEARLY_LEVEL = "its height is still open: climb or sink, or pass closer"
+_ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3, 1e6])
 _SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -52,11 +55,12 @@ class AutoPosterior(Posterior):
         cliques: Sequence[FlowClique],
         decided: Sequence[tuple[Factor, Array]],
         mirrored: Container[object],
+        levels: Levels,
         seed: int,
     ) -> None:
         # Where messages overlap the last one holds, so the largest clique comes last.
         self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
-        self._seed, self._mirrored = [seed, closed.step], mirrored
+        self._seed, self._mirrored, self._levels = [seed, closed.step], mirrored, levels
         self._floating = {island: c for c in cliques for island in c.group.floating}
 
     @_query
@@ -69,6 +73,12 @@ class AutoPosterior(Posterior):
         )
         if refine and recent is None and (factors := self._small_graph(samples)):
             refine_samples(samples, factors, rng, _SWEEPS, jumps=False)
+        for beacon in filter(self._levels.holds, samples):
+            rows, signs = (
+                samples[beacon],
+                np.where(rng.random(n) < self._levels.above(beacon), 1, -1),
+            )
+            rows[:, -1], rows[:, 2] = rows[:, -1] + signs * np.sqrt(rows[:, 2].clip(0)), 0.0
         asked = set(poses)
         unasked = {pose for pose in self._closed.poses if pose not in asked}
         return {v: x for v, x in samples.items() if v not in unasked and not isinstance(v, Retired)}
@@ -88,15 +98,18 @@ class AutoPosterior(Posterior):
             part = held[start : start + 64]
             mean, covariance, explained = self._moments(part)
             for point, own in zip(part, _spans(part), strict=True):
-                own = slice(own.start, own.start + 2)
-                modes: tuple[Mode, ...] = (Mode(1.0, mean[own], covariance[own, own].copy()),)
+                axes = own.start + np.array(point.axes)
+                modes: tuple[Mode, ...] = (Mode(1.0, mean[axes], covariance[np.ix_(axes, axes)]),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
-                shaped += [point] * bool((explained[own] > _SHAPED).any())
+                if self._levels.holds(point):
+                    found[point] = self._level(point, mean[own], covariance[own, own], placed)
+                elif (explained[axes] > _SHAPED).any():
+                    shaped.append(point)
         if drawn := [point for point in points if point not in found] + shaped:
             states, samples = self._summary([p for p in drawn if p in closed.smoother.state])
             for point in drawn:
-                places = samples[point][:, :2]
+                places = samples[point][:, point.axes]
                 groups = self._groups(point, states, places)
                 modes = tuple(mode for mode, _ in modes_of(places, groups))
                 if len(modes) > 1 or point not in found:
@@ -110,13 +123,10 @@ class AutoPosterior(Posterior):
         if self._closed.islands[pose] in self._floating:
             return self._heaviest(pose)[0]
         mean, covariance, _ = self._moments([pose])
+        mean[2] = se2.wrap(mean[2])
         if self._closed.islands[pose] is not self._closed.map and self._closed.is_surveyed():
-            return Mode(1.0, se2.as_pose(mean[:2], se2.wrap(mean[2])), _ANYWHERE)
-        return Mode(
-            1.0,
-            se2.as_pose(mean[:2], se2.wrap(mean[2])),
-            covariance if self._turns else with_bend(covariance),
-        )
+            return Mode(1.0, mean, _ANYWHERE[: pose.dim, : pose.dim])
+        return Mode(1.0, mean, covariance if self._turns else with_bend(covariance))
 
     @_query
     def path(self) -> dict[Pose, Array]:
@@ -132,7 +142,7 @@ class AutoPosterior(Posterior):
         if self._messages:
             values = {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
         poses = closed.archive.poses((values or state).__getitem__)
-        means = state.values(closed.poses).reshape(-1, 3)
+        means = state.values(closed.poses).reshape(-1, newest.dim)
         poses.update(
             {p: values[p] for p in closed.poses}
             if values
@@ -174,7 +184,7 @@ class AutoPosterior(Posterior):
         for clique in self._cliques:
             for body, at in clique.problem.columns.items():
                 if isinstance(body.pivot, Radio) and body.lone:
-                    rows = body.extras(clique.rows[:, at])
+                    rows = body.value(clique.rows[:, at], self._anchor(clique, body))[:, 2:]
                     found[body.pivot] = rows.mean(0), rows.std(0)
         return found
 
@@ -192,6 +202,21 @@ class AutoPosterior(Posterior):
     def _messages(self) -> dict[FlowClique, Message]:
         found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
+        """A level beacon with these moments."""
+        modes = _images(mean, covariance, self._levels.above(point))
+        if not placed:
+            return Beacon(False, modes, _WAITING)
+        if self._levels.is_resolved(point):
+            return Beacon(True, modes, "")
+        return Beacon(False, modes, ABOVE_OR_BELOW if modes[1:] else _NEARLY_LEVEL, float(mean[-1]))
+
+    def _anchor(self, clique: FlowClique, body: Body) -> Array:
+        """The pose of a body's anchor in each of the clique's rows, if its z matters."""
+        if not body.pivot.spatial:
+            return np.zeros(3)
+        return clique.problem.pose(clique.problem.values(clique.rows), body.anchor)
 
     def _small_graph(self, samples: dict[Variable, Array]) -> list[Factor]:
         """All raw factors and priors, if they are so few that samples can be refined as a whole.
@@ -278,7 +303,7 @@ class AutoPosterior(Posterior):
 
     def _heaviest(self, pose: Pose) -> tuple[Mode, Indices]:
         samples = self._summary([pose])[1][pose]
-        return modes_of(samples, plane_groups(samples[:, :2], arcs=True))[0]
+        return modes_of(samples, plane_groups(se2.position_of(samples), arcs=True), poses=True)[0]
 
     def _groups(self, point: Point, states: dict[object, Array], samples: Array) -> list[Indices]:
         """The rows of each mode. Doubt in the whole map's frame makes no modes of its own."""
@@ -287,7 +312,11 @@ class AutoPosterior(Posterior):
             return plane_groups(samples, arcs=island in self._floating)
         clique = self._floating[island]
         body = clique.problem.bodies[clique.frontals.index(point)]
-        if not body.polar or self._closed.islands[cast(Variable, body.anchor)] in self._floating:
+        if (
+            not body.polar
+            or body.rises
+            or self._closed.islands[cast(Variable, body.anchor)] in self._floating
+        ):
             return plane_groups(samples, arcs=True)
         groups = ring_groups(*body.place(states[clique][:, clique.problem.columns[body]]).T)
         if clique.from_rings and len(self._messages) < 2:
@@ -352,19 +381,17 @@ class AutoPosterior(Posterior):
                 variable if isinstance(variable, Pose) else closed.smoother.state.linked(variable)
             )
             own = se2.as_pose(samples[variable][:, :2], samples[pose][:, 2] if pose else 0.0)
+            own = se2.with_z(own, samples[variable][:, -1]) if variable.spatial else own
             frame = frames.get(closed.islands[variable])
             return own if frame is None else se2.compose(frame, own)
 
         for clique in self._cliques:
             own = states[clique]
             for body, at in clique.problem.columns.items():
-                pose, island = (
-                    body.pose(own[:, at], oriented(body.anchor, len(own))),
-                    closed.islands[body.pivot],
-                )
+                anchor, island = oriented(body.anchor, len(own)), closed.islands[body.pivot]
+                pose = body.pose(own[:, at], anchor)
                 if island.lone:
-                    lone[body.pivot] = pose
-                    hung[body.pivot] = np.hstack([pose[:, :2], body.extras(own[:, at])])
+                    lone[body.pivot], hung[body.pivot] = pose, body.value(own[:, at], anchor)
                 else:
                     frames[island] = se2.compose(pose, se2.inverse(oriented(body.pivot, len(own))))
         for variable, rows in samples.items():
@@ -372,6 +399,17 @@ class AutoPosterior(Posterior):
                 samples[variable] = variable.moved(frame, rows)
         samples.update(hung)
         return frames
+
+
+def _images(mean: Array, covariance: Array, above: float) -> tuple[Mode, ...]:
+    """The modes of a level beacon with these moments. The square's root is taken over one sigma."""
+    low, high = np.sqrt(np.maximum(mean[2] + np.array([-1, 1]) * covariance[2, 2] ** 0.5, 0.0))
+    slope, modes = (high - low) / 2 / covariance[2, 2] ** 0.5, []
+    for weight, sign in sorted([(above, 1), (1 - above, -1)], reverse=True):
+        rows = np.eye(5)[[0, 1, 4]]
+        place, rows[2, 2] = rows @ mean + [0, 0, sign * (low + high) / 2], sign * slope
+        modes += [Mode(weight, place, rows @ covariance @ rows.T)] * (weight > 0)
+    return tuple(modes)
 
 
 def _spans(variables: Sequence[Variable]) -> list[slice]:

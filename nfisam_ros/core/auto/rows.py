@@ -27,11 +27,15 @@ class Start(NamedTuple):
     rough: bool = False  # Whether they follow them roughly even without their weights.
 
 
-def from_rings(problem: Problem, rings: list[Problem], n: int, rng: np.random.Generator) -> Start:
+def from_rings(
+    problem: Problem, rings: list[Problem], n: int, rng: np.random.Generator, *, fine: bool
+) -> Start:
     """Draws from the cells of each body's ring, weighted by the raw factors."""
     settled = [factor for ring in rings for factor in ring.factors]
     known = problem if len(settled) == len(problem.factors) else problem.only(settled)
-    return Start(*combine(known, [search(ring) for ring in rings], n, rng), settled, rough=True)
+    return Start(
+        *combine(known, [search(ring, fine=fine) for ring in rings], n, rng), settled, rough=True
+    )
 
 
 def from_proposals(

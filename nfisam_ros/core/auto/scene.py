@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.walls import with_heights
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.gaussian.smoother import Smoother
@@ -18,10 +19,11 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 SEARCHED = 96  # A search uses at most so many factors, well spread. Leaving some out is safe.
 _LATENTS, _MOST_LATENTS = 16, 40  # Of a search.
+_CLIMBING = 6  # More of them, in space.
 _UNSEEN = 0.003  # Latents are added until what is left is this share of an error's variance.
 _SPARE = 8  # Random directions beyond the latents, to find those and to measure what is left.
 _FAINT = 1e-4  # How strongly the poses in between are seen, as a share of the strongest.
@@ -64,8 +66,11 @@ def island_parts(closed: Closed, root: Hashable) -> Parts:
 
 def latents_for(factors: Sequence[Factor]) -> int:
     """How many latents a search of these factors gets: more for each calibration."""
-    used = {v for factor in factors for v in factor.variables if v.extras or not v.in_plane}
-    return min(_LATENTS + 2 * len(used), _MOST_LATENTS)
+    used = {
+        v for factor in factors for v in factor.variables if not v.in_plane or isinstance(v, Radio)
+    }
+    climbing = _CLIMBING * any(v.spatial for v in factors[0].variables)
+    return min(_LATENTS + 2 * len(used) + climbing, _MOST_LATENTS)
 
 
 def stage(
@@ -91,7 +96,9 @@ def stage(
     vectors = {
         v: smoother.state[v] for v in used if v in fixed.index and (v.extras or not v.in_plane)
     }
-    problem = Problem(factors, proposals.span(factors, part_of, vectors, earlier), fixed)
+    bodies = proposals.span(factors, part_of, vectors, earlier)
+    bodies = [with_heights(closed, body, factors) if body.rises else body for body in bodies]
+    problem = Problem(factors, bodies, fixed)
     if any(np.isnan(body.reach) for body in problem.bodies):
         problem = Problem(factors, proposals.with_reaches(problem), fixed)
     problem.terms.stand_for(stand_for or {})
@@ -184,6 +191,10 @@ class _View:
         self._relative = np.zeros((*self._held.shape, self._held.shape[1]))
         references = fixed.means[self._references, :3]
         self._relative[:, :3, :3] = relative_rows(references, fixed.means[:, :2])
+        for i in (i for i, variable in enumerate(variables) if variable.spatial):
+            self._relative[
+                i, 2 + variables[i].extras, 2 + variables[self._references[i]].extras
+            ] = -1.0
         self._relative[self._references < 0] = 0.0
         self._squares, self._gains = self._probe()
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, Owner, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.sampling.bodies import Body
@@ -28,18 +29,22 @@ class Company(NamedTuple):
     bundles: list[Bundle]
     passed: list[Bundle]
     last: bool  # Whether the drive is over.
+    level: bool  # Whether they are in space, and are to be searched as level ones.
 
 
 class _Nominee(NamedTuple):
     edits: int  # Of its bundle, then.
     passed: bool  # Whether its own search would have closed it.
+    level: bool
 
 
 class Together:
     """A beacon that no common path fits holds the others up, for `patience` steps."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, caution: float, patience: int) -> None:
-        self._closed, self._bundles = closed, bundles
+    def __init__(
+        self, closed: Closed, bundles: Bundles, levels: Levels, caution: float, patience: int
+    ) -> None:
+        self._closed, self._bundles, self._levels = closed, bundles, levels
         self._caution, self._patience = caution, patience
         self._nominees: dict[Bundle, _Nominee] = {}
         self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
@@ -47,9 +52,14 @@ class Together:
         self._mirrored: list[Bundle] = []  # Of the latest search.
         self._next = 0  # The step before which a search that closed nothing is not repeated.
 
-    def nominate(self, bundle: Bundle, *, passed: bool) -> None:
+    def nominate(self, bundle: Bundle, peak: Peak, *, passed: bool) -> None:
         """A lone beacon's own search has found all or most of the mass in one place."""
-        self._nominees[bundle] = _Nominee(bundle.edits, passed)
+        (body,) = peak.problem.bodies
+        self._nominees[bundle] = _Nominee(bundle.edits, passed, body.is_level)
+
+    def has_passed(self, bundle: Bundle) -> bool:
+        """Whether only the others keep it from closing."""
+        return bundle in self._nominees and self._nominees[bundle].passed
 
     def withdraw(self, bundle: Bundle) -> None:
         """What its own search found no longer holds."""
@@ -81,22 +91,25 @@ class Together:
             ):
                 self._next = step + max(_LEAST_WAIT, int(_SPACING * (step - leader.first)))
                 own = {b: self._nominees.pop(b) for b in company if b in self._nominees}
-                return Company(company, [b for b, each in own.items() if each.passed], now)
+                level = own[leader].level
+                passed = [b for b, each in own.items() if each.passed and each.level == level]
+                return Company(company, passed, now, level)
         return None
 
-    def search(self, company: list[Bundle]) -> tuple[Scene, JointVerdict]:
+    def search(self, company: Company) -> tuple[Scene, JointVerdict]:
         """All their modes."""
-        closed, root = self._closed, self._bundles.islands(company[0])[0]
-        factors = thin_bundles(closed, company, min(len(company), 4) * SEARCHED)
+        closed, bundles = self._closed, company.bundles
+        factors = thin_bundles(closed, bundles, min(len(bundles), 4) * SEARCHED)
         scene = stage(
             closed,
             factors,
-            island_parts(closed, root),
-            latents_for(factors) + 4 * len(company),
+            island_parts(closed, self._bundles.islands(bundles[0])[0]),
+            latents_for(factors) + 4 * len(bundles),
             caution=self._caution,
-            stand_for=stand_for(company, factors),
+            stand_for=stand_for(bundles, factors),
         )
-        return scene, JointVerdict(scene.problem)
+        problem = self._levels.flattened(scene.problem) if company.level else scene.problem
+        return scene, JointVerdict(problem)
 
     def judge(self, company: Company, verdict: JointVerdict) -> list[Bundle]:
         """The bundles that may close at the verdict's peak."""

@@ -10,7 +10,8 @@ from nfisam_ros.core.auto.audit import KEPT, Audit
 from nfisam_ros.core.auto.bundles import Bundles, places, thin
 from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.gaussian.curved import relative_rows
+from nfisam_ros.core.factors.levels import Image
+from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -40,7 +41,7 @@ def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
         variable
         for variable, factors in smoother.factors_of.items()
         if isinstance(variable, Retired)
-        and all(isinstance(f, Marginal) or len(f.variables) == 1 for f in factors)
+        and all(isinstance(f, Marginal | Image) or len(f.variables) == 1 for f in factors)
     ]
     for variable in retired:
         closed.archive.release(variable, smoother.state[variable])
@@ -85,9 +86,7 @@ def _carried(closed: Closed, factors: list[Factor], pin: Variable) -> list[Facto
     for factor, at in zip(factors, places(closed, factors)[:, :2], strict=True):
         pose = factor.variables[0]
         if pose != pin:
-            rows = np.hstack(
-                [relative_rows(state[v], at)[:2] * s for v, s in ((pin, 1), (pose, -1))]
-            )
+            rows = np.hstack([place_rows(state[v], at) * s for v, s in ((pin, 1), (pose, -1))])
             # The factors share the doubt in between, so it is counted more than once for each.
             doubt = np.sqrt(2 * (closed.smoother.loadings([pin, pose], rows)[1] ** 2).sum())
             factor = (

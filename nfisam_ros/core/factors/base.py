@@ -29,6 +29,7 @@ class Ring(NamedTuple):
     radius: float
     sigma: float
     room: float = 1.0  # Proportional to its area, as the calibration changes.
+    rise: float = 0.0  # In space it is a sphere, whose centre lies so far above the other's z.
 
 
 class Factor(ABC):
@@ -160,7 +161,8 @@ class Factor(ABC):
         """Whether it is blind to a rigid motion of all its variables, as a prior is not."""
         if sum(variable.in_plane for variable in self.variables) < 2:
             return False
-        here, motion = self.anywhere(), np.array([3.0, -2.0, 1.0])
+        spatial = any(variable.spatial for variable in self.variables)
+        here, motion = self.anywhere(), np.array([3.0, -2.0, 1.0, 0.5])[: 3 + spatial]
         there = {v: v.moved(motion, rows) for v, rows in here.items()}
         with np.errstate(all="ignore"):
             errors, moved = (self.errors(*self.rows(values)) for values in (here, there))

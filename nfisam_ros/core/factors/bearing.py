@@ -17,6 +17,8 @@ class Bearing(Factor):
     def __init__(self, pose: Pose, target: Point | Pose, radians: float, sigma: float) -> None:
         expect(pose, Pose)
         expect(target, Point, Pose)
+        if pose.spatial:
+            raise InputError(f"a bearing is planar, but {pose} is not; write a factor of your own")
         if pose == target:
             raise InputError(f"a bearing needs two variables, but names {pose} twice")
         if not (math.isfinite(radians) and math.isfinite(sigma) and sigma > 0):

@@ -18,6 +18,11 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
         for atom in (factor, *(atom for _, atom in factor.components())):
             if not type(atom).__module__.startswith(__package__):
                 _check_own(atom)
+        if len({variable.spatial for variable in factor.variables if variable.in_plane}) > 1:
+            raise InputError(
+                f"{label(factor)} mixes planar and spatial variables; "
+                "use SpatialPose with SpatialPoint, or Pose with Point"
+            )
         for variable in (v for _, atom in parts(factor) for v in atom.variables):
             if type(known.get(variable) or new.setdefault(variable, variable)) is not type(
                 variable

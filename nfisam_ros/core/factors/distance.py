@@ -27,7 +27,7 @@ class Distance(Factor):
             raise InputError(f"a distance needs two variables, but names {first} twice")
         check_range(first, sigma, 0.0, metres)
         self.variables, self.metres, self.sigma = (first, second), float(metres), float(sigma)
-        self.parameters = np.array([metres, sigma, first.dim], float)
+        self.parameters = np.array([metres, sigma, *[0] * first.spatial, first.dim], float)
         self.measurement = self.parameters[:1]
         self.log_normalizer = -math.log(sigma * math.sqrt(2 * math.pi))
         self.length = max(abs(self.metres), 10 * self.sigma)
@@ -36,6 +36,8 @@ class Distance(Factor):
     def errors(parameters: Array, values: Array) -> Array:
         second = int(parameters[0, -1])
         reading = np.hypot(*(values[:, second : second + 2] - values[:, :2]).T)
+        if parameters.shape[1] > 3:  # One more number marks a distance in space.
+            reading = np.hypot(reading, values[:, -1] - values[:, second - 1])
         return ((reading - parameters[:, METRES]) / parameters[:, SIGMA])[:, None]
 
     @classmethod
@@ -53,7 +55,8 @@ class Distance(Factor):
         self, target: Variable, values: Values, n: int, rng: np.random.Generator, reach: float
     ) -> tuple[Array, Array]:
         radius = self.metres + self.sigma * rng.standard_normal(n)
-        return on_ring(target, values[self._other(target)][:, :2], radius, 0.0, rng)
+        other = self._other(target)
+        return on_ring(target, values[other][:, other.axes], radius, 0.0, rng)
 
     def ring(self, target: Variable, values: Values) -> Ring:
         return Ring(self._other(target), CENTRE, CENTRE, max(self.metres, 0.0), self.sigma)
@@ -68,14 +71,20 @@ class Distance(Factor):
 def on_ring(
     target: Variable, centre: Array, slant: Array, square: Array | float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draws at these slant distances, given the height's square, and the log of each one's room."""
+    """Draws at these slant distances, given the height's square, and the log of each one's room.
+
+    About (n, 3) centres the ring is a sphere.
+    """
     radius = np.sqrt(np.maximum(slant**2 - square, 1e-12))
     bearing, heading = rng.uniform(-np.pi, np.pi, (2, len(slant)))
-    rows = centre + radius[:, None] * np.stack([np.cos(bearing), np.sin(bearing)], -1)
     room = np.log(2 * np.pi * np.where((slant > 0) & (slant**2 > square), slant, 1e-300))
+    if target.spatial:
+        up = radius * rng.uniform(-1, 1, len(slant))
+        room, radius = room + np.log(2 * radius), np.sqrt(radius**2 - up**2)
+    rows = centre[:, :2] + radius[:, None] * np.stack([np.cos(bearing), np.sin(bearing)], -1)
     if isinstance(target, Pose):
-        return se2.as_pose(rows, heading), room + math.log(2 * math.pi)
-    return rows, room
+        rows, room = se2.as_pose(rows, heading), room + math.log(2 * math.pi)
+    return se2.with_z(rows, centre[:, 2] + up) if target.spatial else rows, room
 
 
 def check_range(first: Variable, sigma: float, outliers: float, *numbers: float) -> None:

@@ -15,7 +15,8 @@ from nfisam_ros.core.geometry import Array, Indices
 
 # Columns of a range's parameters. Each of COUNT candidates, which have DIM values each, then adds
 # its weight and its height. A track may follow, with a row of four for each of the DELAYS
-# and one for the odometry's step from the pose: see `Echo`.
+# and one for the odometry's step from the pose: see `Echo`. In space, which an odd DIM marks, the
+# antenna's rise for each of those rows comes before the track.
 METRES, SIGMA, OUTLIERS, ANTENNA, SHARE, COUNT, DIM, CANDIDATES = 0, 1, 2, 3, 5, 6, 7, 8
 DELAYS = np.array([0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0])  # Seconds.
 LEAST_TURN_GAIN = 0.1  # It keeps the errors finite where true over read turn passes zero.
@@ -45,8 +46,8 @@ def ranges(
 ) -> None:
     """`AmbiguousRange`, and so `Range`."""
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
-    own, track = 3 + dim * count, CANDIDATES + 2 * count  # Where the calibrations start.
-    step = parameters.shape[1] - 4
+    spatial, rises, step = dim % 2, CANDIDATES + 2 * count, parameters.shape[1] - 4
+    own, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # Where the calibrations start.
     slopes[:, entry : entry + len(parameters) * count * width] = 0.0
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
@@ -55,7 +56,7 @@ def ranges(
             pose, gain = columns[f, 0], 1 / parameters[f, SIGMA]
             ahead, left = parameters[f, ANTENNA], parameters[f, ANTENNA + 1]
             back_x = back_y = by_x = by_y = later_x = later_y = turn_x = turn_y = 0.0
-            x = y = free = 0.0
+            x = y = free = up = back_z = later_z = 0.0
             if width > own + 3:
                 if columns[f, own + 5] != terms:  # Many ranges share one delay.
                     terms, stretch = columns[f, own + 5], 1 / values[s, columns[f, own + 6]]
@@ -73,6 +74,10 @@ def ranges(
                 x, y = free * values[s, columns[f, own + 3]], free * values[s, columns[f, own + 4]]
                 ahead += stretch * back_x - parameters[f, step] + by_x * x - by_y * y
                 left += stretch * back_y - parameters[f, step + 1] + by_y * x + by_x * y
+                at, step_z = rises + knot, spatial * parameters[f, track - 1]
+                later_z = spatial * (parameters[f, at + 1] - parameters[f, at]) * per_second
+                back_z = spatial * parameters[f, at] + later * later_z + step_z
+                up = stretch * back_z - step_z
             if pose != turned and (ahead != 0 or left != 0 or width > own + 3):
                 heading = values[s, pose + 2]
                 turned, cos, sin = pose, math.cos(heading), math.sin(heading)
@@ -80,17 +85,19 @@ def ranges(
             scale = values[s, columns[f, own]] if width > own else 1.0
             offset = values[s, columns[f, own + 1]] if width > own else 0.0
             for c in range(count):
-                first = 3 + dim * c
+                first = 3 + spatial + dim * c
                 dx = values[s, columns[f, first]] - values[s, pose] - lever_x
                 dy = values[s, columns[f, first + 1]] - values[s, pose + 1] - lever_y
                 height = parameters[f, CANDIDATES + 2 * c + 1]
+                top = values[s, columns[f, first + dim - 1]] if spatial else 0.0
+                height += top - values[s, columns[f, 3]] - up if spatial else 0.0
                 square = dx * dx + dy * dy + height * height + 1e-18
                 square, give = (
                     _kept_positive(square + values[s, columns[f, first + 2]], parameters[f, SIGMA])
-                    if dim > 2
+                    if dim > 3
                     else (square, 1.0)
                 )
-                bias = offset + values[s, columns[f, first + 3]] if dim > 2 else offset
+                bias = offset + values[s, columns[f, first + 3]] if dim > 3 else offset
                 distance, at = math.sqrt(square), f * count + c
                 along = scale * give / distance
                 by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
@@ -112,10 +119,12 @@ def ranges(
                 if not slopes.shape[1]:
                     continue
                 at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
+                by_dz = gain * along * height * spatial  # In the plane, x and y follow over it.
+                slopes[s, at + 3], slopes[s, at + first + dim - 1] = -by_dz, by_dz
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
                 slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
-                if dim > 2:
+                if dim > 3:
                     slopes[s, at + first + 2], slopes[s, at + first + 3] = gain * along / 2, gain
                 at += own
                 if width > own:
@@ -128,8 +137,9 @@ def ranges(
                         u * (stretch * later_x + turn_x * x - turn_y * y)
                         + v * (stretch * later_y + turn_y * x + turn_x * y)
                         + gain * by_delay
+                        - by_dz * stretch * later_z
                     )
-                    slopes[s, at + 6] = -stretch * stretch * (u * back_x + v * back_y)
+                    slopes[s, at + 6] = stretch**2 * (by_dz * back_z - u * back_x - v * back_y)
                     slopes[s, at + 9], slopes[s, at + 10] = gain * lobe_cos, gain * lobe_sin
 
 
@@ -168,7 +178,10 @@ def distances(
             first, second = columns[f, 0], columns[f, split]
             dx = values[s, second] - values[s, first]
             dy = values[s, second + 1] - values[s, first + 1]
-            distance = math.sqrt(dx * dx + dy * dy + 1e-18)
+            dz = 0.0
+            if parameters.shape[1] > 3:
+                dz = values[s, columns[f, width - 1]] - values[s, columns[f, split - 1]]
+            distance = math.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
             errors[s, row + f] = (distance - parameters[f, METRES]) * gain
             if slopes.shape[1]:
                 at, along = entry + f * width, gain / distance
@@ -176,6 +189,8 @@ def distances(
                     slopes[s, at + j] = 0.0
                 slopes[s, at], slopes[s, at + 1] = -along * dx, -along * dy
                 slopes[s, at + split], slopes[s, at + split + 1] = along * dx, along * dy
+                if parameters.shape[1] > 3:
+                    slopes[s, at + split - 1], slopes[s, at + width - 1] = -along * dz, along * dz
 
 
 @kernel
@@ -188,19 +203,20 @@ def relative_poses(
     slopes: Array,
     entry: int,
 ) -> None:
-    """`RelativePose`. Each of its three rows is a row of the whitening times the logarithm."""
-    width = columns.shape[1]
+    """`RelativePose`. Each of its rows is a row of the whitening times the logarithm."""
+    width, dim = columns.shape[1], 3 if parameters.shape[1] == 13 else 4
+    own = 2 * dim  # Where the calibrations start.
     for s in range(len(values)):
         for f in range(len(parameters)):
-            a, b, seconds = columns[f, 0], columns[f, 3], parameters[f, 12]
-            drift = values[s, columns[f, 8]] * seconds if width > 6 else 0.0
+            a, b, seconds = columns[f, 0], columns[f, dim], parameters[f, dim + dim * dim]
+            drift = values[s, columns[f, own + 2]] * seconds if width > own else 0.0
             scale, gain, to_read = 1.0, 1.0, 1.0
-            if width > 9:
-                gain = values[s, columns[f, 10]]
+            if width > own + 3:
+                gain = values[s, columns[f, own + 4]]
                 to_read = 1 / math.sqrt(gain * gain + LEAST_TURN_GAIN**2)
-                scale = values[s, columns[f, 9]]
+                scale = values[s, columns[f, own + 3]]
                 drift += (1 - gain) * parameters[f, 2]
-                drift += values[s, columns[f, 11]] * parameters[f, 0]
+                drift += values[s, columns[f, own + 5]] * parameters[f, 0]
             # The step that was measured and the mismatch, both in the frame of the step's end.
             turn = parameters[f, 2] - drift
             cos, sin = math.cos(turn + drift / 2), math.sin(turn + drift / 2)
@@ -216,26 +232,32 @@ def relative_poses(
             if abs(half) > 1e-3:
                 k = half / math.tan(half)
                 bend = (k - k * k - half * half) / (2 * half)
-            for r in range(3):
-                u, v = parameters[f, 3 + 3 * r], parameters[f, 4 + 3 * r]
-                w = parameters[f, 5 + 3 * r] * to_read
+            dz = values[s, columns[f, 7]] - values[s, columns[f, 3]] if dim > 3 else 0.0
+            z = scale * dz - parameters[f, 3] if dim > 3 else 0.0
+            for r in range(dim):
+                first = dim + dim * r
+                u, v = parameters[f, first], parameters[f, first + 1]
+                w, by_z = parameters[f, first + 2] * to_read, parameters[f, first + 3] * (dim > 3)
                 by_x, by_y = u * k - v * half, u * half + v * k
-                errors[s, row + 3 * f + r] = by_x * x + by_y * y + 2 * w * half
+                errors[s, row + dim * f + r] = by_x * x + by_y * y + 2 * w * half + by_z * z
                 if not slopes.shape[1]:
                     continue
-                at = entry + (3 * f + r) * width
+                at = entry + (dim * f + r) * width
                 by_turn = u * (bend * x + y / 2) + v * (bend * y - x / 2) + w
                 along, across = scale * (by_x * cos - by_y * sin), scale * (by_x * sin + by_y * cos)
                 slopes[s, at], slopes[s, at + 1] = -along, -across
                 slopes[s, at + 2] = by_x * (y + step_y) - by_y * (x + step_x) - by_turn
-                slopes[s, at + 3], slopes[s, at + 4], slopes[s, at + 5] = along, across, by_turn
-                if width > 6:
+                slopes[s, at + dim], slopes[s, at + dim + 1] = along, across
+                slopes[s, at + dim + 2] = by_turn
+                if dim > 3:
+                    slopes[s, at + 3], slopes[s, at + 7] = -scale * by_z, scale * by_z
+                if width > own:
                     swing = by_y * (x + step_x / 2) - by_x * (y + step_y / 2) + by_turn
-                    slopes[s, at + 6], slopes[s, at + 7] = 0.0, 0.0
-                    slopes[s, at + 8] = seconds * swing
-                    if width > 9:
-                        slopes[s, at + 9] = by_x * dx + by_y * dy
-                        slopes[s, at + 10] = (
+                    slopes[s, at + own], slopes[s, at + own + 1] = 0.0, 0.0
+                    slopes[s, at + own + 2] = seconds * swing
+                    if width > own + 3:
+                        slopes[s, at + own + 3] = by_x * dx + by_y * dy + by_z * dz
+                        slopes[s, at + own + 4] = (
                             -parameters[f, 2] * swing - 2 * w * half * gain * to_read**2
                         )
-                        slopes[s, at + 11] = parameters[f, 0] * swing
+                        slopes[s, at + own + 5] = parameters[f, 0] * swing

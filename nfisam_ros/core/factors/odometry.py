@@ -1,5 +1,7 @@
 """A step of real odometry, whose noise is learnt and whose wheels may slip."""
 
+import math
+
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
@@ -28,7 +30,7 @@ class Odometry(RelativePose):
         drift, wheels = calibrations
         super().__init__(first, second, motion, covariance, calibration=drift, seconds=seconds)
         self.variables = (*self.variables, wheels)
-        self.slippage: Array = np.zeros((3, 3))  # The covariance that a slip adds.
+        self.slippage: Array = np.zeros_like(self.covariance)  # The covariance that a slip adds.
         self._stated, self._scales = self.covariance, (1.0, 1.0)
 
     @property
@@ -41,20 +43,28 @@ class Odometry(RelativePose):
             self._scales = noise.position, noise.heading
             self.slip(self.slippage)
 
-    def slip(self, slippage: Array) -> None:
-        """Make it a wide step, or with zeros an ordinary one again."""
-        self.slippage, scales = slippage, np.array(self._scales)[[0, 0, 1]]
+    def slip(self, slippage: Array | float) -> None:
+        """Make it a wide step, or with zero an ordinary one again."""
+        dim = len(self.measurement)
+        self.slippage = slippage + np.zeros((dim, dim))
+        scales = np.array(self._scales)[[0, 0, 1, 0][:dim]]
         covariance = self._stated * np.outer(scales, scales) + slippage
-        self._set_noise(self.measurement, covariance, 3, self.parameters[-1])
+        self._set_noise(self.measurement, covariance, dim, self.parameters[-1])
+
+    @property
+    def way(self) -> Array:
+        """The measured motion without its turn."""
+        return se2.position_of(self.measurement)
 
     def skid(self) -> Array:
         """The slippage if it may have gone anywhere within its own length."""
-        metres, turn = np.hypot(*self.measurement[:2]), abs(self.measurement[2])
-        return np.diag([metres, metres, max(turn, _LEAST_SKID)]) ** 2
+        sigmas = np.full(len(self.measurement), math.hypot(*self.way))
+        sigmas[2] = max(abs(self.measurement[2]), _LEAST_SKID)
+        return np.diag(sigmas) ** 2
 
     def spin(self) -> Array:
         """The slippage if its way may not have been driven. Ranges cannot refute its turn."""
-        whole = _SPIN * se2.log(self.measurement) * [1.0, 1.0, 0.0]
+        whole = _SPIN * se2.log(self.measurement) * (np.arange(len(self.measurement)) != 2)
         return np.outer(whole, whole)
 
 

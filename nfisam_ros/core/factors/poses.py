@@ -9,7 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Values, expect
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Calibration, Point, Pose, Variable, Vector
+from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
 from nfisam_ros.errors import InputError
 
 
@@ -50,6 +50,10 @@ def _whitening(parameters: Array, dim: int) -> Array:
     return parameters[:, dim : dim + dim * dim].reshape(-1, dim, dim)
 
 
+def _dim(parameters: Array) -> int:
+    return math.isqrt(parameters.shape[-1])
+
+
 def _whiten(parameters: Array, errors: Array) -> Array:
     return np.einsum("nij,nj->ni", _whitening(parameters, errors.shape[1]), errors)
 
@@ -63,21 +67,24 @@ class PointPrior(_GaussianFactor):
         if not isinstance(point, Vector):
             expect(point, Point)
         self.variables = (point,)
-        self._set_noise(mean, covariance, point.dim - point.extras)
+        level = isinstance(point, Radio) and np.size(mean) == 2  # Its z may be left open.
+        self._set_noise(
+            mean, covariance, 2 if level else len(point.axes) if point.in_plane else point.dim
+        )
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        dim = math.isqrt(parameters.shape[1])
-        return _whiten(parameters, values[:, :dim] - parameters[:, :dim])
+        dim = _dim(parameters)
+        return _whiten(parameters, values[:, [0, 1, -1][:dim]] - parameters[:, :dim])
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        errors = cls.errors(parameters, values)
-        dim = errors.shape[1]
-        return errors, _whitening(parameters, dim) @ np.eye(dim, values.shape[1])
+        dim = _dim(parameters)
+        chosen = np.eye(values.shape[1])[[0, 1, -1][:dim]]
+        return cls.errors(parameters, values), _whitening(parameters, dim) @ chosen
 
     def can_sample(self, target: Variable) -> bool:
-        return True
+        return len(self.measurement) > 2 or not target.spatial
 
     def sample(self, target: Variable, values: Values, n: int, rng: np.random.Generator) -> Array:
         return self.measurement + self._noise(n, rng)
@@ -91,17 +98,17 @@ class PosePrior(_GaussianFactor):
     def __init__(self, pose: Pose, mean: ArrayLike, covariance: ArrayLike) -> None:
         expect(pose, Pose)
         self.variables = (pose,)
-        self._set_noise(mean, covariance, 3)
+        self._set_noise(mean, covariance, pose.dim)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        return _whiten(parameters, se2.log(se2.between(parameters[:, :3], values)))
+        return _whiten(parameters, se2.log(se2.between(parameters[:, : values.shape[1]], values)))
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        jacobian = se2.log_jacobian(se2.between(parameters[:, :3], values))
+        jacobian = se2.log_jacobian(se2.between(parameters[:, : values.shape[1]], values))
         jacobian[:, :, :2] = jacobian[:, :, :2] @ se2.rotation(-parameters[:, 2])
-        return cls.errors(parameters, values), _whitening(parameters, 3) @ jacobian
+        return cls.errors(parameters, values), _whitening(parameters, values.shape[1]) @ jacobian
 
     def can_sample(self, target: Variable) -> bool:
         return True
@@ -134,7 +141,7 @@ class RelativePose(_GaussianFactor):
         if first == second:
             raise InputError(f"a relative pose needs two poses, but names {first} twice")
         self.variables = (first, second) if calibration is None else (first, second, calibration)
-        self._set_noise(motion, covariance, 3, seconds)
+        self._set_noise(motion, covariance, first.dim, seconds)
 
     @staticmethod
     def _motion(parameters: Array, terms: Array) -> Array:
@@ -142,29 +149,31 @@ class RelativePose(_GaussianFactor):
 
         The chord turns by half of that correction.
         """
+        measured = parameters[..., : _dim(parameters)]
         if not terms.shape[-1]:
-            return parameters[..., :3]
-        turn = terms[..., 2] * parameters[..., 12]
+            return measured
+        turn = terms[..., 2] * parameters[..., -1]
         if terms.shape[-1] > 3:
             turn = turn + (1 - terms[..., 4]) * parameters[..., 2]
             turn = turn + terms[..., 5] * parameters[..., 0]
-        return se2.as_pose(se2.rotate(-turn / 2, parameters[..., :2]), parameters[..., 2] - turn)
+        level = se2.as_pose(se2.rotate(-turn / 2, parameters[..., :2]), parameters[..., 2] - turn)
+        return level if measured.shape[-1] == 3 else se2.with_z(level, measured[..., 3])
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
-        step = se2.between(values[:, :3], values[:, 3:6])
-        if values.shape[1] > 9:
-            step[:, :2] *= values[:, 9:10]
-        mismatch = se2.between(RelativePose._motion(parameters, values[:, 6:]), step)
-        twist = se2.log(mismatch)
-        if values.shape[1] > 9:
+        dim = _dim(parameters)
+        step, terms = se2.between(values[:, :dim], values[:, dim : 2 * dim]), values[:, 2 * dim :]
+        if terms.shape[1] > 3:
+            step[:, np.arange(dim) != 2] *= terms[:, 3:4]
+        twist = se2.log(se2.between(RelativePose._motion(parameters, terms), step))
+        if terms.shape[1] > 3:
             # The noise is on what is read. Else smaller scales would shrink it, and fit better.
-            twist[:, 2] /= np.hypot(values[:, 10], kernels.LEAST_TURN_GAIN)
+            twist[:, 2] /= np.hypot(terms[:, 4], kernels.LEAST_TURN_GAIN)
         return _whiten(parameters, twist)
 
     @classmethod
     def linearize(cls, parameters: Array, values: Array) -> tuple[Array, Array]:
-        return kernels.linearize(kernels.relative_poses, parameters, values, 3)
+        return kernels.linearize(kernels.relative_poses, parameters, values, _dim(parameters))
 
     def can_sample(self, target: Variable) -> bool:
         return isinstance(target, Pose)
@@ -176,7 +185,7 @@ class RelativePose(_GaussianFactor):
         terms = np.concatenate([values[v] for v in self.variables[2:]], -1)
         motion = self._motion(self.parameters, terms)
         if terms.shape[-1] > 3:
-            motion[..., :2] /= terms[..., 3:4]
+            motion[..., np.arange(motion.shape[-1]) != 2] /= terms[..., 3:4]
         return motion
 
     def sample(self, target: Variable, values: Values, n: int, rng: np.random.Generator) -> Array:

@@ -53,6 +53,7 @@ class Echo(NamedTuple):
     gap: float  # Seconds since the beacon's range before.
     own_sigma: float  # Metres of noise besides the radio's.
     learnt: bool  # Whether the radio's noise is to be added, or is part of `own_sigma`.
+    rises: Array | None = None  # In space, the z of each of those shifts and of that step.
 
 
 class AmbiguousRange(Factor):
@@ -60,6 +61,7 @@ class AmbiguousRange(Factor):
 
     It reads `scale * distance + offset`, with both from the `calibration` if there is one. The
     distance runs from the `antenna`, given in the pose's frame, to a beacon `heights` above it.
+    In space that frame is level, the antenna may have a z, and `heights` add to the beacons' z.
     """
 
     kernel = staticmethod(kernels.ranges)
@@ -84,9 +86,11 @@ class AmbiguousRange(Factor):
         heights = [0.0] * len(beacons) if heights is None else heights
         if not 0 < len(set(beacons)) == len(beacons) == len(weights) == len(heights):
             raise InputError(f"a range from {pose} needs distinct beacons and one weight for each")
-        if len(antenna) != 2:
+        if len(antenna) not in (2, 2 + pose.spatial):
             raise InputError(f"the antenna of a range from {pose} needs x and y")
         check_range(pose, sigma, outliers, metres, *weights, *antenna, *heights)
+        if len(antenna) > 2:
+            antenna, heights = antenna[:2], [height - antenna[2] for height in heights]
         if min(weights) < 0 or sum(weights) <= 0:
             raise InputError(f"a range from {pose} needs positive weights")
         self.pose, self.calibration = pose, calibration
@@ -99,6 +103,7 @@ class AmbiguousRange(Factor):
         shape = len(beacons), beacons[0].dim
         self.parameters = np.array([metres, sigma, outliers, *antenna, 1, *shape, *pairs], float)
         self.echo: Echo | None = None
+        self.widening = 0.0  # Metres of its sigma that stand for a term which is left out.
         self.measurement = self.parameters[:1]
         self._set_sigma(float(sigma))
         self._components: list[tuple[float, Factor]] | None = None
@@ -132,14 +137,22 @@ class AmbiguousRange(Factor):
         """Make a new factor that of a real radio."""
         if echo:
             self.echo, self.variables = echo, (*self.variables, *echo.calibrations)
-            self.parameters = np.append(self.parameters, echo.track)
+            rises = () if echo.rises is None else echo.rises
+            self.parameters = np.concatenate([self.parameters, rises, echo.track.ravel()])
 
     def tune(self, noise: Noise) -> None:
         if echo := self.echo:
-            self._set_sigma(math.hypot(echo.own_sigma, noise.range_sigma * echo.learnt))
+            own = math.hypot(echo.own_sigma, noise.range_sigma * echo.learnt)
+            self._set_sigma(math.hypot(own, self.widening))
             self.parameters[SHARE] = 1 / (1 + noise.persistence / echo.gap)
             for _, component in self._components or ():
                 component.tune(noise)
+
+    def widen(self, metres: float) -> None:
+        """Set the `widening`."""
+        if metres != self.widening:
+            self._set_sigma(math.sqrt(self.sigma**2 - self.widening**2 + metres**2))
+            self.widening = metres
 
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
@@ -164,14 +177,18 @@ class AmbiguousRange(Factor):
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
         heights, dim = _candidates(parameters)[..., 1], int(parameters[0, DIM])
-        end = 3 + dim * heights.shape[1]
-        beacons = values[:, 3:end].reshape(len(values), -1, dim)
+        start = 3 + dim % 2
+        end = start + dim * heights.shape[1]
+        beacons = values[:, start:end].reshape(len(values), -1, dim)
         antenna, facing = _antenna(parameters, values[:, end + 3 :])
         antenna = se2.transform(values[:, :3], antenna)
         ways = beacons[..., :2] - antenna[:, None]
+        if dim % 2:
+            below = values[:, 3] + _rise(parameters, values[:, end + 3 :])
+            heights = heights + beacons[..., -1] - below[:, None]
         squares = (ways**2).sum(-1) + heights**2
         sigma, offset = parameters[:, SIGMA, None], np.zeros_like(squares)
-        if dim > 2:  # A Gaussian lets a height's square be negative, but the sum cannot be.
+        if dim > 3:  # A Gaussian lets a height's square be negative, but the sum cannot be.
             squares, offset = squares + beacons[..., 2], beacons[..., 3]
             squares = (squares + np.hypot(squares, sigma**2)) / 2
         if values.shape[1] > end + 3:
@@ -234,6 +251,7 @@ class AmbiguousRange(Factor):
         twin.pose, twin._components = cast(Pose, new), None
         twin.variables, twin.parameters = (new, *self.variables[1:]), self.parameters.copy()
         twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
+        _candidates(twin.parameters[None])[0, :, 1] -= se2.z_of(seen)
         twin._set_sigma(math.hypot(self.sigma, doubt))
         if echo := self.echo:
             track = se2.rotate(seen[2], echo.track.reshape(-1, 2)).reshape(-1, 4)
@@ -301,23 +319,28 @@ class Range(AmbiguousRange):
         radius = math.sqrt(max(max(slant, 0.0) ** 2 - float(self._squared_height(values)), 0.0))
         room = max(slant, self.sigma) / (values[self.calibration][0] if self.calibration else 1.0)
         antenna = self.antenna  # Near enough for coordinates.
+        rise = float(self.heights[0]) if target.spatial else 0.0
+        if target.spatial:
+            room *= max(radius, self.sigma)
         if target != self.beacon:
-            return Ring(self.beacon, CENTRE, antenna, radius, self.sigma, room)
-        if isinstance(target, Radio) and target.prior.lifted:
+            return Ring(self.beacon, CENTRE, antenna, radius, self.sigma, room, rise)
+        if isinstance(target, Radio) and target.prior.lifted and not target.spatial:
             # Heights and place together have more room, until the prior bounds the height.
             room *= math.erf(max(slant, self.sigma) ** 2 / target.prior.sigmas[0])
-        return Ring(self.pose, antenna, CENTRE, radius, self.sigma, room)
+        return Ring(self.pose, antenna, CENTRE, radius, self.sigma, room, -rise)
 
     def _slant(self, metres: Array, values: Values) -> Array:
-        if self.beacon.extras and self.beacon in values:
+        if isinstance(self.beacon, Radio) and self.beacon in values:
             metres = metres - values[self.beacon][..., 3]
         if self.calibration is None:
             return metres
         return (metres - values[self.calibration][..., 1]) / values[self.calibration][..., 0]
 
     def _squared_height(self, values: Values) -> Array:
-        known = self.beacon.extras and self.beacon in values
-        return np.asarray(self.heights[0] ** 2 + (values[self.beacon][..., 2] if known else 0.0))
+        """What the place does not hold of the height."""
+        known = isinstance(self.beacon, Radio) and self.beacon in values
+        stated = 0.0 if self.pose.spatial else self.heights[0] ** 2
+        return np.asarray(stated + (values[self.beacon][..., 2] if known else 0.0))
 
     def antenna_at(self, values: Values) -> Array:
         """The antenna in the pose's frame, given the values of its calibrations."""
@@ -337,6 +360,9 @@ class Range(AmbiguousRange):
             self.antenna_at(values),
         )
         centre = other[:, :2] if target == self.pose else se2.transform(other, antenna)
+        if target.spatial:
+            rise = self.heights[0] if target == self.pose else -self.heights[0]
+            centre = se2.with_z(centre, other[:, -1] + rise)
         rows, log_weights = on_ring(target, centre, slant, self._squared_height(values), rng)
         if target == self.pose:
             rows[:, :2] -= se2.rotate(rows[:, 2], antenna)
@@ -357,11 +383,25 @@ def _antenna(parameters: Array, terms: Array) -> tuple[Array, Array]:
     if not terms.shape[1]:
         return stated, np.array([1.0, 0.0])
     tracks, delay = parameters[:, -4 * len(DELAYS) - 4 :].reshape(len(terms), -1, 4), terms[:, 2]
-    knot = np.searchsorted(DELAYS[1:-1], delay)
-    before, after = (tracks[np.arange(len(terms)), at] for at in (knot, knot + 1))
-    share = (delay - DELAYS[knot]) / np.diff(DELAYS)[knot]
-    back, facing = np.hsplit(before + share[:, None] * (after - before), 2)
+    back, facing = np.hsplit(_at_delay(tracks, delay), 2)
     step, free = tracks[:, -1, :2], tracks[:, -1:, 2:].any(2)
     off = terms[:, :1] * facing + terms[:, 1:2] * se2.perpendicular(facing)
     # Both ways are the odometry's. Unless they follow its scale, they pull at the map's.
     return stated - step + (step + back) / terms[:, 3:4] + free * off, facing
+
+
+def _rise(parameters: Array, terms: Array) -> Array | float:
+    """In space, by how much the antenna was above its stated place."""
+    if not terms.shape[1]:
+        return 0.0
+    rises = parameters[:, -5 * len(DELAYS) - 5 : -4 * len(DELAYS) - 4]
+    step, back = rises[:, -1], _at_delay(rises[..., None], terms[:, 2])[:, 0]
+    return (step + back) / terms[:, 3] - step
+
+
+def _at_delay(tracks: Array, delay: Array) -> Array:
+    """The (n, d) rows of (n, knots, d) tracks at n delays."""
+    knot = np.searchsorted(DELAYS[1:-1], delay)
+    before, after = (tracks[np.arange(len(delay)), at] for at in (knot, knot + 1))
+    share = (delay - DELAYS[knot]) / np.diff(DELAYS)[knot]
+    return before + share[:, None] * (after - before)

@@ -89,28 +89,34 @@ class Archive:
 
     def move(self, motion: Array) -> None:
         """Carry everything into another frame."""
-        turn = np.eye(3)
-        turn[:2, :2] = se2.rotation(motion[2])
         for s in self._stretches:
+            turn = np.eye(s.means.shape[1])
+            turn[:2, :2] = se2.rotation(motion[2])
             s.means, s.gains, s.roots = se2.compose(motion, s.means), turn @ s.gains, turn @ s.roots
-            for start in (s.part(v).start for v in s.anchors if isinstance(v, Point)):
-                part = slice(start, start + 2)
-                s.then[part] = se2.transform(motion, s.then[part])
+            for point in (v for v in s.anchors if isinstance(v, Point)):
+                whole = s.part(point)
+                s.then[whole], part = (
+                    point.moved(motion, s.then[whole]),
+                    slice(whole.start, whole.start + 2),
+                )
                 s.gains[..., part] = s.gains[..., part] @ turn[:2, :2].T
 
 
 def _stretch(
     smoother: Smoother, poses: list[Pose], steps: Indices, anchors: list[Variable]
 ) -> _Stretch:
-    covariance, n = smoother.covariance([*poses, *anchors]), 3 * len(poses)
+    covariance, dim = smoother.covariance([*poses, *anchors]), poses[0].dim
+    n = dim * len(poses)
     gains = np.linalg.solve(covariance[n:, n:], covariance[n:, :n]).T
-    left = (covariance[:n, :n] - gains @ covariance[n:, :n]).reshape(len(poses), 3, len(poses), 3)
+    left = (covariance[:n, :n] - gains @ covariance[n:, :n]).reshape(
+        len(poses), dim, len(poses), dim
+    )
     values, vectors = np.linalg.eigh(np.einsum("pipj->pij", left))
     return _Stretch(
         poses,
         steps,
-        smoother.state.values(poses).reshape(-1, 3),
-        gains.reshape(len(poses), 3, len(covariance) - n),
+        smoother.state.values(poses).reshape(-1, dim),
+        gains.reshape(len(poses), dim, len(covariance) - n),
         vectors * np.sqrt(np.maximum(values, 0))[:, None],
         anchors,
         smoother.state.values(anchors),

@@ -25,8 +25,13 @@ def relative_rows(reference: Array, position: Array) -> Array:
     return rows
 
 
+def place_rows(pose: Array, position: Array) -> Array:
+    """The same for the x and y of one thing, with a column for each of the pose's numbers."""
+    return np.asarray(relative_rows(pose, position)[:2] @ np.eye(3, len(pose)))
+
+
 def with_bend(covariance: Array) -> Array:
-    """A (x, y, heading) covariance, widened by how far the arc of a turn leaves its tangent."""
+    """A pose's covariance, widened by how far the arc of a turn leaves its tangent."""
     across, tied = se2.rotation(np.pi / 2), covariance[:2, 2]
     square = covariance[2, 2] * covariance[:2, :2] + 2 * np.outer(tied, tied)
     widened = covariance.copy()

@@ -41,7 +41,7 @@ class Heights:
         counts = {
             v: (smoother.state.born[v], len(smoother.factors_of[v]))
             for v in near
-            if isinstance(v, Radio) and v.prior.lifted
+            if isinstance(v, Radio) and smoother.state.is_lifted(v)
         }
         if now or any(self._is_due(radio, *own) for radio, own in counts.items()):
             self._counts.update(counts)
@@ -59,7 +59,7 @@ def _bound(smoother: Smoother, beacons: Sequence[Radio]) -> None:
     for start in range(0, len(beacons), _TOGETHER):
         part = beacons[start : start + _TOGETHER]
         columns = np.array([state.columns[beacon][2] for beacon in part])
-        loads = smoother.loadings(part, np.eye(Radio.dim * len(part))[2 :: Radio.dim])[1]
+        loads = smoother.loadings(part, np.eye(part[0].dim * len(part))[2 :: part[0].dim])[1]
         mean, covariance = state.origin[columns] + state.delta[columns], loads @ loads.T
         lengths = np.array([_usual_range(smoother, beacon) for beacon in part])
         old = state.sites[columns]

@@ -28,7 +28,7 @@ class Marginal(Factor):
     def __init__(self, variables: Sequence[Variable], values: Array, form: Array) -> None:
         """`form` is the quadratic form over (a step from `values`, 1)."""
         self.variables = tuple(variables)
-        roles = np.concatenate([[_OTHER] * 3, *map(_roles, variables[1:])])
+        roles = np.concatenate([[_OTHER] * variables[0].dim, *map(_roles, variables[1:])])
         self.measurement = centre = _seen(roles, values[None])[0]
         root, errors = _square_root(form)
         root = np.linalg.solve(_slopes(roles, values, np.eye(len(values))).T, root.T).T

@@ -37,18 +37,20 @@ class State:
         self._free: list[int] = []
         self.links: dict[Variable, Link] = {}
         self.born: dict[Variable, int] = {}  # The order of arrival.
+        self.radios: dict[Variable, Radio] = {}  # Each with the prior that it has here.
         self._added = 0
 
     def add(self, variable: Variable, origin: Array, estimate: Array | None = None) -> None:
         """Give a new variable its slot."""
         columns = self._slot()[: variable.dim - variable.extras]
-        if isinstance(variable, Radio):
-            means, sigmas, _ = variable.prior
-            extras = self._slot()[: variable.extras]
-            precisions = np.maximum(sigmas, FIXED) ** -2
-            self._priors[extras] = np.column_stack([precisions * means, precisions])
-            columns, origin = np.append(columns, extras), np.append(origin, means)[: variable.dim]
+        if variable.extras:
+            columns = np.append(columns, self._slot()[: variable.extras])
         self.columns[variable] = columns
+        if isinstance(variable, Radio):
+            self._set_prior(variable)
+            if len(origin) < variable.dim:  # Only its place is given.
+                z = np.append(origin[2:], 0.0)[: variable.spatial]
+                origin = np.concatenate([origin[:2], variable.prior.means, z])
         self.born[variable], self._added = self._added, self._added + 1
         self.origin[columns] = origin
         self.delta[columns] = 0.0 if estimate is None else estimate - origin
@@ -58,12 +60,27 @@ class State:
         elif isinstance(variable, Vector):
             self.tolerance[columns] = variable.tolerances
 
+    def reset(self, radio: Radio, value: Array) -> None:
+        """Give a beacon this variable's prior, and linearise it at a value."""
+        self._set_prior(radio)
+        self.origin[self.columns[radio]], self.delta[self.columns[radio]] = value, 0.0
+
+    def _set_prior(self, radio: Radio) -> None:
+        own, precisions = self.columns[radio][2:4], np.maximum(radio.prior.sigmas, FIXED) ** -2
+        self._priors[own] = np.column_stack([precisions * radio.prior.means, precisions])
+        self.sites[own], self.radios[radio] = 0.0, radio
+
+    def is_lifted(self, variable: Variable) -> bool:
+        """Whether it is a beacon whose height is held as a square."""
+        return variable in self.radios and self.radios[variable].prior.lifted
+
     def remove(self, variable: Variable) -> None:
         """Free a variable's slots."""
         columns = self.columns.pop(variable)
         self.delta[columns], self.tolerance[columns] = 0.0, np.inf
         self._is_heading[columns], self._priors[columns], self.sites[columns] = False, 0.0, 0.0
         self.links.pop(variable, None)
+        self.radios.pop(variable, None)
         del self.born[variable]
         self._free += columns[columns % 3 == 0].tolist()
 
@@ -107,7 +124,9 @@ class State:
         x = self.columns[variable][0]
         known, new = self.tolerance[x], BEND * metres
         self.tolerance[x] = self.tolerance[x + 1] = new if known == np.inf else (known + new) / 2
-        if variable.extras:  # A squared height that changes the length by as much.
+        if variable.spatial:
+            self.tolerance[self.columns[variable][-1]] = self.tolerance[x]
+        if isinstance(variable, Radio):  # A squared height that changes the length by as much.
             self.tolerance[self.columns[variable][2]] = 2 * self.tolerance[x] ** 2 / BEND
 
     def beyond(self, share: float) -> list[Variable]:
@@ -168,7 +187,7 @@ class State:
             own = self.columns[variable]
             straight = mean[own] + deviations[own].T
             if variable.in_plane:
-                straight[:, :2] = values[variable]
+                straight[:, : variable.dim - variable.extras] = values[variable]
             values[variable] = straight
         return values
 
@@ -185,3 +204,4 @@ class State:
         places = np.array([self.columns[variable][:2] for variable in variables])
         self.origin[places] = se2.transform(motion, self.origin[places])
         self.origin[[self.columns[v][2] for v in variables if isinstance(v, Pose)]] += motion[2]
+        self.origin[[self.columns[v][-1] for v in variables if v.spatial]] += se2.z_of(motion)

@@ -18,6 +18,7 @@ from nfisam_ros.core.paper.rows import draw_training_samples
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.tree import Clique
 from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.errors import InputError
 
 _MOST_FRONTALS = 4  # Poses that waited for a fit together share cliques of up to this size.
 _REFRESH = 1.5  # Old poses' means are drawn again whenever their number has grown by this factor.
@@ -41,6 +42,8 @@ class PaperPolicy(Policy):
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
         started, graph = time.perf_counter(), self.graph
+        if spatial := [v for factor in factors for v in factor.variables if v.spatial]:
+            raise InputError(f"paper mode is planar, but {spatial[0]} is not; use auto mode")
         factors = [graph.renamed(factor) for factor in factors]
         factors = [*self._origin(factors), *factors]
         for pose in self._order.admit(factors):

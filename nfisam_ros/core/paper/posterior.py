@@ -97,7 +97,7 @@ class PaperPosterior(Posterior):
 
     def pose(self, pose: Pose) -> Mode:
         rows = self._rows([pose])[pose]
-        return modes_of(rows, [np.arange(len(rows))])[0][0]
+        return modes_of(rows, [np.arange(len(rows))], poses=True)[0][0]
 
     def path(self) -> dict[Pose, Array]:
         if self._graph.stale:

@@ -34,8 +34,9 @@ class Body:
     """Variables that move as one, and whose place no Gaussian describes.
 
     Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
-    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`. A
-    `lone` beacon is in no Gaussian clique, so its free extras follow, in sigmas of their prior.
+    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`. If it
+    `rises`, its z or, about a slanted radius, its elevation comes next. A `lone` beacon is in no
+    Gaussian clique, so its free extras follow, in sigmas of their prior.
     """
 
     pivot: Variable
@@ -52,6 +53,9 @@ class Body:
     tilts: Mapping[Variable, Array] = field(default_factory=dict)
     lone: bool = False
     lifted: bool = False  # The radius is slanted, and the elevation's sine stands for the height.
+    rises: bool = False
+    rise: float = 0.0  # In space, the z of the centre over the anchor's.
+    walls: tuple[float, float, float] = (-np.inf, np.inf, 1.0)  # Bounds on its z, and their sigma.
 
     @property
     def prior(self) -> ExtraPrior:
@@ -66,7 +70,22 @@ class Body:
     @property
     def size(self) -> int:
         """How many coordinates it has."""
-        return 2 + self.spins + len(self.free)
+        return self.first_extra + len(self.free)
+
+    @property
+    def first_extra(self) -> int:
+        """Where its extras' coordinates start."""
+        return 2 + self.spins + self.rises
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether it has an elevation."""
+        return self.polar and self.rises
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it is a lone beacon in space whose height is held as a square."""
+        return self.lone and self.pivot.spatial and not self.rises
 
     def tilt(self, latents: Latents) -> Array:
         """The slope of its prior energy by the latents."""
@@ -78,22 +97,38 @@ class Body:
         place = coordinates[..., :2].copy()
         if self.lifted:
             place[..., 1] *= np.sqrt(np.maximum(1 - coordinates[..., 2] ** 2, 0.0))
+        elif self.is_spherical:
+            place[..., 1] *= np.cos(coordinates[..., 2 + self.spins])
         return place
 
     def pose(self, coordinates: Array, anchor: Array) -> Array:
-        """The pivot's (..., 3) pose. Without a spin, it has the anchor's heading."""
+        """The pivot's pose. Without a spin, it has the anchor's heading."""
         place = self.place(coordinates)
         if self.polar:
             place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
         spin = coordinates[..., 2] if self.spins else 0.0
         local = se2.as_pose(self.centre + place - se2.rotate(spin, self.tip), spin)
+        if self.pivot.spatial:
+            up = coordinates[..., 2 + self.spins] if self.rises else 0.0
+            up = coordinates[..., 1] * np.sin(up) if self.polar else up
+            local = se2.with_z(local, self.rise + up)
         return se2.compose(anchor, local)
+
+    def value(self, coordinates: Array, anchor: Array) -> Array:
+        """The values of a pivot that is a beacon."""
+        pose = self.pose(coordinates, anchor)
+        return np.concatenate([pose[..., :2], self.extras(coordinates), pose[..., 3:]], -1)
+
+    def wall_energy(self, z: Array) -> Array:
+        """That of the prior which keeps its z within the walls."""
+        low, high, sigma = self.walls
+        return np.asarray(((z - np.clip(z, low, high)) / sigma) ** 2 / 2)
 
     def extras(self, coordinates: Array) -> Array:
         """The values of the extras that are its own."""
-        means, sigmas, _ = self.prior
+        means, sigmas, *_ = self.prior
         found = np.zeros((*coordinates.shape[:-1], len(means))) + means
-        own = coordinates[..., 2 + self.spins :]
+        own = coordinates[..., self.first_extra :]
         found[..., self.free] += own * np.array(sigmas)[self.free]
         if self.lifted:
             found[..., 0] = (coordinates[..., 1] * coordinates[..., 2]) ** 2
@@ -106,10 +141,15 @@ class Body:
         if self.polar:
             x, y = local[..., 0].copy(), local[..., 1].copy()
             local[..., 0], local[..., 1] = np.arctan2(y, x), np.hypot(x, y)
-        means, sigmas, _ = self.prior
+        means, sigmas, *_ = self.prior
         own = (extras - means)[..., self.free] / np.array(sigmas)[self.free]
         if self.lifted:
             height = np.sqrt(np.maximum(extras[..., 0], 0.0))
             local[..., 1] = np.hypot(local[..., 1], height)
             own[..., 0] = height / local[..., 1]
+        if self.rises:
+            up = local[..., 3] - self.rise
+            if self.polar:
+                up, local[..., 1] = np.arctan2(up, local[..., 1]), np.hypot(up, local[..., 1])
+            own = np.concatenate([up[..., None], own], -1)
         return np.concatenate([local[..., : 2 + self.spins], own], -1)

@@ -70,7 +70,9 @@ def combine(
             log_weights -= np.logaddexp(0.0, -2 * lifts * centres / variances)
             # So few draws pass the zenith that their weight hardly matters.
             lifts[:] = np.clip(1 - np.abs(1 - np.abs(lifts)), 1e-6, 1 - 1e-6)
-        angles = states[:, at][:, ::2][:, : cells.centres.shape[1]]
+        angles = states[
+            :, problem.angles[(at.start <= problem.angles) & (problem.angles < at.stop)]
+        ]
         log_weights -= (((angles - cells.centres[pick]) / cells.width) ** 2).sum(1) / 2
     states[:, problem.angles] = se2.wrap(states[:, problem.angles])
     return states, log_weights - problem.energy(states, problem.terms.heat())

@@ -27,7 +27,6 @@ from nfisam_ros.core.variables import Variable
 
 # Nats behind a ring's best cell within which the others may still favour a peak, or an arc's cell.
 _PEAKS, _ARCS = 30.0, 10.0
-_SPACING = 2  # Cells between those that stand for an arc.
 _STARTS = 24
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that caution has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
@@ -99,11 +98,11 @@ class JointVerdict:
 
 
 def _candidates(cells: Cells) -> Cells:
-    """A ring's peaks, and some of the cells along its arcs."""
-    behind = cells.log_masses.max() - cells.log_masses
-    kept = (behind <= np.minimum(np.roll(behind, 1), np.roll(behind, -1))) & (behind < _PEAKS)
+    """The peaks of a ring or a sphere, and every other cell along its arcs."""
+    behind, near = cells.log_masses.max() - cells.log_masses, cells.neighbours()
+    kept = (behind <= np.where(near, behind, np.inf).min(1)) & (behind < _PEAKS)
     for cell in np.argsort(behind)[: int((behind < _ARCS).sum())]:
-        kept[cell] |= not kept.take(range(cell - _SPACING + 1, cell + _SPACING), mode="wrap").any()
+        kept[cell] |= not kept[near[cell]].any()
     return cells.take(kept)
 
 
@@ -121,5 +120,5 @@ def _mirror(problem: Problem, state: Array) -> Array:
     """As one start: the poses turn the other way, and each beacon is on their other side."""
     image = state.copy()
     image[: problem.latents] = mirrored_latents(problem, state[: problem.latents])
-    image[problem.angles] *= -1
+    image[np.setdiff1d(problem.angles, problem.elevations)] *= -1
     return image[None]

@@ -6,6 +6,9 @@ body's node has coordinates of its own. Plain numbers follow the nodes in a row 
 
 A LIFTED node is a beacon of unknown height. Its coordinates are its bearing, its slant distance and
 the sine of its elevation, in which a sphere is flat and has the same area everywhere.
+
+In space a node's z is one of the numbers, and counts from its parent's. A POLAR node that has a
+coordinate for it is on a sphere: its radius is slanted, and that coordinate is its elevation.
 """
 
 import math
@@ -18,6 +21,7 @@ from nfisam_ros.core.gaussian.curved import arc
 from nfisam_ros.core.geometry import Array, Indices
 
 GAUSSIAN, POLAR, CARTESIAN, LIFTED = 0, 1, 2, 3
+Node = int | np.integer
 
 
 class Layout(NamedTuple):
@@ -27,7 +31,7 @@ class Layout(NamedTuple):
     kinds: Indices
     bases: Array  # (nodes, 5): the mean or centre in the parent's frame; its turn's cos and sin
     loads: Array  # (nodes, 3, latents): the twist that each latent adds at the mean
-    columns: Indices  # (nodes, 2): where a body's place and its spin or lift are in a state, or -1
+    columns: Indices  # (nodes, 3): a body's place, its spin or lift and its rise in a state, or -1
     tips: Array  # (nodes, 2): the point of a body that its place refers to
     reaches: Array  # The sigma of a body's prior about its centre.
     vectors: Array  # (values, 1 + latents): the mean and loads of each plain number
@@ -35,6 +39,8 @@ class Layout(NamedTuple):
     sigmas: Array  # Of the priors of those numbers, and of the squared heights.
     lifts: Indices  # For each node, the number that is its squared height, or -1.
     tilt: Array  # The slope of the bodies' prior energy by the latents.
+    heights: Indices  # For each node, the column of its z in the values, or -1.
+    walls: Array  # (nodes, 3): the bounds on a body's z, and their sigma
 
 
 @kernel
@@ -83,7 +89,9 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
             else:
                 u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
                 if layout.kinds[i] == POLAR:
-                    bx, by = math.cos(heading + u), math.sin(heading + u)
+                    rise = layout.columns[i, 2]
+                    level = math.cos(states[s, rise]) if rise >= 0 else 1.0
+                    bx, by = level * math.cos(heading + u), level * math.sin(heading + u)
                     dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
                     energies[s] += -math.log(v) if v > 0 else np.inf
                 else:
@@ -101,7 +109,43 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
             if len(steps):
                 steps[s, i, 0], steps[s, i, 1], steps[s, i, 2] = ax, ay, bx
                 steps[s, i, 3], steps[s, i, 4], steps[s, i, 5] = by, cx, cy
+    _place_heights(layout, states, values, energies)
     return energies
+
+
+@kernel
+def _place_heights(layout: Layout, states: Array, values: Array, energies: Array) -> None:
+    """Finish each node's z, and add what that costs."""
+    for i in np.flatnonzero(layout.heights >= 0):
+        z, p, rise = layout.heights[i], layout.parents[i], layout.columns[i, 2]
+        for s in range(len(states)):
+            up = states[s, rise] if rise >= 0 else 0.0
+            if rise >= 0 and layout.kinds[i] == POLAR:
+                v, level = states[s, layout.columns[i, 0] + 1], math.cos(up)
+                up = v * math.sin(up)
+                energies[s] += -math.log(v * level) if min(v, level) > 0 else np.inf
+            values[s, z] += up + (values[s, layout.heights[p]] if p >= 0 else 0.0)
+            beyond = _beyond(layout.walls, i, values[s, z])
+            energies[s] += ((up / layout.reaches[i]) ** 2 + beyond**2) / 2 if rise >= 0 else 0.0
+
+
+@kernel
+def _beyond(walls: Array, node: Node, z: float) -> float:
+    """By how many of their sigmas a node lies beyond its walls."""
+    return float((z - min(max(z, walls[node, 0]), walls[node, 1])) / walls[node, 2])
+
+
+@kernel
+def _rise_slopes(
+    layout: Layout, node: Node, state: Array, steps: Array
+) -> tuple[float, float, float, float]:
+    """The slopes of a body's x, y and z by its rise coordinate, and that of z by its radius."""
+    if layout.kinds[node] != POLAR:
+        return 0.0, 0.0, 1.0, 0.0
+    v, elevation = state[layout.columns[node, 0] + 1], state[layout.columns[node, 2]]
+    inwards = -v * math.tan(elevation)
+    by_x, by_y = inwards * steps[node, 2], inwards * steps[node, 3]
+    return by_x, by_y, v * math.cos(elevation), math.sin(elevation)
 
 
 @kernel
@@ -131,12 +175,6 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
     for s in range(len(states)):
         for j in range(k):
             gradients[s, j] = states[s, j] + layout.tilt[j]
-        for i in range(len(layout.vectors)):
-            for j in range(k):
-                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, 3 * nodes + i]
-            own = layout.owns[i]
-            if own >= 0:
-                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, 3 * nodes + i]
         for i in range(nodes - 1, -1, -1):
             fx, fy, torque = forces[s, 3 * i], forces[s, 3 * i + 1], forces[s, 3 * i + 2]
             a, b = fx * steps[s, i, 0] + fy * steps[s, i, 1], fx * steps[s, i, 2]
@@ -164,9 +202,46 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
                 forces[s, p] += fx
                 forces[s, p + 1] += fy
                 forces[s, p + 2] += torque + dx * fy - dy * fx
+    _pull_heights(layout, states, values, steps, forces, gradients)
+    _pull_numbers(layout, states, forces, gradients)
     if k:
         gradients[:, :k] += twists @ loads.reshape(3 * nodes, k)
     return gradients
+
+
+@kernel
+def _pull_heights(
+    layout: Layout, states: Array, values: Array, steps: Array, forces: Array, gradients: Array
+) -> None:
+    for i in np.flatnonzero(layout.heights >= 0)[::-1]:
+        z, p = layout.heights[i], layout.parents[i]
+        at, rise = layout.columns[i, 0], layout.columns[i, 2]
+        for s in range(len(states)):
+            if rise >= 0:
+                forces[s, z] += _beyond(layout.walls, i, values[s, z]) / layout.walls[i, 2]
+                by_x, by_y, by_z, outwards = _rise_slopes(layout, i, states[s], steps[s])
+                level = forces[s, 3 * i] * by_x + forces[s, 3 * i + 1] * by_y
+                gradients[s, rise] = level + forces[s, z] * by_z
+                gradients[s, at + 1] += forces[s, z] * outwards
+                if layout.kinds[i] == POLAR:
+                    gradients[s, at + 1] -= 1 / states[s, at + 1]
+                    gradients[s, rise] += math.tan(states[s, rise])
+                else:
+                    gradients[s, rise] += states[s, rise] / layout.reaches[i] ** 2
+            if p >= 0:
+                forces[s, layout.heights[p]] += forces[s, z]
+
+
+@kernel
+def _pull_numbers(layout: Layout, states: Array, forces: Array, gradients: Array) -> None:
+    k, first = layout.loads.shape[2], 3 * len(layout.parents)
+    for s in range(len(states)):
+        for i in range(len(layout.vectors)):
+            for j in range(k):
+                gradients[s, j] += layout.vectors[i, 1 + j] * forces[s, first + i]
+            own = layout.owns[i]
+            if own >= 0:
+                gradients[s, own] = states[s, own] + layout.sigmas[i] * forces[s, first + i]
 
 
 @kernel
@@ -207,11 +282,29 @@ def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slop
                 slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
             elif spin >= 0:
                 slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
+            rise = layout.columns[i, 2]
+            if rise >= 0:
+                slopes[x, rise], slopes[x + 1, rise] = _rise_slopes(layout, i, state, steps)[:2]
+    _height_slopes(layout, state, steps, slopes)
 
 
 @kernel
-def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) -> None:
-    """Add the slope and the curvature of the energy that `place` returns."""
+def _height_slopes(layout: Layout, state: Array, steps: Array, slopes: Array) -> None:
+    for i in np.flatnonzero(layout.heights >= 0):
+        z, p, rise = layout.heights[i], layout.parents[i], layout.columns[i, 2]
+        if p >= 0:
+            for j in range(slopes.shape[1]):
+                slopes[z, j] += slopes[layout.heights[p], j]
+        if rise >= 0:
+            slopes[z, rise], outwards = _rise_slopes(layout, i, state, steps)[2:]
+            slopes[z, layout.columns[i, 0] + 1] = outwards
+
+
+@kernel
+def add_priors(
+    layout: Layout, state: Array, values: Array, slopes: Array, gradient: Array, hessian: Array
+) -> None:
+    """Add the slope and the curvature of the energy that `place` returns, given `value_slopes`."""
     for j in range(layout.loads.shape[2]):
         gradient[j] += state[j] + layout.tilt[j]
         hessian[j, j] += 1.0
@@ -240,3 +333,25 @@ def add_priors(layout: Layout, state: Array, gradient: Array, hessian: Array) ->
             else:
                 gradient[at] += precision * state[at]
                 hessian[at, at] += precision
+    _add_height_priors(layout, state, values, slopes, gradient, hessian)
+
+
+@kernel
+def _add_height_priors(
+    layout: Layout, state: Array, values: Array, slopes: Array, gradient: Array, hessian: Array
+) -> None:
+    for i in np.flatnonzero(layout.columns[:, 2] >= 0):
+        z, radius, rise = layout.heights[i], layout.columns[i, 0] + 1, layout.columns[i, 2]
+        if layout.kinds[i] == POLAR:
+            gradient[radius] -= 1 / state[radius]
+            hessian[radius, radius] += 1 / state[radius] ** 2
+            gradient[rise] += math.tan(state[rise])
+            hessian[rise, rise] += 1 / math.cos(state[rise]) ** 2
+        else:
+            gradient[rise] += state[rise] / layout.reaches[i] ** 2
+            hessian[rise, rise] += 1 / layout.reaches[i] ** 2
+        beyond, sigma = _beyond(layout.walls, i, values[z]), layout.walls[i, 2]
+        for j in range(len(state) if beyond else 0):
+            gradient[j] += beyond * slopes[z, j] / sigma
+            for m in range(len(state)):
+                hessian[j, m] += slopes[z, j] * slopes[z, m] / sigma**2

@@ -129,9 +129,17 @@ class Mover:
         turns = np.where(mirrors, 2 * np.arctan2(*(b - a).T[::-1]), turns)
         flips = np.where(mirrors[:, None], [1.0, -1.0, -1.0], 1.0)
 
+        levels = signs = np.zeros(n)
+        if partners[0].spatial:  # Some are also mirrored in the level of a partner.
+            columns = rng.choice([self._problem.places[v][-1] for v in partners], n)
+            levels, signs = values[np.arange(n), columns], rng.choice([-1.0, 1.0, 1.0], n)
+
         def motion(poses: Array) -> Array:
-            seen = flips * (poses - se2.as_pose(centres, 0.0))
-            return se2.compose(se2.as_pose(centres, turns), seen)
+            seen = flips * (poses[:, :3] - se2.as_pose(centres, 0.0))
+            moved = se2.compose(se2.as_pose(centres, turns), seen)
+            if poses.shape[1] == 3:
+                return moved
+            return se2.with_z(moved, levels + signs * (poses[:, 3] - levels))
 
         return motion
 

@@ -38,9 +38,11 @@ def ranges_to(problem: Problem, body: Body) -> list[Range]:
 
 
 def views(problem: Problem, body: Body, values: Array) -> Array:
-    """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2)."""
+    """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2 or 3)."""
     poses = [problem.pose(values, factor.pose) for factor in ranges_to(problem, body)]
-    return se2.untransform(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None, :2])
+    return se2.position_of(
+        se2.between(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None])
+    )
 
 
 def on_other_side(problem: Problem, states: Array) -> np.ndarray:
@@ -56,3 +58,10 @@ def on_other_side(problem: Problem, states: Array) -> np.ndarray:
     ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
     left = np.imag(place * ahead.conj()) > 0
     return np.asarray((left[1:] != left[0]) | (np.abs(windings[1:] - windings[0]) > np.pi))
+
+
+def over_path(problem: Problem, states: Array) -> tuple[Array, float]:
+    """The one body's z over the path's mean in each state, and the path's spread in the first."""
+    values = problem.values(states)
+    levels = problem.levels(values)
+    return problem.pose(values, problem.bodies[0].pivot)[:, 3] - levels.mean(1), levels[0].std()

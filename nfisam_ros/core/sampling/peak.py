@@ -116,11 +116,20 @@ class Peak:
         return np.asarray(((apart @ self._root[:, self.own]) ** 2).sum(1))
 
     def place_squares(self, body: Body, states: Array) -> Array:
-        """The squared sigmas by which a polar body lies off in each state, by its own marginal."""
-        at = self.problem.columns[body].start + np.arange(2)
+        """The squared sigmas by which a lone beacon lies off in each state, by its own marginal."""
+        at = self.problem.columns[body].start + np.arange(2 + body.rises)
         apart = states[:, at] - self.state[at]
         apart[:, 0] = se2.wrap(apart[:, 0])
         return np.asarray((apart @ np.linalg.inv(self._covariance[np.ix_(at, at)]) * apart).sum(1))
+
+    def z_sigma(self) -> float:
+        """That of a lone body on a sphere, over its anchor."""
+        (_, radius, elevation, *_), own = (
+            self.state[self.own],
+            self.problem.latents + np.arange(1, 3),
+        )
+        slopes = np.array([np.sin(elevation), radius * np.cos(elevation)])
+        return float(slopes @ self._covariance[np.ix_(own, own)] @ slopes) ** 0.5
 
     def is_short(self, body: Body) -> bool:
         """Whether a body with polar coordinates lies on a short, straight piece of its ring.
@@ -132,18 +141,21 @@ class Peak:
         if not self._turned:
             return False
         at = self.problem.columns[body].start
-        own = np.eye(self.problem.size)[at : at + 2]
+        own = np.eye(self.problem.size)[[at, *[at + 2 + body.spins] * body.rises, at + 1]]
         if body.lone:  # One heading may be far less sure than the lie of the path, or of the map.
-            frames = [own + np.outer([1.0, 0.0], twist) for twist in self._twists(body)]
-            own = min(own, *frames, key=lambda rows: rows[0] @ self._covariance @ rows[0])
-        (bearing, tied), (_, along) = own @ self._covariance @ own.T
+            frames = [own[0] + twist for twist in self._twists(body)]
+            own[0] = min(own[0], *frames, key=lambda row: row @ self._covariance @ row)
+        if body.rises:
+            own[0] *= np.cos(self.state[at + 2 + body.spins])
+        covariance, angles = own @ self._covariance @ own.T, own[:-1]
+        bearing, along = np.linalg.eigvalsh(covariance[:-1, :-1])[-1], covariance[-1, -1]
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if roundness(self._path) > _ROUND and (
             body.spins or (body.lone and not makes_laps(self._path))
         ):
-            swing = own[0] @ self._calibrated @ own[0]
+            swing = np.linalg.eigvalsh(angles @ self._calibrated @ angles.T)[-1]
             widest = _MODERATE if body.spins else widest
-        straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
+        straight = radius * swing / 2 < _SAGITTA * np.linalg.inv(covariance)[-1, -1] ** -0.5
         # An unknown height leaves the radius as open as the bearing.
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
@@ -157,7 +169,7 @@ class Peak:
         if not ranges:
             return True
         seen = views(self.problem, body, self._stepped)
-        distances = np.hypot(*seen[0].T)
+        distances = np.linalg.norm(seen[0], axis=1)
         near = int(distances.argmin())
         slopes = (seen[1:, near] - seen[0, near]) / _STEP
         doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
@@ -183,10 +195,9 @@ class Peak:
             noise[: problem.latents] = 0.0
         steps = solve_triangular(self._root, noise, lower=True, trans="T").T
         states = state + steps
-        for radius in problem.radii:
-            along, across = states[:, radius].copy(), state[radius] * steps[:, radius - 1]
-            states[:, radius - 1] = state[radius - 1] + np.arctan2(across, along)
-            states[:, radius] = np.hypot(along, across)
+        for body, at in problem.columns.items():
+            if body.polar:
+                _straighten(body, states[:, at], state[at])
         # The Gaussian cliques will hold each range at its weight, so that is what is compared.
         heat = problem.terms.heat()
         weights = problem.terms.sums(problem.errors(state[None]), heat).weights[0]
@@ -208,7 +219,9 @@ class Peak:
     @cached_property
     def _uncalibrated(self) -> Array:
         """A basis of the latents' directions that leave the factors' calibrations as they are."""
-        loads = self.problem.layout.vectors[:, 1:]
+        layout = self.problem.layout
+        heights = layout.heights[layout.heights >= 0] - 3 * len(layout.parents)
+        loads = np.delete(layout.vectors[:, 1:], heights, 0)
         return np.asarray(null_space(loads, 1e-5)) if loads.size else np.eye(self.problem.latents)
 
     @cached_property
@@ -248,10 +261,11 @@ class Peak:
     @cached_property
     def _turned(self) -> bool:
         """Ranges are blind to a turn about a lone beacon, or about several that stand together."""
-        if not any(body.spins for body in self.problem.bodies):
-            return True
-        moderate = self._covariance[-1, -1] < _MODERATE**2
-        return bool(moderate and self._calibrated[-1, -1] < _WIDEST_TURN**2)
+        spins = [at.start + 2 for body, at in self.problem.columns.items() if body.spins]
+        return all(
+            self._covariance[i, i] < _MODERATE**2 and self._calibrated[i, i] < _WIDEST_TURN**2
+            for i in spins
+        )
 
     def _by_atom(self, errors: Array) -> dict[Factor, Array]:
         terms = self.problem.terms
@@ -261,6 +275,20 @@ class Peak:
 def inlier_share(sigmas: Array) -> float:
     """Of some errors, in sigmas of their noise."""
     return float(np.mean(np.abs(sigmas) < _INLIER)) if sigmas.size else 1.0
+
+
+def _straighten(body: Body, states: Array, peak: Array) -> None:
+    """Take a polar body's steps from its peak along straight lines, in place."""
+    along, across = states[:, 1].copy(), peak[1] * (states[:, 0] - peak[0])
+    if body.rises:
+        at = 2 + body.spins
+        along, up = se2.rotate(
+            peak[at], np.column_stack([along, peak[1] * (states[:, at] - peak[at])])
+        ).T
+        across *= np.cos(peak[at])
+    states[:, 0], states[:, 1] = peak[0] + np.arctan2(across, along), np.hypot(along, across)
+    if body.rises:
+        states[:, at], states[:, 1] = np.arctan2(up, states[:, 1]), np.hypot(up, states[:, 1])
 
 
 @cache

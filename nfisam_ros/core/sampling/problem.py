@@ -36,6 +36,7 @@ class Problem:
         # Each variable's columns in a row of values.
         self.places = {v: every[at : at + v.dim - v.extras] for v, at in self.starts.items()}
         self._numbers: list[tuple[Variable, int]] = []  # With their columns in the latents.
+        needed.update({node: None for node in self.parents if node.spatial})
         for v in (v for v in needed if v.extras or not v.in_plane):
             own = range(3, 3 + v.extras) if v.in_plane else range(v.dim)
             self._numbers += [(v, column) for column in own]
@@ -78,22 +79,33 @@ class Problem:
         return values
 
     def pose(self, values: Array, node: Variable | None) -> Array:
-        """A node's (n, 3) columns of the values. None is the map."""
-        return np.zeros((len(values), 3)) if node is None else values[:, self.starts[node] :][:, :3]
+        """A node's pose in each row of the values. None is the map."""
+        if node is None:
+            return np.zeros((len(values), 3))
+        level = values[:, self.starts[node] :][:, :3]
+        return se2.with_z(level, values[:, self.places[node][-1]]) if node.spatial else level
 
     def path(self, values: Array) -> Array:
         """The (n, poses, 2) places of the poses among the nodes."""
         starts = np.array([at for node, at in self.starts.items() if isinstance(node, Pose)], int)
         return values[:, starts[:, None] + np.arange(2)]
 
+    def levels(self, values: Array) -> Array:
+        """The (n, poses) z of the same poses, in space."""
+        return values[:, [self.places[node][-1] for node in self.starts if isinstance(node, Pose)]]
+
     def outside(self, states: Array) -> np.ndarray:
         """Whether each state lies beyond the bounds of its coordinates."""
-        lifts = states[:, self.lifts]
-        return np.hstack([states[:, self.radii] <= 0, lifts <= 0, lifts >= 1]).sum(1) > 0
+        lifts, over = states[:, self.lifts], np.cos(states[:, self.elevations]) <= 0
+        return np.hstack([states[:, self.radii] <= 0, lifts <= 0, lifts >= 1, over]).sum(1) > 0
 
     def log_rooms(self, states: Array) -> Array:
         """The log of the room in space that a unit of each state's coordinates stands for."""
-        return np.log(states[:, self.radii]).sum(1) + np.log(states[:, self.lifts - 1]).sum(1)
+        rooms = np.log(states[:, self.radii]).sum(1) + np.log(states[:, self.lifts - 1]).sum(1)
+        for body, at in self.columns.items():
+            if body.is_spherical:
+                rooms += np.log(body.place(states[:, at])[:, 1])
+        return np.asarray(rooms)
 
     def errors(self, states: Array, *, slopes: bool = False) -> Errors:
         """The factors' errors, in one piece."""
@@ -185,7 +197,9 @@ class Problem:
         self.radii = np.array([at.start + 1 for body, at in own if body.polar], int)
         self.lifts = np.array([at.start + 2 for body, at in own if body.lifted], int)
         spins = [at.start + 2 for body, at in own if body.spins]
-        self.angles = np.array(sorted([*(self.radii - 1), *spins]), int)
+        spherical = [at.start + 2 + body.spins for body, at in own if body.is_spherical]
+        self.elevations = np.array(spherical, int)
+        self.angles = np.array(sorted([*(self.radii - 1), *spins, *spherical]), int)
         self.layout = _layout(self.parents, self.columns, self._numbers, latents)
 
 
@@ -248,7 +262,7 @@ def _layout(
         np.full(count, kinds.GAUSSIAN, np.int64),
         np.column_stack([bases, np.cos(bases[:, 2]), np.sin(bases[:, 2])]),
         local,
-        np.full((count, 2), -1, np.int64),
+        np.full((count, 3), -1, np.int64),
         np.zeros((count, 2)),
         np.full(count, np.inf),
         vectors,
@@ -256,20 +270,38 @@ def _layout(
         np.zeros(len(numbers)),
         np.full(count, -1, np.int64),
         sum((body.tilt(latents) for body in bodies), np.zeros(k)),
+        np.full(count, -1, np.int64),
+        np.tile([-np.inf, np.inf, 1.0], (count, 1)),
     )
+    _stack_heights(layout, list(nodes), numbers)
     for body, at in bodies.items():
         i = number[body.pivot]
         layout.kinds[i] = kinds.POLAR if body.polar else kinds.CARTESIAN
         layout.bases[i, :2], layout.tips[i], layout.reaches[i] = body.centre, body.tip, body.reach
-        layout.columns[i] = at.start, at.start + 2 if body.spins or body.lifted else -1
+        layout.columns[i, :2] = at.start, at.start + 2 if body.spins or body.lifted else -1
+        if body.pivot.spatial:
+            layout.vectors[layout.heights[i] - 3 * count] = body.rise * np.eye(1, 1 + k)
+        if body.rises:
+            layout.columns[i, 2], layout.walls[i] = at.start + 2 + body.spins, body.walls
         if body.prior.means:
             first = numbers.index((body.pivot, 3))
-            extras = slice(first, first + body.pivot.extras)
+            extras = slice(first, first + len(body.prior.means))
             layout.vectors[extras, 0], layout.sigmas[extras] = body.prior[:2]
-            layout.owns[extras][body.free] = range(at.start + 2, at.stop)
+            layout.owns[extras][body.free] = range(at.start + body.first_extra, at.stop)
             if body.lifted:
                 layout.kinds[i], layout.lifts[i], layout.owns[first] = kinds.LIFTED, first, -1
     return layout
+
+
+def _stack_heights(
+    layout: Layout, nodes: list[Variable], numbers: list[tuple[Variable, int]]
+) -> None:
+    """Let the z of each node in space count from its parent's."""
+    last = {variable: i for i, (variable, _) in enumerate(numbers)}
+    for i in reversed([i for i, node in enumerate(nodes) if node.spatial]):
+        layout.heights[i] = 3 * len(nodes) + last[nodes[i]]
+        if layout.parents[i] >= 0:
+            layout.vectors[last[nodes[i]]] -= layout.vectors[last[nodes[layout.parents[i]]]]
 
 
 @kernel
@@ -328,4 +360,4 @@ def _normal_equations(
                 gradients[s, j] += pulls[s, r] * rows[r, j]
                 rows[r, j] *= root
         np.dot(rows.T, rows, hessians[s])
-        add_priors(layout, states[s], gradients[s], hessians[s])
+        add_priors(layout, states[s], values[s], by_state, gradients[s], hessians[s])

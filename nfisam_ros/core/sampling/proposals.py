@@ -12,7 +12,7 @@ from nfisam_ros.core.factors.base import Ring, parts
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.variables import Pose, Radio, Variable
+from nfisam_ros.core.variables import Pose, Radio, SpatialRadio, Variable
 
 _RINGS = 16  # Of a body's rings, so many are looked at for its anchor.
 _BLOB = 5.0  # A ring with a radius of fewer sigmas has no hole to measure bearings about.
@@ -63,7 +63,10 @@ def span(
         body = replace(body, members=frozenset(members[part] - {body.pivot}), spins=spins)
         lone = isinstance(body.pivot, Radio) and part == body.pivot
         on_ring = body.placing is not None and body.placing.has_ring()
-        bodies.append(replace(body, lone=lone, lifted=lone and on_ring and _is_lifted(body.pivot)))
+        if isinstance(body.pivot, SpatialRadio):
+            body = replace(body, pivot=body.pivot.solid())
+        lifted = lone and on_ring and _is_lifted(body.pivot)
+        bodies.append(replace(body, lone=lone, lifted=lifted, rises=body.pivot.spatial))
         placed.add(part)
     return bodies
 
@@ -108,24 +111,33 @@ def draw(
         own = states[:, problem.columns[body]]
         own[:] = rng.uniform(-np.pi, np.pi, own.shape)
         if body.free:
-            own[:, 2:] = rng.standard_normal((n, len(body.free)))
+            own[:, body.first_extra :] = rng.standard_normal((n, len(body.free)))
             own[:, 2] *= not body.lifted  # Its ring is drawn level, and lifted afterwards.
         if body.placing is None:
             own[:, :2] = rng.normal(0, body.reach, (n, 2))
             if body.polar:
                 own[:, 0], own[:, 1] = np.arctan2(*own[:, :2].T), np.hypot(*own[:, :2].T)
+            if body.rises:
+                up = own[:, 2 + body.spins] = rng.normal(0, body.reach, n)
+                if body.polar:
+                    own[:, 2 + body.spins] = np.arctan2(up, own[:, 1])
+                    own[:, 1] = np.hypot(up, own[:, 1])
             continue
         factor, values = (chosen or {}).get(body.placing, body.placing), problem.values(states)
         given = {v: values[:, problem.places[v]] for v in factor.variables}
         offer = factor.propose(body.pivot, given, n, rng, body.reach)
         assert offer is not None
         rows, anchor = offer[0], problem.pose(values, body.anchor)
-        if rows.shape[1] == 2:
-            rows = se2.as_pose(rows, anchor[:, 2] + (own[:, 2] if body.spins else 0.0))
+        if not isinstance(body.pivot, Pose):
+            heading = anchor[:, 2] + (own[:, 2] if body.spins else 0.0)
+            rows = np.column_stack([rows[:, :2], heading, rows[:, 2:]])
         own[:] = body.coordinates(rows, anchor, body.extras(own))
         if body.lifted:
             log_weights += _lift(own, body.prior.sigmas[0], rng)
         radius = own[:, 1] if body.polar else np.hypot(*own[:, :2].T)
+        if body.rises:
+            radius = radius if body.polar else np.hypot(radius, own[:, 2 + body.spins])
+            log_weights -= body.wall_energy(rows[:, 3])
         log_weights += offer[1] - (radius / body.reach) ** 2 / 2
         log_weights -= states[:, : problem.latents] @ body.tilt(problem.gaussians)
     return log_weights
@@ -166,7 +178,7 @@ def _body(
         if reach != np.inf:
             reach = max(r for f, v in single if (r := f.reach(v)) is not None and r < np.inf)
         body = Body(pivot, ring.other, polar=True, centre=ring.centre, tip=ring.tip, reach=reach)
-        return replace(body, placing=factor, tilts=_tilts(factor, pivot, vectors))
+        return replace(body, rise=ring.rise, placing=factor, tilts=_tilts(factor, pivot, vectors))
     single.sort(key=lambda pair: not pair[0].can_sample(pair[1]))
     pivot = single[0][1] if single else next(v for v in factors[0].variables if v in members)
     own = [factor for factor in factors if pivot in factor.variables]
@@ -197,7 +209,7 @@ def _ring(
     if not hollow:
         return rings[-1] if rings else None
     # A short range to a beacon of unknown height may come from right below it.
-    return hollow[len(hollow) // (2 if _is_lifted(hollow[0][1]) else 4)]
+    return hollow[len(hollow) // (2 if _is_lifted(hollow[0][1]) or hollow[0][1].spatial else 4)]
 
 
 def _tilts(factor: Factor, target: Variable, vectors: Values) -> dict[Variable, Array]:

@@ -22,7 +22,8 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
-_BEARINGS, _SPINNING_BEARINGS = 64, 24
+_CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
+_COARSE_CELLS = 32, 12, 8  # Enough to find the peaks.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
@@ -44,6 +45,11 @@ class Cells(NamedTuple):
     def log_masses(self) -> Array:
         """By Laplace's method, up to a constant."""
         return -self.costs - np.log(np.einsum("cii->ci", self.roots)).sum(1)
+
+    def neighbours(self, cells: int = 1) -> np.ndarray:
+        """Whether each pair lies within so many cells of each other."""
+        apart = np.abs(se2.wrap(self.centres[:, None] - self.centres)).max(2)
+        return np.asarray(apart < (cells + 0.5) * self.width / _OVERLAP)
 
     def take(self, rows: np.ndarray) -> "Cells":
         """Some of the cells."""
@@ -75,10 +81,10 @@ def own_rings(problem: Problem) -> list[Problem] | None:
     return rings if all(map(has_ring, rings)) else None
 
 
-def search(problem: Problem) -> Cells:
+def search(problem: Problem, *, fine: bool = False) -> Cells:
     """The cells of a ring, or else the distinct peaks that the factors' proposals lead to."""
     if has_ring(problem):
-        return _ring_cells(problem)
+        return _ring_cells(problem, _CELLS if fine else _usual_counts(problem))
     rng = np.random.default_rng(0)
     states = rng.standard_normal((_DRAWS if problem.bodies else 8 * _STARTS, problem.size))
     proposals.draw(problem, states, problem.bodies, rng)
@@ -88,8 +94,8 @@ def search(problem: Problem) -> Cells:
 
 
 def search_coarsely(problem: Problem) -> Cells:
-    """A lone beacon's ring in half as many cells, which is enough to find its peaks."""
-    return _ring_cells(problem, bearings=_BEARINGS // 2)
+    """A lone beacon's ring or sphere in few cells."""
+    return _ring_cells(problem, _COARSE_CELLS)
 
 
 def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
@@ -101,7 +107,7 @@ def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
     own = peak[: problem.latents]
     for latents in own, mirrored_latents(problem, own):
         if latents @ latents < own @ own + 2 * _HOPELESS:
-            other = _ring_cells(problem, latents)
+            other = _ring_cells(problem, _usual_counts(problem), latents)
             better = other.log_masses > cells.log_masses
             cells = cells.take(np.arange(len(better)))
             for old, new in zip(cells[:3], other[:3], strict=True):
@@ -266,16 +272,22 @@ def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
     return 2 * added.mean(0) * tailed
 
 
-def _ring_cells(problem: Problem, latents: Array | float = 0.0, bearings: int = _BEARINGS) -> Cells:
-    (body,) = problem.bodies
-    count = _SPINNING_BEARINGS if body.spins else bearings
+def _usual_counts(problem: Problem) -> tuple[int, ...]:
+    """A sphere in fine cells would cost four times as much."""
+    return _COARSE_CELLS if problem.bodies[0].rises else _CELLS
+
+
+def _ring_cells(problem: Problem, counts: tuple[int, ...], latents: Array | float = 0.0) -> Cells:
+    (body,), count = problem.bodies, counts[len(problem.angles) - 1]
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
-    centres = np.stack(np.meshgrid(*[angles] * len(problem.angles)), -1)
+    upright = angles[np.abs(angles) < np.pi / 2]
+    grids = [upright if angle in problem.elevations else angles for angle in problem.angles]
+    centres = np.stack(np.meshgrid(*grids), -1)
     width = _OVERLAP * 2 * np.pi / count
     starts = np.zeros((centres[..., 0].size, problem.size))
     starts[:, problem.angles] = centres.reshape(len(starts), -1)
     starts[:, : problem.latents] = latents
-    options = _radii(problem, starts[:, problem.angles[0]])
+    options = _radii(problem, starts[:, problem.angles[0]], starts[:, problem.elevations].sum(1))
     starts[:, problem.radii[0]] = options[0]
     if body.lifted:
         starts[:, problem.lifts[0]] = np.minimum(body.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
@@ -289,7 +301,7 @@ def _ring_cells(problem: Problem, latents: Array | float = 0.0, bearings: int = 
     return climb(problem, starts, width, doubts)
 
 
-def _radii(problem: Problem, bearings: Array) -> Array:
+def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
     """The anchor's radius and, in case that is an outlier, where each ray meets other rings."""
     (body,) = problem.bodies
     assert body.placing is not None
@@ -302,10 +314,12 @@ def _radii(problem: Problem, bearings: Array) -> Array:
         others = [f for f in problem.factors if body.pivot in f.variables and f is not body.placing]
         for factor in others[:: len(others) // _RADII + 1]:
             if ring := factor.ring(body.pivot, vectors):
-                centre = se2.transform(problem.pose(values, ring.other)[0], ring.centre)
-                x, y = se2.untransform(problem.pose(values, body.anchor)[0], centre) - body.centre
-                along = x * np.cos(bearings) + y * np.sin(bearings)
-                square = np.maximum(ring.radius**2 - x * x - y * y + along**2, 0.0)
+                other, anchor = (problem.pose(values, v)[0] for v in (ring.other, body.anchor))
+                x, y = se2.untransform(anchor, se2.transform(other, ring.centre)) - body.centre
+                z = se2.z_of(other) + ring.rise - se2.z_of(anchor) - body.rise
+                along = (x * np.cos(bearings) + y * np.sin(bearings)) * np.cos(elevations)
+                along += z * np.sin(elevations)
+                square = np.maximum(ring.radius**2 - x * x - y * y - z * z + along**2, 0.0)
                 radii.append(np.maximum(along + np.sqrt(square), ring.sigma))
     return np.array(radii)
 

@@ -15,6 +15,7 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.noise import range_noise
+from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Variable
 
@@ -179,6 +180,8 @@ def noise_of(atom: Factor) -> float:
     energy = type(atom).energy
     if energy is Factor.energy:
         return GAUSSIAN
+    if isinstance(atom, RadioDistance):
+        return atom.outliers
     plain = energy is AmbiguousRange.energy and isinstance(atom, AmbiguousRange)
     return atom.outliers if plain and len(atom.priors) == 1 else CUSTOM  # type: ignore[attr-defined]
 

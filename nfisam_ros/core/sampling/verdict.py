@@ -3,9 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.sampling.paths import on_other_side
+from nfisam_ros.core.sampling.paths import on_other_side, over_path
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
@@ -14,6 +15,7 @@ from nfisam_ros.core.sampling.weights import normalized
 ELSEWHERE = 1e-4  # The most that all other modes together may weigh.
 _VALLEY = -np.log(ELSEWHERE)  # Nats by which the density falls between two modes.
 INLIERS = 0.6  # The least share of its errors that a mode must explain.
+_FLAT = 2.0  # A path is level if its z spreads by less, in sigmas of the beacon's.
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
@@ -38,13 +40,23 @@ class Verdict:
         if self._top.straight:
             # Near a straight path's line the two images overlap now, and will part later.
             away |= on_other_side(problem, np.vstack([self._top.state, cells.means]))
+        if problem.elevations.size:
+            heights, spread = over_path(problem, np.vstack([self._top.state, cells.means]))
+            if spread < _FLAT * self._top.z_sigma():  # Likewise near a level path.
+                away |= heights[1:] * heights[0] < 0
         return self._elsewhere(cells, away) < ELSEWHERE
+
+    @property
+    def above(self) -> float:
+        """The mass in which a lone body on a sphere is above the path's mean level."""
+        heights = over_path(self._top.problem, self._cells.means)[0]
+        return self._elsewhere(self._cells, heights > 0)
 
     def beyond(self, metres: float) -> float:
         """The mass that is away from the highest peak, and at least so far from it."""
         (body,), own = self._top.problem.bodies, self._top.own
         places = body.pose(np.vstack([self._top.state, self._cells.means])[:, own], np.zeros(3))
-        far = np.hypot(*(places[1:] - places[0])[:, :2].T) >= metres
+        far = np.linalg.norm(se2.position_of(places[1:] - places[0]), axis=1) >= metres
         return self._elsewhere(self._cells, far & (self._squares > SAME_MODE))
 
     @cached_property
@@ -90,14 +102,15 @@ def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
     was, as seen from the anchor. Then only the valley between them shows that there are two modes.
     """
     masses, cut = cells.log_masses, np.zeros(len(cells.means), bool)
-    top, heat = int(masses.argmax()), problem.terms.heat()
-    for way in 1, -1:
-        chain = (top + way * np.arange(len(cut) // 2 + 1)) % len(cut)
-        chain = chain[masses[chain] > masses[top] - 2 * _VALLEY]
-        means = cells.means[chain]
-        steps = np.diff(means, axis=0)
-        steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])
-        energies = problem.energy(np.vstack([means, means[:-1] + steps / 2]), heat)
-        rims, floors = energies[: len(means)], energies[len(means) :]
-        cut[chain[1:]] |= np.cumsum(floors > np.maximum(rims[:-1], rims[1:]) + _VALLEY) > 0
+    rows = np.flatnonzero(masses > masses.max() - 2 * _VALLEY)
+    means, near = cells.means[rows], cells.take(rows).neighbours(2)  # Past a climb that failed.
+    first, second = np.nonzero(np.triu(near, 1))
+    steps = means[second] - means[first]
+    steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])
+    energies = problem.energy(np.vstack([means, means[first] + steps / 2]), problem.terms.heat())
+    joined = np.zeros(near.shape, bool)
+    rims = np.maximum(energies[first], energies[second])
+    joined[first, second] = energies[len(rows) :] < rims + _VALLEY
+    modes = connected_components(joined, directed=False)[1]
+    cut[rows] = modes != modes[masses[rows].argmax()]
     return cut

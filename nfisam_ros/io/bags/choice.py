@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 
@@ -88,6 +89,11 @@ def range_topics(
         raise InputError(f"no ranges on {listed(patterns)}{radios}; {cure}")
     if errors:
         warn(f"left out {len(errors)} of the topics that match, such as: {errors[0]}")
+    for topic in survey.topics:
+        if extractor.wants(topic.name, between=True):
+            with suppress(InputError):
+                _check(survey, topic, extractor)
+                usable.append(topic)
     return usable, settings
 
 

@@ -20,6 +20,10 @@ _LINKTRACK_IMU = (
     "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float32[3] imu_acc_3d"
 )
 OWN_RANGE = "std_msgs/Header header; string beacon; float64 range; float64 variance"
+OWN_BEACON_RANGE = (
+    "std_msgs/Header header; string first; string second; float64 range; float64 variance"
+)
+_OWN = {"nfisam_ros/msg/Range": OWN_RANGE, "nfisam_ros/msg/BeaconRange": OWN_BEACON_RANGE}
 # The fields on the wire, by the message's own name: ports of a driver rename its package.
 _DRIVERS = {
     "ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
@@ -79,7 +83,7 @@ def _look_up(name: str, store: Stores, own_file: str, outermost: bool) -> Typesd
     for folder in folders:
         if (folder / f"{short}.msg").is_file():
             return _from_file(folder / f"{short}.msg", name)
-    fields = OWN_RANGE if name == "nfisam_ros/msg/Range" else _DRIVERS.get(plain(short))
+    fields = _OWN.get(name) or _DRIVERS.get(plain(short))
     if fields is None:
         raise InputError(
             f"the bag does not define {name}; add --set range_definition=PATH/{short}.msg"

@@ -14,7 +14,7 @@ from nfisam_ros.io.bags.choice import odometry_topics, range_topics
 from nfisam_ros.io.bags.decoding import Decoder
 from nfisam_ros.io.bags.records import Message, Topic
 from nfisam_ros.io.bags.survey import Survey
-from nfisam_ros.io.messages import RangeExtractor
+from nfisam_ros.io.messages import BEACON_RANGE, RangeExtractor, between_reading
 from nfisam_ros.io.odometry import ODOMETRY_TYPES, OdometryExtractor
 from nfisam_ros.settings import Settings
 
@@ -35,6 +35,11 @@ class _Reader:
         self._decoder = Decoder(settings.range_definition)
         survey = Survey(bag, self._decoder)
         self._odometry, self._ranges, settings = self._choose(survey, settings)
+        self._settings, self._between = (
+            settings,
+            [t for t in survey.topics if t.type == BEACON_RANGE],
+        )
+        self._ranges = [topic for topic in self._ranges if topic not in self._between]
         self._frames = survey.frames(settings, self._odometry[0])
         self._poses = OdometryExtractor(settings, self._frames, warn)
         # A robot whose frames have other names says so in its odometry.
@@ -54,7 +59,7 @@ class _Reader:
         """A message that cannot be read gives a reading of NaN, which the front end counts."""
         unread: Counter[str] = Counter()
         with closing(self._bag):
-            for message in self._bag.messages([*self._odometry, *self._ranges]):
+            for message in self._bag.messages([*self._odometry, *self._ranges, *self._between]):
                 try:
                     yield from self._convert(message)
                 except InputError as error:
@@ -90,6 +95,8 @@ class _Reader:
             return [self._poses.reading(decoded, received)]
         if topic in self._odometry:
             return self._frames.odometry(decoded, received)
+        if topic in self._between:
+            return between_reading(decoded, received, self._settings)
         return self._extractor.readings(topic.name, decoded, received)
 
     def _unusable(self, message: Message) -> Reading:

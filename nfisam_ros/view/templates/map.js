@@ -95,8 +95,24 @@ class MapView {
       plot.marker(beacon.at, DIAMOND, beacon.colour);
       plot.label(beacon.at, beacon.name, beacon.colour, named.length > 30 ? 9 : 13);
     }
+    if (this.data.frames.at(-1).side) this.drawSide(frame, named);
     this.describe(frame, named);
     this.drawPhases();
+  }
+
+  drawSide(frame, named) {
+    byId("side-view").hidden = false;
+    const marks = (each) => [...each.paths.flatMap((path) => unpack(path.side)),
+      ...each.beacons.flatMap((beacon) => (beacon.side ? corners(boxOf(unpack(beacon.side), 0.02)) : []))];
+    const [, , low, high] = boxOf([...marks(frame), ...marks(this.data.frames.at(-1))]);
+    const plot = new Plot(byId("side"), [...this.plot.box.slice(0, 2), ...padded(low, high, 0.2, 1)], { xUnit: " m" });
+    for (const beacon of named) plot.dots(unpack(beacon.side), beacon.colour, 1.9, 0.5);
+    plot.dots(unpack(frame.side), MUTED, 1.5, 0.35);
+    for (const path of frame.paths) plot.line(unpack(path.side), INK, 1.1);
+    for (const { at, name, colour } of named.filter((beacon) => beacon.resolved && beacon.side)) {
+      plot.marker([at[0], at[2]], DIAMOND, colour);
+      plot.label([at[0], at[2]], name, colour, named.length > 30 ? 9 : 13);
+    }
   }
 
   describe(frame, named) {

@@ -125,9 +125,16 @@ class Report {
       ["Sigma of x", (final) => metres(final.sigma_x)],
       ["Sigma of y", (final) => metres(final.sigma_y)],
     ];
+    if (beacons.some(({ final }) => final.z != null)) {
+      columns.splice(4, 0, ["z", (final) => metres(final.z)]);
+      columns.push(["Sigma of z", (final) => metres(final.sigma_z)]);
+    }
+    if (beacons.some(({ final }) => final.relative_sigma != null)) {
+      columns.push(["Sigma in the map", (final) => metres(final.relative_sigma)]);
+    }
     for (const [name, title] of [["height", "Height"], ["range_offset", "Own offset"]]) {
       const cell = (term) => (term ? `${metres(term.value)}${term.sigma ? ` ± ${metres(term.sigma)}` : ", fixed"}` : "–");
-      if (beacons.some(({ final }) => final.calibration)) columns.push([title, (final) => cell(final.calibration?.[name])]);
+      if (beacons.some(({ final }) => final.calibration?.[name])) columns.push([title, (final) => cell(final.calibration?.[name])]);
     }
     if (beacons.some(({ final }) => final.error != null)) columns.push(["Error", (final) => metres(final.error)]);
     if (beacons.some(({ final }) => final.advice)) columns.push(["What would help", (final) => final.advice]);
@@ -191,7 +198,8 @@ class Report {
   }
 
   counts() {
-    for (const [title, kind] of [["Odometry", "odometry"], ["Ranges", "ranges"]]) {
+    for (const [title, kind] of [["Odometry", "odometry"], ["Ranges", "ranges"], ["Ranges between beacons", "between"]]) {
+      if (!this.summary.counts[kind]) continue;
       const { received, used, waiting, dropped } = this.summary.counts[kind];
       const lines = [["Used", used], ...(waiting ? [["Still waiting", waiting]] : []),
         ...Object.entries(dropped).map(([cause, number]) => [`Dropped: ${cause.replaceAll("_", " ")}`, number])];

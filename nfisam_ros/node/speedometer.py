@@ -1,0 +1,40 @@
+"""The robot's twist, from its odometry's poses. Corrections of the map would make it jump."""
+
+from collections import deque
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.readings import OdometryReading
+
+_SPAN = 0.1  # Seconds. Over less, the jitter of the stamps would show.
+_LONGEST = 2.0  # Seconds between two poses that still tell a speed.
+
+
+class Speedometer:
+    """It follows the odometry between its jumps."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, OdometryReading]] = deque(maxlen=1000)
+
+    def restart(self) -> None:
+        self._recent.clear()
+
+    def follow(self, reading: OdometryReading) -> None:
+        recent, time = self._recent, reading.stamp or reading.received or 0.0
+        if recent and not 0 < time - recent[-1][0] < _LONGEST:
+            recent.clear()
+        recent.append((time, reading))
+        while len(recent) > 2 and time - recent[1][0] >= _SPAN:
+            recent.popleft()
+
+    def twist(self, *, spatial: bool) -> Array | None:
+        """The linear and the angular velocity in the base frame, if known."""
+        if len(self._recent) < 2:
+            return None
+        (start, first), (end, last) = self._recent[0], self._recent[-1]
+        angles = [(each.yaw, each.pitch * spatial, each.roll * spatial) for each in (first, last)]
+        turns = Rotation.from_euler("ZYX", angles)
+        way = turns.mean().inv().apply(np.subtract(last.place, first.place) * [1, 1, spatial])
+        return np.append(way, (turns[0].inv() * turns[1]).as_rotvec()) / (end - start)
