@@ -18,6 +18,7 @@ from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
+from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
@@ -289,6 +290,8 @@ class Admission:
         witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
             return
+        if not last and self._is_early(bundles, factors, islands):
+            return
         parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
         most = latents_for(factors)
         scene = stage(closed, factors, parts, most, caution=self._caution, stand_for=others)
@@ -300,6 +303,15 @@ class Admission:
                 self._accept(bundles, scene, peak)
             if peak or self.together.has_passed(bundles[0]):
                 return
+
+    def _is_early(self, bundles: list[Bundle], factors: list[Factor], ends: list[Island]) -> bool:
+        """Whether a young beacon has only a real radio's ranges from one line, and so two sides."""
+        ranges = [f for f in factors if isinstance(f, Range) and noise_of(f) > 0]
+        young = self._closed.step - bundles[0].first <= YOUNG
+        if not (young and ends[-1].lone and len(ranges) == len(factors)):
+            return False
+        poses = self._closed.smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
+        return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
 
     def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
         """The peak at which the factors may close, if there is one."""

@@ -44,6 +44,7 @@ class _Record:
     last_used: int = -(10**9)
     next_audit: int = 0
     next_suspicion: int = 0
+    cleared: int = -(10**9)  # The step at which a suspicion last found no rival.
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # The long streak before. A moved beacon fits for a while where both places are as far away.
@@ -264,6 +265,13 @@ class Audit:
         slide = _SLIDE * here[0, 1] * bool(body.free) / (2 if body.rises else 1)
         return verdict.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
 
+    def _has_new_rival(self, beacon: Point, record: _Record) -> bool:
+        """The same, unless it was sought a moment ago: a fast radio is suspected at every step."""
+        if self._closed.step - record.cleared < _NEARBY:
+            return False
+        record.cleared = self._closed.step
+        return self._has_rival(beacon)
+
     def _is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
         length = float(np.median([factor.length for factor in factors[-SEARCHED:]]))
@@ -300,7 +308,7 @@ class Audit:
             return None
         elif suspects := self.contradicting():
             return self._relocalize(suspects)
-        elif self._has_rival(beacon):
+        elif self._has_new_rival(beacon, record):
             self._reopen(beacon)
         elif since := self._since_moved(beacon, record):
             self._free(beacon, since)

@@ -17,10 +17,16 @@ def path_at(problem: Problem, state: Array) -> Array:
     return np.asarray(problem.path(problem.values(state[None]))[0])
 
 
-def roundness(path: Array) -> float:
-    """The spread across the main direction, over that along it."""
+def spreads(path: Array) -> tuple[float, float]:
+    """The standard deviations across and along the main direction."""
     least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
-    return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
+    return max(least, 0.0) ** 0.5, max(most, 0.0) ** 0.5
+
+
+def roundness(path: Array) -> float:
+    """The one over the other."""
+    across, along = spreads(path)
+    return across / (along + 1e-9)
 
 
 def makes_laps(path: Array) -> bool:
