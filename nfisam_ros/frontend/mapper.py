@@ -1,35 +1,29 @@
 """Readings in, a map out: the front end and the solver, as the node and the replay use them."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from nfisam_ros.core.compiled import one_thread
-from nfisam_ros.core.factors import AmbiguousRange, Factor
-from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.policy import Effort
+from nfisam_ros.core.policy import Effort, Posterior
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.solver import calibrates_all, finds_start
+from nfisam_ros.core.solver import calibrates_all
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import estimates, known
-from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.batch import Batch, Keyframe
+from nfisam_ros.frontend.course import ROUGH, Course
 from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.frontend.heights import Heights
-from nfisam_ros.frontend.learner import Learner
-from nfisam_ros.frontend.ledger import Cause
-from nfisam_ros.frontend.links import Links
+from nfisam_ros.frontend.mast import Mast
 from nfisam_ros.frontend.past import Past
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.sensors import Sensors
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
-from nfisam_ros.frontend.standstill import Standstill
 from nfisam_ros.frontend.stretch import Stretch
 from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
@@ -38,7 +32,6 @@ from nfisam_ros.settings import Settings
 
 _CARRIED = "the robot has been carried away"
 _PLANAR = "the odometry's z changes, but mode {} is planar, so the map will be wrong; use mode auto"
-_ROUGH = np.diag([0.5, 0.5, 0.25, 0.5]) ** 2  # The covariance of a pose that a person has stated.
 
 
 class Mapper:
@@ -52,14 +45,10 @@ class Mapper:
         self._whole = calibrates_all(settings.mode)  # Whether it has the whole sensor model.
         self._spatial = self._given.floor is not None or settings.dimensions == "3d"
         self.front_end = FrontEnd(replace(settings, dimensions="3d") if self._spatial else settings)
-        self._stated = (np.array(settings.initial_pose), _ROUGH) if settings.initial_pose else None
-        self._stretch: Stretch | None = None
-        self._trail, self._watch, self._links = Trail(), Watch(settings), Links()
-        self._learner = Learner(settings.range_sigma, tunable=self._whole)
-        self._standstill = Standstill()
-        self._survey = SurveyCheck(self._free_map)
+        self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
+        self._course: Course | None = None
+        self._watch, self._survey = Watch(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
-        self._flow_stamp = -math.inf
         self._past, self._is_retaking = Past(), False
 
     def add(self, reading: Reading) -> None:
@@ -76,10 +65,10 @@ class Mapper:
         """Stop waiting for late readings, and iterate to convergence. More readings may follow."""
         started, batches = time.perf_counter(), self.front_end.flush()
         records = [self._take(batch) for batch in batches]
-        if self._stretch:
-            self._review_noise(self._stretch, final=True)
-            report = self._stretch.finish()
-            self._watch.review(self._stretch, report, self._trail)
+        if course := self._course:
+            self._review_noise(course, final=True)
+            report = course.stretch.finish()
+            self._watch.review(course.stretch, report, course.trail)
             records.append(report.update)
         return _joined(records, started) if records else None
 
@@ -88,32 +77,34 @@ class Mapper:
         """The newest keyframe, with the flow cliques as they were last fitted."""
         if (stretch := self._stretch) is None:
             return None
-        return estimates.pose(stretch, stretch.policy.posterior(Effort.KEPT), self._survey.refuted)
+        return self._pose(stretch, stretch.policy.posterior(Effort.KEPT))
 
     @one_thread
     def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
         """The map, with joint samples of the beacons and of all poses or the `recent` last ones."""
-        stretch, refine = self._stretch, self._settings.refine
+        course, settings = self._course, self._settings
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
-        if stretch is None:
-            given = self._shaped(self._given, 0.0)
-            beacons = {name: estimates.as_beacon(b) for name, b in given.beacons.items()}
-            calibration = Sensors(self._settings, self._given, whole=self._whole).priors
-            return Snapshot(None, self._trail.trajectory({}), beacons, {}, calibration, (), *counts)
-        posterior = stretch.policy.posterior(
-            Effort.FINAL if samples and recent is None else Effort.LIVE
+        if course is None:
+            beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
+            calibration = Sensors(settings, self._given, whole=self._whole).priors
+            return Snapshot(None, Trail().trajectory({}), beacons, {}, calibration, (), *counts)
+        stretch, effort = (
+            course.stretch,
+            Effort.FINAL if samples and recent is None else Effort.LIVE,
         )
-        drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
+        posterior = stretch.policy.posterior(effort)
+        drawn = posterior.sample(samples, refine=settings.refine, recent=recent) if samples else {}
+        mast = self._mast(stretch)
         snapshot = Snapshot(
-            estimates.pose(stretch, posterior, self._survey.refuted),
-            self._trail.trajectory(posterior.path()),
-            estimates.beacons(stretch, posterior, self._watch.doubled),
-            estimates.samples(drawn),
+            self._pose(stretch, posterior),
+            course.trail.trajectory(posterior.path()),
+            mast.beacons(estimates.beacons(stretch, posterior, self._watch.doubled)),
+            mast.samples(estimates.samples(drawn)),
             stretch.sensors.shared_terms(posterior),
             estimates.associations(posterior),
             *counts,
             stretch.sensors.beacon_terms(posterior),
-            estimates.noise(self._settings, self._learner.noise) if self._whole else {},
+            estimates.noise(settings, course.learner.noise) if self._whole else {},
             self.front_end.between_counts(),
         )
         for text in stretch.policy.failures():
@@ -124,7 +115,7 @@ class Mapper:
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
         if self._stretch is None or self._survey.refuted:
-            return self._given if self._given.floor is None else self._shaped(self._given, 0.0)
+            return self._given if self._given.floor is None else self._shown()
         saved = self._stretch.saved_map()
         for name in self._watch.doubled.keys() & saved.beacons.keys():
             saved.beacons[name] = replace(saved.beacons[name], resolved=False, level=None)
@@ -136,10 +127,12 @@ class Mapper:
         found = self._given.beacons.pop(beacon, None) is not None
         self.front_end.forget(beacon)
         self._watch.forget(beacon)
-        self._links.forget(beacon)
         self._past.forget(beacon)
         self._survey = SurveyCheck(self._free_map)
-        return self._stretch.forget(beacon) if self._stretch else found
+        if self._course is None:
+            return found
+        self._course.links.forget(beacon)
+        return self._course.stretch.forget(beacon)
 
     @one_thread
     def set_pose(self, pose: Array, covariance: Array) -> None:
@@ -149,19 +142,15 @@ class Mapper:
         """
         pose, covariance = np.array(pose, float), np.array(covariance, float)
         if not _is_usable(covariance):
-            covariance = covariance[:3, :3] if _is_usable(covariance[:3, :3]) else _ROUGH
+            covariance = covariance[:3, :3] if _is_usable(covariance[:3, :3]) else ROUGH
         if batches := self.front_end.flush():
             self._update(batches)
-        if (now := self.pose()) is None or self._stretch is None:
-            self._stated = pose, covariance
-        else:
+        if course := self._course:
             self._past.end()
-            self._start(
-                self._end(),
-                self._stretch.newest,
-                np.append(pose, now.pose[len(pose) :]),
-                covariance,
-            )
+            pose = np.append(pose, course.here().mean[len(pose) :])
+            course.start(course.end(), course.stretch.newest, pose, covariance)
+        else:
+            self._stated = pose, covariance
 
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""
@@ -173,6 +162,20 @@ class Mapper:
         self._residuals.clear()
         return residuals
 
+    @property
+    def _stretch(self) -> Stretch | None:
+        return self._course.stretch if self._course else None
+
+    def _shown(self) -> SavedMap:
+        """The given map, in the run's dimensions."""
+        return Heights(self._settings).in_space(self._given, 0.0) if self._spatial else self._given
+
+    def _pose(self, stretch: Stretch, posterior: Posterior) -> PoseEstimate:
+        return self._mast(stretch).pose(estimates.pose(stretch, posterior, self._survey.refuted))
+
+    def _mast(self, stretch: Stretch) -> Mast:
+        return Mast(self._settings, self._given, stretch.sensors.mast_sigma)
+
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
         started = time.perf_counter()
@@ -181,7 +184,7 @@ class Mapper:
     def _take(self, batch: Batch) -> Update:
         started, records = time.perf_counter(), []
         if batch.restart == "time":
-            self._past, self._stretch = Past(), None
+            self._past, self._course = Past(), None
         if self._whole and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
@@ -192,167 +195,71 @@ class Mapper:
 
     def _change_dimensions(self) -> list[Update]:
         """Do the run again if it is young. Else go on from its map."""
-        before, stretch, self._spatial = self.pose(), self._stretch, not self._spatial
-        if before is None or stretch is None:
-            return []
-        if self._past.batches is not None:
-            unread, self._stretch, self._is_retaking = self._watch.warnings, None, True
+        course, self._spatial = self._course, not self._spatial
+        if course and self._past.batches is not None:
+            unread, self._course, self._is_retaking = self._watch.warnings, None, True
             self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
             records = [self._use(batch) for batch in self._past.batches]
             self._watch.warnings, self._residuals, self._is_retaking = unread, residuals, False
             return records
-        self._learner.range_noise.forget_places()
-        if self._spatial:
-            saved, z = self._end(), stretch.newest.vertical.z
-            self._trail.lift(z)
-            covariance = block_diag(before.covariance, 1e-8) if stretch.is_placed() else None
-            self._start(saved, stretch.newest, before.pose, covariance, goes_on=stretch.is_placed())
-        else:  # Its z was never a height, so its map is worthless.
-            self._stretch = None
-            self._restart(stretch.newest.planar())
+        if course and self._spatial:
+            course.lift()
+        elif course:  # Its z was never a height, so its map is worthless.
+            self._begin(course.stretch.newest.planar())
         return []
 
+    def _begin(self, first: Keyframe) -> Course:
+        """Start the run, or start it afresh."""
+        settings, self._watch = self._settings, Watch(self._settings)
+        self._course = Course(settings, self._given, first, self._stated, spatial=self._spatial)
+        return self._course
+
     def _use(self, batch: Batch) -> Update:
-        factors: list[Factor] = []
-        for keyframe in batch.keyframes:
-            if keyframe.motion is None or self._stretch is None:
-                self._restart(keyframe)
-            else:
-                factors += self._stretch.odometry(keyframe)
-            self._trail.add(keyframe)
-        stretch = self._stretch
-        assert stretch is not None
-        ranges = self._ranges(stretch, batch.ranges)
-        fit = stretch.newest.stamp >= self._flow_stamp + self._settings.flow_period
-        self._learner.prepare(stretch.policy, [*factors, *ranges])
-        for step in (factor for factor in factors if isinstance(factor, Odometry)):
-            if spun := self._standstill.add_step(step, self._learner.range_noise.scatter()):
-                stretch.policy.suspect(spun)
-        report = stretch.update([*factors, *ranges, *self._between(stretch, batch)], fit=fit)
-        if fit:
-            self._flow_stamp = stretch.newest.stamp
+        keyframes = batch.keyframes if self._course else batch.keyframes[1:]
+        course = self._course or self._begin(batch.keyframes[0])
+        report, ranges, dropped, has_moved = course.take(keyframes, batch)
+        stretch = course.stretch
+        for cause in () if self._is_retaking else dropped:
+            self.front_end.discard(cause)
         self._residuals += estimates.residuals(stretch, ranges, report.innovations)
-        self._learner.note(ranges, report)
         alarm = bool(report.lost or report.slips or report.update.moved)
-        if self._whole and (cause := self._survey.review(self._given, stretch, batch, alarm)):
-            self._watch.warnings.add(f"{cause}. They stay as given, and the pose is not localised")
+        if self._whole and (fault := self._survey.review(self._given, stretch, batch, alarm)):
+            self._watch.warnings.add(f"{fault}. They stay as given, and the pose is not localised")
         if alarm and self._survey.refuted:
             # What is known stays as it was given, and the pose is sought again.
-            last = stretch.policy.posterior(Effort.KEPT).pose(stretch.here).mean
-            self._end()
-            self._start(self._given, stretch.newest, last, None)
+            last = course.here().mean
+            course.end()
+            course.start(self._given, stretch.newest, last, None)
             return replace(report.update, moved=())
-        self._watch.review(stretch, report, self._trail)
-        if self._learner.is_due(report) and not report.lost:
-            self._review_noise(stretch)
-        if factors and stretch.newest.number % 1000 == 0:
-            self._trail.prune(stretch.policy.posterior(Effort.KEPT).path())
+        self._watch.review(stretch, report, course.trail)
+        if course.learner.is_due(report) and not report.lost:
+            self._review_noise(course)
+        if has_moved and stretch.newest.number % 1000 == 0:
+            course.trail.prune(stretch.policy.posterior(Effort.KEPT).path())
         if lost := report.lost:
             # Known beacons that are wrong would look the same.
-            cause = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
-            self._watch.warn("lost", f"{cause}; its pose was found again")
-            self._start(self._end(), stretch.newest, lost.mean, lost.covariance)
+            fault = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
+            self._watch.warn("lost", f"{fault}; its pose was found again")
+            course.start(course.end(), stretch.newest, lost.mean, lost.covariance)
         return report.update
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
         """The beacons that some batches resolve with none known."""
         free = replace(self._settings, surveyed_beacons=(), initial_pose=(), localize_only=False)
         twin = Mapper(replace(free, dimensions="3d" if self._spatial else "2d"))
-        twin._flow_stamp = math.inf
         for batch in batches:
             twin._use(batch)
         found = twin._stretch.policy.guesses(list(twin._stretch.heard)) if twin._stretch else {}
         return {known.beacon_id(point): place[:2] for point, place in found.items()}
 
-    def _review_noise(self, stretch: Stretch, *, final: bool = False) -> None:
+    def _review_noise(self, course: Course, *, final: bool = False) -> None:
         if self._whole:
             journal = Journal()
             with journal.attempt("the review of the noise"):
-                self._learner.review(stretch.policy)
-                self._watch.review_sensors(stretch, self._learner, final=final)
+                course.learner.review(course.stretch.policy)
+                self._watch.review_sensors(course.stretch, course.learner, final=final)
             for text in journal.warnings:
                 self._watch.warn("fit", text)
-
-    def _ranges(
-        self, stretch: Stretch, readings: list[AttachedRange]
-    ) -> dict[AmbiguousRange, AttachedRange]:
-        noise, factors = self._learner.range_noise, dict[AmbiguousRange, AttachedRange]()
-        for reading in readings:
-            place = stretch.antenna(reading, stretch.dead_reckoning[reading.keyframe]).tolist()
-            noise.add_range(reading.beacon, place, reading.metres)
-            if reading.beacon and self._whole:
-                self._standstill.add_range((reading.beacon, reading.mount), place, reading.metres)
-        # With the whole model, the learner gives each factor its sigma afterwards.
-        sigma = self._learner.range_sigma() if readings and not self._whole else 1.0
-        for reading in readings:
-            unknown = reading.beacon and reading.beacon not in stretch.known
-            if unknown and self._settings.localize_only:
-                self._discard(Cause.NOT_IN_MAP)
-            elif factor := stretch.range(reading, sigma):
-                factors[factor] = reading
-            else:
-                self._discard(Cause.NO_ID)
-        return factors
-
-    def _discard(self, cause: Cause) -> None:
-        if not self._is_retaking:
-            self.front_end.discard(cause)
-
-    def _between(self, stretch: Stretch, batch: Batch) -> list[Factor]:
-        """The factors of the ranges between beacons that can be used now."""
-        self._links.hear(reading.beacon for reading in batch.ranges)
-        for robot in self._links.add(batch.links, self._given.beacons):
-            stretch.forget(robot)
-        links = self._links.take(stretch.known, only_known=self._settings.localize_only)
-        return [stretch.link(each, self._learner.range_sigma()) for each in links]
-
-    def _restart(self, first: Keyframe) -> None:
-        """Begin at the first keyframe of the run, of a looped bag, or after an odometry jump."""
-        before = self.pose()
-        if before is None:
-            self._trail, self._watch, self._links = Trail(), Watch(self._settings), Links()
-            self._learner = Learner(self._settings.range_sigma, tunable=self._whole)
-            self._flow_stamp = -math.inf
-            self._start(self._given, first, *(self._stated or (first.odometry, None)))
-            return
-        assert self._stretch is not None
-        saved, dim = self._end(), len(before.pose)
-        # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was,
-        # if that was known.
-        search = known.count_placed(saved.beacons) >= dim - 1 or not self._stretch.is_placed()
-        search = search and finds_start(self._settings.mode)
-        self._learner.range_noise.forget_places()
-        doubt = None if search else before.covariance + _ROUGH[:dim, :dim]
-        self._start(saved, first, before.pose, doubt)
-
-    def _end(self) -> SavedMap:
-        assert self._stretch is not None
-        self._stretch.finish()
-        self._trail.freeze(self._stretch.policy.posterior(Effort.LIVE).path())
-        return self._stretch.saved_map()
-
-    def _start(
-        self,
-        saved: SavedMap,
-        first: Keyframe,
-        pose: Array,
-        covariance: Array | None,
-        *,
-        goes_on: bool = False,
-    ) -> None:
-        """A pose without a z is on the map's floor."""
-        dim = 3 + self._spatial
-        saved = self._shaped(saved, pose[3] if len(pose) > 3 else first.vertical.z)
-        pose = np.append(pose, saved.floor or 0.0)[:dim]
-        if covariance is not None:
-            covariance = block_diag(covariance, _ROUGH[3, 3])[:dim, :dim]
-        self._learner.start()
-        self._standstill = Standstill()
-        self._links.offer_again([name for name, b in saved.beacons.items() if b.is_placed])
-        self._stretch = Stretch(self._settings, saved, first, pose, covariance, goes_on=goes_on)
-
-    def _shaped(self, saved: SavedMap, floor: float) -> SavedMap:
-        return Heights(self._settings).in_space(saved, floor) if self._spatial else saved
 
 
 def _is_usable(covariance: Array) -> bool:

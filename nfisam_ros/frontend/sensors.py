@@ -130,6 +130,11 @@ class Sensors:
         return found
 
     @property
+    def mast_sigma(self) -> float:
+        """In space, that of the height of an antenna that nothing places."""
+        return self._settings.antenna_offset_sigma * (self._unplaced and self.floor is not None)
+
+    @property
     def level(self) -> float:
         """The height of the first antenna that was heard."""
         return self._antenna[2] if self._antenna else 0.0

@@ -13,10 +13,10 @@ _MOST = 200  # Variables that set the frame.
 class MapFrame:
     """Shifts and turns each joint sample so that the places of `anchors` lie nearest their means.
 
-    Each of those is an (n, 2) or (n, 3) array.
+    Each of those is an (n, 2) or (n, 3) array. Any `levels` set the z in their place.
     """
 
-    def __init__(self, anchors: Sequence[Array]) -> None:
+    def __init__(self, anchors: Sequence[Array], levels: Sequence[Array] = ()) -> None:
         places = np.stack(anchors[:: len(anchors) // _MOST + 1], 1)
         level = places[..., 0] + 1j * places[..., 1]
         centres = level.mean(1)
@@ -24,6 +24,7 @@ class MapFrame:
         turns = np.angle((arms.conj() * arms.mean(0)).sum(1))
         shifts = centres.mean() - np.exp(1j * turns) * centres
         self._motions = np.column_stack([shifts.real, shifts.imag, turns])
+        places = np.stack(levels[:_MOST], 1) if levels else places
         self._lifts = (places.mean((0, 1)) - places.mean(1))[:, 2:]
 
     def places(self, rows: Array) -> Array:
@@ -39,7 +40,11 @@ def relative_sigmas(frame: MapFrame, cloud: Array, modes: Sequence[Array]) -> Ar
 
 
 def map_frame(poses: Sequence[Array], resolved: Mapping[str, Array]) -> MapFrame | None:
-    """That of the poses or else, if there are enough of them, of the resolved beacons."""
+    """That of the poses or else, if there are enough of them, of the resolved beacons.
+
+    Those also set its z, since an antenna's unknown height lifts them all against the poses.
+    """
+    beacons = list(resolved.values()) if len(resolved) > 2 else []
     if len(poses) > 1:
-        return MapFrame([se2.position_of(rows) for rows in poses[:: len(poses) // _MOST + 1]])
-    return MapFrame(list(resolved.values())) if len(resolved) > 2 else None
+        return MapFrame([se2.position_of(x) for x in poses[:: len(poses) // _MOST + 1]], beacons)
+    return MapFrame(beacons) if beacons else None

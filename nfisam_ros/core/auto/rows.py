@@ -16,6 +16,7 @@ from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import effective_share, resample, truncated
 
 TRUSTED = 0.25  # The effective share at which weighted draws need no moves.
+_PILOT, _ASTRAY = 32, 200.0  # Draws, and nats above the bodies' own peaks that show them astray.
 
 
 class Start(NamedTuple):
@@ -33,9 +34,21 @@ def from_rings(
     """Draws from the cells of each body's ring, weighted by the raw factors."""
     settled = [factor for ring in rings for factor in ring.factors]
     known = problem if len(settled) == len(problem.factors) else problem.only(settled)
-    return Start(
-        *combine(known, [search(ring, fine=fine) for ring in rings], n, rng), settled, rough=True
-    )
+    searches, heat = [search(ring, fine=fine) for ring in rings], known.terms.heat()
+    states, log_weights = combine(known, searches, n, rng)
+    alone = sum(cells.costs.min() for cells in searches) + known.size
+    if (
+        len(rings) > 1
+        and not np.median(known.energy(states[:: n // _PILOT], heat)) < alone + _ASTRAY
+    ):
+        # The cells agree on no path, and their product lies where none of them holds.
+        own = [
+            combine(ring, [cells], n, rng)[0] for ring, cells in zip(rings, searches, strict=True)
+        ]
+        bodies = (rng.permutation(each[:, known.latents :]) for each in own)
+        states = np.hstack([rng.standard_normal((n, known.latents)), *bodies])
+        log_weights = -known.energy(states, heat)
+    return Start(states, log_weights, settled, rough=True)
 
 
 def from_proposals(
