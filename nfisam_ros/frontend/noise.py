@@ -109,7 +109,7 @@ def _middle(ordered: Array) -> float:
 def persistence(series: Sequence[Array]) -> float:
     """The integral, both ways, of the errors' autocorrelation, in seconds.
 
-    Each series is rows of a time and an error. The sum ends where chance could explain a term.
+    Each series is rows of a time and an error. The sum ends where chance could explain the rest.
     """
     limit = _OUTLYING * _sigma(np.abs(np.concatenate(series)[:, 1]).tolist())
     # Errors just beyond the inliers are clipped and kept: their like pass for inliers elsewhere.
@@ -121,8 +121,14 @@ def persistence(series: Sequence[Array]) -> float:
     spectra = sum(np.abs(np.fft.rfft(own, 2 * longest)) ** 2 for own in errors)
     products = np.fft.irfft(spectra)[:longest]
     correlations = products[1:] / products[0]
-    kept = np.logical_and.accumulate(correlations > len(gaps) ** -0.5)
-    return float(2 * correlations[kept].sum() * np.median(gaps))
+    end = int(np.logical_and.accumulate(correlations > len(gaps) ** -0.5).sum())
+    # A faint tail is lost in any one term, but shows in the sum of as many lags again.
+    while (tail := correlations[end : 2 * end]).size:
+        chance = math.sqrt(tail.size * (1 + 2 * correlations[:end].sum()) / len(gaps))
+        if tail.sum() < 2 * chance:
+            break
+        end += tail.size
+    return float(2 * correlations[:end].sum() * np.median(gaps))
 
 
 def range_evidence(

@@ -168,10 +168,13 @@ def _is_localized(final: Snapshot) -> bool:
 
 def _relative_sigmas(final: Snapshot) -> dict[str, Array]:
     """Of each beacon's heaviest mode, in the frame that the trajectory sets."""
-    frame = map_frame(pose_samples(final.samples, final.beacons), {})
+    clouds = beacon_clouds(final.samples, final.beacons)
+    resolved = {name: cloud for name, cloud in clouds.items() if final.beacons[name].resolved}
+    poses = pose_samples(final.samples, final.beacons)
+    frame = map_frame(poses, resolved) if len(poses) > 1 else None
     return {
         name: relative_sigmas(frame, cloud, [mode.mean for mode in final.beacons[name].modes])
-        for name, cloud in beacon_clouds(final.samples, final.beacons).items()
+        for name, cloud in clouds.items()
         if frame
     }
 

@@ -331,11 +331,12 @@ class Admission:
         peak, together = verdict.peak, self.together
         passed = (
             verdict.fits(curved=old)
+            and not peak.swings
             and not together.lacks_side(bundle, peak, peak.problem.bodies[0], last=last)
             and verdict.is_confirmed()
         )
         if not passed:
-            if old and verdict.elsewhere < _PROMISING:
+            if old and verdict.elsewhere < _PROMISING and not peak.swings:
                 together.nominate(bundle, peak, passed=False)
             return False
         # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.

@@ -121,7 +121,9 @@ class Together:
                 self._misfits.pop(bundle, None)
             elif body.pivot in verdict.misfits:
                 self._misfits.setdefault(bundle, self._closed.step)
-        clear = [] if verdict.misfits else self._clear(company, bodies, verdict)
+        clear = (
+            [] if verdict.misfits or verdict.peak.swings else self._clear(company, bodies, verdict)
+        )
         if not (clear and self._is_believed(clear, company, surprising=verdict.surprising)):
             return []
         self._next = 0

@@ -8,7 +8,6 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
 
-_LAPS = 2.0  # Of a circle, which show all that it can.
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
 
 
@@ -29,13 +28,13 @@ def roundness(path: Array) -> float:
     return across / (along + 1e-9)
 
 
-def makes_laps(path: Array) -> bool:
-    """Whether it goes round one circle again and again."""
+def circling(path: Array) -> tuple[float, float]:
+    """The radius of the circle that it keeps to and its laps, or infinity and zero."""
     path = path - path.mean(0)
     centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
     ways = (path - centre) @ [1, 1j]
-    turn = np.ptp(np.unwrap(np.angle(ways)))
-    return bool(turn > _LAPS * 2 * np.pi and abs(ways).std() < _ON_CIRCLE * abs(ways).mean())
+    radius, laps = abs(ways).mean(), np.ptp(np.unwrap(np.angle(ways))) / (2 * np.pi)
+    return (float(radius), float(laps)) if abs(ways).std() < _ON_CIRCLE * radius else (np.inf, 0.0)
 
 
 def ranges_to(problem: Problem, body: Body) -> list[Range]:

@@ -10,11 +10,12 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
-from nfisam_ros.core.sampling.paths import makes_laps, path_at, ranges_to, roundness, views
+from nfisam_ros.core.sampling.paths import circling, path_at, ranges_to, roundness, views
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import climb, wide_doubts
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
+from nfisam_ros.core.variables import AntennaCalibration
 
 SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
@@ -22,6 +23,8 @@ _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
 _OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
+_LAPS = 2.0  # Of a circle, which show all that it can.
+_WIDEST_SWING = 0.25  # Radians, one sigma, by which an antenna's place may turn the whole map.
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
@@ -151,7 +154,7 @@ class Peak:
         bearing, along = np.linalg.eigvalsh(covariance[:-1, :-1])[-1], covariance[-1, -1]
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if roundness(self._path) > _ROUND and (
-            body.spins or (body.lone and not makes_laps(self._path))
+            body.spins or (body.lone and circling(self._path)[1] <= _LAPS)
         ):
             swing = np.linalg.eigvalsh(angles @ self._calibrated @ angles.T)[-1]
             widest = _MODERATE if body.spins else widest
@@ -174,6 +177,19 @@ class Peak:
         slopes = (seen[1:, near] - seen[0, near]) / _STEP
         doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
         return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
+
+    @cached_property
+    def swings(self) -> bool:
+        """Whether the path keeps to a circle that is small beside the doubt in the antenna's place.
+
+        That swings all beacons about the centre. Only the odometry's noise seems to tell how far.
+        """
+        places = self.problem.places
+        along = [at[0] for v, at in places.items() if isinstance(v, AntennaCalibration)]
+        if not along or roundness(self._path) < _ROUND:
+            return False
+        doubt = np.linalg.norm(self._stepped[1:, along] - self._stepped[0, along]) / _STEP
+        return bool(doubt > _WIDEST_SWING * circling(self._path)[0])
 
     @cached_property
     def straight(self) -> bool:
