@@ -9,6 +9,9 @@ from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
 
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
+_WIDEST_GAP = (
+    0.5  # Radians between its poses. A few clusters lie on some circle, whatever the path.
+)
 
 
 def path_at(problem: Problem, state: Array) -> Array:
@@ -34,7 +37,10 @@ def circling(path: Array) -> tuple[float, float]:
     centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
     ways = (path - centre) @ [1, 1j]
     radius, laps = abs(ways).mean(), np.ptp(np.unwrap(np.angle(ways))) / (2 * np.pi)
-    return (float(radius), float(laps)) if abs(ways).std() < _ON_CIRCLE * radius else (np.inf, 0.0)
+    angles = np.sort(np.angle(ways))
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    keeps = abs(ways).std() < _ON_CIRCLE * radius and (gaps > _WIDEST_GAP).sum() < 2
+    return (float(radius), float(laps)) if keeps else (np.inf, 0.0)
 
 
 def ranges_to(problem: Problem, body: Body) -> list[Range]:
