@@ -42,11 +42,12 @@ def from_rings(
         and not np.median(known.energy(states[:: n // _PILOT], heat)) < alone + _ASTRAY
     ):
         # The cells agree on no path, and their product lies where none of them holds.
+        # So each body keeps its own draws, and the first one sets the path.
         own = [
             combine(ring, [cells], n, rng)[0] for ring, cells in zip(rings, searches, strict=True)
         ]
-        bodies = (rng.permutation(each[:, known.latents :]) for each in own)
-        states = np.hstack([rng.standard_normal((n, known.latents)), *bodies])
+        others = (rng.permutation(each[:, known.latents :]) for each in own[1:])
+        states = np.hstack([own[0], *others])
         log_weights = -known.energy(states, heat)
     return Start(states, log_weights, settled, rough=True)
 
