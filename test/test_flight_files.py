@@ -13,11 +13,14 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from nfisam_ros.cli import main
+from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap
 from nfisam_ros.io.attitude import angles_of, quaternion_of
 from nfisam_ros.io.export import export_bag
 from nfisam_ros.io.logs import open_log
+from nfisam_ros.io.survey_file import survey_text
 from nfisam_ros.settings import Settings
 
 DRIVE = flight()
@@ -180,6 +183,32 @@ def test_the_from_column_tells_the_robots_ranges_from_the_others(tmp_path, case)
     export_bag(open_log(str(tmp_path), Settings(**settings), print), tmp_path / "bag")
     again = [r for r in open_log(str(tmp_path / "bag"), Settings(), print) if hasattr(r, "metres")]
     assert [(r.source, r.beacon, r.metres) for r in again] == [("", "a", 5), ("a", "b", 7)]
+
+
+def test_one_empty_cell_does_not_make_the_robot_a_beacon(tmp_path):
+    rows = "".join(f"{1 + i / 100},a,{5 + i / 20},tag\n" for i in range(99)) + "2,a,9,\n"
+    assert not any(reading.source for reading in ranges_with_from(tmp_path, rows))
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells"), [("qx,qy,qz,qw", ",,,"), ("qx,qy,qz,qw", "0,0,0,0"), ("pitch", "4")]
+)
+def test_columns_that_a_planar_log_leaves_unused_are_ignored(tmp_path, columns, cells):
+    ranges_with_from(tmp_path, "1,a,5,\n")
+    rows = "".join(f"{t},{t},0,0.25,{cells}\n" for t in range(3))
+    (tmp_path / "odometry.csv").write_text(f"time,x,y,yaw,{columns}\n{rows}")
+    assert odometry_of(tmp_path)[-1].tolist() == [2, 0, 0.25, 0, 0, 0]
+
+
+def test_the_survey_lists_beacons_that_are_above_or_below_beside_resolved_ones():
+    def beacon(x, y, z, level=None):
+        return SavedBeacon(
+            level is None, (Mode(1.0, np.array([x, y, z]), 1e-4 * np.eye(3)),), 0.01, level=level
+        )
+
+    saved = SavedMap({"a": beacon(1, 1, 2), "b": beacon(1, 6, 3, 0.0)}, {}, 0.0)
+    found = surveyed(survey_text(saved, ("a", "b")))
+    assert found["a"][:-1].tolist() == [0, 0, 0] and found["b"][:-1].tolist() == [5, 0]
 
 
 def test_two_robots_in_the_from_column_need_an_option(tmp_path):

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from flying import HEIGHTS, assert_flown, beacon_errors, finish, flight, place_error, run, survey
 from mapping import BEACONS, START, during, laps, resolved
+from scipy.spatial.transform import Rotation
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import past
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.saved_map import read_map, write_map
 from nfisam_ros.settings import Settings
-from nfisam_ros.simulator import Flight
+from nfisam_ros.simulator import Flight, field_flight
 
 DRIVE = flight(60)
 BELOW = dict.fromkeys(BEACONS, -2.0)
@@ -187,13 +189,65 @@ def test_marginalising_changes_little():
     assert np.abs(kept.trajectory.poses - whole.trajectory.poses)[:, [0, 1, 3]].max() < 0.2
 
 
-def test_optical_axes_are_warned_of_and_are_no_flight():
-    def optical(r):
-        return {"x": -r.y, "y": 0.0, "z": r.x, "yaw": 0.0, "pitch": math.asin(math.sin(-r.yaw))}
+def optical(reading, down=0.0):
+    """As a camera gives it that looks down by some radians."""
+    axes = Rotation.from_euler("y", down) * Rotation.from_matrix(
+        [[0, 0, 1], [-1, 0, 0], [0, -1, 0]]
+    )
+    turn = axes.inv() * Rotation.from_euler("z", reading.yaw) * axes
+    yaw, roll, pitch = angles_of(*turn.as_quat())
+    x, y, z = axes.inv().apply(reading.place)
+    return {"x": x, "y": y, "z": z, "yaw": yaw, "roll": roll, "pitch": pitch}
 
-    mapper = finish(edited(during(laps(14), 0, 13), optical))
-    assert mapper.pose().pose.shape == (3,)
+
+@pytest.mark.parametrize("down", [0.0, 0.26])
+@pytest.mark.parametrize("dimensions", ["auto", "3d"])
+def test_optical_axes_are_warned_of_and_are_no_flight(down, dimensions):
+    readings = edited(during(laps(15), 0, 15), lambda r: optical(r, down))
+    mapper = finish((r for r in readings if isinstance(r, OdometryReading)), dimensions=dimensions)
+    assert len(mapper.pose().pose) == {"auto": 3, "3d": 4}[dimensions]
     assert sum("z does not point up" in text for text in mapper.warnings) == 1
+
+
+def test_a_steep_dive_is_not_taken_for_optical_axes():
+    way = np.arange(100) / 10
+    dive = [OdometryReading(START + s, s * 0.6, 0, 0, z=-s * 0.8, pitch=0.93) for s in way]
+    mapper = finish(dive)
+    assert mapper.pose().pose[3] < -7 and mapper.warnings == []
+
+
+def test_jitter_of_z_is_no_flight_and_a_small_hop_is_one():
+    rng, odometry = np.random.default_rng(0), [r for r in laps(60).readings() if hasattr(r, "z")]
+    assert len(finish(edited(odometry, lambda r: {"z": rng.normal(0, 0.02)})).pose().pose) == 3
+    hop = [OdometryReading(START + t / 10, 0, 0, 0, z=min(t / 100, 0.11)) for t in range(30)]
+    assert len(finish(hop).pose().pose) == 4
+
+
+def test_a_z_that_is_stated_before_take_off_is_kept():
+    course = Flight(((4, 0.0), (10, 2.0)), noise=0.0)
+    drive = flight(12, course=course)
+    mapper = run(during(drive, 0, 3))
+    mapper.set_pose(np.append(drive.poses(START + 3)[:3], 5.0), 0.01 * np.eye(4))
+    assert finish(during(drive, 3), mapper).pose().pose[3] == pytest.approx(7.0, abs=0.2)
+
+
+def test_an_antenna_that_nothing_places_leaves_its_height_in_doubt():
+    drive, stated = flight(antenna=(0.0, 0.0, 0.4), course=DRIVE.flight._replace(tilt=0.0)), {}
+    snapshot = finish(drive.readings(), stated=stated).snapshot(500)
+    for name, beacon in snapshot.beacons.items():
+        sigma = beacon.modes[0].covariance[2, 2] ** 0.5
+        assert 0.2 < drive.place(name)[2] - beacon.position[2] < 2.5 * sigma
+        assert snapshot.samples[f"L{name}"][:, 2].std() == pytest.approx(sigma, rel=0.2)
+    found = finish(during(drive, 0, 20), stated=stated, surveyed_beacons=survey(drive)).pose()
+    assert 0.2 < found.pose[3] - drive.poses(found.stamp)[3] < 2.5 * found.covariance[3, 3] ** 0.5
+    placed = finish(drive.readings(), stated=stated, antenna_offset=(0, 0, 0.4)).snapshot()
+    assert placed.beacons["a"].modes[0].covariance[2, 2] < 0.25**2
+
+
+def test_spheres_that_agree_on_no_path_still_have_clouds():
+    mapper = finish(during(field_flight(3), 0, 45), stated={})
+    assert all(np.isfinite(rows).all() for rows in mapper.snapshot(100).samples.values())
+    assert not [line for line in mapper.warnings + mapper.take_warnings() if "failed" in line]
 
 
 def test_paper_mode_says_that_it_is_planar():
@@ -224,6 +278,16 @@ def test_ranges_between_beacons_place_one_that_the_robot_never_hears(drive):
         apart = np.linalg.norm(snapshot.samples["Lfar"] - snapshot.samples[f"L{name}"], axis=1)
         assert np.median(apart) == pytest.approx(math.dist(far, drive.place(name)), abs=0.4)
     assert math.dist(snapshot.beacons["far"].position[:2], far[:2]) < 1.5
+
+
+def test_a_forgotten_beacon_comes_back_by_its_ranges_to_the_others():
+    drive, pairs = laps(50), [("far", n) for n in BEACONS]
+    extra = between(lambda n, t: (30.0, 6.0) if n == "far" else drive.place(n), 50, pairs)
+    readings = sorted([*drive.readings(), *extra], key=lambda r: r.stamp)
+    mapper = run(r for r in readings if r.stamp < START + 35)
+    assert mapper.forget("far")
+    beacons = finish((r for r in readings if r.stamp >= START + 35), mapper).snapshot().beacons
+    assert math.dist(beacons["far"].position, (30.0, 6.0)) < 1.5
 
 
 def test_ranges_to_another_robot_are_not_between_beacons():

@@ -78,7 +78,7 @@ def test_flush_makes_a_keyframe_only_after_motion_and_reading_goes_on():
     assert front_end.flush() == [] and front_end.latest_odometry() is None
     for step, (x, expected) in enumerate([(0.0, [0]), (0.001, []), (0.1, [1]), (0.2, [2])]):
         front_end.add(OdometryReading(1.0 + step, x, 0.0, 0.0))
-        assert front_end.latest_odometry()[0] == x and front_end.latest_stamp() == 1.0 + step
+        assert front_end.latest_odometry().x == x and front_end.latest_stamp() == 1.0 + step
         assert [k.number for batch in front_end.flush() for k in batch.keyframes] == expected
 
 

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from nfisam_ros.cli import main
+from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.io.logs import open_log
 from nfisam_ros.settings import Settings
 
@@ -27,7 +28,9 @@ def test_a_case_gives_the_right_map_with_no_option_but_its_hints(shared, tmp_pat
     assert scores["error"] <= 0.07 and scores["sigmas"] <= 4 and scores["resolved"] == 1, scores
 
 
-def test_an_optical_frame_is_named(shared):
-    warnings = []
-    list(open_log(str(shared / "data/cases/optical_frame/bag"), Settings(), warnings.append))
-    assert any("z does not point up" in line for line in warnings)
+def test_an_optical_frame_is_named_and_is_no_flight(shared):
+    front_end = FrontEnd(Settings())
+    for reading in open_log(str(shared / "data/cases/optical_frame/bag"), Settings(), print):
+        front_end.add(reading)
+    assert not front_end.flush()[-1].spatial
+    assert any("z does not point up" in line for line in front_end.take_warnings())

@@ -93,7 +93,11 @@ def test_topics_of_pairs(pattern):
     for pair, beacon in expected.items():
         topic = f"/tof/{pair}/distance"
         readings = extractor.readings(topic, NEW.range(1, "", 2), None)
-        assert brief(readings) == ([(beacon, 2, "n_7")] if beacon else [])
+        assert brief(r for r in readings if not r.source) == (
+            [(beacon, 2, "n_7")] if beacon else []
+        )
+        others = [(r.source, r.beacon) for r in readings if r.source]
+        assert others == [("n_1", "n_2")] * (pair == "n_1/n_2")
         assert extractor.wants(topic) == bool(beacon)
     with pytest.raises(InputError, match="set radios"):
         extract(NEW.range(1, "", 2), "/tof/n_1/n_7/distance", range_topics=pattern)
@@ -133,9 +137,10 @@ def test_lists_side_by_side():
 
 def test_pairs_within_messages():
     fields = {"range_field": "metres", "range_id_field": "target", "range_antenna_field": "source"}
-    for source, target, expected in ((7, 1, ["1"]), (2, 7, ["2"]), (1, 2, [])):
+    ends = {(7, 1): ("", "1", "7"), (2, 7): ("", "2", "7"), (1, 2): ("1", "2", "")}
+    for (source, target), expected in ends.items():
         readings = extract(NEW("lab/Pair", source=source, target=target), radios="7", **fields)
-        assert [(r.beacon, r.antenna) for r in readings] == [(beacon, "7") for beacon in expected]
+        assert [(r.source, r.beacon, r.antenna) for r in readings] == [expected]
 
 
 def test_ranges_with_no_id():

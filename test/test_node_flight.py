@@ -55,3 +55,14 @@ def test_all_that_it_publishes_carries_z_and_the_attitude(tmp_path):
         assert np.linalg.eigvalsh(np.reshape(last.pose.covariance, (6, 6)))[0] > 0
         speed = last.twist.twist.linear
         assert math.hypot(speed.x, speed.y, speed.z) == pytest.approx(1.0, abs=0.2)
+
+
+def test_before_take_off_the_odometry_topic_has_the_z_and_tilt_that_tf_has(tmp_path):
+    with Rig(tmp_path) as rig:
+        heard = rig.with_player().listen("nfisam/odometry", Odometry)
+        taxi = (OdometryReading(START + t / 10, t / 20, 0, 0, z=30.0, roll=0.1) for t in range(60))
+        rig.play(taxi, rate=3)
+        rig.wait(lambda: heard, "a pose")
+        found = odometry_reading(heard[-1], None)
+        assert (found.z, found.roll) == pytest.approx((30.0, 0.1))
+        assert np.linalg.eigvalsh(np.reshape(heard[-1].pose.covariance, (6, 6)))[0] > 0

@@ -121,28 +121,29 @@ def circling(time):
 @pytest.mark.parametrize("ahead", [-0.83, 0.0, 0.27])
 def test_tf_and_the_topic_are_compared_at_one_time(ahead):
     alignment = Alignment()
-    assert alignment.offset().tolist() == [0, 0, 0]
+    assert alignment.offset().tolist() == [0, 0, 0, 0]
     for time in 100 + np.arange(200) / 10:
         alignment.add_topic(at(time, circling(time)))
         alignment.add_tf(at(time + ahead, between(MAP_TO_ODOM, circling(time + ahead))))
-    assert alignment.offset() == pytest.approx(MAP_TO_ODOM, abs=1e-3)
+    assert alignment.offset() == pytest.approx([*MAP_TO_ODOM, 0], abs=1e-3)
     for time in 120 + np.arange(200) / 10:  # TF has stopped.
         alignment.add_topic(at(time, circling(time), time))
-        assert alignment.offset() == pytest.approx(MAP_TO_ODOM, abs=1e-3)
+        assert alignment.offset() == pytest.approx([*MAP_TO_ODOM, 0], abs=1e-3)
 
 
 def test_tf_on_another_clock_is_compared_by_arrival():
     alignment = Alignment()
     alignment.add_topic(at(100, circling(3), 50.0))
     alignment.add_tf(at(9000, between(MAP_TO_ODOM, circling(3)), 50.01))
-    assert alignment.offset() == pytest.approx(MAP_TO_ODOM)
+    assert alignment.offset() == pytest.approx([*MAP_TO_ODOM, 0])
 
 
 def test_a_restart_of_the_topic_alone_leaves_map_to_odom_on_tf_as_it_was():
     follower, estimate = driven(), estimate_at(109, (9, 0, 0))
     follower.alignment.add_tf(at(110, (0, 7, 1)))
     before = compose(follower.map_to_odom(estimate), follower.alignment.offset())
-    assert compose(before, np.array([0, 7, 1])) == pytest.approx(estimate_at(0, (10, 0, 0)).pose)
+    expected = estimate_at(0, (10, 0, 0)).pose
+    assert compose(before, np.array([0, 7, 1])) == pytest.approx([*expected, 0])
     follower.follow(OdometryReading(110.1, 0.0, 0.0, 0.0))
     follower.follow(OdometryReading(110.2, 0.1, 0.0, 0.0))
     after = compose(follower.map_to_odom(estimate), follower.alignment.offset())

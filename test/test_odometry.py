@@ -72,7 +72,8 @@ def read(tmp_path, make, others=(), topic="/odom", **values):
     messages = [(topic, time, make(time, at)) for time, at in zip(TIMES, TRUTH, strict=True)]
     messages += [("/ranges", 101, NEW.range(101, "A", 2)), *others]
     bag, warnings = tmp_path / str(len(list(tmp_path.iterdir()))), []
-    readings = open_log(str(NEW.write(bag, messages)), make_settings(values), warnings.append)
+    readings = list(open_log(str(NEW.write(bag, messages)), make_settings(values), warnings.append))
+    warnings += [line for line in run(readings).warnings if "does not point up" in line]
     return np.array([each[1:4] for each in only(readings, OdometryReading)]), warnings
 
 

@@ -154,7 +154,7 @@ def test_names_stay_text_in_the_archive(tmp_path):
 
 
 def test_an_interrupted_write_leaves_the_earlier_results(folder, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     before = {path.name: path.read_bytes() for path in folder.iterdir()}

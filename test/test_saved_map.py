@@ -67,7 +67,7 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
     ("text", "message"),
     [
         (TEXT[: len(TEXT) // 2], r":\d+: damaged"),
-        (TEXT.replace('"version": 2', '"version": 3'), "version 3 is newer"),
+        (TEXT.replace('"version": 2', '"version": 4'), "version 4 is newer"),
         (TEXT.replace('"version": 2', '"version": true'), "version must be"),
         ('{"my": "thesis"}', "not a saved map"),
         ("\x80\x04\0\0pickle", "not a text file"),

@@ -51,6 +51,16 @@ def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth(
         assert squared_sigmas(mode.mean - drive.beacons[name], mode.covariance) < 3**2
 
 
+@pytest.mark.parametrize("placed", [False, True])
+def test_a_small_circle_resolves_nothing_until_the_antenna_is_placed(placed):
+    beacons = {"a": (3.0, 1.0), "b": (-2.0, 4.0), "c": (0.5, -1.5)}
+    drive = Drive(Route(0.4).arc(1.5, 4 * math.pi), beacons, 45, noise=Noise(0.03, 0.01))
+    stated = {"antenna_offset_sigma": 0.0} if placed else {}
+    assert resolved(finish(drive.readings(), stated=stated).snapshot()) == set(
+        beacons if placed else ()
+    )
+
+
 def test_a_gentle_circle_is_named_and_a_sharp_turn_resolves_it():
     beacons = {"a": (40.0, 20.0), "b": (-70.0, 90.0), "c": (30.0, 150.0)}
     route = Route(5.0).arc(60, 1.3 * math.pi)

@@ -66,6 +66,12 @@ class BeaconRanges:
         found, self._found = self._found, []
         return found
 
+    def forget(self, beacon: str) -> None:
+        """Treat a beacon's pairs as never heard."""
+        for pairs in self._pairs, self._waiting:
+            for ends in [ends for ends in pairs if beacon in ends]:
+                del pairs[ends]
+
     def _change(self, ends: tuple[str, str], pair: _Pair, time: float) -> None:
         self._found.append(BeaconRange(ends, math.nan, 0.0, ()))
         pair.changes, pair.first, pair.said = pair.changes + 1, time, None

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from statistics import median
 
 from nfisam_ros.frontend.antennas import levelled
 from nfisam_ros.frontend.ledger import Warnings
@@ -11,7 +12,8 @@ CLIMB, WITHIN = 0.1, 5.0  # Metres of z within metres of travel. A slower change
 _LEG = 0.05  # Metres. Shorter moves may be jitter, which is no travel.
 _TIPPED, _PITCHED = 0.5, 0.87  # The cosines of 60 and of 30 degrees.
 _MESSAGES, _SECONDS = 10, 1.5  # For which a tilt must last. A drone's flip is over sooner.
-_LEAST_WAY, _MOSTLY = 0.5, 0.9  # Metres, and the share of them that run along one axis.
+_LEAST_WAY, _MOSTLY = 0.5, 0.75  # Metres, and the share of them that run along one axis.
+_SMOOTHED = 5  # Messages, of whose z the median counts.
 
 
 class Climb:
@@ -21,7 +23,9 @@ class Climb:
         self._dimensions, self._warnings = dimensions, warnings
         self._climbed = self._was_upright = self._is_optical = False
         self._last: OdometryReading | None = None
-        self._way = self._way_up = self._way_across = 0.0  # All, along its own z, along odom's y.
+        self._way = self._way_up = 0.0  # All of it, and that along its own z.
+        self._keeps_y = True  # Whether it has only ever turned about the odometry frame's y.
+        self._heights: deque[float] = deque(maxlen=_SMOOTHED)
         self._recent: deque[tuple[float, float]] = deque()  # The way so far, and z.
         self._tilted, self._tilted_since, self._warned = 0, 0.0, False
 
@@ -40,41 +44,51 @@ class Climb:
     def restart(self) -> None:
         """The odometry has jumped, which is no climb."""
         self._last = None
+        self._heights.clear()
         self._recent.clear()
 
     def follow(self, time: float, reading: OdometryReading) -> None:
         """Take the next pose."""
         last = self._last
-        if last is None or math.dist(last.place, reading.place) > _LEG:
+        if is_leg := last is None or math.dist(last.place, reading.place) > _LEG:
             self._add_leg(last or reading, reading)
-        upright = math.cos(reading.roll) * math.cos(reading.pitch)
+        self._heights.append(reading.z)
+        if not self._climbed:
+            self._judge_climb(median(self._heights), is_leg=is_leg)
+        (cr, sr), (cy, sy) = ((math.cos(a), math.sin(a)) for a in (reading.roll, reading.yaw))
+        self._keeps_y &= cy * cr + sy * sr * math.sin(reading.pitch) > _PITCHED
+        upright = cr * math.cos(reading.pitch)
         self._was_upright |= upright > _TIPPED
-        if upright > _PITCHED or self._dimensions == "3d":
+        if upright > _PITCHED:
             self._tilted, self._tilted_since = 0, time
             return
         self._tilted += 1
         if self._tilted >= _MESSAGES:
-            self._judge_axes(time - self._tilted_since)
+            self._judge_axes(time - self._tilted_since, tipped=upright < _TIPPED)
 
     def _add_leg(self, start: OdometryReading, end: OdometryReading) -> None:
         dx, dy, dz = (b - a for a, b in zip(start.place, end.place, strict=True))
         ahead, left, up = levelled((0.0, 0.0, 1.0), end.roll, end.pitch)
         c, s = math.cos(end.yaw), math.sin(end.yaw)
         self._way_up += abs(dx * (c * ahead - s * left) + dy * (s * ahead + c * left) + dz * up)
-        self._way, self._way_across = self._way + math.hypot(dx, dy, dz), self._way_across + abs(dy)
-        self._last = end
-        if not self._climbed:
-            while self._recent and self._recent[0][0] < self._way - WITHIN:
-                self._recent.popleft()
-            self._climbed = any(abs(end.z - z) >= CLIMB for _, z in self._recent)
-            self._recent.append((self._way, end.z))
+        self._way, self._last = self._way + math.hypot(dx, dy, dz), end
 
-    def _judge_axes(self, seconds: float) -> None:
-        """With optical axes a robot drives along its own z, turns about y, and keeps its y."""
-        way = self._way
-        along = self._way_up > _MOSTLY * way and self._way_across < (1 - _MOSTLY) * way
-        self._is_optical |= seconds > _SECONDS and way > _LEAST_WAY and along
-        if (self._is_optical or not self._was_upright) and not self._warned:
+    def _judge_climb(self, z: float, *, is_leg: bool) -> None:
+        if is_leg or z != self._recent[-1][1]:
+            while len(self._recent) > 1 and self._recent[0][0] < self._way - WITHIN:
+                self._recent.popleft()
+            self._climbed = any(abs(z - before) >= CLIMB for _, before in self._recent)
+        if is_leg:
+            self._recent.append((self._way, z))
+
+    def _judge_axes(self, seconds: float, *, tipped: bool) -> None:
+        """With optical axes a robot turns about y, and mostly drives along its own z.
+
+        One that only does the first may be a diver, so it is warned of and yet believed.
+        """
+        about_y = self._keeps_y and seconds > _SECONDS
+        self._is_optical |= about_y and self._way_up > _MOSTLY * max(self._way, _LEAST_WAY)
+        if (self._is_optical or (about_y and tipped) or not self._was_upright) and not self._warned:
             self._warned = True
             self._warnings.add(
                 "the odometry's z does not point up, as in a camera's optical frame, so the "

@@ -52,6 +52,7 @@ class Course:
         self._whole = calibrates_all(settings.mode)
         self.trail, self.links = Trail(), Links()
         self.learner = Learner(settings.range_sigma, tunable=self._whole)
+        self._rise = 0.0  # While it is planar: a stated z, over the odometry's.
         self._fitted = -np.inf  # The stamp at which the flow cliques were last fitted.
         self.start(given, first, *(stated or (first.odometry, None)))
         self.trail.add(first)
@@ -87,7 +88,8 @@ class Course:
         stretch, (_, pose, covariance) = self.stretch, self.here()
         self.learner.range_noise.forget_places()
         saved, placed, self._spatial = self.end(), stretch.is_placed(), True
-        self.trail.lift(stretch.newest.vertical.z)
+        self.trail.lift(z := stretch.newest.vertical.z + self._rise)
+        pose = np.append(pose, z)
         doubt = block_diag(covariance, 1e-8) if placed else None
         self.start(saved, stretch.newest, pose, doubt, goes_on=placed)
 
@@ -111,6 +113,8 @@ class Course:
         if self._spatial:
             floor = pose[3] if len(pose) > 3 else first.vertical.z
             saved = Heights(self._settings).in_space(saved, floor)
+        elif len(pose) > 3:
+            self._rise = pose[3] - first.vertical.z
         pose = np.append(pose, saved.floor or 0.0)[:dim]
         if covariance is not None:
             covariance = block_diag(covariance, ROUGH[3, 3])[:dim, :dim]

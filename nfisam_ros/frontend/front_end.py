@@ -119,6 +119,7 @@ class FrontEnd:
     def forget(self, beacon: str) -> None:
         """Treat a beacon as never heard."""
         self._checks.forget(beacon)
+        self._beacon_ranges.forget(beacon)
 
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""

@@ -19,6 +19,7 @@ from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
 
 _ROWS_AT_A_TIME = 10_000
+_STRAY = 0.05  # So small a share of empty cells in `from` may be damage, and not the robot.
 _NOISE_METRES, _FITTING_SHARE = 5.0, 0.8  # Wide, since the two readings differ 1000-fold.
 
 
@@ -124,7 +125,7 @@ def _own_radios(path: Path, table: Table, settings: Settings) -> set[str]:
         *(entry.split()[0] for entry in settings.antennas if entry.strip()),
     }
     sources, beacons = table.texts.get("from", [""]), table.texts["beacon"]
-    if settings.radios or not own.isdisjoint(sources):
+    if settings.radios or sum(source in own for source in sources) > _STRAY * len(sources):
         return own
     pairs: dict[tuple[str, str], list[float]] = {}
     for source, beacon, metres in zip(sources, beacons, table.numbers["range"], strict=True):
@@ -133,6 +134,8 @@ def _own_radios(path: Path, table: Table, settings: Settings) -> set[str]:
     moving = {
         source for (source, _), each in pairs.items() if differ(*np.quantile(each, [0.75, 0.25]))
     }
+    if moving <= own and not own.isdisjoint(sources):
+        return own
     found = sorted((moving - set(beacons)) or moving or set(sources) - set(beacons))
     if len(found) != 1:
         names = ", ".join(map(quoted, (found or sorted(set(sources)))[:8]))

@@ -46,14 +46,30 @@ def read_odometry(path: Path, warn: Callable[[str], None]) -> Table:
 
 def _read_poses(path: Path, warn: Callable[[str], None]) -> Table:
     """A quaternion goes before angles, since it leaves no doubt of their order and unit."""
+    held: list[str] = []
     try:
-        table = read_table(path, (*POSE[:3], *_QUATERNION), warn, ("z",))
-    except NoHeader:
-        return read_table(path, POSE, warn, SPATIAL)
-    rows = np.column_stack([table.numbers[name] for name in _QUATERNION]).tolist()
-    yaw, roll, pitch = np.array([angles_of(*row) for row in rows]).T
+        table = read_table(path, (*POSE[:3], *_QUATERNION), held.append, ("z",))
+        rows = np.column_stack([table.numbers[name] for name in _QUATERNION]).tolist()
+        yaw, roll, pitch = np.array([angles_of(*row) for row in rows]).T
+        if np.isnan(yaw).all():
+            raise InputError(f"{path}: no quaternion is a rotation; give one, or a column yaw")
+    except InputError as error:
+        try:
+            return _without_stray_tilt(read_table(path, POSE, warn, SPATIAL))
+        except NoHeader:
+            if isinstance(error, NoHeader):
+                raise
+            raise error from None
+    for text in held:
+        warn(text)
     numbers = {**table.numbers, "yaw": yaw, "roll": roll, "pitch": pitch}
     return replace(table, numbers=numbers, units={**table.units, "yaw": "rad"})
+
+
+def _without_stray_tilt(table: Table) -> Table:
+    """With no z the run is planar, so columns that are named like a tilt say nothing."""
+    kept = [name for name in table.numbers if "z" in table.numbers or name not in SPATIAL]
+    return replace(table, numbers={name: table.numbers[name] for name in kept})
 
 
 def _read_speeds(path: Path, warn: Callable[[str], None]) -> Table:
@@ -103,7 +119,7 @@ def _check_poses(path: Path, table: Table) -> None:
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     _check_times(path, rows, "poses")
     for name in ("roll", "pitch"):
-        if table.units.get(name) == "" and (np.abs(table.numbers[name]) > np.pi * 1.001).any():
+        if not table.units.get(name) and (np.abs(table.numbers.get(name, 0)) > np.pi * 1.001).any():
             raise InputError(
                 f"{path}: {name} seems to be in degrees; name it {name}_deg or {name}_rad"
             )

@@ -19,28 +19,24 @@ _APART = 10.0  # Tolerances by which the two beacons of a frame must be apart, s
 def survey_text(saved: SavedMap, frame: Sequence[str] = ()) -> str:
     """The first beacon of `frame` is the origin, the second lies on the x axis, and z is up.
 
-    It lists the resolved beacons. If all are only above or below, it lists those, without z.
+    A beacon whose only doubt is above or below is listed without z.
     """
-    beacons = {name: b for name, b in saved.beacons.items() if b.resolved}
-    places = {name: b.modes[0].mean for name, b in beacons.items()}
-    if not beacons:
-        beacons = {name: b for name, b in saved.beacons.items() if b.is_placed}
-        places = {name: b.modes[0].mean[:2] for name, b in beacons.items()}
+    beacons = {name: b for name, b in saved.beacons.items() if b.is_placed}
     if not beacons:
         raise InputError("no beacon is resolved, so there is nothing to survey")
-    centre, scale = np.mean(list(places.values()), 0), _scale_sigma(saved)
-    tolerances = {}
-    for name, beacon in beacons.items():
-        of_z = beacon.modes[0].covariance.diagonal()[2 : len(centre)].sum() ** 0.5
-        tolerances[name] = math.hypot(
-            max(beacon.tolerance, of_z), scale * math.dist(places[name], centre)
-        )
+    places = {name: b.modes[0].mean[: 3 if b.resolved else 2] for name, b in beacons.items()}
+    centre = np.mean([b.modes[0].mean for b in beacons.values()], 0)
+    scale, tolerances = _scale_sigma(saved), {}
+    for name, at in places.items():
+        of_z = beacons[name].modes[0].covariance.diagonal()[2 : len(at)].sum() ** 0.5
+        of_scale = scale * math.dist(at, centre[: len(at)])
+        tolerances[name] = math.hypot(max(beacons[name].tolerance, of_z), of_scale)
     pose = _frame(places, tolerances, frame) if frame else np.zeros(4)
     listed = [
         entries.written(name, *se2.untransform(pose, at[:2]), *(at[2:] - pose[3]), tolerances[name])
         for name, at in places.items()
     ]
-    form = "id x y z tolerance" if len(centre) > 2 else "id x y tolerance"
+    form = "id x y z tolerance" if max(map(len, places.values())) > 2 else "id x y tolerance"
     document = {"/**": {"ros__parameters": {"surveyed_beacons": listed}}}
     return f"# {form}, in metres\n" + yaml.safe_dump(document, allow_unicode=True, width=math.inf)
 
@@ -53,7 +49,7 @@ def _frame(places: dict[str, Array], tolerances: dict[str, float], frame: Sequen
                 f"the frame names {quoted(name)}, which is not resolved; choose two of {choice}"
             )
     first, second = (places[name] for name in frame)
-    x, y = (second - first)[:2].tolist()
+    x, y = (second[:2] - first[:2]).tolist()
     if math.hypot(x, y) < _APART * max(tolerances[name] for name in frame):
         raise InputError(
             "the frame's beacons are too close together to give an axis; choose others"

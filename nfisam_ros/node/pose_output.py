@@ -5,9 +5,11 @@ from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.node import Node
+from scipy.linalg import block_diag
 from std_msgs.msg import Header
 
-from nfisam_ros.core.geometry import compose
+from nfisam_ros.core.geometry import compose, with_z
+from nfisam_ros.frontend.climb import CLIMB
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.node import optional
@@ -50,17 +52,16 @@ class PoseOutput:
         ]
         if any(wanted) and (located := self._follower.locate(reading, self._worker.state.pose)):
             stamp = to_time((reading.stamp or reading.received or 0.0) - shift)
-            header, spatial = (
-                Header(stamp=stamp, frame_id=self._settings.map_frame),
-                len(located[0]) > 3,
-            )
-            message = pose_message(
-                header, *located, (reading.roll, reading.pitch) if spatial else ()
-            )
+            header = Header(stamp=stamp, frame_id=self._settings.map_frame)
+            (pose, covariance), tilt = located, (reading.roll, reading.pitch)
+            spatial = len(pose) > 3
             if wanted[0]:
-                self._pose.publish(message)
+                self._pose.publish(pose_message(header, pose, covariance, tilt * spatial))
             if wanted[1]:
-                twist = self._speeds.twist(spatial=spatial)
+                if not spatial:  # As on TF, so that nothing jumps at take-off.
+                    pose, covariance = with_z(pose, reading.z), block_diag(covariance, CLIMB**2)
+                message = pose_message(header, pose, covariance, tilt)
+                twist = self._speeds.twist()
                 self._odometry.publish(odometry_message(message, self._settings.base_frame, twist))
 
     def on_tf(self, reading: OdometryReading) -> None:

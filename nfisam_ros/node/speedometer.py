@@ -29,12 +29,12 @@ class Speedometer:
         while len(recent) > 2 and time - recent[1][0] >= _SPAN:
             recent.popleft()
 
-    def twist(self, *, spatial: bool) -> Array | None:
+    def twist(self) -> Array | None:
         """The linear and the angular velocity in the base frame, if known."""
         if len(self._recent) < 2:
             return None
         (start, first), (end, last) = self._recent[0], self._recent[-1]
-        angles = [(each.yaw, each.pitch * spatial, each.roll * spatial) for each in (first, last)]
+        angles = [(each.yaw, each.pitch, each.roll) for each in (first, last)]
         turns = Rotation.from_euler("ZYX", angles)
-        way = turns.mean().inv().apply(np.subtract(last.place, first.place) * [1, 1, spatial])
+        way = turns.mean().inv().apply(np.subtract(last.place, first.place))
         return np.append(way, (turns[0].inv() * turns[1]).as_rotvec()) / (end - start)
