@@ -8,8 +8,10 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
 
-_LAPS = 2.0  # Of a circle, which show all that it can.
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
+_WIDEST_GAP = (
+    0.5  # Radians between its poses. A few clusters lie on some circle, whatever the path.
+)
 
 
 def path_at(problem: Problem, state: Array) -> Array:
@@ -17,19 +19,28 @@ def path_at(problem: Problem, state: Array) -> Array:
     return np.asarray(problem.path(problem.values(state[None]))[0])
 
 
-def roundness(path: Array) -> float:
-    """The spread across the main direction, over that along it."""
+def spreads(path: Array) -> tuple[float, float]:
+    """The standard deviations across and along the main direction."""
     least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)
-    return float(np.sqrt(max(least, 0.0) / (most + 1e-18)))
+    return max(least, 0.0) ** 0.5, max(most, 0.0) ** 0.5
 
 
-def makes_laps(path: Array) -> bool:
-    """Whether it goes round one circle again and again."""
+def roundness(path: Array) -> float:
+    """The one over the other."""
+    across, along = spreads(path)
+    return across / (along + 1e-9)
+
+
+def circling(path: Array) -> tuple[float, float]:
+    """The radius of the circle that it keeps to and its laps, or infinity and zero."""
     path = path - path.mean(0)
     centre = np.linalg.lstsq(2 * path, (path**2).sum(1), rcond=None)[0]
     ways = (path - centre) @ [1, 1j]
-    turn = np.ptp(np.unwrap(np.angle(ways)))
-    return bool(turn > _LAPS * 2 * np.pi and abs(ways).std() < _ON_CIRCLE * abs(ways).mean())
+    radius, laps = abs(ways).mean(), np.ptp(np.unwrap(np.angle(ways))) / (2 * np.pi)
+    angles = np.sort(np.angle(ways))
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    keeps = abs(ways).std() < _ON_CIRCLE * radius and (gaps > _WIDEST_GAP).sum() < 2
+    return (float(radius), float(laps)) if keeps else (np.inf, 0.0)
 
 
 def ranges_to(problem: Problem, body: Body) -> list[Range]:
@@ -38,9 +49,11 @@ def ranges_to(problem: Problem, body: Body) -> list[Range]:
 
 
 def views(problem: Problem, body: Body, values: Array) -> Array:
-    """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2)."""
+    """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2 or 3)."""
     poses = [problem.pose(values, factor.pose) for factor in ranges_to(problem, body)]
-    return se2.untransform(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None, :2])
+    return se2.position_of(
+        se2.between(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None])
+    )
 
 
 def on_other_side(problem: Problem, states: Array) -> np.ndarray:
@@ -56,3 +69,10 @@ def on_other_side(problem: Problem, states: Array) -> np.ndarray:
     ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
     left = np.imag(place * ahead.conj()) > 0
     return np.asarray((left[1:] != left[0]) | (np.abs(windings[1:] - windings[0]) > np.pi))
+
+
+def over_path(problem: Problem, states: Array) -> tuple[Array, float]:
+    """The one body's z over the path's mean in each state, and the path's spread in the first."""
+    values = problem.values(states)
+    levels = problem.levels(values)
+    return problem.pose(values, problem.bodies[0].pivot)[:, 3] - levels.mean(1), levels[0].std()

@@ -10,11 +10,12 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
-from nfisam_ros.core.sampling.paths import makes_laps, path_at, ranges_to, roundness, views
+from nfisam_ros.core.sampling.paths import circling, path_at, ranges_to, roundness, views
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import climb, wide_doubts
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
+from nfisam_ros.core.variables import AntennaCalibration
 
 SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
@@ -22,6 +23,8 @@ _SHORT = 24  # Factors.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
 _OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
+_LAPS = 2.0  # Of a circle, which show all that it can.
+_WIDEST_SWING = 0.25  # Radians, one sigma, by which an antenna's place may turn the whole map.
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
@@ -116,11 +119,20 @@ class Peak:
         return np.asarray(((apart @ self._root[:, self.own]) ** 2).sum(1))
 
     def place_squares(self, body: Body, states: Array) -> Array:
-        """The squared sigmas by which a polar body lies off in each state, by its own marginal."""
-        at = self.problem.columns[body].start + np.arange(2)
+        """The squared sigmas by which a lone beacon lies off in each state, by its own marginal."""
+        at = self.problem.columns[body].start + np.arange(2 + body.rises)
         apart = states[:, at] - self.state[at]
         apart[:, 0] = se2.wrap(apart[:, 0])
         return np.asarray((apart @ np.linalg.inv(self._covariance[np.ix_(at, at)]) * apart).sum(1))
+
+    def z_sigma(self) -> float:
+        """That of a lone body on a sphere, over its anchor."""
+        (_, radius, elevation, *_), own = (
+            self.state[self.own],
+            self.problem.latents + np.arange(1, 3),
+        )
+        slopes = np.array([np.sin(elevation), radius * np.cos(elevation)])
+        return float(slopes @ self._covariance[np.ix_(own, own)] @ slopes) ** 0.5
 
     def is_short(self, body: Body) -> bool:
         """Whether a body with polar coordinates lies on a short, straight piece of its ring.
@@ -132,18 +144,21 @@ class Peak:
         if not self._turned:
             return False
         at = self.problem.columns[body].start
-        own = np.eye(self.problem.size)[at : at + 2]
+        own = np.eye(self.problem.size)[[at, *[at + 2 + body.spins] * body.rises, at + 1]]
         if body.lone:  # One heading may be far less sure than the lie of the path, or of the map.
-            frames = [own + np.outer([1.0, 0.0], twist) for twist in self._twists(body)]
-            own = min(own, *frames, key=lambda rows: rows[0] @ self._covariance @ rows[0])
-        (bearing, tied), (_, along) = own @ self._covariance @ own.T
+            frames = [own[0] + twist for twist in self._twists(body)]
+            own[0] = min(own[0], *frames, key=lambda row: row @ self._covariance @ row)
+        if body.rises:
+            own[0] *= np.cos(self.state[at + 2 + body.spins])
+        covariance, angles = own @ self._covariance @ own.T, own[:-1]
+        bearing, along = np.linalg.eigvalsh(covariance[:-1, :-1])[-1], covariance[-1, -1]
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if roundness(self._path) > _ROUND and (
-            body.spins or (body.lone and not makes_laps(self._path))
+            body.spins or (body.lone and circling(self._path)[1] <= _LAPS)
         ):
-            swing = own[0] @ self._calibrated @ own[0]
+            swing = np.linalg.eigvalsh(angles @ self._calibrated @ angles.T)[-1]
             widest = _MODERATE if body.spins else widest
-        straight = radius * swing / 2 < _SAGITTA * np.sqrt(along - tied**2 / bearing)
+        straight = radius * swing / 2 < _SAGITTA * np.linalg.inv(covariance)[-1, -1] ** -0.5
         # An unknown height leaves the radius as open as the bearing.
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
@@ -157,11 +172,24 @@ class Peak:
         if not ranges:
             return True
         seen = views(self.problem, body, self._stepped)
-        distances = np.hypot(*seen[0].T)
+        distances = np.linalg.norm(seen[0], axis=1)
         near = int(distances.argmin())
         slopes = (seen[1:, near] - seen[0, near]) / _STEP
         doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
         return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
+
+    @cached_property
+    def swings(self) -> bool:
+        """Whether the path keeps to a circle that is small beside the doubt in the antenna's place.
+
+        That swings all beacons about the centre. Only the odometry's noise seems to tell how far.
+        """
+        places = self.problem.places
+        along = [at[0] for v, at in places.items() if isinstance(v, AntennaCalibration)]
+        if not along or roundness(self._path) < _ROUND:
+            return False
+        doubt = np.linalg.norm(self._stepped[1:, along] - self._stepped[0, along]) / _STEP
+        return bool(doubt > _WIDEST_SWING * circling(self._path)[0])
 
     @cached_property
     def straight(self) -> bool:
@@ -183,10 +211,9 @@ class Peak:
             noise[: problem.latents] = 0.0
         steps = solve_triangular(self._root, noise, lower=True, trans="T").T
         states = state + steps
-        for radius in problem.radii:
-            along, across = states[:, radius].copy(), state[radius] * steps[:, radius - 1]
-            states[:, radius - 1] = state[radius - 1] + np.arctan2(across, along)
-            states[:, radius] = np.hypot(along, across)
+        for body, at in problem.columns.items():
+            if body.polar:
+                _straighten(body, states[:, at], state[at])
         # The Gaussian cliques will hold each range at its weight, so that is what is compared.
         heat = problem.terms.heat()
         weights = problem.terms.sums(problem.errors(state[None]), heat).weights[0]
@@ -208,7 +235,9 @@ class Peak:
     @cached_property
     def _uncalibrated(self) -> Array:
         """A basis of the latents' directions that leave the factors' calibrations as they are."""
-        loads = self.problem.layout.vectors[:, 1:]
+        layout = self.problem.layout
+        heights = layout.heights[layout.heights >= 0] - 3 * len(layout.parents)
+        loads = np.delete(layout.vectors[:, 1:], heights, 0)
         return np.asarray(null_space(loads, 1e-5)) if loads.size else np.eye(self.problem.latents)
 
     @cached_property
@@ -248,10 +277,11 @@ class Peak:
     @cached_property
     def _turned(self) -> bool:
         """Ranges are blind to a turn about a lone beacon, or about several that stand together."""
-        if not any(body.spins for body in self.problem.bodies):
-            return True
-        moderate = self._covariance[-1, -1] < _MODERATE**2
-        return bool(moderate and self._calibrated[-1, -1] < _WIDEST_TURN**2)
+        spins = [at.start + 2 for body, at in self.problem.columns.items() if body.spins]
+        return all(
+            self._covariance[i, i] < _MODERATE**2 and self._calibrated[i, i] < _WIDEST_TURN**2
+            for i in spins
+        )
 
     def _by_atom(self, errors: Array) -> dict[Factor, Array]:
         terms = self.problem.terms
@@ -261,6 +291,20 @@ class Peak:
 def inlier_share(sigmas: Array) -> float:
     """Of some errors, in sigmas of their noise."""
     return float(np.mean(np.abs(sigmas) < _INLIER)) if sigmas.size else 1.0
+
+
+def _straighten(body: Body, states: Array, peak: Array) -> None:
+    """Take a polar body's steps from its peak along straight lines, in place."""
+    along, across = states[:, 1].copy(), peak[1] * (states[:, 0] - peak[0])
+    if body.rises:
+        at = 2 + body.spins
+        along, up = se2.rotate(
+            peak[at], np.column_stack([along, peak[1] * (states[:, at] - peak[at])])
+        ).T
+        across *= np.cos(peak[at])
+    states[:, 0], states[:, 1] = peak[0] + np.arctan2(across, along), np.hypot(along, across)
+    if body.rises:
+        states[:, at], states[:, 1] = np.arctan2(up, states[:, 1]), np.hypot(up, states[:, 1])
 
 
 @cache
