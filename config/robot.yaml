@@ -32,8 +32,13 @@
     # With 0, each height is estimated.
     beacon_height: 0.0
     # beacon_heights: ["door 2.4"]
+    # For a drone or a diver: above, below, or a band such as "0.5 to 3".
+    # beacon_heights_are: below
+    # A run is planar until the odometry climbs. 2d or 3d forces either way.
+    dimensions: auto
 
-    # Beacons whose place you know, as "id x y" or "id x y tolerance". They set the map frame.
+    # Beacons whose place you know, which set the map frame: "id x y", "id x y tolerance" or
+    # "id x y z tolerance". A third number alone is a tolerance, and no z.
     # surveyed_beacons: ["A0 0.0 0.0", "A1 12.0 0.0 0.05", "A2 12.0 8.0 0.05"]
 
     # Keep the map between runs: write it every minute and at the exit, and start from it.

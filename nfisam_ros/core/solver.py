@@ -90,7 +90,7 @@ class Solver:
 
     @one_thread
     def trajectory(self) -> dict[str, Array]:
-        """The mean (x, y, heading) of each pose, with a circular mean for the heading."""
+        """The mean of each pose: x, y, a circular mean of the heading, and in space z."""
         return self._whole(self._posterior().mean_poses(), Pose)
 
     @one_thread
