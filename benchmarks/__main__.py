@@ -27,6 +27,7 @@ DEFAULT = (
     "drives",
     "warehouse",
     "live_latency",
+    "live_start",
 )
 ON_REQUEST = ("live_soak",)
 OPTIONS = {"warehouse": ["--plot", "docs/images/warehouse_cost.png"]}

@@ -28,8 +28,8 @@ class Live(NamedTuple):
 
 
 @contextmanager
-def running_node(**parameters: object) -> Iterator[Live]:
-    """The node with these parameters, ready, in a namespace of its own and on this machine only."""
+def started_node(**parameters: object) -> Iterator[Live]:
+    """The node with these parameters, in a namespace of its own and on this machine only."""
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
     ros = isolated(f"/benchmark_{os.getpid()}")
     rclpy.init(args=ros)
@@ -38,10 +38,16 @@ def running_node(**parameters: object) -> Iterator[Live]:
     process = subprocess.Popen(command, stdout=sys.stderr)
     try:
         node = rclpy.create_node("benchmark")
-        live = Live(process, node, Player(node, Settings()), Remote(node))
-        live.remote.connect(live.player.is_heard)
-        yield live
+        yield Live(process, node, Player(node, Settings()), Remote(node))
     finally:
         process.terminate()
         process.wait()
         rclpy.try_shutdown()
+
+
+@contextmanager
+def running_node(**parameters: object) -> Iterator[Live]:
+    """The same, once it is ready and has subscribed."""
+    with started_node(**parameters) as live:
+        live.remote.connect(live.player.is_heard)
+        yield live

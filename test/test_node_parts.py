@@ -8,17 +8,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from scipy.spatial.transform import Rotation
 
 from nfisam_ros import __version__
 from nfisam_ros.core.geometry import between, compose
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.io.params import read_params
 from nfisam_ros.node.alignment import Alignment
+from nfisam_ros.node.dead_reckoning import DeadReckoning
 from nfisam_ros.node.follower import Follower
 from nfisam_ros.node.inbox import MAX_COMMANDS, Command, Inbox
 from nfisam_ros.node.params_files import tolerant_copies
+from nfisam_ros.node.speedometer import Speedometer
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import make_settings
 
@@ -36,6 +40,61 @@ def driven(seconds=10):
     for step in range(10 * seconds + 1):
         assert follower.follow(OdometryReading(100 + step / 10, step / 10, 0.0, 0.0))
     return follower
+
+
+SURVEYS = {"plane": ["a 0 0", "b 9 0"], "space": ["a 0 0 1 0.1", "b 9 0 2 0.1"]}
+
+
+def reckoned(given, readings):
+    """The pose at the last reading: by odometry alone, and by the solver."""
+    settings = make_settings(given)
+    mapper, follower = Mapper(settings), Follower(1.0)
+    reckoning = DeadReckoning(settings, mapper.saved_map())
+    for reading in readings:
+        mapper.add(reading)
+        follower.follow(reading)
+        reckoning.follow(reading)
+    mapper.finish()
+    return [follower.locate(reading, each) for each in (reckoning.estimate(), mapper.pose())]
+
+
+@pytest.mark.parametrize(
+    ("given", "climb"),
+    [
+        ({}, 0.0),
+        ({}, 0.02),
+        ({"dimensions": "3d"}, 0.0),
+        ({"initial_pose": [1.0, 2.0, 3.0]}, 0.0),
+        ({"initial_pose": [1.0, 2.0, 3.0, 4.0]}, 0.02),
+        ({"initial_pose": [1.0, 2.0, 3.0], "surveyed_beacons": SURVEYS["plane"]}, 0.0),
+        ({"initial_pose": [1.0, 2.0, 3.0], "surveyed_beacons": SURVEYS["space"]}, 0.02),
+    ],
+)
+def test_the_solver_takes_over_from_dead_reckoning_with_no_jump(given, climb):
+    readings = [OdometryReading(9 + n / 10, 7, n / 10, 1.57, z=5 + climb * n) for n in range(200)]
+    (pose, covariance), (solved, doubt) = reckoned(given, readings)
+    assert pose == pytest.approx(solved, abs=1e-3)
+    ratios = np.sqrt(covariance.diagonal() / doubt.diagonal())
+    assert ratios.min() > 0.8 and ratios[0] < 3
+
+
+def test_dead_reckoning_claims_no_pose_among_beacons_with_no_start():
+    readings = [OdometryReading(9 + n / 10, n / 10, 0, 0) for n in range(20)]
+    assert reckoned({"surveyed_beacons": SURVEYS["plane"]}, readings)[0] is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_twist_is_that_of_a_steady_screw(seed):
+    rng, speedometer = np.random.default_rng(seed), Speedometer()
+    start, spin, speed = Rotation.random(random_state=seed), rng.normal(size=3), rng.normal(size=3)
+    turns = start * Rotation.from_rotvec(np.outer([0, 0.05, 0.1], spin))
+    way = turns[1].apply(speed) * 0.1
+    for stamp, place, turn in (1.0, 0 * way, turns[0]), (1.1, way, turns[2]):
+        yaw, pitch, roll = turn.as_euler("ZYX")
+        speedometer.follow(
+            OdometryReading(stamp, *place[:2], yaw, None, None, place[2], roll, pitch)
+        )
+    assert speedometer.twist() == pytest.approx([*speed, *spin])
 
 
 def test_a_full_inbox_loses_every_second_reading_of_each_source():

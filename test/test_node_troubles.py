@@ -38,13 +38,14 @@ from nfisam_ros.settings import Settings
 READINGS = list(LOOP.readings())
 TROUBLED = [str(Path(__file__).with_name("troubled_node.py"))]
 SLOW_TORCH = """
-import sys, time
+import os, sys, time
 from nfisam_ros.node.main import main
 
 def linger(event, arguments):
     if event == "import" and arguments[0] == "torch._C":
         sys.stderr.write("torch is half loaded\\n")
-        time.sleep(4)
+        while not os.path.exists("go_on"):
+            time.sleep(0.02)
 
 sys.addaudithook(linger)
 main()
@@ -66,12 +67,22 @@ def hang(rig, reading):
     rig.wait(lambda: rig.log.count("hanging") > before, "the worker to hang")
 
 
-def test_odometry_may_arrive_while_torch_loads(tmp_path):
-    with Rig(tmp_path, ["-c", SLOW_TORCH]) as rig:
+def test_the_pose_follows_odometry_while_the_solver_loads(tmp_path):
+    with Rig(tmp_path, ["-c", SLOW_TORCH], initial_pose=[5.0, 2.0, 1.5708]) as rig:
         odometry = rig.publisher(Odometry, "odom")
+        poses = rig.listen("nfisam/odometry", Odometry)
         rig.wait_for_log("torch is half loaded")
-        rig.send("odometry", odometry, odometry_message(1.0, (0, 0, 0)))
-        rig.wait_until_ready()
+        for step in range(11):
+            rig.send("odometry", odometry, odometry_message(1 + step / 10, (step / 10, 0, 0)))
+        rig.wait(lambda: poses and stamp_of(poses[-1]) > 1.99, "the last pose")
+        rig.wait_for_state("starting")
+        assert pose_of(poses[-1]) == pytest.approx([5, 3, 1.5708], abs=1e-3)
+        assert poses[-1].twist.twist.linear.x == pytest.approx(1)
+        (tmp_path / "go_on").touch()
+        rig.wait_for_state("tracking")
+        rig.send("odometry", odometry, odometry_message(2.1, (1.1, 0, 0)))
+        rig.wait(lambda: stamp_of(poses[-1]) > 2.09, "the solver's pose")
+        assert pose_of(poses[-1]) == pytest.approx([5, 3.1, 1.5708], abs=1e-3)
         rig.settle()
         assert "Traceback" not in rig.log
 

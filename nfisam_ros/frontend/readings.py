@@ -24,6 +24,11 @@ class OdometryReading(NamedTuple):
     pitch: float = 0.0
 
     @property
+    def time(self) -> float:
+        """Its stamp or, with none, its arrival."""
+        return self.stamp or self.received or 0.0
+
+    @property
     def place(self) -> Place:
         return self.x, self.y, self.z
 

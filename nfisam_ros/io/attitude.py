@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+
 Quaternion = tuple[float, float, float, float]  # x, y, z and w.
 
 
@@ -14,6 +18,15 @@ def angles_of(x: float, y: float, z: float, w: float) -> tuple[float, float, flo
     ahead, left = w * w + x * x - y * y - z * z, 2 * (w * z + x * y)
     roll = math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
     return math.atan2(left, ahead), roll, math.atan2(2 * (w * y - x * z), math.hypot(ahead, left))
+
+
+def matrix_of(x: float, y: float, z: float, w: float) -> Array:
+    """The rotation of a quaternion of any length but zero.
+
+    The node's callbacks use it while the worker loads torch, during which scipy fails.
+    """
+    cross = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+    return np.eye(3) + 2 * (w * cross + cross @ cross) / (x * x + y * y + z * z + w * w)
 
 
 def quaternion_of(yaw: float, roll: float = 0.0, pitch: float = 0.0) -> Quaternion:

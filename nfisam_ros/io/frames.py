@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.io.attitude import matrix_of
 from nfisam_ros.io.messages import Mount, stamp_of
 from nfisam_ros.settings import Settings
 
@@ -99,7 +99,7 @@ def rigid(shift: Any, turn: Any) -> Array:
     if not (1e-6 < math.hypot(*quaternion) < 1e6 and math.hypot(*place) < 1e12):
         return np.full((4, 4), np.nan)
     matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = Rotation.from_quat(quaternion).as_matrix(), place
+    matrix[:3, :3], matrix[:3, 3] = matrix_of(*quaternion), place
     return matrix
 
 

@@ -171,7 +171,7 @@ class _Twist:
         set_back = self._wall_clock and self._last and _waited(self._last, reading) < -LEAST_STEP
         self._last = reading
         pose = self._integrator.advance(
-            reading.stamp or reading.received or 0.0,
+            reading.time,
             speeds,
             reading.yaw if self._has_heading else None,
             may_loop=not set_back,

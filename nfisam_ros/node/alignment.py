@@ -52,7 +52,7 @@ class Alignment:
         return self._offset
 
     def _add(self, poses: deque[_Pose], reading: OdometryReading) -> None:
-        time, pose = reading.stamp or reading.received or 0.0, np.array([*reading[1:4], reading.z])
+        time, pose = reading.time, np.array([*reading[1:4], reading.z])
         if poses and time < poses[-1].time - LEAST_STEP:
             self._topic.clear()
             self._tf.clear()

@@ -39,7 +39,7 @@ class Follower:
             reading.roll + reading.pitch
         ):
             return False
-        step = Step(reading.stamp or reading.received or 0.0, reading)
+        step = Step(reading.time, reading)
         if self._last and step.time < self._last.time - LEAP:
             self._detector, self._last = self._new_detector(), None
             self._jumps.clear()

@@ -59,6 +59,8 @@ class Worker:
         self.samples_wanted = False
         self._settings, self._files, self._log = settings, files, log
         self._mapper = Mapper(settings, files.first_map())
+        self.given = self._mapper.saved_map()  # What is known at the start.
+        self.has_restarted = False
         self._showing = Chore(self._show, 1 / settings.publish_rate)
         self._sampling = Chore(self._sample, 1 / settings.sample_rate)
         self._saving = Chore(self._save_unasked, settings.save_period)
@@ -67,8 +69,6 @@ class Worker:
         self._thread = Thread(target=self._run, name="worker", daemon=True)
 
     def start(self) -> None:
-        # Not on the worker: scipy fails in any thread that finds torch half loaded.
-        load_networks()
         self._thread.start()
 
     def stop(self, timeout: float) -> None:
@@ -115,8 +115,10 @@ class Worker:
             self._guard(self._show)
 
     def _warm_up(self) -> None:
-        # Loading the kernels holds the GIL for long, so it has to happen before TF starts.
+        # Both hold the GIL for long, so they come before the pose depends on the map. No other
+        # thread may use scipy meanwhile, since that fails if it finds torch half loaded.
         warm_up()
+        load_networks()
         # A full collection would walk all of numba's objects, and stall the callbacks.
         gc.collect()
         gc.freeze()
@@ -207,7 +209,7 @@ class Worker:
 
     def _restart(self, saved: SavedMap | None) -> None:
         self._mapper = Mapper(self._settings, saved)
-        self.state = State()
+        self.state, self.has_restarted = State(), True
         self._show_afresh()
 
     def _sound_mapper(self) -> Mapper:

@@ -1,0 +1,74 @@
+"""The pose by odometry alone, for the time until the solver gives its first."""
+
+import math
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array, compose, inverse, wrap
+from nfisam_ros.frontend import known
+from nfisam_ros.frontend.climb import Climb
+from nfisam_ros.frontend.course import ROUGH
+from nfisam_ros.frontend.ledger import Warnings
+from nfisam_ros.frontend.ordering import LEAP
+from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.sensors import Sensors
+from nfisam_ros.frontend.snapshot import PoseEstimate, SavedMap
+from nfisam_ros.settings import Settings
+
+_LEAST_VARIANCE = 1e-8  # A filter that takes the pose must be able to invert its covariance.
+
+
+class DeadReckoning:
+    """It starts where the solver will. Among `given` beacons, that takes an `initial_pose`."""
+
+    def __init__(self, settings: Settings, given: SavedMap) -> None:
+        self._settings, self._floor = settings, given.floor
+        priors = Sensors(settings, given, whole=True).priors
+        self._sigmas = {name: prior.sigma for name, prior in priors.items()}
+        self._is_among_beacons = bool(known.count_placed(given.beacons))
+        # The front end warns of the same axes, so these warnings are never read.
+        self._climb = Climb(settings.dimensions if given.floor is None else "3d", Warnings())
+        self._first: OdometryReading | None = None
+        self._last: OdometryReading | None = None
+        self._metres = self._radians = 0.0
+
+    def follow(self, reading: OdometryReading) -> None:
+        """Take the next pose."""
+        if self._first is None or reading.time < self._first.time - LEAP:
+            self._first, self._last, self._metres, self._radians = reading, None, 0.0, 0.0
+        if self._last:
+            self._metres += math.dist(self._last.place, reading.place)
+            self._radians += abs(float(wrap(reading.yaw - self._last.yaw)))
+        self._last = reading
+        self._climb.follow(reading.time, reading)
+
+    def estimate(self) -> PoseEstimate | None:
+        """The first pose, with the doubt that the way since then has added."""
+        first, stated = self._first, self._settings.initial_pose
+        if first is None or (self._is_among_beacons and not stated):
+            return None
+        odometry = np.array([first.x, first.y, first.yaw, first.z])
+        z = first.z if self._floor is None else self._floor
+        start = np.append(stated, z)[:4] if stated else np.append(odometry[:3], z)
+        covariance = np.diag(self._variances(first.time)) + ROUGH * self._is_among_beacons
+        dim, to_odom = 3 + self._climb.spatial, compose(start, inverse(odometry))
+        return PoseEstimate(first.time, start[:dim], covariance[:dim, :dim], to_odom[:dim], True)
+
+    def _variances(self, since: float) -> Array:
+        """Of x, y, heading and z, by the odometry's noise and the priors of its calibration."""
+        settings, sigmas = self._settings, self._sigmas
+        metres, radians = self._metres, self._radians
+        seconds = self._last.time - since if self._last else 0.0
+        heading = (
+            settings.odometry_heading_sigma**2 * metres
+            + settings.odometry_turn_sigma**2 * radians
+            + (sigmas["odometry_turn_scale"] * radians) ** 2
+            + (sigmas["heading_drift_per_metre"] * metres) ** 2
+            + (sigmas["heading_drift"] * seconds) ** 2
+        )
+        along = (
+            settings.odometry_position_sigma**2 * metres + (sigmas["odometry_scale"] * metres) ** 2
+        )
+        # A heading that wanders evenly along a straight way gives a twelfth about its middle.
+        level = along + heading * metres**2 / 12
+        return np.array([level, level, heading, along]) + _LEAST_VARIANCE
