@@ -20,6 +20,30 @@ FILES = {
 PROGRAM = "from lab.outer import outer; print(outer(10), len(outer.stats.cache_hits))"
 
 
+LATE_KERNELS = """
+import gc
+from numba.core.dispatcher import Dispatcher
+from benchmarks.drives import run_drive
+from nfisam_ros.core.warm_up import warm_up
+
+def compiled():
+    kernels = (each for each in gc.get_objects() if type(each).__base__ is Dispatcher)
+    return {(kernel.__name__, types) for kernel in kernels for types in kernel.signatures}
+
+warm_up()
+before = compiled()
+for seed, faults in (1, "all"), (2, "flights"):
+    assert run_drive(seed, faults, False, 50, {"window": 40})["resolved"]
+print(len(before), *(name for name, _ in compiled() - before))
+"""
+
+
+def test_no_kernel_is_left_to_compile_in_the_middle_of_a_drive():
+    command = [sys.executable, "-c", LATE_KERNELS]
+    count, *late = subprocess.check_output(command, cwd=Path(__file__).parents[1]).split()
+    assert int(count) > 10 and not late
+
+
 def test_a_kernel_is_cached_until_anything_that_it_imports_changes(tmp_path):
     package = tmp_path / "lab"
     (package / "deep").mkdir(parents=True)

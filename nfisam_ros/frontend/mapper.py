@@ -80,8 +80,13 @@ class Mapper:
         return self._pose(stretch, stretch.policy.posterior(Effort.KEPT))
 
     @one_thread
-    def snapshot(self, samples: int = 0, recent: int | None = None) -> Snapshot:
-        """The map, with joint samples of the beacons and of all poses or the `recent` last ones."""
+    def snapshot(
+        self, samples: int = 0, recent: int | None = None, *, rough: bool = False
+    ) -> Snapshot:
+        """The map, with joint samples of the beacons and of all poses or the `recent` last ones.
+
+        Those that are `rough` are not refined, whatever the settings say.
+        """
         course, settings = self._course, self._settings
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
         if course is None:
@@ -93,7 +98,8 @@ class Mapper:
             Effort.FINAL if samples and recent is None else Effort.LIVE,
         )
         posterior = stretch.policy.posterior(effort)
-        drawn = posterior.sample(samples, refine=settings.refine, recent=recent) if samples else {}
+        refine = settings.refine and not rough
+        drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
         mast = self._mast(stretch)
         snapshot = Snapshot(
             self._pose(stretch, posterior),

@@ -109,7 +109,7 @@ class _Recorder:
             for residual in self._mapper.take_residuals():
                 self.history.add_residual(residual.stamp, residual.beacon, residual.error)
             if self.history.wants_frame(estimate.stamp, update):
-                self.history.add_frame(self._mapper.snapshot(FRAME_SAMPLES, recent=1))
+                self.history.add_frame(self._mapper.snapshot(FRAME_SAMPLES, recent=1, rough=True))
         if self._console.due():
             seconds = estimate.stamp - self._start
             self._console.progress(f"{seconds:.0f} s into the log, {self.updates.describe()}")

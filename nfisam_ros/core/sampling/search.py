@@ -176,7 +176,7 @@ def climb(
         starts.copy(),
         np.zeros((n, size, size)),
         np.full(n, np.inf),
-        starts[:, problem.angles],
+        np.ascontiguousarray(starts[:, problem.angles]),  # Or the kernel would compile again.
         width,
     )
     trials, active, best = starts.copy(), np.arange(n), np.inf
