@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import scoring
-from nfisam_ros.io.logs import open_log
-from nfisam_ros.io.plaza import PLAZA
-from nfisam_ros.io.truth import read_truth
+from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.logs.truth import read_truth
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.score import trajectory_error
 from nfisam_ros.settings import Settings

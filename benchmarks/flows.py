@@ -24,7 +24,7 @@ from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.warm_up import load_networks, warm_up
-from nfisam_ros.io.graph import read_graph
+from nfisam_ros.io.graphs.graph import read_graph
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "flows": {},

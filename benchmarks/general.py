@@ -16,7 +16,7 @@ from benchmarks import scoring
 from benchmarks.scoring import ROWS, Score
 from nfisam_ros import Solver
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graph import read_graph
+from nfisam_ros.io.graphs.graph import read_graph
 
 
 class Limits(NamedTuple):

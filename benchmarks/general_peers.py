@@ -18,7 +18,7 @@ from benchmarks import scoring
 from benchmarks.hybrid import hybrid_samples, obstacle
 from benchmarks.nested import MAX_CALLS, nested_samples
 from benchmarks.scoring import ROWS, Score
-from nfisam_ros.io.graph import read_graph
+from nfisam_ros.io.graphs.graph import read_graph
 
 PEERS = ("HybridSmoother", "dynesty")
 

@@ -12,7 +12,7 @@ from nfisam_ros import Factor, Mixture, PointPrior, Pose, PosePrior, Range, Rela
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
-from nfisam_ros.io.graph_order import alternatives
+from nfisam_ros.io.graphs.order import alternatives
 
 MAX_LEAVES = 1024  # Choices that are kept. It bounds the time.
 RELINEARISATIONS = 3

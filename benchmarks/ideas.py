@@ -32,7 +32,7 @@ from nfisam_ros.core.sampling.weights import resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graph import read_graph_truth
+from nfisam_ros.io.graphs.graph import read_graph_truth
 
 AMBIGUOUS = (("six_poses", "X1"), ("six_poses", "X3"), ("plaza1", "X9"), ("plaza1", "X19"))
 TRAINING_ROWS, TRAINING_STEPS = 6000, 100

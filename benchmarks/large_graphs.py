@@ -20,7 +20,7 @@ from benchmarks.peers import Isam2
 from benchmarks.scoring import Samples, Steps
 from nfisam_ros import Factor, Mixture, Solver
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graph import read_graph, read_graph_truth
+from nfisam_ros.io.graphs.graph import read_graph, read_graph_truth
 
 FILES = {"tiers": "tiers.pyfg", "city_2000": "city_2000.fg"}
 LIMITS_M = {"tiers": 0.06, "city_2000": 0.35}

@@ -11,8 +11,8 @@ import rclpy
 from rclpy.node import Node
 
 from nfisam_ros.node.demo import isolated
-from nfisam_ros.node.player import Player
-from nfisam_ros.node.remote import Remote
+from nfisam_ros.node.playing.player import Player
+from nfisam_ros.node.playing.remote import Remote
 from nfisam_ros.settings import Settings
 
 

@@ -22,9 +22,9 @@ from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
 from benchmarks.live import Live, running_node
-from nfisam_ros.io.messages import stamp_of
+from nfisam_ros.io.messages.readings import stamp_of
 from nfisam_ros.node import optional
-from nfisam_ros.node.player import paced
+from nfisam_ros.node.playing.player import paced
 from nfisam_ros.simulator import Drive, Route
 
 BEACONS = {str(n): (8.0 * n - 5, (6.0 + n) * (-1) ** n) for n in range(6)}

@@ -27,7 +27,7 @@ from visualization_msgs.msg import MarkerArray
 from benchmarks.live import Live, running_node
 from nfisam_ros.core.geometry import between
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
-from nfisam_ros.io.messages import odometry_reading
+from nfisam_ros.io.messages.readings import odometry_reading
 from nfisam_ros.simulator import Drive, arena_drive
 from nfisam_ros.simulator.drive import START
 

@@ -16,7 +16,7 @@ from nav_msgs.msg import Odometry
 from std_msgs.msg import Header
 
 from benchmarks.live import started_node
-from nfisam_ros.node.messages import to_pose, to_time
+from nfisam_ros.node.outputs.messages import to_pose, to_time
 
 RATE = 50  # Of the odometry, in Hz.
 AFTERWARDS = 3.0  # Seconds for which the pose is watched once the solver has taken over.

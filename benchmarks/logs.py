@@ -17,9 +17,9 @@ from benchmarks import scoring
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
-from nfisam_ros.io.logs import open_log
-from nfisam_ros.io.plaza import PLAZA
-from nfisam_ros.io.truth import Truth, read_truth
+from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.logs.truth import Truth, read_truth
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.replay import WINDOW, replay
 from nfisam_ros.runs.score import beacon_errors, trajectory_error, truth_in_map

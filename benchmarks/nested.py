@@ -24,7 +24,7 @@ from nfisam_ros import (
 )
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
-from nfisam_ros.io.graph_order import alternatives
+from nfisam_ros.io.graphs.order import alternatives
 
 LIVE_POINTS = 1000
 MAX_CALLS = 1_500_000  # Of the likelihood, for one graph. It bounds the time.

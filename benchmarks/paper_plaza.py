@@ -25,7 +25,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
-from nfisam_ros.io.plaza import plaza_readings, plaza_truth
+from nfisam_ros.io.logs.plaza import plaza_readings, plaza_truth
 
 LEAST_METRES, LEAST_RADIANS = 1e-2, 1e-3
 STEPS_IN_BATCH, BATCHES_IN_UPDATE = 10, 10

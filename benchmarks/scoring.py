@@ -17,8 +17,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
-from nfisam_ros.io.graph import read_graph
-from nfisam_ros.io.robots import pose_number
+from nfisam_ros.io.graphs.graph import read_graph
+from nfisam_ros.io.graphs.robots import pose_number
 
 Samples = Mapping[Any, Array]
 Steps = list[tuple[Pose, list[Factor]]]

@@ -88,12 +88,12 @@ def test_modules_import_no_cycle():
 @pytest.mark.parametrize(
     ("module", "source"),
     [
-        ("nfisam_ros.core.tree", "from nfisam_ros.io.graph import read_graph"),
+        ("nfisam_ros.core.tree", "from nfisam_ros.io.graphs.graph import read_graph"),
         ("nfisam_ros.core.tree", "def f():\n    import nfisam_ros.frontend.mapper"),
         ("nfisam_ros.core.tree", "from ..settings import Settings"),
         ("nfisam_ros.core.tree", "from nfisam_ros import Solver"),
         ("nfisam_ros.view.page", "from nfisam_ros import io"),
-        ("nfisam_ros.io.logs", "import rclpy.node"),
+        ("nfisam_ros.io.logs.opening", "import rclpy.node"),
     ],
 )
 def test_a_wrong_import_is_found(module, source):

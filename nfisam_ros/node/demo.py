@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from importlib.util import find_spec
 
+from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.params import read_params
-from nfisam_ros.io.plaza import PLAZA
 
 STOP_SECONDS = 5.0
 RATE = "20"

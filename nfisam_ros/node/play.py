@@ -15,8 +15,8 @@ from nfisam_ros.node.main import run_process
 
 if TYPE_CHECKING:
     from nfisam_ros.frontend.readings import Reading
-    from nfisam_ros.io.truth import Truth
-    from nfisam_ros.node.outcome import Outcome
+    from nfisam_ros.io.logs.truth import Truth
+    from nfisam_ros.node.playing.outcome import Outcome
 
 PROGRESS_SECONDS = 10.0
 
@@ -48,13 +48,13 @@ def _say(text: str) -> None:
 def _play(options: argparse.Namespace) -> None:
     import rclpy
 
-    from nfisam_ros.io.logs import open_log
+    from nfisam_ros.io.logs.opening import open_log
+    from nfisam_ros.io.logs.truth import read_truth
     from nfisam_ros.io.params import read_params
-    from nfisam_ros.io.results import check_writable
-    from nfisam_ros.io.truth import read_truth
-    from nfisam_ros.node.outcome import collect
-    from nfisam_ros.node.player import Player
-    from nfisam_ros.node.remote import Remote
+    from nfisam_ros.io.results.files import check_writable
+    from nfisam_ros.node.playing.outcome import collect
+    from nfisam_ros.node.playing.player import Player
+    from nfisam_ros.node.playing.remote import Remote
     from nfisam_ros.settings.load import make_settings
 
     settings = make_settings(read_params(options.params) if options.params else {})

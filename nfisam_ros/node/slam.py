@@ -3,15 +3,15 @@
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from nfisam_ros.node.health import Health
-from nfisam_ros.node.inputs import Inputs
+from nfisam_ros.node.inputs.services import Services
+from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
-from nfisam_ros.node.map_files import MapFiles
-from nfisam_ros.node.map_output import MapOutput
+from nfisam_ros.node.outputs.health import Health
+from nfisam_ros.node.outputs.map import MapOutput
+from nfisam_ros.node.outputs.pose import PoseOutput
 from nfisam_ros.node.parameters import declare_settings
-from nfisam_ros.node.pose_output import PoseOutput
-from nfisam_ros.node.services import Services
-from nfisam_ros.node.worker import Worker
+from nfisam_ros.node.solving.map_files import MapFiles
+from nfisam_ros.node.solving.worker import Worker
 
 DISCOVERY_SECONDS = 0.2
 STOP_SECONDS = 0.4  # For each of the two threads.

@@ -10,13 +10,13 @@ from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.snapshot import SavedMap
-from nfisam_ros.io.graph import read_graph
-from nfisam_ros.io.logs import open_log
+from nfisam_ros.io.graphs.graph import read_graph
+from nfisam_ros.io.graphs.robots import team_rows
+from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.params import read_params
-from nfisam_ros.io.plaza import PLAZA
-from nfisam_ros.io.robots import team_rows
-from nfisam_ros.io.saved_map import read_map, write_map
-from nfisam_ros.io.survey_file import survey_text
+from nfisam_ros.io.results.saved_map import read_map, write_map
+from nfisam_ros.io.results.survey_file import survey_text
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outputs import Request, write_results
 from nfisam_ros.runs.replay import WINDOW, replay
@@ -64,7 +64,7 @@ def _save_map(path: Path, saved: SavedMap, console: Console) -> None:
 
 
 def _export(options: Namespace, console: Console) -> list[str]:
-    from nfisam_ros.io.export import export_bag  # Only bags pay for loading rosbags.
+    from nfisam_ros.io.bags.export import export_bag  # Only bags pay for loading rosbags.
 
     readings = open_log(options.source, _settings(options), console.warn)
     count = export_bag(_counted(readings, console), options.out, options.storage)

@@ -14,10 +14,10 @@ from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.known import count_placed
 from nfisam_ros.frontend.snapshot import Snapshot
-from nfisam_ros.io import results, saved_map
-from nfisam_ros.io.plaza import PLAZA
-from nfisam_ros.io.survey_file import survey_text
-from nfisam_ros.io.truth import Truth, read_truth
+from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.logs.truth import Truth, read_truth
+from nfisam_ros.io.results import files, saved_map
+from nfisam_ros.io.results.survey_file import survey_text
 from nfisam_ros.runs import score
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome
@@ -52,15 +52,15 @@ class Request:
         """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
         if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
-        names = (*FILES, ONLINE, PAGE, SURVEY, *map(results.robot_file, robots))
+        names = (*FILES, ONLINE, PAGE, SURVEY, *map(files.robot_file, robots))
         written = {(self.out / name).resolve() for name in names}
         for given in (self.source, self.truth, map_file, *inputs):
             if given and Path(given).resolve() in written:
                 raise InputError(f"the results would overwrite {given}; give another --out")
-        results.check_writable(self.out, names)
+        files.check_writable(self.out, names)
         if map_file:
             saved_map.check_writable(map_file)
-            results.check_writable(map_file.parent)
+            files.check_writable(map_file.parent)
 
 
 def write_results(request: Request, outcome: Outcome, console: Console) -> list[str]:
@@ -80,8 +80,8 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
         outcome, cast(Sequence[str], request.settings.get("survey_frame", ())), console
     )
     warnings = console.warnings + ([failure] if failure else [])
-    summary = results.plain(_summary(request, outcome, errors, truth, warnings))
-    with results.replacing(request.out) as folder:
+    summary = files.plain(_summary(request, outcome, errors, truth, warnings))
+    with files.replacing(request.out) as folder:
         _write_files(folder, outcome, summary, truth)
         if survey:
             (folder / SURVEY).write_text(survey, encoding="utf-8")
@@ -181,7 +181,7 @@ def _relative_sigmas(final: Snapshot) -> dict[str, Array]:
 
 def _robots(outcome: Outcome, truth: Truth | None) -> dict[str, dict[str, Any]]:
     robots: dict[str, dict[str, Any]] = {
-        robot: {"file": results.robot_file(robot), "keyframes": len(rows)}
+        robot: {"file": files.robot_file(robot), "keyframes": len(rows)}
         for robot, rows in outcome.team.items()
     }
     if robots and truth:
@@ -212,13 +212,13 @@ def _write_files(
 ) -> None:
     final, poses = outcome.final, outcome.final.trajectory.poses
     samples, trajectory, beacons, report, picture = (folder / name for name in FILES)
-    results.write_samples(samples, final.samples)
-    results.write_trajectory(trajectory, final.trajectory.stamps, poses, final.trajectory.tilts)
+    files.write_samples(samples, final.samples)
+    files.write_trajectory(trajectory, final.trajectory.stamps, poses, final.trajectory.tilts)
     for robot, rows in outcome.team.items():
-        own = folder / results.robot_file(robot)
-        results.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
-    results.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
-    results.write_report(
+        own = folder / files.robot_file(robot)
+        files.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
+    files.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
+    files.write_report(
         report,
         summary,
         associations=map(asdict, final.associations),
@@ -236,7 +236,7 @@ def _write_files(
     )
     if len(outcome.online):
         online = outcome.online
-        results.write_trajectory(folder / ONLINE, online[:, 0], online[:, 1:5], online[:, 5:])
+        files.write_trajectory(folder / ONLINE, online[:, 0], online[:, 1:5], online[:, 5:])
     if outcome.history is not None:
         write_page(
             folder / PAGE,

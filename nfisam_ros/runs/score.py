@@ -13,8 +13,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.robots import pose_number, team_rows
-from nfisam_ros.io.truth import Truth
+from nfisam_ros.io.graphs.robots import pose_number, team_rows
+from nfisam_ros.io.logs.truth import Truth
 
 GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a straight drive.
 

@@ -14,9 +14,9 @@ from nfisam_ros.core.results import Beacon
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Counts, Snapshot, Trajectory
-from nfisam_ros.io.graph import Graph
-from nfisam_ros.io.graph_order import alternatives, link
-from nfisam_ros.io.robots import pose_number, robot_of, team_rows
+from nfisam_ros.io.graphs.graph import Graph
+from nfisam_ros.io.graphs.order import alternatives, link
+from nfisam_ros.io.graphs.robots import pose_number, robot_of, team_rows
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome, UpdateLog
 from nfisam_ros.settings import Settings

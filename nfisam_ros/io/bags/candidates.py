@@ -12,11 +12,11 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
-from nfisam_ros.io.fields import full_type, getter, plain
-from nfisam_ros.io.guess import guess_settings
-from nfisam_ros.io.layouts import known_layout
-from nfisam_ros.io.messages import RangeExtractor
-from nfisam_ros.io.topics import absolute, is_pair, varying_parts
+from nfisam_ros.io.messages.fields import full_type, getter, plain
+from nfisam_ros.io.messages.guess import guess_settings
+from nfisam_ros.io.messages.layouts import known_layout
+from nfisam_ros.io.messages.readings import RangeExtractor
+from nfisam_ros.io.messages.topics import absolute, is_pair, varying_parts
 from nfisam_ros.settings import Settings
 
 _RANGE_WORDS = re.compile(r"rang|dist|uwb|anchor|beacon|tof|^dis$", re.IGNORECASE)

@@ -11,10 +11,10 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.candidates import advice, discover, radio_option
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
-from nfisam_ros.io.layouts import Unmatched
-from nfisam_ros.io.messages import RangeExtractor
-from nfisam_ros.io.odometry import ODOMETRY, ODOMETRY_TYPES, POSES
-from nfisam_ros.io.topics import absolute, is_pair, is_pattern, matches
+from nfisam_ros.io.messages.layouts import Unmatched
+from nfisam_ros.io.messages.odometry import ODOMETRY, ODOMETRY_TYPES, POSES
+from nfisam_ros.io.messages.readings import RangeExtractor
+from nfisam_ros.io.messages.topics import absolute, is_pair, is_pattern, matches
 from nfisam_ros.settings import Settings
 
 # Topics with the type of odometry that hold goals, commands or the output of a localiser.

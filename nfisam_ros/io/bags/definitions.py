@@ -11,7 +11,7 @@ from rosbags.interfaces.typing import Typesdict
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.fields import plain
+from nfisam_ros.io.messages.fields import plain
 from nfisam_ros.io.text import MEBIBYTE, read_lines
 
 _LINKTRACK = "uint8 role; uint8 id; uint32 local_time; uint32 system_time; float32 voltage"

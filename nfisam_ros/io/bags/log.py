@@ -14,8 +14,8 @@ from nfisam_ros.io.bags.choice import odometry_topics, range_topics
 from nfisam_ros.io.bags.decoding import Decoder
 from nfisam_ros.io.bags.records import Message, Topic
 from nfisam_ros.io.bags.survey import Survey
-from nfisam_ros.io.messages import BEACON_RANGE, RangeExtractor, between_reading
-from nfisam_ros.io.odometry import ODOMETRY_TYPES, OdometryExtractor
+from nfisam_ros.io.messages.odometry import ODOMETRY_TYPES, OdometryExtractor
+from nfisam_ros.io.messages.readings import BEACON_RANGE, RangeExtractor, between_reading
 from nfisam_ros.settings import Settings
 
 

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from zlib import crc32
 
 from nfisam_ros.io.bags.records import MAX_RECORD, Damage, Message, Topic, decompress
-from nfisam_ros.io.fields import full_type
+from nfisam_ros.io.messages.fields import full_type
 
 MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
 _MALFORMED = (Damage, KeyError, ValueError, struct.error)

@@ -9,8 +9,8 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.bag import Bag
 from nfisam_ros.io.bags.decoding import Decoder
 from nfisam_ros.io.bags.records import Topic
-from nfisam_ros.io.frames import Frames
-from nfisam_ros.io.topics import absolute
+from nfisam_ros.io.messages.frames import Frames
+from nfisam_ros.io.messages.topics import absolute
 from nfisam_ros.settings import Settings
 
 _TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")

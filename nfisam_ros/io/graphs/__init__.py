@@ -1,0 +1,1 @@
+"""Factor graphs in .fg and .pyfg files."""

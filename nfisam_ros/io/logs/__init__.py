@@ -1,0 +1,1 @@
+"""Logs of any kind, and their truth."""

@@ -1,0 +1,169 @@
+"""Logs as a folder with odometry.csv and ranges.csv."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.beacon_ranges import differ
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.io.logs.csv_odometry import POSE, SPATIAL, read_odometry
+from nfisam_ros.io.logs.speeds import NOWHERE
+from nfisam_ros.io.tables.columns import PER_METRE
+from nfisam_ros.io.tables.table import Table, read_table
+from nfisam_ros.io.text import quoted
+from nfisam_ros.settings import Settings
+
+_ROWS_AT_A_TIME = 10_000
+_STRAY = 0.05  # So small a share of empty cells in `from` may be damage, and not the robot.
+_NOISE_METRES, _FITTING_SHARE = 5.0, 0.8  # Wide, since the two readings differ 1000-fold.
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """The file of that name in any letter case, also with the `.txt` that Windows adds."""
+    if (folder / name).exists():
+        return folder / name
+    names = (name, f"{name}.txt", name.replace(".csv", ".tsv"), name.replace(".csv", ".txt"))
+    return min((path for path in folder.iterdir() if path.name.lower() in names), default=None)
+
+
+def csv_readings(
+    folder: Path, settings: Settings, warn: Callable[[str], None]
+) -> Iterator[Reading]:
+    """Both files, checked whole and merged by time. Odometry goes first at equal times."""
+    paths = [find_file(folder, name) or folder / name for name in ("odometry.csv", "ranges.csv")]
+    odometry = read_odometry(paths[0], warn)
+    unit = "m" if settings.range_unit == "auto" else settings.range_unit
+    defaults = {"time": odometry.units["time"], "range": unit}
+    ranges = read_table(
+        paths[1],
+        ("time", "beacon", "range"),
+        warn,
+        ("variance", "antenna", "from"),
+        defaults,
+        ("range",),
+    )
+    driven, heard = odometry.numbers["time"], ranges.numbers["time"]
+    if heard.max() < driven.min() or driven.max() < heard.min():
+        spans = [f"{times.min():.3f} to {times.max():.3f} s" for times in (heard, driven)]
+        raise InputError(
+            f"{paths[1]}: its times ({spans[0]}) miss those of {paths[0].name} ({spans[1]}); "
+            "give both files one clock and one unit"
+        )
+    if doubt := ranges.doubts.get("range"):
+        fitting = [k for k in (1, 1000) if _fits(k, ranges, odometry, settings.range_limit)]
+        if len(fitting) != 1:
+            raise doubt
+        ranges.numbers["range"] *= fitting[0]
+        mark = "decimals" if fitting == [1] else "thousands"
+        warn(f"{paths[1]}: the ranges fit the odometry only if they mark {mark}, and are read so")
+    own = _own_radios(paths[1], ranges, settings)
+    # The front end counts these as invalid.
+    failed: list[Reading] = [
+        *[OdometryReading(float(driven.min()), *NOWHERE)] * odometry.failed_rows,
+        *[RangeReading(float(heard.min()), "", math.nan)] * ranges.failed_rows,
+    ]
+    streams = _odometry(odometry), _ranges(ranges, unit, settings, own), sorted(failed, key=_stamp)
+    return heapq.merge(*streams, key=_stamp)
+
+
+def _stamp(reading: Reading) -> float:
+    return reading.stamp
+
+
+def _fits(factor: float, ranges: Table, odometry: Table, limit: float) -> bool:
+    """Whether the ranges, times `factor`, can be distances from the driven path to fixed points.
+
+    Two ranges to one beacon and the way between their places must make a triangle.
+    """
+    path = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
+    path = path[np.isfinite(path).all(axis=1)]
+    path = path[np.argsort(path[:, 0])]
+    order = np.argsort(ranges.numbers["time"])
+    order = order[ranges.numbers["range"][order] > 0]
+    stamps, metres = ranges.numbers["time"][order], factor * ranges.numbers["range"][order]
+    if not len(path) or np.median(metres) > limit:
+        return False
+    places = np.interp(stamps, path[:, 0], path[:, 1] + 1j * path[:, 2])
+    beacons = np.array(ranges.texts["beacon"])[order]
+    possible = []
+    for beacon in set(beacons) - {""}:
+        own = np.flatnonzero(beacons == beacon)
+        for lag in {1, max(len(own) // 4, 1)}:
+            a, b = own[:-lag], own[lag:]
+            way = np.abs(places[a] - places[b])
+            short_enough = np.abs(metres[a] - metres[b]) < 2 * way + _NOISE_METRES
+            possible += (short_enough & (metres[a] + metres[b] > way / 2)).tolist()
+    return not possible or sum(possible) > _FITTING_SHARE * len(possible)
+
+
+def _in_order(columns: list[Array]) -> Iterator[list[float]]:
+    """Rows sorted by every column, so that the file's order of rows changes nothing."""
+    rows = np.column_stack(columns)[np.lexsort(columns[::-1])]
+    for start in range(0, len(rows), _ROWS_AT_A_TIME):
+        yield from rows[start : start + _ROWS_AT_A_TIME].tolist()
+
+
+def _odometry(table: Table) -> Iterator[Reading]:
+    """A missing z stays as it was, and a missing tilt is none."""
+    zeros = np.zeros(len(table.numbers["time"]))
+    z, roll, pitch = (table.numbers.get(name, zeros) for name in SPATIAL)
+    columns = [*(table.numbers[name] for name in POSE), z, *np.nan_to_num([roll, pitch])]
+    for stamp, x, y, yaw, *rest in _in_order(columns):
+        yield OdometryReading(stamp, x, y, yaw, None, None, *rest)
+
+
+def _own_radios(path: Path, table: Table, settings: Settings) -> set[str]:
+    """The values of `from` that mean the robot. If none is plain, the one whose ranges change."""
+    own = {
+        "",
+        *settings.radios,
+        *(entry.split()[0] for entry in settings.antennas if entry.strip()),
+    }
+    sources, beacons = table.texts.get("from", [""]), table.texts["beacon"]
+    if settings.radios or sum(source in own for source in sources) > _STRAY * len(sources):
+        return own
+    pairs: dict[tuple[str, str], list[float]] = {}
+    for source, beacon, metres in zip(sources, beacons, table.numbers["range"], strict=True):
+        if metres > 0 and {source, beacon}.isdisjoint(settings.ignored_beacons):
+            pairs.setdefault((source, beacon), []).append(metres)
+    moving = {
+        source for (source, _), each in pairs.items() if differ(*np.quantile(each, [0.75, 0.25]))
+    }
+    if moving <= own and not own.isdisjoint(sources):
+        return own
+    found = sorted((moving - set(beacons)) or moving or set(sources) - set(beacons))
+    if len(found) != 1:
+        names = ", ".join(map(quoted, (found or sorted(set(sources)))[:8]))
+        raise InputError(
+            f"{path}: from does not tell which of {names} is the robot; add --radio ID"
+        )
+    return own | set(found)
+
+
+def _ranges(table: Table, unit: str, settings: Settings, own: set[str]) -> Iterator[Reading]:
+    stamps, metres = table.numbers["time"], table.numbers["range"]
+    variances = np.nan_to_num(table.numbers.get("variance", np.zeros(len(stamps))))
+    variances = variances / PER_METRE[table.units["range"] or unit] ** 2
+    texts = (table.texts.get(name, [""] * len(stamps)) for name in ("beacon", "antenna", "from"))
+    ends = list(zip(*texts, strict=True))
+    names = sorted(set(ends))
+    codes = {each: code for code, each in enumerate(names)}
+    columns = [stamps, np.array([codes[each] for each in ends], float), metres, variances]
+    for stamp, code, value, variance in _in_order(columns):
+        beacon, antenna, source = names[int(code)]
+        if source and beacon in own - {""}:
+            beacon, source = source, beacon  # A beacon has ranged to the robot.
+        if beacon in settings.ignored_beacons or source in settings.ignored_beacons:
+            continue
+        reading = RangeReading(stamp, beacon, value, variance=variance)
+        if source not in own:
+            yield reading._replace(source=source, stated=(source, beacon))
+        elif source and beacon and beacon in own:
+            continue
+        elif not (antenna and settings.radios) or antenna in settings.radios:
+            yield reading._replace(antenna=antenna or source)

@@ -1,0 +1,38 @@
+"""One way to open any log."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.io.logs.csv_log import csv_readings, find_file
+from nfisam_ros.io.logs.plaza import PLAZA, plaza_readings
+from nfisam_ros.io.text import unreadable
+from nfisam_ros.settings import Settings
+
+
+def open_log(source: str, settings: Settings, warn: Callable[[str], None]) -> Iterator[Reading]:
+    """The readings of `plaza1`, `plaza2`, a folder of CSV files or a bag, in time order.
+
+    What can be checked beforehand is checked by this call, and not at the first reading.
+    """
+    if source in PLAZA:
+        return (
+            reading
+            for reading in plaza_readings(source, warn)
+            if isinstance(reading, OdometryReading)
+            or reading.beacon not in settings.ignored_beacons
+        )
+    path = Path(source)
+    try:
+        if not source or not path.exists():
+            raise InputError(f"{source}: no such log; give plaza1, plaza2, a CSV folder or a bag")
+        if path.suffix.lower() == ".csv" and path.is_file():
+            raise InputError(f"{source}: give the folder that holds odometry.csv and ranges.csv")
+        if path.is_dir() and (find_file(path, "odometry.csv") or find_file(path, "ranges.csv")):
+            return csv_readings(path, settings, warn)
+        from nfisam_ros.io.bags.log import bag_readings  # Only bags pay for loading rosbags.
+
+        return bag_readings(path, settings, warn)
+    except OSError as error:
+        raise unreadable(error.filename or path, error) from None

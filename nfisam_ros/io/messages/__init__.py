@@ -1,0 +1,1 @@
+"""Readings from ROS messages, for the node and for bags alike."""

@@ -1,0 +1,1 @@
+"""What a run writes: its result files, its map and its survey."""

@@ -1,0 +1,1 @@
+"""CSV files, and the numbers and times in them."""

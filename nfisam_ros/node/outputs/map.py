@@ -1,0 +1,119 @@
+"""The map's topics. A thread of their own builds them, so that no callback waits for that."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import Event, Thread
+from typing import Any
+
+from nav_msgs.msg import Path
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+from visualization_msgs.msg import MarkerArray
+
+from nfisam_ros.core.geometry import position_of
+from nfisam_ros.node import optional
+from nfisam_ros.node.log import Log
+from nfisam_ros.node.outputs import messages
+from nfisam_ros.node.outputs.markers import marker_message
+from nfisam_ros.node.solving.state import State
+from nfisam_ros.node.solving.worker import Worker
+from nfisam_ros.settings import Settings
+from nfisam_ros.view.style import MUTED, colours
+
+POLL_SECONDS = 0.05
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+@dataclass
+class Topic:
+    """A publisher, and what it last sent to how many."""
+
+    publisher: Any
+    build: Callable[[Header, State], Any]
+    sampled: bool = False
+    latched: bool = False
+    source: object = None
+    listeners: int = 0
+
+
+class MapOutput:
+    """Publishes a topic when its snapshot is new or a subscriber is, and never to nobody.
+
+    A failure empties every topic once, so that no display goes on showing the old map.
+    """
+
+    def __init__(self, node: Node, settings: Settings, worker: Worker, log: Log) -> None:
+        self._node, self._settings, self._worker, self._log = node, settings, worker, log
+        publisher = node.create_publisher
+        self._topics = [
+            Topic(publisher(Path, "~/path", 1), self._path),
+            Topic(publisher(MarkerArray, "~/markers", 1), _markers),
+            Topic(publisher(PointCloud2, "~/beacon_cloud", 1), _beacon_cloud, sampled=True),
+            Topic(publisher(PointCloud2, "~/pose_cloud", 1), _pose_cloud, sampled=True),
+        ]
+        if optional.BeaconMap:
+            beacon_map = publisher(optional.BeaconMap, "~/beacon_map", LATCHED)
+            self._topics.append(Topic(beacon_map, _beacon_map, latched=True))
+            spatial_map = publisher(optional.SpatialBeaconMap, "~/spatial_beacon_map", LATCHED)
+            self._topics.append(Topic(spatial_map, _spatial_map, latched=True))
+        self._stop = Event()
+        self._thread = Thread(target=self._run, name="map output", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, timeout: float) -> None:
+        self._stop.set()
+        self._thread.join(timeout)
+
+    def _run(self) -> None:
+        while not self._stop.wait(POLL_SECONDS):
+            state = self._worker.state
+            for topic in self._topics:
+                try:
+                    self._serve(topic, state)
+                except Exception as error:
+                    name = topic.publisher.topic_name
+                    self._log.warn(f"could not publish {name}: {error!r}", subject=name)
+            self._worker.samples_wanted = any(t.sampled and t.listeners for t in self._topics)
+
+    def _serve(self, topic: Topic, state: State) -> None:
+        source = state if state.error else state.sampled if topic.sampled else state.snapshot
+        listeners = 1 if topic.latched else topic.publisher.get_subscription_count()
+        is_news = source is not topic.source or listeners > topic.listeners
+        topic.source, topic.listeners = source, listeners
+        if is_news and listeners and source is not None:
+            now = self._node.get_clock().now().to_msg()
+            header = Header(stamp=now, frame_id=self._settings.map_frame)
+            topic.publisher.publish(topic.build(header, state))
+
+    def _path(self, header: Header, state: State) -> Path:
+        trajectory = state.snapshot.trajectory if state.snapshot else None
+        return messages.path_message(header, trajectory, self._settings.path_poses)
+
+
+def _markers(header: Header, state: State) -> MarkerArray:
+    return marker_message(header, state.snapshot.beacons if state.snapshot else {}, state.residuals)
+
+
+def _beacon_map(header: Header, state: State) -> Any:
+    return messages.beacon_map_message(header, state.snapshot.beacons if state.snapshot else {})
+
+
+def _spatial_map(header: Header, state: State) -> Any:
+    return messages.spatial_map_message(header, state.snapshot.beacons if state.snapshot else {})
+
+
+def _beacon_cloud(header: Header, state: State) -> PointCloud2:
+    samples = state.sampled.samples if state.sampled else {}
+    palette = colours(state.sampled.beacons if state.sampled else ())
+    groups = [(samples[f"L{id}"], colour) for id, colour in palette.items() if f"L{id}" in samples]
+    return messages.cloud_message(header, groups)
+
+
+def _pose_cloud(header: Header, state: State) -> PointCloud2:
+    samples = state.sampled.samples if state.sampled else {}
+    groups = [(position_of(rows), MUTED) for name, rows in samples.items() if name[0] == "X"]
+    return messages.cloud_message(header, groups)

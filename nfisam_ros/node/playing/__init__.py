@@ -1,0 +1,1 @@
+"""Feeding a log to a running node, and reading its map back."""

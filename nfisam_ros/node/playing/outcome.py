@@ -1,0 +1,50 @@
+"""The map at the end of a run, read from what the node publishes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import MarkerArray
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.errors import InputError
+from nfisam_ros.io.messages.readings import odometry_reading, stamp_of
+from nfisam_ros.node.outputs.markers import NAMES
+from nfisam_ros.node.outputs.messages import POINT
+from nfisam_ros.node.playing.remote import Remote
+
+
+class Outcome(NamedTuple):
+    """Each beacon has one mode, at the place of its heaviest and with the spread of its samples."""
+
+    stamps: Array
+    poses: Array
+    beacons: dict[str, Beacon]
+    samples: dict[str, Array]
+
+
+def collect(remote: Remote) -> Outcome:
+    """Let the node finish, and read its map. The standard messages are enough for that."""
+    answer = remote.call("finish")
+    if not answer.success:
+        raise InputError(answer.message)
+    remote.refresh()
+    path = remote.fetch("path", Path).poses
+    poses = np.reshape([odometry_reading(each, None).pose() for each in path], (-1, 4))
+    dim = 2 + bool(poses[:, 3].any())
+    labels = [each for each in remote.fetch("markers", MarkerArray).markers if each.ns == NAMES]
+    points = np.frombuffer(remote.fetch("beacon_cloud", PointCloud2).data, POINT)
+    clouds = np.array_split(
+        np.stack([points[axis] for axis in "xyz"[:dim]], -1), max(len(labels), 1)
+    )
+    advice = remote.values("beacons")
+    beacons, samples = {}, {}
+    for label, cloud in zip(labels, clouds, strict=False):
+        place = np.array([getattr(label.pose.position, axis) for axis in "xyz"[:dim]])
+        resolved = f"unresolved: {label.text}" not in advice
+        beacons[label.text] = Beacon(resolved, (Mode(1.0, place, np.cov(cloud.T)),))
+        samples[f"L{label.text}"] = cloud
+    stamps = np.array([stamp_of(each) for each in path])
+    return Outcome(stamps, poses[:, : 1 + dim], beacons, samples)

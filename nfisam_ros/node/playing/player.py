@@ -1,0 +1,134 @@
+"""Publishes a log's readings as a robot would."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Range
+from std_msgs.msg import Header
+
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.node import optional
+from nfisam_ros.node.outputs.messages import tf_message, to_pose, to_time
+from nfisam_ros.settings import Settings
+
+DEPTH = 1000
+TICK_SECONDS = 0.01  # Between two messages on /clock.
+CATCH_UP_SECONDS = 0.05  # A longer hold-up is not made good, because a burst can be lost.
+LONGEST_PAUSE_SECONDS = 10.0  # A wrong stamp must not stop the log for years.
+FLOAT32_MAX = 3e38
+
+
+def paced(
+    readings: Iterable[Reading], rate: float, tick: Callable[[float], None] = lambda _: None
+) -> Iterator[Reading]:
+    """Yield each reading when it is due. `tick` gets the log's time meanwhile."""
+    due, before = time.monotonic(), None
+    for reading in readings:
+        now = reading.stamp if reading.received is None else reading.received
+        if before is not None and now > before:
+            due += min((now - before) / rate, LONGEST_PAUSE_SECONDS)
+        due, before = max(due, time.monotonic() - CATCH_UP_SECONDS), now
+        while (left := due - time.monotonic()) > 0:
+            tick(now - left * rate)
+            time.sleep(min(left, TICK_SECONDS))
+        tick(now)
+        yield reading
+
+
+class Player:
+    """Odometry goes to `odom`, and ranges to `ranges` in the package's own type if it is there."""
+
+    def __init__(self, node: Node, settings: Settings, *, clock: bool = False) -> None:
+        self._node, self._settings = node, settings
+        self._odometry = node.create_publisher(Odometry, "odom", DEPTH)
+        self._ranges = node.create_publisher(optional.Range or Range, "ranges", DEPTH)
+        kind = optional.BeaconRange
+        self._between = kind and node.create_publisher(kind, "beacon_ranges", DEPTH)
+        self._clock = node.create_publisher(Clock, "/clock", 10) if clock else None
+        self._static: Any = None
+        if optional.TFMessage:
+            latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+            self._static = node.create_publisher(optional.TFMessage, "/tf_static", latched)
+        self._placed: set[str] = set()
+        self._next_tick = 0.0
+        self.sent = {"odometry": 0, "ranges": 0}
+
+    def is_heard(self) -> bool:
+        return all(each.get_subscription_count() for each in (self._odometry, self._ranges))
+
+    def play(self, readings: Iterable[Reading], rate: float) -> None:
+        """Send each reading at its time, `rate` times as fast as it was recorded."""
+        for reading in paced(readings, rate, self._tick):
+            self.send(reading)
+
+    def send(self, reading: Reading) -> None:
+        if isinstance(reading, OdometryReading):
+            self._odometry.publish(self._odometry_message(reading))
+            self.sent["odometry"] += 1
+        elif reading.source:
+            self._send_between(reading)
+        else:
+            self._ranges.publish(self._range_message(reading))
+            self.sent["ranges"] += 1
+
+    def _send_between(self, reading: RangeReading) -> None:
+        """The type says that both ends are beacons, so a doubtful pair has no place in it."""
+        if self._between and len(reading.stated) == 2:
+            message = optional.BeaconRange(first=reading.source, second=reading.beacon)
+            message.header.stamp = to_time(reading.stamp)
+            message.range, message.variance = float(reading.metres), float(reading.variance)
+            self._between.publish(message)
+        elif not self._between:
+            text = "without a colcon build, ranges between beacons cannot be played"
+            self._node.get_logger().warning(text, once=True)
+
+    def _tick(self, seconds: float) -> None:
+        if self._clock and time.monotonic() >= self._next_tick:
+            self._clock.publish(Clock(clock=to_time(seconds)))
+            self._next_tick = time.monotonic() + TICK_SECONDS
+
+    def _odometry_message(self, reading: OdometryReading) -> Odometry:
+        header = Header(stamp=to_time(reading.stamp), frame_id=self._settings.odom_frame)
+        message = Odometry(header=header, child_frame_id=self._settings.base_frame)
+        message.pose.pose = to_pose((*reading[1:4], reading.z), (reading.roll, reading.pitch))
+        if reading.variances:
+            message.pose.covariance[[0, 7, 35]] = reading.variances
+        return message
+
+    def _range_message(self, reading: RangeReading) -> Any:
+        metres, low, high = float(reading.metres), reading.min_range, reading.max_range
+        if abs(metres) > FLOAT32_MAX or (low < high and not low <= metres <= high):
+            metres = math.inf  # How REP 117 marks a range outside the limits.
+        header = Header(stamp=to_time(reading.stamp), frame_id=self._antenna_frame(reading))
+        if optional.Range:
+            variance = float(reading.variance)
+            return optional.Range(
+                header=header, beacon=reading.beacon, range=metres, variance=variance
+            )
+        header.frame_id = reading.beacon
+        message = Range(header=header, range=metres)
+        if hasattr(message, "variance") and abs(reading.variance) < FLOAT32_MAX:  # After Humble.
+            message.variance = float(reading.variance)
+        return message
+
+    def _antenna_frame(self, reading: RangeReading) -> str:
+        """The frame's name. Its place goes out on TF when it is first used."""
+        frame = reading.antenna or ("antenna" if reading.mount else "")
+        if frame in self._placed or not (reading.mount or self._settings.antennas):
+            return frame
+        self._placed.add(frame)
+        if not (optional.Range and self._static):
+            self._node.get_logger().warning(
+                "without a colcon build, ranges cannot name their antenna; set antenna_offset"
+            )
+        elif reading.mount and frame != self._settings.base_frame:
+            x, y, z = reading.mount
+            header = Header(frame_id=self._settings.base_frame)
+            self._static.publish(tf_message(header, frame, (x, y, 0.0, z)))
+        return frame

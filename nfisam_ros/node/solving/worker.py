@@ -1,0 +1,231 @@
+"""The one thread that owns the mapper."""
+
+import gc
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from threading import Event, Thread
+
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.results import Update
+from nfisam_ros.core.warm_up import load_networks, warm_up
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.ledger import Warnings
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.snapshot import SavedMap
+from nfisam_ros.node.log import Log
+from nfisam_ros.node.solving.inbox import Command, Delivery, Inbox
+from nfisam_ros.node.solving.map_files import MapFiles
+from nfisam_ros.node.solving.state import State
+from nfisam_ros.settings import Settings
+
+ROUND_SECONDS = 0.02  # Waking for every reading would only fight the callbacks for the GIL.
+CHORE_SHARE = 0.2  # The most that each kind of chore may take of the worker's time.
+RESIDUAL_SECONDS = 2.0
+
+
+class Chore:
+    """Work that is owed after a change, at most once a period, and less often if it is slow."""
+
+    def __init__(self, action: Callable[[], None], period: float) -> None:
+        self._action, self._period = action, period
+        self._next = 0.0
+        self.owed = True
+
+    def hurry(self) -> None:
+        self.owed, self._next = True, 0.0
+
+    def run_if_due(self) -> None:
+        start = time.monotonic()
+        if self.owed and start >= self._next:
+            self.owed = False
+            try:
+                self._action()
+            finally:
+                self._next = start + max(self._period, (time.monotonic() - start) / CHORE_SHARE)
+
+
+class Worker:
+    """Other threads fill `inbox`, read `state` and set `samples_wanted`.
+
+    The methods that return text are commands: pass them to `inbox.ask`.
+    """
+
+    def __init__(self, settings: Settings, files: MapFiles, log: Log) -> None:
+        self.inbox = Inbox(settings.queue_size)
+        self.state = State()
+        self.samples_wanted = False
+        self._settings, self._files, self._log = settings, files, log
+        self._mapper = Mapper(settings, files.first_map())
+        self.given = self._mapper.saved_map()  # What is known at the start.
+        self.has_restarted = False
+        self._showing = Chore(self._show, 1 / settings.publish_rate)
+        self._sampling = Chore(self._sample, 1 / settings.sample_rate)
+        self._saving = Chore(self._save_unasked, settings.save_period)
+        self._troubles = Warnings()
+        self._stop = Event()
+        self._thread = Thread(target=self._run, name="worker", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, timeout: float) -> None:
+        """Save the map, as it was at the last snapshot if the worker is still busy by then."""
+        self._stop.set()
+        self._thread.join(timeout)
+        saved = self.state.saved
+        if saved and saved.beacons and self._files.saving:
+            self._log.info(self._files.write(saved))
+
+    def reset(self) -> str:
+        self._restart(None)
+        return "started a new map"
+
+    def load(self) -> str:
+        saved = self._files.read()
+        self._restart(saved)
+        return f"loaded {len(saved.beacons)} beacons"
+
+    def save(self) -> str:
+        return self._files.write(self._sound_mapper().saved_map())
+
+    def finish(self) -> str:
+        self._note(self._sound_mapper().finish())
+        self._show_afresh()
+        return "used every reading and converged"
+
+    def forget(self, beacon: str) -> str:
+        if not self._sound_mapper().forget(beacon):
+            raise InputError(f"the map has no beacon {beacon!r}")
+        self._show_afresh()
+        return f"forgot beacon {beacon!r}"
+
+    def set_pose(self, pose: Array, covariance: Array) -> str:
+        self._sound_mapper().set_pose(pose, covariance)
+        self._show_afresh()
+        return "took the pose x {:.2f} m, y {:.2f} m, yaw {:.2f} rad".format(*pose)
+
+    def _run(self) -> None:
+        self._guard(self._warm_up)
+        while not self._stop.wait(ROUND_SECONDS):
+            self._guard(self._round)
+        if not self.state.error and self._files.saving:
+            self._guard(self._show)
+
+    def _warm_up(self) -> None:
+        # Both hold the GIL for long, so they come before the pose depends on the map. No other
+        # thread may use scipy meanwhile, since that fails if it finds torch half loaded.
+        warm_up()
+        load_networks()
+        # A full collection would walk all of numba's objects, and stall the callbacks.
+        gc.collect()
+        gc.freeze()
+        self._show()
+        self._log.info("ready")
+
+    def _round(self) -> None:
+        delivery = self.inbox.take()
+        self._feed(delivery)
+        if self.state.error:
+            return
+        if delivery.items or delivery.dropped:
+            self._showing.owed = True
+            self._note(self._mapper.update())
+        self._attempt(self._showing, "showing the map")
+        if self.samples_wanted:
+            self._attempt(self._sampling, "sampling")
+        if self._settings.save_period:
+            self._attempt(self._saving, "saving the map")
+
+    def _attempt(self, chore: Chore, what: str) -> None:
+        """A chore only reads the map, so its failure leaves the map and TF as they are."""
+        journal = Journal()
+        with journal.attempt(what):
+            chore.run_if_due()
+        for text in journal.warnings:
+            chore.owed = True
+            if self._troubles.due(what):
+                self._log.warn(text)
+
+    def _feed(self, delivery: Delivery) -> None:
+        for (kind, cause), count in delivery.dropped.items():
+            self._mapper.front_end.drop_unread(cause, count, kind=kind)
+        for item in delivery.items:
+            if isinstance(item, Command):
+                self._obey(item)
+            elif not self.state.error:
+                # Guarded one by one, so that the commands behind it still get their answers.
+                self._guard(self._mapper.add, item)
+
+    def _obey(self, command: Command) -> None:
+        try:
+            command.done.set_result(command.action())
+        except InputError as error:
+            command.done.set_exception(error)
+        except Exception as error:
+            self._fail(error)
+            command.done.set_exception(error)
+
+    def _note(self, update: Update | None) -> None:
+        for warning in self._mapper.take_warnings():
+            self._log.warn(warning)
+        self.state = replace(
+            self.state, pose=self._mapper.pose(), update=update or self.state.update
+        )
+        if update:
+            self._sampling.owed = self._saving.owed = True
+
+    def _show(self) -> None:
+        heard = [*self.state.residuals, *self._mapper.take_residuals()]
+        recent = {r.beacon: r for r in heard if abs(heard[-1].stamp - r.stamp) < RESIDUAL_SECONDS}
+        snapshot = self._mapper.snapshot()
+        self.state = replace(
+            self.state,
+            pose=snapshot.pose,
+            snapshot=snapshot,
+            residuals=tuple(recent.values()),
+            saved=self._mapper.saved_map() if self._files.saving else None,
+        )
+
+    def _show_afresh(self) -> None:
+        self.state = replace(self.state, sampled=None)
+        self._sampling.hurry()
+        self._saving.owed = True
+        self._show()
+
+    def _sample(self) -> None:
+        sampled = self._mapper.snapshot(self._settings.samples, self._settings.cloud_poses)
+        self.state = replace(self.state, sampled=sampled)
+
+    def _save_unasked(self) -> None:
+        saved = self._mapper.saved_map()
+        try:
+            if saved.beacons:
+                self._files.write(saved)
+        except InputError as error:
+            self._log.warn(str(error))
+
+    def _restart(self, saved: SavedMap | None) -> None:
+        self._mapper = Mapper(self._settings, saved)
+        self.state, self.has_restarted = State(), True
+        self._show_afresh()
+
+    def _sound_mapper(self) -> Mapper:
+        if self.state.error:
+            raise InputError(f"the solver has failed ({self.state.error}); call reset or load_map")
+        return self._mapper
+
+    def _guard(self, action: Callable[..., None], *arguments: object) -> None:
+        try:
+            action(*arguments)
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        self.state = State(error=f"{type(error).__name__}: {error}")
+        self._log.error(
+            "the solver failed, so the pose, TF and the map are no longer published; "
+            f"call reset or load_map to go on\n{traceback.format_exc()}"
+        )
