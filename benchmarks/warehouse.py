@@ -25,7 +25,7 @@ from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import make_settings, parse_assignments
 from nfisam_ros.simulator import Drive, shift, warehouse
 
-SLICES = 48  # Of a drive, each with its own cost. Six make an hour of the shift.
+SLICES = 48  # Of a drive, each with its own cost. Two make an hour of the shift.
 AREA_PER_BEACON = 200.0  # Square metres, as in the hall of 200 m by 100 m with 100 beacons.
 
 Record = dict[str, Any]
@@ -55,16 +55,16 @@ def _resident_megabytes() -> float:
 
 
 def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, float]]:
-    """Map a drive as a replay does. The simulator and the checks are not timed."""
+    """Map a drive as a replay does, in CPU time. The simulator and the checks are not timed."""
     mapper, cost, wrong = Mapper(settings), Cost(), {}
     seconds, updates, start = 0.0, 0, next(drive.readings()).stamp
-    yardstick, ended = 0.0, time.perf_counter()
+    yardstick, ended = 0.0, time.process_time()
     for reading in drive.readings():
-        began = time.perf_counter()
+        began = time.process_time()
         yardstick += began - ended
         mapper.add(reading)
         update = mapper.update()
-        seconds += time.perf_counter() - began
+        seconds += time.process_time() - began
         updates += update is not None
         elapsed = reading.stamp - start
         slice_ends = elapsed >= (len(cost.hours) + 1) * (drive.duration - 1) / SLICES
@@ -77,7 +77,7 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
             seconds, updates, yardstick = 0.0, 0, 0.0
         if slice_ends or (update and update.resolved):
             wrong.update(wrong_beacons(drive, mapper.snapshot()))
-        ended = time.perf_counter()
+        ended = time.process_time()
     mapper.finish()
     snapshot = mapper.snapshot()
     return snapshot, cost, {**wrong, **wrong_beacons(drive, snapshot)}
@@ -102,18 +102,19 @@ def measure(drive: Drive, values: Record, with_optimum: bool) -> tuple[Record, C
     path, passed = snapshot.trajectory, passed_on_two_sides(drive)
     resolved = {name for name, beacon in snapshot.beacons.items() if beacon.resolved}
     keyframes = int(path.names[-1][1:]) + 1
-    second, last = slice(SLICES // 8, SLICES // 4), slice(SLICES - SLICES // 8, SLICES)
+    hour = max(round(SLICES * 3600 / drive.duration), 1)
+    second, last = slice(min(hour, SLICES // 2), 2 * hour), slice(-hour, None)
     record: Record = {
         "drive": drive.name,
         "hours": drive.duration / 3600,
         "keyframes": keyframes,
         "times_real_time": drive.duration / sum(cost.seconds),
         "keyframe_ms": 1e3 * sum(cost.seconds) / keyframes,
-        "update_ms_second_eighth": cost.update_milliseconds(second),
-        "update_ms_last_eighth": cost.update_milliseconds(last),
-        "last_over_second_eighth": cost.relative(last) / cost.relative(second),
-        "megabytes_second_eighth": max(cost.megabytes[second]),
-        "megabytes_last_eighth": max(cost.megabytes[last]),
+        "update_ms_second_hour": cost.update_milliseconds(second),
+        "update_ms_last_hour": cost.update_milliseconds(last),
+        "last_over_second_hour": cost.relative(last) / cost.relative(second),
+        "megabytes_second_hour": max(cost.megabytes[second]),
+        "megabytes_last_hour": max(cost.megabytes[last]),
         "megabytes_peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
         "beacons": len(drive.beacons),
         "resolved": len(resolved),
@@ -134,12 +135,13 @@ def measure(drive: Drive, values: Record, with_optimum: bool) -> tuple[Record, C
 
 
 def _drives(fraction: float, seed: int) -> dict[str, Drive]:
-    def hall(beacons: int) -> Drive:
+    def hall(beacons: int, hours: float = 2.0) -> Drive:
         width = math.sqrt(beacons * AREA_PER_BEACON / 2)
-        return warehouse(2 * width, width, beacons, duration=7200 * fraction, seed=seed)
+        return warehouse(2 * width, width, beacons, duration=3600 * hours * fraction, seed=seed)
 
-    shifts = {"shift": shift(8 * 3600 * fraction, seed)}
-    return {**shifts, "hall": hall(100), "hall_20": hall(20), "hall_200": hall(200)}
+    halls = {"hall": hall(100), "hall_20": hall(20), "hall_200": hall(200)}
+    largest = hall(1000, hours=2.5)  # One lap takes 2.4.
+    return {"shift": shift(24 * 3600 * fraction, seed), **halls, "hall_1000": largest}
 
 
 def plot(path: Path, costs: dict[str, Cost]) -> None:
@@ -160,7 +162,7 @@ def plot(path: Path, costs: dict[str, Cost]) -> None:
 
 def main() -> None:
     """Print the figures of each drive as JSON."""
-    names = ["shift", "hall", "hall_20", "hall_200"]
+    names = ["shift", "hall", "hall_20", "hall_200", "hall_1000"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -11,6 +11,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.clique import Crowned, FlowClique, Message
 from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array, Indices
@@ -21,11 +22,12 @@ from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
-from nfisam_ros.core.variables import Point, Pose, Radio, Variable
+from nfisam_ros.core.variables import Point, Pose, Radio, SpatialRadio, Variable
 
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
 _MEAN_ROWS, _PAIRS = 1000, 200
+_PLANE_POSES = 200  # So many set the plane of a path.
 _STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
@@ -79,6 +81,8 @@ class AutoPosterior(Posterior):
                 np.where(rng.random(n) < self._levels.above(beacon), 1, -1),
             )
             rows[:, -1], rows[:, 2] = rows[:, -1] + signs * np.sqrt(rows[:, 2].clip(0)), 0.0
+        for beacon in filter(self._is_skewed, samples):
+            samples[beacon][:, beacon.axes] = self._skew.samples(samples[beacon][:, beacon.axes])
         asked = set(poses)
         unasked = {pose for pose in self._closed.poses if pose not in asked}
         return {v: x for v, x in samples.items() if v not in unasked and not isinstance(v, Retired)}
@@ -99,7 +103,9 @@ class AutoPosterior(Posterior):
             mean, covariance, explained = self._moments(part)
             for point, own in zip(part, _spans(part), strict=True):
                 axes = own.start + np.array(point.axes)
-                modes: tuple[Mode, ...] = (Mode(1.0, mean[axes], covariance[np.ix_(axes, axes)]),)
+                place, doubt = mean[axes], covariance[np.ix_(axes, axes)]
+                doubt = self._skew.covariance(place, doubt) if self._is_skewed(point) else doubt
+                modes: tuple[Mode, ...] = (Mode(1.0, place, doubt),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
                 if self._levels.holds(point):
@@ -202,6 +208,20 @@ class AutoPosterior(Posterior):
     def _messages(self) -> dict[FlowClique, Message]:
         found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    @cached_property
+    def _skew(self) -> Skew:
+        poses = list(self._closed.poses)
+        values = self._closed.smoother.state.values(poses[:: len(poses) // _PLANE_POSES + 1])
+        return Skew(se2.position_of(values.reshape(-1, poses[0].dim)))
+
+    def _is_skewed(self, variable: Variable) -> bool:
+        """Whether it is a solid radio that the Gaussian cliques hold, by its ranges alone."""
+        closed = self._closed
+        if not isinstance(variable, SpatialRadio) or self._levels.holds(variable):
+            return False
+        is_held = bool(closed.poses) and closed.islands.get(variable) is closed.map
+        return is_held and all(f.variables[1:] for f in closed.smoother.factors_of[variable])
 
     def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
         """A level beacon with these moments."""
