@@ -4,7 +4,7 @@ A clique is Gaussian or holds a flow. Either kind passes a message up, draws its
 way down, and has a log density.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
@@ -110,6 +110,10 @@ class BayesTree(Generic[Density]):
         self.roots += [clique for clique in cliques if not clique.separator]
         return cliques
 
+    def affected(self, stale: Iterable[Factor]) -> list[Clique[Density]]:
+        """The cliques of some factors and their ancestors, children before parents."""
+        return list(self._downwards(self._with_ancestors(map(self._home.__getitem__, stale))))[::-1]
+
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:
         """Put the tree back as it was if an update, or the fit of its cliques, raises."""
@@ -154,9 +158,11 @@ class BayesTree(Generic[Density]):
 
     def top_down(self, variables: Iterable[Variable] | None = None) -> Iterator[Clique[Density]]:
         """Parents before children: all cliques, or those from the roots to some variables."""
-        wanted = None
-        if variables is not None:
-            wanted = self._with_ancestors(self.clique_of[v] for v in variables)
+        if variables is None:
+            return self._downwards(None)
+        return self._downwards(self._with_ancestors(self.clique_of[v] for v in variables))
+
+    def _downwards(self, wanted: Container[Clique[Density]] | None) -> Iterator[Clique[Density]]:
         stack = list(self.roots)
         while stack:
             clique = stack.pop()

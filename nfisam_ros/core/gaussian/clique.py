@@ -1,13 +1,17 @@
 """Affine flows: the closed-form density of a clique whose factors are linearised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.tree import Draw
+
+_SPARSE_ROWS = 8  # A factor with more rows is a dense block, which BLAS multiplies faster.
 
 
 @dataclass(frozen=True)
@@ -37,35 +41,67 @@ class AffineFlow:
         return np.asarray(-squares / 2 - np.log(self.root.diagonal()).sum())
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     """Linearised factors of one kind: errors (n, rows), Jacobian (n, rows, width), its columns."""
 
     errors: Array
     jacobian: Array
     columns: Indices
 
-    def __getitem__(self, part: slice) -> "Rows":
-        return Rows(self.errors[part], self.jacobian[part], self.columns[part])
+    def of(self, start: int, stop: int) -> "Rows":
+        """Those of a run of the factors."""
+        return Rows(self.errors[start:stop], self.jacobian[start:stop], self.columns[start:stop])
 
 
-def dense(rows: Sequence[Rows], place: Indices, size: int) -> Array:
+def dense(rows: Rows, place: Indices, size: int) -> Array:
     """The matrix [J e], where `place` maps the state's columns to the first `size` ones here."""
-    matrix = np.zeros((sum(part.errors.size for part in rows), size + 1))
-    start = 0
-    for part in rows:
-        stop = start + part.errors.size
-        lines = np.arange(start, stop).reshape(*part.errors.shape, 1)
-        matrix[lines, place[part.columns][:, None]] = part.jacobian
-        matrix[start:stop, size] = part.errors.ravel()
-        start = stop
+    matrix = np.zeros((rows.errors.size, size + 1))
+    lines = np.arange(len(matrix)).reshape(*rows.errors.shape, 1)
+    matrix[lines, place[rows.columns][:, None]] = rows.jacobian
+    matrix[:, size] = rows.errors.ravel()
     return matrix
 
 
-def quadratic_form(rows: Sequence[Rows], place: Indices, size: int) -> Array:
-    """[J e]^T [J e]."""
-    matrix = dense(rows, place, size)
-    return matrix.T @ matrix
+def quadratic_form(
+    rows: Sequence[Rows], place: Indices, size: int, children: Iterable[AffineFlow] = ()
+) -> Array:
+    """[J e]^T [J e], plus the children's messages."""
+    form = np.zeros((size + 1, size + 1))
+    for part in rows:
+        if part.errors.shape[1] <= _SPARSE_ROWS:
+            _add_rows(form, place, part.columns, part.jacobian, part.errors)
+            continue
+        for errors, jacobian, columns in zip(*part, strict=True):
+            block = np.column_stack([jacobian, errors])
+            _add_block(form, place, columns, block.T @ block)
+    for child in children:
+        _add_block(form, place, child.separator, child.message)
+    return form
+
+
+@kernel
+def _add_rows(form: Array, place: Indices, columns: Indices, slopes: Array, errors: Array) -> None:
+    n, rows, width = slopes.shape
+    for f in range(n):
+        for r in range(rows):
+            form[-1, -1] += errors[f, r] ** 2
+            for a in range(width):
+                at, slope = place[columns[f, a]], slopes[f, r, a]
+                form[at, -1] += slope * errors[f, r]
+                form[-1, at] += slope * errors[f, r]
+                for b in range(width):
+                    form[at, place[columns[f, b]]] += slope * slopes[f, r, b]
+
+
+@kernel
+def _add_block(form: Array, place: Indices, columns: Indices, block: Array) -> None:
+    """Add a quadratic form over (these columns, 1)."""
+    at = np.full(len(block), len(form) - 1)
+    for a in range(len(columns)):
+        at[a] = place[columns[a]]
+    for a in range(len(at)):
+        for b in range(len(at)):
+            form[at[a], at[b]] += block[a, b]
 
 
 def eliminate(form: Array, frontal: Indices, separator: Indices) -> AffineFlow:

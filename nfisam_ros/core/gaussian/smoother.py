@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 
 import numpy as np
 
@@ -101,8 +102,8 @@ class Smoother:
     def converge(self, rounds: int = 20, share: float = 0.01) -> None:
         """Gauss-Newton on all factors, until steps are under this share of the tolerance."""
         self.solve()
-        for _ in range(rounds):
-            self._iterate(list(self.factors_of), {})
+        for turn in range(rounds):
+            self._iterate(list(self.factors_of), {}, reorder=turn == 0)
             if not (np.abs(self.state.delta) > share * self.state.tolerance).any():
                 break
 
@@ -213,22 +214,14 @@ class Smoother:
         """The joint mean and covariance of the whitened errors of some factors of one kind."""
         variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
         columns, part = self.state.joined(variables), self._linearize(list(factors), {})
-        rows = dense([part], self._place(columns), len(columns))
+        rows = dense(part, self._place(columns), len(columns))
         weights = self.loadings(variables, rows[:, :-1])[1]
         return rows @ np.append(self.state.delta[columns], 1.0), weights @ weights.T
 
     def quadratic_form(self, factors: Sequence[Factor], columns: Indices) -> Array:
         """Some of the factors, linearised, as a form over (the step in these columns, 1)."""
         rows = [self._linearize(group, {}) for group in by_kind(factors)]
-        place = self._place(columns)
-        form = np.zeros((len(columns) + 1, len(columns) + 1))
-        for part in rows:
-            for start in range(0, len(part.errors), 256):
-                piece = part[start : start + 256]
-                used = np.unique(piece.columns)
-                at = np.append(place[used], len(columns))
-                form[np.ix_(at, at)] += quadratic_form([piece], self._place(used), len(used))
-        return form
+        return quadratic_form(rows, self._place(columns), len(columns))
 
     def _register(self, factor: Factor) -> None:
         self._columns[factor] = self.state.joined(factor.variables)
@@ -249,10 +242,16 @@ class Smoother:
                 del self.factors_of[variable]
                 self.state.remove(variable)
 
-    def _iterate(self, variables: list[Variable], expected: Mapping[Factor, Array]) -> None:
+    def _iterate(
+        self, variables: list[Variable], expected: Mapping[Factor, Array], *, reorder: bool = False
+    ) -> None:
+        """One Gauss-Newton step. No factor is new, so the cliques can keep their shape."""
         variables = self.state.relinearize(variables)
-        stale = {factor: None for v in variables for factor in self.factors_of.get(v, ())}
-        self._refit((), stale, (), expected)
+        stale = chain.from_iterable(self.factors_of.get(v, ()) for v in variables)
+        if reorder:
+            self._refit((), stale, (), expected)
+        else:
+            self._fit_all(self.tree.affected(stale), expected)
         self.solve()
 
     def _refit(
@@ -262,7 +261,7 @@ class Smoother:
         removed: Collection[Factor],
         expected: Mapping[Factor, Array],
     ) -> list[Clique[AffineFlow]]:
-        """The upward pass. All factors of a kind are linearised in one call."""
+        """Eliminate the affected top again, in a new order."""
         last = set(self._touched)
         cliques = self.tree.update(
             new,
@@ -272,6 +271,11 @@ class Smoother:
             last=last,
             merge_up_to=_FRONTALS,
         )
+        self._fit_all(cliques, expected)
+        return cliques
+
+    def _fit_all(self, cliques: list[Clique[AffineFlow]], expected: Mapping[Factor, Array]) -> None:
+        """The upward pass. All factors of a kind are linearised in one call."""
         own = [self._by_kind(clique.factors) for clique in cliques]
         groups: dict[int, list[Factor]] = defaultdict(list)
         for kinds in own:
@@ -282,20 +286,16 @@ class Smoother:
         for clique, kinds in zip(cliques, own, strict=True):
             parts = []
             for kind, factors in kinds.items():
-                parts.append(rows[kind][used[kind] : used[kind] + len(factors)])
+                parts.append(rows[kind].of(used[kind], used[kind] + len(factors)))
                 used[kind] += len(factors)
             clique.density = self._fit(clique, parts)
         self.refitted += len(cliques)
-        return cliques
 
     def _fit(self, clique: Clique[AffineFlow], rows: list[Rows]) -> AffineFlow:
         frontal, separator = self.state.joined(clique.frontals), self.state.joined(clique.separator)
-        size = len(frontal) + len(separator)
         place = self._place(np.concatenate([frontal, separator]))
-        form = quadratic_form(rows, place, size)
-        for child in clique.children:
-            at = np.append(place[child.density.separator], size)
-            form[at[:, None], at] += child.density.message
+        children = [child.density for child in clique.children]
+        form = quadratic_form(rows, place, len(frontal) + len(separator), children)
         self.state.add_priors(form, frontal)
         return eliminate(form, frontal, separator)
 
@@ -310,7 +310,9 @@ class Smoother:
                     current[i] = expected[factor]
         weights, centres = factors[0].least_squares(parameters, current)
         scale = np.sqrt(weights)
-        return Rows((errors - centres) * scale, jacobian * scale[..., None], columns)
+        errors, jacobian = (errors - centres) * scale, jacobian * scale[..., None]
+        # One layout, or the kernel that adds them up would be compiled for each.
+        return Rows(np.ascontiguousarray(errors), np.ascontiguousarray(jacobian), columns)
 
     def _by_kind(self, factors: Iterable[Factor]) -> dict[int, list[Factor]]:
         groups: dict[int, list[Factor]] = defaultdict(list)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.curved import compose_along
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Pose, Radio, Variable, Vector
@@ -35,6 +36,7 @@ class State:
         self._priors = np.zeros((0, 2))  # Of each extra: precision times mean, and precision.
         self.sites = np.zeros((0, 2))  # What a bound adds to that.
         self._free: list[int] = []
+        self._owners: dict[int, Variable] = {}  # Of each slot.
         self.links: dict[Variable, Link] = {}
         self.born: dict[Variable, int] = {}  # The order of arrival.
         self.radios: dict[Variable, Radio] = {}  # Each with the prior that it has here.
@@ -46,6 +48,7 @@ class State:
         if variable.extras:
             columns = np.append(columns, self._slot()[: variable.extras])
         self.columns[variable] = columns
+        self._owners.update(dict.fromkeys((columns // 3).tolist(), variable))
         if isinstance(variable, Radio):
             self._set_prior(variable)
             if len(origin) < variable.dim:  # Only its place is given.
@@ -86,10 +89,7 @@ class State:
 
     def add_priors(self, form: Array, frontal: Indices) -> None:
         """Add the extras' priors to a quadratic form over (these columns' step, others, 1)."""
-        shifts, precisions = (self._priors[frontal] + self.sites[frontal]).T
-        if len(at := precisions.nonzero()[0]):
-            form[at, at] += precisions[at]
-            form[at, -1] += precisions[at] * self.origin[frontal[at]] - shifts[at]
+        _add_priors(form, frontal, self._priors, self.sites, self.origin)
 
     def _slot(self) -> Indices:
         if not self._free:
@@ -131,12 +131,8 @@ class State:
 
     def beyond(self, share: float) -> list[Variable]:
         """The variables whose step exceeds this share of their tolerance."""
-        over = set((np.flatnonzero(np.abs(self.delta) > share * self.tolerance) // 3).tolist())
-        return [
-            v
-            for v, columns in self.columns.items()
-            if columns[0] // 3 in over or (v.extras and columns[-1] // 3 in over)
-        ]
+        over = np.flatnonzero(np.abs(self.delta) > share * self.tolerance)
+        return list(dict.fromkeys(self._owners[slot] for slot in (over // 3).tolist()))
 
     def relinearize(
         self, variables: list[Variable], widest: float = _WIDEST_TURN
@@ -205,3 +201,13 @@ class State:
         self.origin[places] = se2.transform(motion, self.origin[places])
         self.origin[[self.columns[v][2] for v in variables if isinstance(v, Pose)]] += motion[2]
         self.origin[[self.columns[v][-1] for v in variables if v.spatial]] += se2.z_of(motion)
+
+
+@kernel
+def _add_priors(form: Array, frontal: Indices, priors: Array, sites: Array, origin: Array) -> None:
+    for at in range(len(frontal)):
+        column = frontal[at]
+        precision = priors[column, 1] + sites[column, 1]
+        if precision != 0:
+            form[at, at] += precision
+            form[at, -1] += precision * origin[column] - priors[column, 0] - sites[column, 0]
