@@ -266,7 +266,9 @@ class AutoPosterior(Posterior):
                 [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]
             )
             rows[:, headings] = mean[headings] + se2.wrap(rows[:, headings] - mean[headings])
-            mean, covariance = rows.mean(0), np.cov(rows.T)
+            # The mean of a curved cloud lies off it, and would not agree with the `path`.
+            mean, apart = rows[0], rows[1:] - rows[0]
+            covariance = apart.T @ apart / len(apart)
         return mean, covariance, shares
 
     @cached_property
@@ -280,15 +282,15 @@ class AutoPosterior(Posterior):
         return bool(turn**2 + shares[2] * covariance[2, 2] > _STRAIGHT**2)
 
     def _mirrored_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
-        """Of the Gaussian cliques, in pairs about their mean, which leaves little error in that."""
+        """The Gaussian cliques' centre, then pairs about it, which leave little error in a mean."""
         rng, state = np.random.default_rng([*self._seed, _SUMMARY]), self._closed.smoother.state
         half = rng.standard_normal((len(state.origin), _PAIRS))
-        noise = np.hstack([half, -half])
+        noise = np.hstack([0 * half[:, :1], half, -half])
         for clique, message in self._messages.items():
             latents = clique.rows[:, : len(message.mean)]
             mean = normalized(message.log_weights) @ latents
             apart = latents[resample(message.log_weights, _PAIRS, rng)] - mean
-            message.condition(noise, mean + np.vstack([apart, -apart]))
+            message.condition(noise, mean + np.vstack([0 * mean, apart, -apart]))
         return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
 
     def _linear_moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
