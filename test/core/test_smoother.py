@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from graph_tools import covariance_error, drive, flat, loop, optimum, path, sigmas_apart
+from graph_tools import BEACONS, covariance_error, drive, flat, loop, optimum, path, sigmas_apart
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -160,3 +160,31 @@ def test_separators_stay_small_with_many_beacons():
     smoother = solver.closed.smoother
     assert len({f.beacon for f in smoother.factors() if isinstance(f, Range)}) > 40
     assert max(len(clique.separator) for clique in smoother.tree.top_down()) < 16
+
+
+def test_a_large_map_is_marginalised_into_submaps_that_lose_nothing(monkeypatch):
+    monkeypatch.setattr("nfisam_ros.core.gaussian.marginal._SUBMAP_COLUMNS", 10)
+    beacons = {f"L{i}": (3.0 * i, 4.0 * (-1) ** i) for i in range(30)}
+    steps, truth = drive(path([0.0] * 90), beacons, noise=0.1, reach=7.0)
+    surveyed = [PointPrior(Point(name), place, np.eye(2) / 100) for name, place in beacons.items()]
+    policies = AutoPolicy(0), AutoPolicy(0, window=16)
+    for policy in policies:
+        for step in [surveyed, *steps]:
+            policy.update(step)
+        policy.finish()
+    whole, parted = (policy.closed.smoother for policy in policies)
+    sizes = [len(f.measurement) for f in parted.factors() if isinstance(f, Marginal)]
+    assert len(sizes) > 5 and max(sizes) < 24 and len(policies[1].closed.poses) < 40
+    kept = [variable for variable in truth if variable in parted.state]
+    assert_allclose(parted.state.values(kept), whole.state.values(kept), atol=1e-3)
+    assert covariance_error(parted.covariance(kept), whole.covariance(kept)) < 0.02
+
+
+def test_submaps_merge_once_the_robot_keeps_coming_by(monkeypatch):
+    monkeypatch.setattr("nfisam_ros.core.gaussian.marginal._SUBMAP_COLUMNS", 8)
+    steps, _ = drive(path([np.pi / 18] * 200, 1.5), BEACONS, noise=0.1)
+    policy = AutoPolicy(0, window=16)
+    for step in steps:
+        policy.update(step)
+    assert len(policy.closed.poses) < 30
+    assert sum(isinstance(factor, Marginal) for factor in policy.closed.smoother.factors()) < 5

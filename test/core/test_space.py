@@ -20,6 +20,7 @@ from nfisam_ros import (
     SpatialPoint,
     SpatialPose,
 )
+from nfisam_ros.core.auto.skew import Skew
 
 BEACON, SIGMA, ROWS = SpatialPoint("L"), 0.1, 1000
 TRUTH, EXACT = np.array([3.0, 4.0, -2.0]), 1e-8 * np.eye(4)
@@ -131,3 +132,15 @@ def test_what_has_no_meaning_in_space_is_refused_by_name():
         Bearing(POSES[0], BEACON, 0.0, 0.1)
     with pytest.raises(InputError, match="X0"):
         Solver("paper").update([PosePrior(POSES[0], np.zeros(4), EXACT)])
+
+
+@pytest.mark.parametrize("height", [-2.0, 3.0])
+def test_three_sigmas_of_a_height_cover_three_of_its_square(height):
+    rng = np.random.default_rng(0)
+    skew = Skew(rng.normal(size=(200, 3)) * [5, 5, 0])
+    mean, covariance = np.array([1.0, 2.0, height]), np.diag([0.1, 0.1, 0.3]) ** 2
+    lowest = np.sqrt(height**2 - 3 * 2 * abs(height) * 0.3)
+    widened = np.diag([0.1, 0.1, (abs(height) - lowest) / 3]) ** 2
+    assert_allclose(skew.covariance(mean, covariance), widened, atol=1e-9)
+    samples = skew.samples(rng.multivariate_normal(mean, covariance, 20_000))
+    assert_allclose(samples.std(0), np.sqrt(widened.diagonal()), rtol=0.05)

@@ -337,3 +337,17 @@ def test_a_forgotten_beacon_goes_and_starts_afresh():
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         Mapper(Settings(**settings))
+
+
+def test_beacons_lie_where_the_path_passed_them_while_the_heading_is_open():
+    beacons = {str(i): (12.0 * i, (0.5, 7.0, -6.0)[i % 3]) for i in range(1, 22)}
+    route = Route(2.0).forward(250).spin(math.pi / 2).forward(12).spin(math.pi / 2).forward(70)
+    drive = Drive(route, beacons, route.duration, 0, reach=20.0)
+    snapshot = run(drive.readings(), stated={"beacon_height_sigma": 0.0}).snapshot()
+    resolved = {name: b for name, b in snapshot.beacons.items() if b.resolved}
+    assert len(resolved) > 2 and snapshot.pose.covariance[2, 2] > 0.1**2
+    path = snapshot.trajectory
+    for name, beacon in resolved.items():
+        seen = se2.untransform(drive.poses(path.stamps), np.array(beacons[name]))
+        nearest = np.hypot(*seen.T).argmin()
+        assert math.dist(se2.untransform(path.poses[nearest], beacon.position), seen[nearest]) < 0.4

@@ -12,7 +12,7 @@ from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.levels import Image
 from nfisam_ros.core.gaussian.curved import place_rows
-from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
+from nfisam_ros.core.gaussian.marginal import Marginal, marginalize, submaps
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.variables import Point, Pose, Variable
 
@@ -32,7 +32,8 @@ def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
     old = {pose: step for pose, step in closed.poses.items() if step <= closed.step - window}
     frame = next(pose for pose in closed.poses if pose not in old)
     smoother.converge(rounds=1)
-    pins = _hand_on(closed, bundles, old, frame)
+    apart = submaps(smoother)
+    pins = _hand_on(closed, bundles, old, frame).union(*(each.variables for each in apart))
     own = closed.islands[frame].members
     leaving = {pose: step for pose, step in old.items() if pose not in pins and pose in own}
     if not leaving:
@@ -41,6 +42,7 @@ def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
         variable
         for variable, factors in smoother.factors_of.items()
         if isinstance(variable, Retired)
+        and variable not in pins
         and all(isinstance(f, Marginal | Image) or len(f.variables) == 1 for f in factors)
     ]
     for variable in retired:
@@ -51,7 +53,7 @@ def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
         part = {pose: leaving[pose] for pose in poses[start : start + 100]}
         anchors = [v for v in _anchors(closed, list(part)) if v not in retired]
         closed.archive.add(smoother, part, anchors)
-    marginalize(smoother, [*leaving, *retired], frame)
+    marginalize(smoother, [*leaving, *retired], frame, apart)
     closed.remove([*leaving, *retired])
     for variable, link in smoother.state.links.items():
         if isinstance(variable, Point) and link.parent in leaving:

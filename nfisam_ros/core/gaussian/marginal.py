@@ -1,6 +1,6 @@
 """What marginalised poses leave behind: one dense factor, in the frame of a remaining pose."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Hashable, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,6 +11,8 @@ from nfisam_ros.core.gaussian.clique import eliminate
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import OdometryCalibration, Pose, Variable
+
+_SUBMAP_COLUMNS = 256  # From this size a clique's arithmetic outweighs the rest of an update.
 
 
 class Marginal(Factor):
@@ -36,6 +38,10 @@ class Marginal(Factor):
         parts = [len(values)], roles, powers, centre, errors, root.ravel()
         self.parameters = np.concatenate(parts)
 
+    def batch_key(self) -> Hashable:
+        """Each is a kind of its own, so `errors` sees one row of parameters."""
+        return id(self)
+
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
         roles, powers, centre, errors, root = _unpack(parameters[0])
@@ -56,10 +62,27 @@ class Marginal(Factor):
         return cls.errors(parameters, values), slopes[None]
 
 
-def marginalize(smoother: Smoother, gone: Sequence[Variable], frame: Pose) -> None:
-    """Replace some variables, their factors and any earlier marginal by one marginal."""
+def submaps(smoother: Smoother) -> list[Marginal]:
+    """The marginals that should grow no further. One for a whole large map would be dense.
+
+    Once the robot has come by so often that one marginal would be smaller, there are none.
+    """
+    marginals = (factor for factor in smoother.factors() if isinstance(factor, Marginal))
+    large = [marginal for marginal in marginals if len(marginal.measurement) > _SUBMAP_COLUMNS]
+    columns = sum(v.dim for v in {v for marginal in large for v in marginal.variables})
+    return large if sum(len(marginal.measurement) ** 2 for marginal in large) <= columns**2 else []
+
+
+def marginalize(
+    smoother: Smoother, gone: Sequence[Variable], frame: Pose, apart: Container[Factor] = ()
+) -> None:
+    """Replace some variables, their factors and the earlier marginals by one marginal.
+
+    Those that are to stay `apart` must hold none of these variables.
+    """
     factors = dict.fromkeys(f for variable in gone for f in smoother.factors_of[variable])
-    factors.update(dict.fromkeys(f for f in smoother.factors() if isinstance(f, Marginal)))
+    earlier = (f for f in smoother.factors() if isinstance(f, Marginal) and f not in apart)
+    factors.update(dict.fromkeys(earlier))
     leaving = set(gone)
     kept = list(
         dict.fromkeys([frame, *(v for f in factors for v in f.variables if v not in leaving)])
