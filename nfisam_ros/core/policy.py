@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Innovation, Mode, Update
@@ -125,7 +125,7 @@ class Policy(ABC):
     def is_placed(self, pose: Pose) -> bool:
         """Whether the pose has one mode in the map."""
 
-    def tune(self, noise: Noise) -> None:  # noqa: B027
+    def tune(self, noise: LearntNoise) -> None:  # noqa: B027
         """Give all factors of real sensors another noise, if those that are fitted can change."""
 
     def suspect(self, steps: Sequence[Odometry]) -> None:  # noqa: B027

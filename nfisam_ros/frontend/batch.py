@@ -39,7 +39,7 @@ class Keyframe(NamedTuple):
         return name_of(self.number)
 
     def planar(self) -> "Keyframe":
-        """As the first of a planar stretch."""
+        """As the first of a planar segment."""
         return self._replace(odometry=self.odometry[:3], motion=None)
 
     def in_space(self) -> "Keyframe":

@@ -5,8 +5,8 @@ from collections import deque
 from statistics import median
 
 from nfisam_ros.frontend.antennas import levelled
-from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.tally import Warnings
 
 CLIMB, WITHIN = 0.1, 5.0  # Metres of z within metres of travel. A slower change is drift.
 _LEG = 0.05  # Metres. Shorter moves may be jitter, which is no travel.

@@ -2,8 +2,8 @@
 
 import math
 
-from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.tally import Warnings
 
 LAST_TIME = 1e11  # Seconds. Anything larger is corrupt.
 SKEW = 2.0  # Clocks that stay further apart than this are two clocks.

@@ -1,4 +1,4 @@
-"""The stretches of one run, and what is carried from each to the next."""
+"""The segments of one run, and what is carried from each to the next."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,20 +14,20 @@ from nfisam_ros.core.results import Mode
 from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
-from nfisam_ros.frontend.heights import Heights
+from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.learner import Learner
-from nfisam_ros.frontend.ledger import Cause
 from nfisam_ros.frontend.links import Links
+from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.frontend.standstill import Standstill
-from nfisam_ros.frontend.stretch import Stretch
+from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
 
 ROUGH = np.diag([0.5, 0.5, 0.25, 0.5]) ** 2  # The covariance of a pose that a person has stated.
 
 
-class Step(NamedTuple):
+class BatchResult(NamedTuple):
     """What became of a batch."""
 
     report: Report
@@ -59,45 +59,45 @@ class Course:
 
     def here(self) -> Mode:
         """The newest keyframe's pose."""
-        return self.stretch.policy.posterior(Effort.KEPT).pose(self.stretch.here)
+        return self.segment.policy.posterior(Effort.KEPT).pose(self.segment.here)
 
-    def take(self, keyframes: Sequence[Keyframe], batch: Batch) -> Step:
+    def take(self, keyframes: Sequence[Keyframe], batch: Batch) -> BatchResult:
         """Hand the solver some further keyframes, and a batch's ranges."""
         factors: list[Factor] = []
         for keyframe in keyframes:
             if keyframe.motion is None:
                 self._restart(keyframe)
             else:
-                factors += self.stretch.odometry(keyframe)
+                factors += self.segment.odometry(keyframe)
             self.trail.add(keyframe)
-        stretch, learner = self.stretch, self.learner
+        segment, learner = self.segment, self.learner
         ranges, dropped = self._ranges(batch.ranges)
-        fit = stretch.newest.stamp >= self._fitted + self._settings.flow_period
-        learner.prepare(stretch.policy, [*factors, *ranges])
+        fit = segment.newest.stamp >= self._fitted + self._settings.flow_period
+        learner.prepare(segment.policy, [*factors, *ranges])
         for step in (factor for factor in factors if isinstance(factor, Odometry)):
             if spun := self._standstill.add_step(step, learner.range_noise.scatter()):
-                stretch.policy.suspect(spun)
-        report = stretch.update([*factors, *ranges, *self._between(batch)], fit=fit)
+                segment.policy.suspect(spun)
+        report = segment.update([*factors, *ranges, *self._between(batch)], fit=fit)
         if fit:
-            self._fitted = stretch.newest.stamp
+            self._fitted = segment.newest.stamp
         learner.note(ranges, report)
-        return Step(report, ranges, dropped, bool(factors))
+        return BatchResult(report, ranges, dropped, bool(factors))
 
     def lift(self) -> None:
         """Go on in 3D, from the planar map."""
-        stretch, (_, pose, covariance) = self.stretch, self.here()
+        segment, (_, pose, covariance) = self.segment, self.here()
         self.learner.range_noise.forget_places()
-        saved, placed, self._spatial = self.end(), stretch.is_placed(), True
-        self.trail.lift(z := stretch.newest.vertical.z + self._rise)
+        saved, placed, self._spatial = self.end(), segment.is_placed(), True
+        self.trail.lift(z := segment.newest.vertical.z + self._rise)
         pose = np.append(pose, z)
         doubt = block_diag(covariance, 1e-8) if placed else None
-        self.start(saved, stretch.newest, pose, doubt, goes_on=placed)
+        self.start(saved, segment.newest, pose, doubt, goes_on=placed)
 
     def end(self) -> SavedMap:
-        """Finish the stretch, and return its map. Another must start."""
-        self.stretch.finish()
-        self.trail.freeze(self.stretch.policy.posterior(Effort.LIVE).path())
-        return self.stretch.saved_map()
+        """Finish the segment, and return its map. Another must start."""
+        self.segment.finish()
+        self.trail.freeze(self.segment.policy.posterior(Effort.LIVE).path())
+        return self.segment.saved_map()
 
     def start(
         self,
@@ -108,11 +108,11 @@ class Course:
         *,
         goes_on: bool = False,
     ) -> None:
-        """Begin a stretch. A pose without a z is on the map's floor."""
+        """Begin a segment. A pose without a z is on the map's floor."""
         dim = 3 + self._spatial
         if self._spatial:
             floor = pose[3] if len(pose) > 3 else first.vertical.z
-            saved = Heights(self._settings).in_space(saved, floor)
+            saved = HeightPriors(self._settings).in_space(saved, floor)
         elif len(pose) > 3:
             self._rise = pose[3] - first.vertical.z
         pose = np.append(pose, saved.floor or 0.0)[:dim]
@@ -121,7 +121,7 @@ class Course:
         self.learner.start()
         self._standstill = Standstill()
         self.links.offer_again([name for name, b in saved.beacons.items() if b.is_placed])
-        self.stretch = Stretch(self._settings, saved, first, pose, covariance, goes_on=goes_on)
+        self.segment = Segment(self._settings, saved, first, pose, covariance, goes_on=goes_on)
 
     def _restart(self, first: Keyframe) -> None:
         """Begin again after a jump of the odometry."""
@@ -129,7 +129,7 @@ class Course:
         saved, dim = self.end(), len(pose)
         # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was,
         # if that was known.
-        search = known.count_placed(saved.beacons) >= dim - 1 or not self.stretch.is_placed()
+        search = known.count_placed(saved.beacons) >= dim - 1 or not self.segment.is_placed()
         search = search and finds_start(self._settings.mode)
         self.learner.range_noise.forget_places()
         self.start(saved, first, pose, None if search else covariance + ROUGH[:dim, :dim])
@@ -137,9 +137,9 @@ class Course:
     def _ranges(
         self, readings: list[AttachedRange]
     ) -> tuple[dict[AmbiguousRange, AttachedRange], list[Cause]]:
-        stretch, noise = self.stretch, self.learner.range_noise
+        segment, noise = self.segment, self.learner.range_noise
         for reading in readings:
-            place = stretch.antenna(reading, stretch.dead_reckoning[reading.keyframe]).tolist()
+            place = segment.antenna(reading, segment.dead_reckoning[reading.keyframe]).tolist()
             noise.add_range(reading.beacon, place, reading.metres)
             if reading.beacon and self._whole:
                 self._standstill.add_range((reading.beacon, reading.mount), place, reading.metres)
@@ -147,10 +147,10 @@ class Course:
         sigma = self.learner.range_sigma() if readings and not self._whole else 1.0
         factors, dropped = dict[AmbiguousRange, AttachedRange](), list[Cause]()
         for reading in readings:
-            unknown = reading.beacon and reading.beacon not in stretch.known
+            unknown = reading.beacon and reading.beacon not in segment.known
             if unknown and self._settings.localize_only:
                 dropped.append(Cause.NOT_IN_MAP)
-            elif factor := stretch.range(reading, sigma):
+            elif factor := segment.range(reading, sigma):
                 factors[factor] = reading
             else:
                 dropped.append(Cause.NO_ID)
@@ -158,9 +158,9 @@ class Course:
 
     def _between(self, batch: Batch) -> list[Factor]:
         """The factors of the ranges between beacons that can be used now."""
-        stretch = self.stretch
+        segment = self.segment
         self.links.hear(reading.beacon for reading in batch.ranges)
         for robot in self.links.add(batch.links, self._given.beacons):
-            stretch.forget(robot)
-        links = self.links.take(stretch.known, only_known=self._settings.localize_only)
-        return [stretch.link(each, self.learner.range_sigma()) for each in links]
+            segment.forget(robot)
+        links = self.links.take(segment.known, only_known=self._settings.localize_only)
+        return [segment.link(each, self.learner.range_sigma()) for each in links]

@@ -1,4 +1,4 @@
-"""What a stretch's posterior says, under the beacons' own ids."""
+"""What a segment's posterior says, under the beacons' own ids."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import ABOVE_OR_BELOW, advice
 from nfisam_ros.core.policy import Effort, Posterior
@@ -15,17 +15,17 @@ from nfisam_ros.core.results import Association, Beacon, Innovation
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedBeacon
-from nfisam_ros.frontend.stretch import Stretch
 from nfisam_ros.settings import Settings
 
 
-def pose(stretch: Stretch, posterior: Posterior, refuted: bool) -> PoseEstimate:
+def pose(segment: Segment, posterior: Posterior, refuted: bool) -> PoseEstimate:
     """The newest keyframe. Among known beacons that are `refuted`, no pose is localised."""
-    keyframe = stretch.newest
-    _, mean, covariance = posterior.pose(stretch.here)
+    keyframe = segment.newest
+    _, mean, covariance = posterior.pose(segment.here)
     map_to_odom = se2.compose(mean, se2.inverse(keyframe.odometry))
-    localized = stretch.is_placed() and not (refuted or stretch.policy.is_contradicted())
+    localized = segment.is_placed() and not (refuted or segment.policy.is_contradicted())
     return PoseEstimate(keyframe.stamp, mean, covariance, map_to_odom, localized)
 
 
@@ -35,9 +35,9 @@ def as_beacon(saved: SavedBeacon) -> Beacon:
     return Beacon(saved.resolved, saved.modes, text, saved.level)
 
 
-def beacons(stretch: Stretch, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
+def beacons(segment: Segment, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
     """The solver's beacons, and the unresolved ones of a saved map that it has not taken up."""
-    found = {name: as_beacon(saved) for name, saved in stretch.known.items() if not saved.is_placed}
+    found = {name: as_beacon(saved) for name, saved in segment.known.items() if not saved.is_placed}
     found.update({beacon_id(point): beacon for point, beacon in posterior.beacons().items()})
     twice = "it answers from two places: give each beacon an id of its own"
     found.update(
@@ -51,7 +51,7 @@ def samples(drawn: Mapping[Variable, Array]) -> dict[str, Array]:
     return {str(v): x if v[0] == "X" else x[:, v.axes] for v, x in drawn.items() if v[0] in "XL"}
 
 
-def noise(settings: Settings, learnt: Noise) -> dict[str, float]:
+def noise(settings: Settings, learnt: LearntNoise) -> dict[str, float]:
     """Under the names of the settings."""
     return {
         "range_sigma": learnt.range_sigma,
@@ -72,21 +72,21 @@ def associations(posterior: Posterior) -> tuple[Association, ...]:
 
 
 def residuals(
-    stretch: Stretch,
+    segment: Segment,
     ranges: Mapping[AmbiguousRange, AttachedRange],
     innovations: Mapping[Factor, Innovation],
 ) -> list[Residual]:
     """The ranges of the latest update, each against the map as it was just before."""
     if not ranges:
         return []
-    newest = stretch.here
-    guesses = stretch.policy.guesses([newest, *(factor.pose for factor in ranges)])
+    newest = segment.here
+    guesses = segment.policy.guesses([newest, *(factor.pose for factor in ranges)])
     poses = np.array([guesses[factor.pose] for factor in ranges])
-    if not stretch.is_placed():
-        found = stretch.policy.posterior(Effort.KEPT).pose(newest).mean
+    if not segment.is_placed():
+        found = segment.policy.posterior(Effort.KEPT).pose(newest).mean
         poses = se2.compose(found, se2.between(guesses[newest], poses))
     places = se2.transform(poses, np.array([r.antenna for r in ranges.values()]))
-    if stretch.spatial:
+    if segment.spatial:
         places = se2.with_z(places, poses[:, 3] + [r.antenna_z for r in ranges.values()])
     errors = [-innovations[f].error * f.sigma if f in innovations else math.nan for f in ranges]
     return [

@@ -12,14 +12,14 @@ from nfisam_ros.frontend.antennas import Antennas, levelled
 from nfisam_ros.frontend.batch import Batch
 from nfisam_ros.frontend.beacon_ranges import BeaconRanges
 from nfisam_ros.frontend.climb import Climb
-from nfisam_ros.frontend.jumps import JumpDetector, Step
+from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
 from nfisam_ros.frontend.keyframes import Keyframer, PlacedRange, Spacing
-from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
 from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend
-from nfisam_ros.frontend.ordering import Timeline
 from nfisam_ros.frontend.range_checks import RangeChecks, check_message
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.snapshot import Counts
+from nfisam_ros.frontend.tally import Cause, Tally, Warnings
+from nfisam_ros.frontend.timeline import Timeline
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
@@ -33,9 +33,9 @@ class FrontEnd:
     def __init__(self, settings: FrontEndSettings) -> None:
         self._settings = settings
         self._warnings = Warnings()
-        self._odometry = Ledger("odometry messages", self._warnings)
-        self._ranges = Ledger("ranges", self._warnings)
-        self._between = Ledger("ranges between beacons", self._warnings)
+        self._odometry = Tally("odometry messages", self._warnings)
+        self._ranges = Tally("ranges", self._warnings)
+        self._between = Tally("ranges between beacons", self._warnings)
         self._antennas, self._beacon_ranges = Antennas(settings), BeaconRanges()
         self._climb, self._z = Climb(settings.dimensions, self._warnings), 0.0
         self._timeline = Timeline(
@@ -112,9 +112,9 @@ class FrontEnd:
         self, cause: str, count: int = 1, *, kind: Literal["range", "odometry"] = "range"
     ) -> None:
         """Count messages that were received but never got as far as `add`."""
-        ledger = self._ranges if kind == "range" else self._odometry
-        ledger.received += count
-        ledger.drop_as(cause, count)
+        tally = self._ranges if kind == "range" else self._odometry
+        tally.received += count
+        tally.drop_as(cause, count)
 
     def forget(self, beacon: str) -> None:
         """Treat a beacon as never heard."""
@@ -152,14 +152,14 @@ class FrontEnd:
     def _release(self, *, wait: bool) -> None:
         while due := self._timeline.sorter.next_odometry(wait=wait):
             speed = self._jumps.speed
-            for step in self._jumps.check(Step(*due)):
+            for step in self._jumps.check(CheckedOdometry(*due)):
                 self._odometry.used += 1
                 made = len(self._batches)
                 self._follow(step, speed)
                 self._mark(made)
                 self._add_links(step.time)
 
-    def _follow(self, step: Step, speed: float) -> None:
+    def _follow(self, step: CheckedOdometry, speed: float) -> None:
         keyframer, reading = self._keyframer, step.reading
         if step.jump is not None:
             self._climb.restart()
@@ -186,7 +186,7 @@ class FrontEnd:
         for batch in self._batches[made:]:
             batch.spatial = self._climb.spatial
 
-    def _start(self, step: Step) -> None:
+    def _start(self, step: CheckedOdometry) -> None:
         path = Path(step.time, step.reading, self._settings.still_turn_rate)
         self._keyframer = Keyframer(
             self._settings, self._spacing, self._batches, path, self._next_number, self._restart
@@ -197,7 +197,7 @@ class FrontEnd:
             else:
                 self._ranges.drop(Cause.NO_ODOMETRY)
 
-    def _extend(self, keyframer: Keyframer, step: Step, speed: float) -> None:
+    def _extend(self, keyframer: Keyframer, step: CheckedOdometry, speed: float) -> None:
         path = keyframer.path
         start, before = path.time, path.pose
         path.advance(step.time, step.reading)
@@ -255,14 +255,14 @@ class FrontEnd:
             self._ranges.used += keyframer.flush()
         self._mark(made)
 
-    def _end_stretch(self, restart: Literal["odometry", "time"]) -> None:
+    def _end_segment(self, restart: Literal["odometry", "time"]) -> None:
         if self._keyframer:
             self._ranges.used += self._keyframer.flush()
             self._next_number = self._keyframer.number + 1
             self._keyframer, self._restart = None, restart
 
     def _on_jump(self, metres: float) -> None:
-        self._end_stretch("odometry")
+        self._end_segment("odometry")
         self._checks.forget_places()
         if self._warnings.due("jump", free=10):
             self._warnings.add(
@@ -281,7 +281,7 @@ class FrontEnd:
                 f"time jumped back by {seconds:.1f} s, as when a bag loops; starting afresh"
             )
         self._drain()
-        self._end_stretch("time")
+        self._end_segment("time")
         self._jumps = JumpDetector(self._settings.odometry_jump, self._odometry)
         self._checks = RangeChecks(self._settings, self._warnings)
         self._spacing = Spacing(self._settings.keyframe_distance)

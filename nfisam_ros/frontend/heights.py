@@ -17,7 +17,7 @@ _SIDES = {"": 0, "above": 1, "below": -1}
 _CLEAR = 3.0  # Sigmas of a height from which its two images are apart.
 
 
-class Heights:
+class HeightPriors:
     """The settings' heights, above the base frame where the robot starts."""
 
     def __init__(self, settings: MapperSettings) -> None:

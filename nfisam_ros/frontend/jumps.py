@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from nfisam_ros.frontend.ledger import Cause, Ledger
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.tally import Cause, Tally
 
 SURGE = 3.0  # A robot may go this many times faster than just before or after.
 ORDINARY_SPEED = 2.0  # m/s, which any robot may reach unseen.
@@ -12,7 +12,7 @@ RESET_METRES, RESET_YAW = 0.1, 0.3  # The least step to the origin that counts, 
 SPEED_MEMORY = 1.0  # Seconds. Receive times bunch up, so one interval gives no speed.
 
 
-class Step(NamedTuple):
+class CheckedOdometry(NamedTuple):
     """Checked odometry. `jump` is the distance from the pose before, if it restarted."""
 
     time: float
@@ -20,17 +20,17 @@ class Step(NamedTuple):
     jump: float | None = None
 
 
-def _distance(a: Step, b: Step) -> float:
+def _distance(a: CheckedOdometry, b: CheckedOdometry) -> float:
     return math.dist(a.reading.place, b.reading.place)
 
 
 class JumpDetector:
     """Holds back a pose that the speed does not explain, until the next one shows what it was."""
 
-    def __init__(self, tolerance: float, ledger: Ledger) -> None:
-        self._tolerance, self._ledger = tolerance, ledger
-        self._last: Step | None = None
-        self.doubtful: Step | None = None
+    def __init__(self, tolerance: float, tally: Tally) -> None:
+        self._tolerance, self._tally = tolerance, tally
+        self._last: CheckedOdometry | None = None
+        self.doubtful: CheckedOdometry | None = None
         self._metres = self._seconds = self._period = 0.0
 
     @property
@@ -38,7 +38,7 @@ class JumpDetector:
         """The recent speed in m/s."""
         return self._metres / self._seconds if self._seconds else 0.0
 
-    def check(self, step: Step) -> list[Step]:
+    def check(self, step: CheckedOdometry) -> list[CheckedOdometry]:
         """The steps that are now certain."""
         last, doubtful = self._last, self.doubtful
         if last is None:
@@ -53,7 +53,7 @@ class JumpDetector:
         self.doubtful = None
         onward, period = _distance(doubtful, step), step.time - doubtful.time
         if _distance(last, step) < onward / 2:
-            self._ledger.drop(Cause.GLITCH)
+            self._tally.drop(Cause.GLITCH)
             return self.check(step)
         speed = max(self.speed, onward / max(period, self._period))
         if self._is_jump(last, doubtful, speed, max(period, self._period)):
@@ -65,10 +65,10 @@ class JumpDetector:
     def flush(self) -> None:
         """Drop a doubtful pose that nothing followed."""
         if self.doubtful is not None:
-            self._ledger.drop(Cause.GLITCH)
+            self._tally.drop(Cause.GLITCH)
             self.doubtful = None
 
-    def _is_jump(self, a: Step, b: Step, speed: float, period: float) -> bool:
+    def _is_jump(self, a: CheckedOdometry, b: CheckedOdometry, speed: float, period: float) -> bool:
         metres, seconds = _distance(a, b), b.time - a.time
         if metres < min(RESET_METRES, self._tolerance):
             return False
@@ -80,7 +80,7 @@ class JumpDetector:
         at_origin = math.hypot(*pose.place) < metres / 10 and abs(pose.yaw) < RESET_YAW
         return at_origin and metres > RESET_METRES + SURGE * speed * period
 
-    def _advance(self, a: Step, b: Step) -> None:
+    def _advance(self, a: CheckedOdometry, b: CheckedOdometry) -> None:
         self._period = b.time - a.time
         kept = SPEED_MEMORY / (SPEED_MEMORY + self._period)
         self._metres = kept * self._metres + _distance(a, b)

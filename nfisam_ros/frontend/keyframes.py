@@ -72,7 +72,7 @@ class Spacing:
 
 
 class Keyframer:
-    """Makes the batches of one unbroken stretch of odometry, and appends them to `batches`."""
+    """Makes the batches of one unbroken segment of odometry, and appends them to `batches`."""
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.core.variables import Point, Variable
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.heights import Heights
+from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.settings import Settings
 
@@ -37,7 +37,7 @@ def given(settings: Settings, saved: SavedMap | None) -> SavedMap:
     """The saved map with the surveyed beacons laid over it. Refuses settings that don't fit."""
     saved = saved or SavedMap({}, {})
     beacons = {**saved.beacons, **_surveyed(settings)}
-    Heights(settings)
+    HeightPriors(settings)
     if len(settings.initial_pose) not in (0, 3, 4):
         raise InputError("initial_pose needs three numbers, x, y and yaw, with z four, or none")
     if (
@@ -83,7 +83,7 @@ def _surveyed(settings: Settings) -> dict[str, SavedBeacon]:
 
 
 def priors(point: Point, beacon: SavedBeacon, *, fixed: bool) -> list[Factor]:
-    """What a placed beacon brings to a new stretch."""
+    """What a placed beacon brings to a new segment."""
     _, mean, covariance = beacon.modes[0]
     variances = np.full(len(mean), EXACT if fixed else max(beacon.tolerance, EXACT)) ** 2
     if beacon.level is not None:

@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 
 from nfisam_ros.core.factors import AmbiguousRange, Factor, Range
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Report, Search
@@ -47,13 +47,13 @@ class Learner:
     def __init__(self, range_sigma: float, *, tunable: bool) -> None:
         self._tunable = tunable
         self.range_noise, self._stated = RangeNoise(), range_sigma
-        self.noise = Noise(range_sigma or 1.0, _FIRST_PERSISTENCE)
+        self.noise = LearntNoise(range_sigma or 1.0, _FIRST_PERSISTENCE)
         # The factors on the odometry's noise that searches have needed. It is pulled towards them.
         self._needed: Array = np.ones(2)
         self.start()
 
     def start(self) -> None:
-        """Begin a new stretch, with what has been learnt."""
+        """Begin a new segment, with what has been learnt."""
         self._ranges: OrderedDict[Range, tuple[Hashable, float]] = OrderedDict()
         self._steps: deque[Odometry] = deque(maxlen=2 * _BLOCK * _BLOCKS)
         # The errors of each beacon's latest search, in metres.
@@ -106,7 +106,7 @@ class Learner:
             wider = np.minimum([self.noise.position * 2**0.5, self.noise.heading * 2], WIDEST)
             factors, self._needed = np.maximum(factors, wider), np.maximum(self._needed, wider)
         position, heading = np.clip(factors, 1 / WIDEST, WIDEST).tolist()
-        self._tune(policy, Noise(self.range_sigma(), seconds, position, heading))
+        self._tune(policy, LearntNoise(self.range_sigma(), seconds, position, heading))
 
     @property
     def _early(self) -> float:
@@ -189,7 +189,7 @@ class Learner:
         i, j = np.unravel_index(evidence.argmax(), evidence.shape)
         return _wary(positions[i]) * self._needed[0], _wary(headings[j]) * self._needed[1]
 
-    def _tune(self, policy: Policy, noise: Noise) -> None:
+    def _tune(self, policy: Policy, noise: LearntNoise) -> None:
         gap = self._gap()  # Persistence counts beside that.
         old, new = (np.add(each, [0.0, gap, 0.0, 0.0]) for each in (self.noise, noise))
         if (np.maximum(new / old, old / new) >= _CHANGE).any():

@@ -40,7 +40,7 @@ class Links:
         return [name for name in doubted if self._moves(name)]
 
     def take(self, known: Collection[str], *, only_known: bool) -> list[BeaconRange]:
-        """Those that the present stretch may use, and has not been given."""
+        """Those that the present segment may use, and has not been given."""
 
         def is_beacon(name: str) -> bool:
             stated = name in self._stated and not self._moves(name)
@@ -52,7 +52,7 @@ class Links:
         return found
 
     def offer_again(self, placed: Collection[str]) -> None:
-        """A new stretch starts from a map, which holds the ranges between its `placed` beacons."""
+        """A new segment starts from a map, which holds the ranges between its `placed` beacons."""
         self._waiting = {
             ends: each
             for ends, each in self._ranges.items()

@@ -18,16 +18,16 @@ from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import Batch, Keyframe
 from nfisam_ros.frontend.course import ROUGH, Course
 from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.heights import Heights
+from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.mast import Mast
+from nfisam_ros.frontend.monitor import Monitor
 from nfisam_ros.frontend.past import Past
 from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.sensors import Sensors
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
-from nfisam_ros.frontend.stretch import Stretch
 from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
-from nfisam_ros.frontend.watch import Watch
 from nfisam_ros.settings import Settings
 
 _CARRIED = "the robot has been carried away"
@@ -47,7 +47,7 @@ class Mapper:
         self.front_end = FrontEnd(replace(settings, dimensions="3d") if self._spatial else settings)
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
         self._course: Course | None = None
-        self._watch, self._survey = Watch(settings), SurveyCheck(self._free_map)
+        self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._past, self._is_retaking = Past(), False
 
@@ -67,17 +67,17 @@ class Mapper:
         records = [self._take(batch) for batch in batches]
         if course := self._course:
             self._review_noise(course, final=True)
-            report = course.stretch.finish()
-            self._watch.review(course.stretch, report, course.trail)
+            report = course.segment.finish()
+            self._monitor.review(course.segment, report, course.trail)
             records.append(report.update)
         return _joined(records, started) if records else None
 
     @one_thread
     def pose(self) -> PoseEstimate | None:
         """The newest keyframe, with the flow cliques as they were last fitted."""
-        if (stretch := self._stretch) is None:
+        if (segment := self._segment) is None:
             return None
-        return self._pose(stretch, stretch.policy.posterior(Effort.KEPT))
+        return self._pose(segment, segment.policy.posterior(Effort.KEPT))
 
     @one_thread
     def snapshot(
@@ -93,37 +93,37 @@ class Mapper:
             beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
             calibration = Sensors(settings, self._given, whole=self._whole).priors
             return Snapshot(None, Trail().trajectory({}), beacons, {}, calibration, (), *counts)
-        stretch, effort = (
-            course.stretch,
+        segment, effort = (
+            course.segment,
             Effort.FINAL if samples and recent is None else Effort.LIVE,
         )
-        posterior = stretch.policy.posterior(effort)
+        posterior = segment.policy.posterior(effort)
         refine = settings.refine and not rough
         drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
-        mast = self._mast(stretch)
+        mast = self._mast(segment)
         snapshot = Snapshot(
-            self._pose(stretch, posterior),
+            self._pose(segment, posterior),
             course.trail.trajectory(posterior.path()),
-            mast.beacons(estimates.beacons(stretch, posterior, self._watch.doubled)),
+            mast.beacons(estimates.beacons(segment, posterior, self._monitor.doubled)),
             mast.samples(estimates.samples(drawn)),
-            stretch.sensors.shared_terms(posterior),
+            segment.sensors.shared_terms(posterior),
             estimates.associations(posterior),
             *counts,
-            stretch.sensors.beacon_terms(posterior),
+            segment.sensors.beacon_terms(posterior),
             estimates.noise(settings, course.learner.noise) if self._whole else {},
             self.front_end.between_counts(),
         )
-        for text in stretch.policy.failures():
-            self._watch.warn("fit", text)
+        for text in segment.policy.failures():
+            self._monitor.warn("fit", text)
         return snapshot
 
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        if self._stretch is None or self._survey.refuted:
+        if self._segment is None or self._survey.refuted:
             return self._given if self._given.floor is None else self._shown()
-        saved = self._stretch.saved_map()
-        for name in self._watch.doubled.keys() & saved.beacons.keys():
+        saved = self._segment.saved_map()
+        for name in self._monitor.doubled.keys() & saved.beacons.keys():
             saved.beacons[name] = replace(saved.beacons[name], resolved=False, level=None)
         return saved
 
@@ -132,13 +132,13 @@ class Mapper:
         """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
         found = self._given.beacons.pop(beacon, None) is not None
         self.front_end.forget(beacon)
-        self._watch.forget(beacon)
+        self._monitor.forget(beacon)
         self._past.forget(beacon)
         self._survey = SurveyCheck(self._free_map)
         if self._course is None:
             return found
         self._course.links.forget(beacon)
-        return self._course.stretch.forget(beacon)
+        return self._course.segment.forget(beacon)
 
     @one_thread
     def set_pose(self, pose: Array, covariance: Array) -> None:
@@ -154,13 +154,13 @@ class Mapper:
         if course := self._course:
             self._past.end()
             pose = np.append(pose, course.here().mean[len(pose) :])
-            course.start(course.end(), course.stretch.newest, pose, covariance)
+            course.start(course.end(), course.segment.newest, pose, covariance)
         else:
             self._stated = pose, covariance
 
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""
-        return self.front_end.take_warnings() + self._watch.warnings.take()
+        return self.front_end.take_warnings() + self._monitor.warnings.take()
 
     def take_residuals(self) -> list[Residual]:
         """The ranges since the last call, each against the map as it was just before."""
@@ -169,18 +169,22 @@ class Mapper:
         return residuals
 
     @property
-    def _stretch(self) -> Stretch | None:
-        return self._course.stretch if self._course else None
+    def _segment(self) -> Segment | None:
+        return self._course.segment if self._course else None
 
     def _shown(self) -> SavedMap:
         """The given map, in the run's dimensions."""
-        return Heights(self._settings).in_space(self._given, 0.0) if self._spatial else self._given
+        return (
+            HeightPriors(self._settings).in_space(self._given, 0.0)
+            if self._spatial
+            else self._given
+        )
 
-    def _pose(self, stretch: Stretch, posterior: Posterior) -> PoseEstimate:
-        return self._mast(stretch).pose(estimates.pose(stretch, posterior, self._survey.refuted))
+    def _pose(self, segment: Segment, posterior: Posterior) -> PoseEstimate:
+        return self._mast(segment).pose(estimates.pose(segment, posterior, self._survey.refuted))
 
-    def _mast(self, stretch: Stretch) -> Mast:
-        return Mast(self._settings, self._given, stretch.sensors.mast_sigma)
+    def _mast(self, segment: Segment) -> Mast:
+        return Mast(self._settings, self._given, segment.sensors.mast_sigma)
 
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
@@ -196,27 +200,27 @@ class Mapper:
         self._past.add(batch)
         record = self._use(batch)
         if batch.spatial and not self._whole:
-            self._watch.once("planar", _PLANAR.format(self._settings.mode))
+            self._monitor.once("planar", _PLANAR.format(self._settings.mode))
         return _merged([*records, record], started) if records else record
 
     def _change_dimensions(self) -> list[Update]:
         """Do the run again if it is young. Else go on from its map."""
         course, self._spatial = self._course, not self._spatial
         if course and self._past.batches is not None:
-            unread, self._course, self._is_retaking = self._watch.warnings, None, True
+            unread, self._course, self._is_retaking = self._monitor.warnings, None, True
             self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
             records = [self._use(batch) for batch in self._past.batches]
-            self._watch.warnings, self._residuals, self._is_retaking = unread, residuals, False
+            self._monitor.warnings, self._residuals, self._is_retaking = unread, residuals, False
             return records
         if course and self._spatial:
             course.lift()
         elif course:  # Its z was never a height, so its map is worthless.
-            self._begin(course.stretch.newest.planar())
+            self._begin(course.segment.newest.planar())
         return []
 
     def _begin(self, first: Keyframe) -> Course:
         """Start the run, or start it afresh."""
-        settings, self._watch = self._settings, Watch(self._settings)
+        settings, self._monitor = self._settings, Monitor(self._settings)
         self._course = Course(settings, self._given, first, self._stated, spatial=self._spatial)
         return self._course
 
@@ -224,29 +228,31 @@ class Mapper:
         keyframes = batch.keyframes if self._course else batch.keyframes[1:]
         course = self._course or self._begin(batch.keyframes[0])
         report, ranges, dropped, has_moved = course.take(keyframes, batch)
-        stretch = course.stretch
+        segment = course.segment
         for cause in () if self._is_retaking else dropped:
             self.front_end.discard(cause)
-        self._residuals += estimates.residuals(stretch, ranges, report.innovations)
+        self._residuals += estimates.residuals(segment, ranges, report.innovations)
         alarm = bool(report.lost or report.slips or report.update.moved)
-        if self._whole and (fault := self._survey.review(self._given, stretch, batch, alarm)):
-            self._watch.warnings.add(f"{fault}. They stay as given, and the pose is not localised")
+        if self._whole and (fault := self._survey.review(self._given, segment, batch, alarm)):
+            self._monitor.warnings.add(
+                f"{fault}. They stay as given, and the pose is not localised"
+            )
         if alarm and self._survey.refuted:
             # What is known stays as it was given, and the pose is sought again.
             last = course.here().mean
             course.end()
-            course.start(self._given, stretch.newest, last, None)
+            course.start(self._given, segment.newest, last, None)
             return replace(report.update, moved=())
-        self._watch.review(stretch, report, course.trail)
+        self._monitor.review(segment, report, course.trail)
         if course.learner.is_due(report) and not report.lost:
             self._review_noise(course)
-        if has_moved and stretch.newest.number % 1000 == 0:
-            course.trail.prune(stretch.policy.posterior(Effort.KEPT).path())
+        if has_moved and segment.newest.number % 1000 == 0:
+            course.trail.prune(segment.policy.posterior(Effort.KEPT).path())
         if lost := report.lost:
             # Known beacons that are wrong would look the same.
             fault = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
-            self._watch.warn("lost", f"{fault}; its pose was found again")
-            course.start(course.end(), stretch.newest, lost.mean, lost.covariance)
+            self._monitor.warn("lost", f"{fault}; its pose was found again")
+            course.start(course.end(), segment.newest, lost.mean, lost.covariance)
         return report.update
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
@@ -255,17 +261,17 @@ class Mapper:
         twin = Mapper(replace(free, dimensions="3d" if self._spatial else "2d"))
         for batch in batches:
             twin._use(batch)
-        found = twin._stretch.policy.guesses(list(twin._stretch.heard)) if twin._stretch else {}
+        found = twin._segment.policy.guesses(list(twin._segment.heard)) if twin._segment else {}
         return {known.beacon_id(point): place[:2] for point, place in found.items()}
 
     def _review_noise(self, course: Course, *, final: bool = False) -> None:
         if self._whole:
             journal = Journal()
             with journal.attempt("the review of the noise"):
-                course.learner.review(course.stretch.policy)
-                self._watch.review_sensors(course.stretch, course.learner, final=final)
+                course.learner.review(course.segment.policy)
+                self._monitor.review_sensors(course.segment, course.learner, final=final)
             for text in journal.warnings:
-                self._watch.warn("fit", text)
+                self._monitor.warn("fit", text)
 
 
 def _is_usable(covariance: Array) -> bool:

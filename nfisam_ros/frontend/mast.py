@@ -12,7 +12,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import Heights
+from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.snapshot import PoseEstimate, SavedMap
 from nfisam_ros.settings import Settings
 
@@ -53,7 +53,7 @@ class Mast:
         """Those that the doubt falls on. A stated height is trusted."""
         if not self._sigma or self._lifts_poses:
             return []
-        heights = Heights(self._settings)
+        heights = HeightPriors(self._settings)
         return [name for name in beacons if heights.stated(name) is None]
 
     def _widened(self, covariance: Array) -> Array:

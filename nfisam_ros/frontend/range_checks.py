@@ -4,9 +4,9 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from nfisam_ros.frontend.admission import Roster, Throttle
-from nfisam_ros.frontend.ledger import Cause, Warnings
+from nfisam_ros.frontend.flood import Roster, Throttle
 from nfisam_ros.frontend.readings import Place, RangeReading
+from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 ID_LENGTH = 64

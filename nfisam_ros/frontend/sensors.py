@@ -21,7 +21,7 @@ from nfisam_ros.core.variables import (
     Vector,
 )
 from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import Heights
+from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.snapshot import Estimate, SavedMap
 from nfisam_ros.settings import Settings
 
@@ -53,7 +53,7 @@ class Sensors:
             for vector in self._vectors
             for name in TERMS[vector]
         }
-        self._stated, self.floor = Heights(settings), saved.floor
+        self._stated, self.floor = HeightPriors(settings), saved.floor
         self._beacons: dict[str, Point] = {}
         self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
         self._antenna: tuple[float, float, float] | None = None  # The first one that was heard.

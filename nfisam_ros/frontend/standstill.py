@@ -16,7 +16,7 @@ Reading = tuple[float, ...]  # The antenna's place by dead reckoning, and the ra
 
 
 class Standstill:
-    """It looks at the latest steps of one stretch."""
+    """It looks at the latest steps of one segment."""
 
     def __init__(self) -> None:
         self._steps: deque[tuple[Odometry, dict[Hashable, list[Reading]]]] = deque(

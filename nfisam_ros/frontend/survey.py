@@ -9,8 +9,8 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import Batch
+from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.snapshot import SavedMap
-from nfisam_ros.frontend.stretch import Stretch
 
 _FEWEST = 3  # Beacons that have a shape.
 _MOST = 24  # Beacons that are compared. All their pairs are tried.
@@ -29,7 +29,7 @@ class SurveyCheck:
         self._map_freely, self._recent = map_freely, deque[Batch](maxlen=_RECENT)
         self._next = 0  # The keyframe from which they may be checked again.
 
-    def review(self, given: SavedMap, stretch: Stretch, batch: Batch, alarm: bool) -> str | None:
+    def review(self, given: SavedMap, segment: Segment, batch: Batch, alarm: bool) -> str | None:
         """Check them after an alarm, or if the pose is not found. Returns what refutes them."""
         known = {name: b.modes[0].mean[:2] for name, b in given.beacons.items() if b.is_placed}
         if len(known) < _FEWEST or self.refuted:
@@ -37,8 +37,8 @@ class SurveyCheck:
         if batch.restart:
             self._recent.clear()
         self._recent.append(batch)
-        number = stretch.newest.number
-        unplaced = not stretch.is_placed() and number - stretch.first >= _UNPLACED
+        number = segment.newest.number
+        unplaced = not segment.is_placed() and number - segment.first >= _UNPLACED
         if not (alarm and self.is_undecided) and not ((alarm or unplaced) and number >= self._next):
             return None
         self._next, found = (

@@ -1,4 +1,4 @@
-"""The keyframes' stamps, and the poses of stretches that have ended."""
+"""The keyframes' stamps, and the poses of segments that have ended."""
 
 from collections.abc import Mapping
 
@@ -31,7 +31,7 @@ class Trail:
         return self._stamps[Pose(pose)][0]
 
     def freeze(self, poses: Mapping[Pose, Array]) -> None:
-        """Keep the final poses of a stretch."""
+        """Keep the final poses of a segment."""
         self._frozen.update(poses)
         self.prune({})
         while len(self._frozen) > MOST_POSES:
@@ -39,7 +39,7 @@ class Trail:
             self.prune({})
 
     def lift(self, z: float) -> None:
-        """Put the planar poses of the ended stretches into space."""
+        """Put the planar poses of the ended segments into space."""
         self._frozen = {pose: np.append(planar, z) for pose, planar in self._frozen.items()}
 
     def prune(self, live: Mapping[Pose, Array]) -> None:
@@ -47,7 +47,7 @@ class Trail:
         self._stamps = {p: t for p, t in self._stamps.items() if p in live or p in self._frozen}
 
     def trajectory(self, live: Mapping[Pose, Array]) -> Trajectory:
-        """The ended stretches, then the poses of the current one."""
+        """The ended segments, then the poses of the current one."""
         poses = {**self._frozen, **live}
         names = [pose for pose in self._stamps if pose in poses]
         rows = np.array([self._stamps[pose] for pose in names]).reshape(-1, 3)

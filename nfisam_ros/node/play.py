@@ -16,7 +16,7 @@ from nfisam_ros.node.main import run_process
 if TYPE_CHECKING:
     from nfisam_ros.frontend.readings import Reading
     from nfisam_ros.io.logs.truth import Truth
-    from nfisam_ros.node.playing.outcome import Outcome
+    from nfisam_ros.node.playing.outcome import PlayedMap
 
 PROGRESS_SECONDS = 10.0
 
@@ -83,7 +83,7 @@ def _with_progress(readings: Iterable[Reading]) -> Iterator[Reading]:
         yield reading
 
 
-def _report(outcome: Outcome, truth: Truth | None, picture: Path | None) -> None:
+def _report(outcome: PlayedMap, truth: Truth | None, picture: Path | None) -> None:
     from nfisam_ros.runs.score import trajectory_error, truth_in_map
     from nfisam_ros.view.picture import draw_posterior
 

@@ -13,7 +13,7 @@ from nfisam_ros.frontend.snapshot import SavedMap, Snapshot
 from nfisam_ros.view.history import History
 
 
-class Rows:
+class GrowingTable:
     """A growing table of numbers. A shift's poses as Python objects would take ten times more."""
 
     def __init__(self, width: int) -> None:
@@ -36,7 +36,7 @@ class UpdateLog:
     """Every update of a run."""
 
     def __init__(self) -> None:
-        self.rows = Rows(4)  # Stamp, seconds, flow cliques and affine cliques.
+        self.rows = GrowingTable(4)  # Stamp, seconds, flow cliques and affine cliques.
         self._events: dict[int, Mapping[str, Sequence[str]]] = {}
         self._resolved: set[str] = set()
 

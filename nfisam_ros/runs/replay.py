@@ -13,7 +13,7 @@ from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import Outcome, Rows, UpdateLog
+from nfisam_ros.runs.outcome import GrowingTable, Outcome, UpdateLog
 from nfisam_ros.view.history import FRAME_SAMPLES, PATH_POINTS, History, thinned
 
 # Offline, an ordinary log keeps all its keyframes, and a whole shift still fits in memory.
@@ -55,8 +55,10 @@ class _Track:
     """The poses that the node would have published, and the odometry behind them."""
 
     def __init__(self) -> None:
-        self._odometry = Rows(7)  # Stamp, x, y, heading, z, roll and pitch.
-        self._corrections = Rows(5)  # The first row of odometry that it holds for, and map_to_odom.
+        self._odometry = GrowingTable(7)  # Stamp, x, y, heading, z, roll and pitch.
+        self._corrections = GrowingTable(
+            5
+        )  # The first row of odometry that it holds for, and map_to_odom.
         self._stamp = -math.inf
 
     def correct(self, map_to_odom: Array) -> None:

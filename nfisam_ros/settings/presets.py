@@ -7,7 +7,7 @@ ROS 2 spelling of a driver's message.
 from typing import NamedTuple
 
 
-class Layout(NamedTuple):
+class RangeFields(NamedTuple):
     """The fields of a range message. Each has a setting that overrides it."""
 
     type: str = ""
@@ -22,23 +22,27 @@ class Layout(NamedTuple):
 
 
 PRESETS = {
-    "gtec": Layout(
+    "gtec": RangeFields(
         "gtec_msgs/msg/Ranging",
         field="range",
         id_field="anchor_id",
         antenna_field="tag_id",
         unit="mm",
     ),
-    "marvelmind": Layout(
+    "marvelmind": RangeFields(
         "marvelmind_ros2_msgs/msg/BeaconDistance",
         field="distance_m",
         id_field="address_beacon",
         antenna_field="address_hedge",
     ),
-    "linktrack_nodeframe2": Layout("nlink_parser/msg/LinktrackNodeframe2", "nodes", "dis", "id"),
-    "linktrack_nodeframe3": Layout("nlink_parser/msg/LinktrackNodeframe3", "nodes", "dis", "id"),
-    "linktrack_tagframe0": Layout("nlink_parser/msg/LinktrackTagframe0", "dis_arr"),
-    "mrpt": Layout(
+    "linktrack_nodeframe2": RangeFields(
+        "nlink_parser/msg/LinktrackNodeframe2", "nodes", "dis", "id"
+    ),
+    "linktrack_nodeframe3": RangeFields(
+        "nlink_parser/msg/LinktrackNodeframe3", "nodes", "dis", "id"
+    ),
+    "linktrack_tagframe0": RangeFields("nlink_parser/msg/LinktrackTagframe0", "dis_arr"),
+    "mrpt": RangeFields(
         "mrpt_msgs/msg/ObservationRangeBeacon",
         "sensed_data",
         "range",
@@ -49,8 +53,10 @@ PRESETS = {
 }
 
 STANDARD = (
-    Layout("sensor_msgs/msg/Range", field="range", variance_field="variance"),
-    Layout("nfisam_ros/msg/Range", field="range", id_field="beacon", variance_field="variance"),
-    Layout("std_msgs/msg/Float64", field="data"),
-    Layout("std_msgs/msg/Float32", field="data"),
+    RangeFields("sensor_msgs/msg/Range", field="range", variance_field="variance"),
+    RangeFields(
+        "nfisam_ros/msg/Range", field="range", id_field="beacon", variance_field="variance"
+    ),
+    RangeFields("std_msgs/msg/Float64", field="data"),
+    RangeFields("std_msgs/msg/Float32", field="data"),
 )

@@ -20,7 +20,7 @@ from nfisam_ros import (
     RelativePose,
 )
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.factors.noise import Noise, range_noise
+from nfisam_ros.core.factors.noise import LearntNoise, range_noise
 from nfisam_ros.core.factors.odometry import Odometry, ScaleRatio
 from nfisam_ros.core.factors.ranges import Echo
 from nfisam_ros.core.variables import (
@@ -258,7 +258,7 @@ def test_a_range_that_is_carried_to_another_pose_has_the_same_errors():
 
 def test_a_range_whose_error_persists_counts_for_its_share():
     whole, shared = (heard(Range(X, R, 6.5, 0.3, **RADIO)) for _ in range(2))
-    shared.tune(Noise(range_sigma=9.0, persistence=3.0))
+    shared.tune(LearntNoise(range_sigma=9.0, persistence=3.0))
     energies = [f.log_normalizer - f.log_density(VALUES) for f in (whole, shared)]
     assert shared.sigma == 0.3 and energies[1] == pytest.approx(energies[0] / 4)
 

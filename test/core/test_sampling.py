@@ -17,7 +17,7 @@ from nfisam_ros import (
     RelativePose,
 )
 from nfisam_ros.core.auto.policy import AutoPolicy
-from nfisam_ros.core.auto.scene import island_parts, stage
+from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.layout import place
 from nfisam_ros.core.variables import Calibration, ExtraPrior, Radio
@@ -57,13 +57,13 @@ def staged():
     policy.update([*priors, *flat(drive(path([0.2] * 5), {})[0]), *others], fit=False)
     for point in A, B, LIFTED:
         policy.closed.add_lone(point)
-    scene = stage(policy.closed, OPEN, island_parts(policy.closed, policy.closed.map), 64)
+    subgraph = subgraph_of(policy.closed, OPEN, island_parts(policy.closed, policy.closed.map), 64)
     rng = np.random.default_rng(0)
-    states = rng.standard_normal((6, scene.problem.size))
-    proposals.draw(scene.problem, states, scene.problem.bodies, rng)
-    states[:, scene.problem.radii] = rng.uniform(3, 6, (6, len(scene.problem.radii)))
-    scene.problem.terms.variances[:] = 1.0
-    return policy, scene, states
+    states = rng.standard_normal((6, subgraph.problem.size))
+    proposals.draw(subgraph.problem, states, subgraph.problem.bodies, rng)
+    states[:, subgraph.problem.radii] = rng.uniform(3, 6, (6, len(subgraph.problem.radii)))
+    subgraph.problem.terms.variances[:] = 1.0
+    return policy, subgraph, states
 
 
 def test_the_compiled_energy_is_that_of_the_factors(staged):
@@ -99,8 +99,8 @@ def test_a_bodys_coordinates_give_its_pose_and_back(staged):
 
 
 def test_the_latents_are_standard_normal_under_the_gaussian_cliques(staged):
-    policy, scene, _ = staged
-    _, loads, mean = scene.coupling(policy.closed.smoother)
+    policy, subgraph, _ = staged
+    _, loads, mean = subgraph.coupling(policy.closed.smoother)
     assert len(mean) > 10
     assert_allclose(loads @ loads.T, np.eye(len(mean)), atol=1e-4)
     assert_allclose(mean, 0, atol=1e-9)

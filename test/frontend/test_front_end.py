@@ -11,8 +11,8 @@ from front_end_helpers import circle, run, straight
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.ledger import Cause
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.settings.frontend import FrontEndSettings
 from nfisam_ros.simulator import PATTERNS, Drive, Faults, Noise, Route, arena_drive
 

@@ -34,7 +34,7 @@ from nfisam_ros.node.outputs.map import LATCHED
 from nfisam_ros.node.outputs.messages import tf_message, to_time
 from nfisam_ros.node.playing.outcome import collect
 from nfisam_ros.node.playing.player import paced
-from nfisam_ros.node.solving.state import Phase
+from nfisam_ros.node.solving.solution import Phase
 from nfisam_ros.simulator import Faults
 
 need_workspace(optional.TFMessage and optional.Range, "needs a colcon build and tf2_msgs")

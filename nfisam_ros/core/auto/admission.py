@@ -10,7 +10,7 @@ from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
-from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
+from nfisam_ros.core.auto.subgraph import SEARCHED, Subgraph, island_parts, latents_for, subgraph_of
 from nfisam_ros.core.auto.together import Company, Together
 from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
 from nfisam_ros.core.factors.base import parts
@@ -18,12 +18,12 @@ from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
+from nfisam_ros.core.sampling.modes import ModeSearch
 from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 from nfisam_ros.core.sampling.terms import noise_of
-from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Point, Variable
 
 YOUNG = 30  # Steps for which factors stay open although they have only one mode.
@@ -294,13 +294,15 @@ class Admission:
             return
         parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
         most = latents_for(factors)
-        scene = stage(closed, factors, parts, most, caution=self._caution, stand_for=others)
-        if not scene.problem.size:  # The estimate is too sure for these factors to move it.
-            self._accept(bundles, scene, None)
+        subgraph = subgraph_of(
+            closed, factors, parts, most, caution=self._caution, stand_for=others
+        )
+        if not subgraph.problem.size:  # The estimate is too sure for these factors to move it.
+            self._accept(bundles, subgraph, None)
             return
-        for problem in self._levels.forms(scene.problem):
+        for problem in self._levels.forms(subgraph.problem):
             if peak := self._judge(bundles, problem, last=last):
-                self._accept(bundles, scene, peak)
+                self._accept(bundles, subgraph, peak)
             if peak or self.together.has_passed(bundles[0]):
                 return
 
@@ -315,28 +317,28 @@ class Admission:
 
     def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
         """The peak at which the factors may close, if there is one."""
-        verdict, real = Verdict(problem), noise_of(problem.factors[0]) > 0
+        modes, real = ModeSearch(problem), noise_of(problem.factors[0]) > 0
         age = self._closed.step - min(bundle.first for bundle in bundles)
-        if real and self._is_strained(verdict.peak, age) and problem.bodies:
+        if real and self._is_strained(modes.peak, age) and problem.bodies:
             return None
         old = age > YOUNG or (real and not problem.bodies)
         if len(bundles) == 1 and has_ring(problem) and problem.bodies[0].lone:
-            passed = self._closes_alone(bundles[0], verdict, old=old, last=last)
+            passed = self._closes_alone(bundles[0], modes, old=old, last=last)
         else:
-            passed = verdict.fits(curved=old) and verdict.is_confirmed()
-        return verdict.peak if passed else None
+            passed = modes.fits(curved=old) and modes.is_confirmed()
+        return modes.peak if passed else None
 
-    def _closes_alone(self, bundle: Bundle, verdict: Verdict, *, old: bool, last: bool) -> bool:
+    def _closes_alone(self, bundle: Bundle, modes: ModeSearch, *, old: bool, last: bool) -> bool:
         """Whether a lone beacon's own search settles it. If it nearly does, it is nominated."""
-        peak, together = verdict.peak, self.together
+        peak, together = modes.peak, self.together
         passed = (
-            verdict.fits(curved=old)
+            modes.fits(curved=old)
             and not peak.swings
             and not together.lacks_side(bundle, peak, peak.problem.bodies[0], last=last)
-            and verdict.is_confirmed()
+            and modes.is_confirmed()
         )
         if not passed:
-            if old and verdict.elsewhere < _PROMISING and not peak.swings:
+            if old and modes.elsewhere < _PROMISING and not peak.swings:
                 together.nominate(bundle, peak, passed=False)
             return False
         # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
@@ -347,11 +349,11 @@ class Admission:
         return True
 
     def _ask_together(self, company: Company) -> None:
-        scene, verdict = self.together.search(company)
-        if not verdict.misfits:  # Else its strain would be blamed on the odometry.
-            self._report(verdict.peak)
-        if clear := self.together.judge(company, verdict):
-            self._accept(clear, scene, verdict.peak)
+        subgraph, modes = self.together.search(company)
+        if not modes.misfits:  # Else its strain would be blamed on the odometry.
+            self._report(modes.peak)
+        if clear := self.together.judge(company, modes):
+            self._accept(clear, subgraph, modes.peak)
 
     def _is_strained(self, peak: Peak, age: int) -> bool:
         """Whether it bends the trajectory too far to be believed yet. The search is reported."""
@@ -362,15 +364,15 @@ class Admission:
         self._journal.searches.append(Search(peak.raw_errors, *peak.strain))
         return self._journal.searches[-1]
 
-    def _accept(self, bundles: list[Bundle], scene: Scene, top: Peak | None) -> None:
+    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
         """Close the searched factors at their peak, and then try the bundles' others."""
-        closed, problem = self._closed, top.problem if top else scene.problem
+        closed, problem = self._closed, top.problem if top else subgraph.problem
         peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
         released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
         factors = [factor for factor in problem.factors if factor in released]
         rest = [factor for factor in released if factor not in searched]
         changed = closed.smoother.shift(
-            scene.columns, self._caution * scene.basis @ peak[: problem.latents]
+            subgraph.columns, self._caution * subgraph.basis @ peak[: problem.latents]
         )
         self._helped, used = closed.step, {v for factor in factors for v in factor.variables}
         bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}

@@ -14,16 +14,16 @@ from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import AGREEING, Mender
 from nfisam_ros.core.auto.prediction import MISFIT, Prediction
-from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
+from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
+from nfisam_ros.core.sampling.modes import ModeSearch
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
-from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
@@ -193,17 +193,17 @@ class Audit:
             )
         ]
 
-    def _verdict(
+    def _search(
         self,
         beacon: Point,
         factors: Sequence[Factor],
         *,
         bending: bool,
         priors: Sequence[Factor] = (),
-    ) -> Verdict:
+    ) -> ModeSearch:
         """The search for a beacon by these factors alone. The trajectory may be `bending`."""
         chosen = thin(self._closed, factors, SEARCHED)
-        scene = stage(
+        subgraph = subgraph_of(
             self._closed,
             [*chosen, *priors],
             lambda v: v if v == beacon else None,
@@ -211,14 +211,14 @@ class Audit:
             caution=self._caution,
             stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
-        problem = scene.problem
+        problem = subgraph.problem
         if self._levels.holds(beacon):
             problem = self._levels.flattened(problem, self._closed.smoother.state[beacon][-1])
         if bending:
-            return Verdict(problem)
+            return ModeSearch(problem)
         # The calibration is held where the Gaussian cliques have it, so their model must serve.
         level = [replace(body, lifted=False) for body in problem.bodies]
-        return Verdict(problem.with_bodies(level))
+        return ModeSearch(problem.with_bodies(level))
 
     def _here(self, peak: Peak) -> Array:
         """A searched beacon's present coordinates."""
@@ -240,8 +240,8 @@ class Audit:
         varying = alternate and np.std([errors[f][0] for f in compress(ranges, off)]) > MISFIT
         if varying and step >= self._sought_twice.get(beacon, 0):
             self._sought_twice[beacon] = step + step // 4
-            verdict = self._verdict(beacon, list(compress(ranges, off)), bending=True)
-            if verdict.unimodal and verdict.peak.inliers > AGREEING and verdict.peak.noise < 1.5:
+            modes = self._search(beacon, list(compress(ranges, off)), bending=True)
+            if modes.unimodal and modes.peak.inliers > AGREEING and modes.peak.noise < 1.5:
                 self._journal.event("doubled", beacon)
 
     def _has_rival(self, beacon: Point) -> bool:
@@ -253,8 +253,8 @@ class Audit:
             return False
         self._closed.smoother.solve()
         factors = self._revived(beacon, live, widened=False) + live
-        verdict = self._verdict(beacon, factors, bending=False, priors=priors)
-        peak, here = verdict.peak, self._here(verdict.peak)
+        modes = self._search(beacon, factors, bending=False, priors=priors)
+        peak, here = modes.peak, self._here(modes.peak)
         now, best = (np.abs(peak.problem.errors(x).errors[0]) < 3 for x in (here, peak.state[None]))
         # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
         # fits both.
@@ -263,7 +263,7 @@ class Audit:
         # Its height and its offset let a beacon slide far without leaving its mode.
         body = peak.problem.bodies[0]
         slide = _SLIDE * here[0, 1] * bool(body.free) / (2 if body.rises else 1)
-        return verdict.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
+        return modes.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
 
     def _has_new_rival(self, beacon: Point, record: _Record) -> bool:
         """The same, unless it was sought a moment ago: a fast radio is suspected at every step."""
@@ -352,8 +352,8 @@ class Audit:
         )
         if len(streak) < _MOVED_RANGES or last - first < _MOVED_STEPS:
             return False
-        verdict = self._verdict(beacon, streak, bending=True)
-        return _is_sure(verdict) and bool(verdict.peak.excludes(self._here(verdict.peak))[0])
+        modes = self._search(beacon, streak, bending=True)
+        return _is_sure(modes) and bool(modes.peak.excludes(self._here(modes.peak))[0])
 
     def _relocalize(self, suspects: list[Point]) -> Mode | None:
         """If the latest ranges agree on another pose among the beacons, the robot is there."""
@@ -363,23 +363,23 @@ class Audit:
         factors = [f for own in streaks for f in thin(closed, own[len(own) // 4 :], share)]
         factors.sort(key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
         robot: set[Variable] = {v for f in factors for v in f.variables if isinstance(v, Pose)}
-        scene = stage(
+        subgraph = subgraph_of(
             closed,
             factors,
             lambda v: "robot" if v in robot else None,
             latents_for(factors),
             caution=self._caution,
         )
-        verdict, (body,) = Verdict(scene.problem), scene.problem.bodies
-        if not _is_sure(verdict):
+        modes, (body,) = ModeSearch(subgraph.problem), subgraph.problem.bodies
+        if not _is_sure(modes):
             return None
         pivot = body.pose(
-            verdict.peak.state[scene.problem.columns[body]], closed.oriented(body.anchor)
+            modes.peak.state[subgraph.problem.columns[body]], closed.oriented(body.anchor)
         )
         state, newest = closed.smoother.state, next(reversed(poses))
         pose = se2.compose(pivot, se2.between(state[body.pivot], state[newest]))
         ring = (
-            body.placing.ring(body.pivot, {v: state[v] for v in scene.variables})
+            body.placing.ring(body.pivot, {v: state[v] for v in subgraph.variables})
             if body.placing
             else None
         )
@@ -408,9 +408,7 @@ def _note_fit(record: _Record, factor: Factor, fits: bool) -> None:
         record.streak.append(factor)
 
 
-def _is_sure(verdict: Verdict) -> bool:
+def _is_sure(modes: ModeSearch) -> bool:
     return (
-        verdict.unimodal
-        and verdict.peak.inliers > AGREEING
-        and (verdict.peak.gaussian or verdict.compact)
+        modes.unimodal and modes.peak.inliers > AGREEING and (modes.peak.gaussian or modes.compact)
     )

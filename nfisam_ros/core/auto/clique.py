@@ -12,7 +12,7 @@ from nfisam_ros.core.auto import rows
 from nfisam_ros.core.auto.bundles import Bundles, stand_for, thin, thin_bundles
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
-from nfisam_ros.core.auto.scene import island_parts, stage
+from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.flow.states import SplitFlow, StateFlow, angle_kinds
 from nfisam_ros.core.gaussian.smoother import Smoother
@@ -47,7 +47,7 @@ _SPLINES = 12  # Latents that may have any shape. The others are seen too little
 _SILENT = 0.15  # A message that changes no latent's mean or sigma by more is not sent.
 
 
-class Message(NamedTuple):
+class LatentMessage(NamedTuple):
     """What a flow clique tells the Gaussian cliques: their noise along the latents, row by row.
 
     The latents are `mean + loads @ noise[columns]`, and `gains` leads from them back to the noise.
@@ -69,7 +69,7 @@ class Crowned(NamedTuple):
     """A flow clique in the tree as it is now: above the roots, or a leaf if it has no message."""
 
     clique: "FlowClique"
-    message: Message | None
+    message: LatentMessage | None
 
     def sample(self, draw: Draw) -> None:
         """Draw its states unless they are given, and pass their latents down."""
@@ -112,12 +112,12 @@ class FlowClique:
         factors = factors or thin_bundles(closed, group.bundles, count)
         earlier = previous.problem.bodies if previous else ()
         parts, others = island_parts(closed, group.root), stand_for(group.bundles, factors)
-        self.scene = stage(
+        self.subgraph = subgraph_of(
             closed, factors, parts, budget.latents, earlier=earlier, stand_for=others
         )
-        self.problem: Problem = self.scene.problem
+        self.problem: Problem = self.subgraph.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
-        self.separator = self.scene.variables
+        self.separator = self.subgraph.variables
         self.trained = False  # Whether its flow's networks were trained.
         self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
         rng = np.random.default_rng([*seed, 0])
@@ -140,14 +140,14 @@ class FlowClique:
         holds = same and set(self.group.bundles) <= set(group.bundles)
         return group.size / self._size - 1 if holds else np.inf
 
-    def message(self, smoother: Smoother) -> Message:
+    def message(self, smoother: Smoother) -> LatentMessage:
         """For the Gaussian cliques as they are now."""
-        columns, loads, mean = self.scene.coupling(smoother)
+        columns, loads, mean = self.subgraph.coupling(smoother)
         factor = cho_factor(loads @ loads.T + 1e-12 * np.eye(len(mean)))
         latents = self.rows[:, : len(mean)]
         now = ((latents - mean) * cho_solve(factor, (latents - mean).T).T).sum(1)
         log_weights = ((latents**2).sum(1) - now) / 2
-        return Message(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
+        return LatentMessage(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
 
     def states(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
         """Draws of the flow, or with `refine` its training rows, moved by it and by Metropolis."""
@@ -241,12 +241,14 @@ class FlowClique:
         old, k = self.problem, self.problem.latents
         new = heir.problem.part(old.factors, heir.problem.bodies[: len(old.bodies)])
         columns, loads, mean = (
-            self.scene.coupling(smoother)
+            self.subgraph.coupling(smoother)
             if k
             else (np.zeros(0, int), np.zeros((0, 0)), np.zeros(0))
         )
         basis = np.zeros((len(smoother.state.origin), new.latents))
-        basis[heir.scene.columns] = heir.scene.basis.reshape(len(heir.scene.columns), new.latents)
+        basis[heir.subgraph.columns] = heir.subgraph.basis.reshape(
+            len(heir.subgraph.columns), new.latents
+        )
         precision = np.linalg.inv(loads @ loads.T + 1e-12 * np.eye(k))
         shared = loads @ basis[columns]
         strengths, axes = np.linalg.eigh(np.eye(new.latents) - shared.T @ precision @ shared)

@@ -10,13 +10,13 @@ from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
 from nfisam_ros.core.auto.clique import Budget, FlowClique
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group, groups
-from nfisam_ros.core.auto.scene import island_parts, stage
+from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.sampling.modes import ELSEWHERE
 from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
 from nfisam_ros.core.sampling.terms import noise_of
-from nfisam_ros.core.sampling.verdict import ELSEWHERE
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import Pose
 
@@ -85,7 +85,7 @@ class FlowCliques:
             with journal.attempt("a search"):
                 factors = thin_bundles(closed, group.bundles, self._live.factors)
                 parts = island_parts(closed, group.root)
-                problem = stage(closed, factors, parts, self._final.latents).problem
+                problem = subgraph_of(closed, factors, parts, self._final.latents).problem
                 found = search_choices(problem) if problem.size else None
             if found:
                 chances = dict(zip(factors, found, strict=True))

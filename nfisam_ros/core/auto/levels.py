@@ -15,17 +15,17 @@ import numpy as np
 
 from nfisam_ros.core.auto.bundles import thin
 from nfisam_ros.core.auto.closed import Closed
-from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
-from nfisam_ros.core.auto.walls import antenna_levels
+from nfisam_ros.core.auto.height_priors import antenna_levels
+from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.levels import EXACT, Image, Level
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.modes import ModeSearch
 from nfisam_ros.core.sampling.paths import ranges_to
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.verdict import Verdict
 from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
 
 # Squared sigmas between the two images' ranges, below which no side can win, even if the beacon is
@@ -151,7 +151,7 @@ class Levels:
         chosen = [cast(Range, f.renamed(beacon, beacon)) for f in thin(closed, ranges, SEARCHED)]
         for factor in chosen:
             factor.widen(0.0)
-        scene = stage(
+        subgraph = subgraph_of(
             closed,
             [*chosen, *(factor for factor in raw if len(factor.variables) == 1)],
             lambda v: v if v == beacon else None,
@@ -159,10 +159,10 @@ class Levels:
             caution=self._caution,
             stand_for=dict.fromkeys(chosen, len(ranges) / len(chosen)),
         )
-        verdict = Verdict(scene.problem)
-        doubt.above = verdict.above
-        if verdict.fits(curved=True) and verdict.is_confirmed():
-            (body,), peak = scene.problem.bodies, verdict.peak
+        modes = ModeSearch(subgraph.problem)
+        doubt.above = modes.above
+        if modes.fits(curved=True) and modes.is_confirmed():
+            (body,), peak = subgraph.problem.bodies, modes.peak
             self._solidify(
                 body, body.value(peak.state[peak.own], closed.oriented(body.anchor)), ranges
             )

@@ -12,7 +12,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import thin
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.prediction import MISFIT
-from nfisam_ros.core.auto.scene import SEARCHED, latents_for, stage
+from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
@@ -46,17 +46,17 @@ class Mender:
         factors = thin(closed, misfits, SEARCHED)
         others = dict.fromkeys(factors, len(misfits) / len(factors))
         most = 2 * latents_for(factors)
-        scene = stage(
+        subgraph = subgraph_of(
             closed, factors, lambda _: None, most, caution=self._caution, stand_for=others
         )
-        problem, here = scene.problem, np.zeros((1, scene.problem.size))
+        problem, here = subgraph.problem, np.zeros((1, subgraph.problem.size))
         if not problem.size:
             return False
         peak = Peak.widely(problem, here[0])
         if peak.inliers < AGREEING or peak.energy > problem.energy(here, problem.terms.heat())[0]:
             return False
         poses = list(dict.fromkeys(factor.variables[0] for factor in misfits))
-        changed = smoother.shift(scene.columns, self._caution * scene.basis @ peak.state)
+        changed = smoother.shift(subgraph.columns, self._caution * subgraph.basis @ peak.state)
         smoother.rebuild(changed or poses, [], [], peak.errors)
         smoother.rebuild(poses, [], [], {})
         return True

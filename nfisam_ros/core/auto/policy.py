@@ -17,9 +17,9 @@ from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.odometry import Odometry
-from nfisam_ros.core.gaussian.heights import Heights
+from nfisam_ros.core.gaussian.bounds import HeightBounds
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
@@ -50,7 +50,7 @@ class AutoPolicy(Policy):
         self._admission = Admission(self.closed, self.bundles, levels, self._journal, caution)
         self._mender = Mender(self.closed, self._journal, caution)
         self._audit = Audit(self.closed, self.bundles, self._mender, levels, self._journal, caution)
-        self._heights = Heights(self.closed.smoother, self._journal)
+        self._heights = HeightBounds(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
@@ -132,7 +132,7 @@ class AutoPolicy(Policy):
     def is_placed(self, pose: Pose) -> bool:
         return self.closed.islands[pose] is self.closed.map
 
-    def tune(self, noise: Noise) -> None:
+    def tune(self, noise: LearntNoise) -> None:
         self._posteriors.clear()
         for bundle in self.bundles:
             bundle.unsearched = len(bundle.factors)

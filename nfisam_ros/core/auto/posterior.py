@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.clique import Crowned, FlowClique, Message
+from nfisam_ros.core.auto.clique import Crowned, FlowClique, LatentMessage
 from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.skew import Skew
@@ -205,7 +205,7 @@ class AutoPosterior(Posterior):
         return found
 
     @cached_property
-    def _messages(self) -> dict[FlowClique, Message]:
+    def _messages(self) -> dict[FlowClique, LatentMessage]:
         found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
 

@@ -10,8 +10,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.modes import ELSEWHERE
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
-from nfisam_ros.core.sampling.verdict import ELSEWHERE
 from nfisam_ros.core.variables import Pose
 
 MISFIT = 3.5  # Sigmas of a prediction beyond which a factor does not fit.

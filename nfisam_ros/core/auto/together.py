@@ -8,10 +8,10 @@ from typing import NamedTuple
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, Owner, stand_for, thin_bundles
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.levels import Levels
-from nfisam_ros.core.auto.scene import SEARCHED, Scene, island_parts, latents_for, stage
+from nfisam_ros.core.auto.subgraph import SEARCHED, Subgraph, island_parts, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.sampling.bodies import Body
-from nfisam_ros.core.sampling.joint import JointVerdict
+from nfisam_ros.core.sampling.joint import JointModeSearch
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.variables import Radio
 
@@ -96,11 +96,11 @@ class Together:
                 return Company(company, passed, now, level)
         return None
 
-    def search(self, company: Company) -> tuple[Scene, JointVerdict]:
+    def search(self, company: Company) -> tuple[Subgraph, JointModeSearch]:
         """All their modes."""
         closed, bundles = self._closed, company.bundles
         factors = thin_bundles(closed, bundles, min(len(bundles), 4) * SEARCHED)
-        scene = stage(
+        subgraph = subgraph_of(
             closed,
             factors,
             island_parts(closed, self._bundles.islands(bundles[0])[0]),
@@ -108,23 +108,21 @@ class Together:
             caution=self._caution,
             stand_for=stand_for(bundles, factors),
         )
-        problem = self._levels.flattened(scene.problem) if company.level else scene.problem
-        return scene, JointVerdict(problem)
+        problem = self._levels.flattened(subgraph.problem) if company.level else subgraph.problem
+        return subgraph, JointModeSearch(problem)
 
-    def judge(self, company: Company, verdict: JointVerdict) -> list[Bundle]:
-        """The bundles that may close at the verdict's peak."""
-        self._mirrored = company.bundles if verdict.mirrored else []
-        own = {body.pivot: body for body in verdict.peak.problem.bodies}
+    def judge(self, company: Company, modes: JointModeSearch) -> list[Bundle]:
+        """The bundles that may close at the search's peak."""
+        self._mirrored = company.bundles if modes.mirrored else []
+        own = {body.pivot: body for body in modes.peak.problem.bodies}
         bodies = {b: next(own[o] for o in b.owners if o in own) for b in company.bundles}
         for bundle, body in bodies.items():
-            if not verdict.misfits:
+            if not modes.misfits:
                 self._misfits.pop(bundle, None)
-            elif body.pivot in verdict.misfits:
+            elif body.pivot in modes.misfits:
                 self._misfits.setdefault(bundle, self._closed.step)
-        clear = (
-            [] if verdict.misfits or verdict.peak.swings else self._clear(company, bodies, verdict)
-        )
-        if not (clear and self._is_believed(clear, company, surprising=verdict.surprising)):
+        clear = [] if modes.misfits or modes.peak.swings else self._clear(company, bodies, modes)
+        if not (clear and self._is_believed(clear, company, surprising=modes.surprising)):
             return []
         self._next = 0
         return clear
@@ -138,11 +136,11 @@ class Together:
         return young and not last and not peak.has_side(body)
 
     def _clear(
-        self, company: Company, bodies: dict[Bundle, Body], verdict: JointVerdict
+        self, company: Company, bodies: dict[Bundle, Body], modes: JointModeSearch
     ) -> list[Bundle]:
         """Those with one mode, which is short here or passed their own search."""
-        peak = verdict.peak
-        single = [b for b, body in bodies.items() if verdict.is_unimodal(body.pivot)]
+        peak = modes.peak
+        single = [b for b, body in bodies.items() if modes.is_unimodal(body.pivot)]
         short = [b for b in single if peak.is_short(bodies[b])]
         # Those that close must pin the path down between them, without the rest.
         if len(short) <= max(1, len(bodies) / 2) or peak.straight:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
@@ -188,7 +188,7 @@ class Factor(ABC):
         """
         return None
 
-    def tune(self, noise: Noise) -> None:  # noqa: B027
+    def tune(self, noise: LearntNoise) -> None:  # noqa: B027
         """Take on what has been learnt of the noise, if it is a real sensor's reading."""
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:

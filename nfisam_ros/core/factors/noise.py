@@ -17,7 +17,7 @@ _TAIL_PEAK = 2 / (math.pi * (SHORT_TAIL + LONG_TAIL))
 _GAUSSIAN_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
-class Noise(NamedTuple):
+class LearntNoise(NamedTuple):
     """What has been learnt of a robot's sensors."""
 
     range_sigma: float  # Metres.

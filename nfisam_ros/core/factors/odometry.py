@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors.base import Factor
-from nfisam_ros.core.factors.noise import Noise
+from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.poses import RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Calibration, OdometryCalibration, Pose
@@ -38,7 +38,7 @@ class Odometry(RelativePose):
         """Whether it is a wide step."""
         return bool(self.slippage.any())
 
-    def tune(self, noise: Noise) -> None:
+    def tune(self, noise: LearntNoise) -> None:
         if self._scales != (noise.position, noise.heading):
             self._scales = noise.position, noise.heading
             self.slip(self.slippage)

@@ -22,7 +22,7 @@ from nfisam_ros.core.factors.kernels import (
     SHARE,
     SIGMA,
 )
-from nfisam_ros.core.factors.noise import Noise, draw_excess, range_noises
+from nfisam_ros.core.factors.noise import LearntNoise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import (
     AntennaCalibration,
@@ -140,7 +140,7 @@ class AmbiguousRange(Factor):
             rises = () if echo.rises is None else echo.rises
             self.parameters = np.concatenate([self.parameters, rises, echo.track.ravel()])
 
-    def tune(self, noise: Noise) -> None:
+    def tune(self, noise: LearntNoise) -> None:
         if echo := self.echo:
             own = math.hypot(echo.own_sigma, noise.range_sigma * echo.learnt)
             self._set_sigma(math.hypot(own, self.widening))

@@ -14,7 +14,7 @@ MOST_POSES = 10_000  # Beyond this, every other archived pose is dropped.
 
 
 @dataclass
-class _Stretch:
+class _Block:
     """pose = mean + gain @ (anchors now - anchors then) + root @ noise, for each pose."""
 
     poses: list[Pose]
@@ -34,7 +34,7 @@ class Archive:
     """The conditional of each old pose given the beacons near it and the calibration."""
 
     def __init__(self) -> None:
-        self._stretches: list[_Stretch] = []
+        self._blocks: list[_Block] = []
         self._stride = 1
 
     def add(self, smoother: Smoother, poses: dict[Pose, int], anchors: Sequence[Variable]) -> None:
@@ -43,22 +43,22 @@ class Archive:
         for start in range(0, len(kept), 100):
             part = kept[start : start + 100]
             steps = np.array([poses[pose] for pose in part])
-            self._stretches.append(_stretch(smoother, part, steps, list(anchors)))
-        while sum(len(stretch.poses) for stretch in self._stretches) > MOST_POSES:
+            self._blocks.append(_block(smoother, part, steps, list(anchors)))
+        while sum(len(block.poses) for block in self._blocks) > MOST_POSES:
             self._stride *= 2
-            for s in self._stretches:
+            for s in self._blocks:
                 keep = np.flatnonzero(s.steps % self._stride == 0)
                 s.poses = [s.poses[i] for i in keep]
                 s.steps, s.means = s.steps[keep], s.means[keep]
                 s.gains, s.roots = s.gains[keep], s.roots[keep]
-            self._stretches = [stretch for stretch in self._stretches if stretch.poses]
+            self._blocks = [block for block in self._blocks if block.poses]
 
     def poses(
         self, value_of: Callable[[Variable], Array], rng: np.random.Generator | None = None
     ) -> dict[Pose, Array]:
         """The poses given the anchors' values: means, or with `rng` one sample for each row."""
         found: dict[Pose, Array] = {}
-        for s in self._stretches:
+        for s in self._blocks:
             now = (
                 np.concatenate([value_of(anchor) for anchor in s.anchors], -1)
                 if s.anchors
@@ -75,12 +75,12 @@ class Archive:
 
     def rename(self, old: Variable, new: Variable) -> None:
         """Follow a variable under its new name."""
-        for stretch in self._stretches:
-            stretch.anchors = [new if v == old else v for v in stretch.anchors]
+        for block in self._blocks:
+            block.anchors = [new if v == old else v for v in block.anchors]
 
     def release(self, variable: Variable, value: Array) -> None:
         """Stop following a variable, at its last value."""
-        for s in self._stretches:
+        for s in self._blocks:
             if variable in s.anchors:
                 part = s.part(variable)
                 s.means = s.means + s.gains[..., part] @ (value - s.then[part])
@@ -89,7 +89,7 @@ class Archive:
 
     def move(self, motion: Array) -> None:
         """Carry everything into another frame."""
-        for s in self._stretches:
+        for s in self._blocks:
             turn = np.eye(s.means.shape[1])
             turn[:2, :2] = se2.rotation(motion[2])
             s.means, s.gains, s.roots = se2.compose(motion, s.means), turn @ s.gains, turn @ s.roots
@@ -102,9 +102,9 @@ class Archive:
                 s.gains[..., part] = s.gains[..., part] @ turn[:2, :2].T
 
 
-def _stretch(
+def _block(
     smoother: Smoother, poses: list[Pose], steps: Indices, anchors: list[Variable]
-) -> _Stretch:
+) -> _Block:
     covariance, dim = smoother.covariance([*poses, *anchors]), poses[0].dim
     n = dim * len(poses)
     gains = np.linalg.solve(covariance[n:, n:], covariance[n:, :n]).T
@@ -112,7 +112,7 @@ def _stretch(
         len(poses), dim, len(poses), dim
     )
     values, vectors = np.linalg.eigh(np.einsum("pipj->pij", left))
-    return _Stretch(
+    return _Block(
         poses,
         steps,
         smoother.state.values(poses).reshape(-1, dim),

@@ -41,19 +41,21 @@ class AffineFlow:
         return np.asarray(-squares / 2 - np.log(self.root.diagonal()).sum())
 
 
-class Rows(NamedTuple):
+class Linearized(NamedTuple):
     """Linearised factors of one kind: errors (n, rows), Jacobian (n, rows, width), its columns."""
 
     errors: Array
     jacobian: Array
     columns: Indices
 
-    def of(self, start: int, stop: int) -> "Rows":
+    def of(self, start: int, stop: int) -> "Linearized":
         """Those of a run of the factors."""
-        return Rows(self.errors[start:stop], self.jacobian[start:stop], self.columns[start:stop])
+        return Linearized(
+            self.errors[start:stop], self.jacobian[start:stop], self.columns[start:stop]
+        )
 
 
-def dense(rows: Rows, place: Indices, size: int) -> Array:
+def dense(rows: Linearized, place: Indices, size: int) -> Array:
     """The matrix [J e], where `place` maps the state's columns to the first `size` ones here."""
     matrix = np.zeros((rows.errors.size, size + 1))
     lines = np.arange(len(matrix)).reshape(*rows.errors.shape, 1)
@@ -63,7 +65,7 @@ def dense(rows: Rows, place: Indices, size: int) -> Array:
 
 
 def quadratic_form(
-    rows: Sequence[Rows], place: Indices, size: int, children: Iterable[AffineFlow] = ()
+    rows: Sequence[Linearized], place: Indices, size: int, children: Iterable[AffineFlow] = ()
 ) -> Array:
     """[J e]^T [J e], plus the children's messages."""
     form = np.zeros((size + 1, size + 1))

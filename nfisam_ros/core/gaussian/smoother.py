@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import by_kind
-from nfisam_ros.core.gaussian.clique import AffineFlow, Rows, dense, eliminate, quadratic_form
+from nfisam_ros.core.gaussian.clique import AffineFlow, Linearized, dense, eliminate, quadratic_form
 from nfisam_ros.core.gaussian.ordering import fill_reducing
 from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
@@ -291,7 +291,7 @@ class Smoother:
             clique.density = self._fit(clique, parts)
         self.refitted += len(cliques)
 
-    def _fit(self, clique: Clique[AffineFlow], rows: list[Rows]) -> AffineFlow:
+    def _fit(self, clique: Clique[AffineFlow], rows: list[Linearized]) -> AffineFlow:
         frontal, separator = self.state.joined(clique.frontals), self.state.joined(clique.separator)
         place = self._place(np.concatenate([frontal, separator]))
         children = [child.density for child in clique.children]
@@ -299,7 +299,7 @@ class Smoother:
         self.state.add_priors(form, frontal)
         return eliminate(form, frontal, separator)
 
-    def _linearize(self, factors: list[Factor], expected: Mapping[Factor, Array]) -> Rows:
+    def _linearize(self, factors: list[Factor], expected: Mapping[Factor, Array]) -> Linearized:
         columns = np.array([self._columns[factor] for factor in factors])
         parameters = np.array([factor.parameters for factor in factors])
         errors, jacobian = factors[0].linearize(parameters, self.state.origin[columns])
@@ -312,7 +312,7 @@ class Smoother:
         scale = np.sqrt(weights)
         errors, jacobian = (errors - centres) * scale, jacobian * scale[..., None]
         # One layout, or the kernel that adds them up would be compiled for each.
-        return Rows(np.ascontiguousarray(errors), np.ascontiguousarray(jacobian), columns)
+        return Linearized(np.ascontiguousarray(errors), np.ascontiguousarray(jacobian), columns)
 
     def _by_kind(self, factors: Iterable[Factor]) -> dict[int, list[Factor]]:
         groups: dict[int, list[Factor]] = defaultdict(list)

@@ -13,7 +13,7 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.paper.chart import tight_beacons
 from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.order import PaperOrder
-from nfisam_ros.core.paper.posterior import Graph, PaperPosterior
+from nfisam_ros.core.paper.posterior import FittedTree, PaperPosterior
 from nfisam_ros.core.paper.rows import draw_training_samples
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.tree import Clique
@@ -32,7 +32,7 @@ class PaperPolicy(Policy):
 
     def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
         import_module("nfisam_ros.core.flow.network")  # Load torch now, not in the first update.
-        self.graph = Graph(seed)
+        self.graph = FittedTree(seed)
         self._rng, self._order, self._journal = np.random.default_rng(seed), PaperOrder(), Journal()
         self._priors: dict[Variable, Factor] = {}  # Of beacons and the calibration.
         self._waited = 0  # Updates since the last fit.

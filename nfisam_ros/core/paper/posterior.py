@@ -22,7 +22,7 @@ _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no m
 _LATEST = 200  # Factors among which associations are reported.
 
 
-class Graph:
+class FittedTree:
     """The tree with its factors, those that wait for the next fit, and each pose's latest mean."""
 
     def __init__(self, seed: int) -> None:
@@ -76,7 +76,7 @@ class Graph:
 class PaperPosterior(Posterior):
     """Every summary is taken from samples."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: FittedTree) -> None:
         self._graph = graph
 
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:

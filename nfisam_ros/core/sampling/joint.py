@@ -11,6 +11,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
+from nfisam_ros.core.sampling.modes import ELSEWHERE, INLIERS
 from nfisam_ros.core.sampling.paths import views
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak, inlier_share
 from nfisam_ros.core.sampling.problem import Problem
@@ -22,7 +23,6 @@ from nfisam_ros.core.sampling.search import (
     search_coarsely,
     wide_doubts,
 )
-from nfisam_ros.core.sampling.verdict import ELSEWHERE, INLIERS
 from nfisam_ros.core.variables import Variable
 
 # Nats behind a ring's best cell within which the others may still favour a peak, or an arc's cell.
@@ -33,7 +33,7 @@ _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direct
 _OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.
 
 
-class JointVerdict:
+class JointModeSearch:
     """The peaks that the beacons' own modes lead to in combination, and the best one's mirror."""
 
     def __init__(self, problem: Problem) -> None:

@@ -13,7 +13,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import layout as kinds
 from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.layout import Layout, add_priors, place, pull_back, value_slopes
-from nfisam_ros.core.sampling.terms import Errors, Heat, Table, Terms
+from nfisam_ros.core.sampling.terms import Errors, Heat, TermIndex, Terms
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _CHUNK = 100_000  # Numbers that are worked on together, so that they stay in the cache.
@@ -305,7 +305,7 @@ def _stack_heights(
 
 
 @kernel
-def _forces(table: Table, slopes: Array, pulls: Array, width: int) -> Array:
+def _forces(table: TermIndex, slopes: Array, pulls: Array, width: int) -> Array:
     forces = np.zeros((len(pulls), width))
     for s in range(len(pulls)):
         for r in range(pulls.shape[1]):
@@ -316,7 +316,7 @@ def _forces(table: Table, slopes: Array, pulls: Array, width: int) -> Array:
 
 
 @kernel
-def _chain(table: Table, slopes: Array, by_state: Array, rows: Array) -> None:
+def _chain(table: TermIndex, slopes: Array, by_state: Array, rows: Array) -> None:
     """The (rows, size) slopes of one state's errors, from those of its values."""
     first_entry, columns, size = table.first_entry, table.columns, rows.shape[1]
     for r in range(len(rows)):
@@ -338,7 +338,7 @@ def _chain(table: Table, slopes: Array, by_state: Array, rows: Array) -> None:
 @kernel
 def _normal_equations(
     layout: Layout,
-    table: Table,
+    table: TermIndex,
     states: Array,
     values: Array,
     steps: Array,

@@ -23,7 +23,7 @@ from nfisam_ros.core.variables import Variable
 GAUSSIAN, CUSTOM = -1.0, -2.0
 
 
-class Table(NamedTuple):
+class TermIndex(NamedTuple):
     """Where each factor's atoms, each atom's rows and each row's entries are."""
 
     first_member: Indices
@@ -157,7 +157,7 @@ class Terms:
         chosen = np.empty((0, 0), np.int64) if choices is None else choices
         return Sums(*_sums(self.table, heat, errors, chosen))
 
-    def _table(self, members: Indices, offsets: Array) -> Table:
+    def _table(self, members: Indices, offsets: Array) -> TermIndex:
         counts, widths, columns = [], [], []
         for kind in self._kinds:
             atoms, width = kind.columns.shape
@@ -165,7 +165,7 @@ class Terms:
             counts.append(np.full(atoms, rows))
             widths.append(np.full(atoms * rows, width))
             columns.append(np.repeat(kind.columns, rows, 0).ravel())
-        return Table(
+        return TermIndex(
             _starts(np.bincount(self.owners)),
             members,
             _starts(np.concatenate(counts)),
@@ -231,7 +231,7 @@ def _custom_energies(kind: _Kind, found: Errors) -> None:
 
 @kernel
 def _sums(
-    table: Table, heat: Heat, found: Errors, choices: Indices
+    table: TermIndex, heat: Heat, found: Errors, choices: Indices
 ) -> tuple[Array, Array, Array, Array]:
     errors, first_row, scales = found.errors, table.first_row, heat.scales
     n, offsets, curved = len(errors), table.offsets.copy(), found.parabolas.shape[2] > 0
@@ -275,7 +275,7 @@ def _sums(
 
 @kernel
 def _mix(
-    table: Table,
+    table: TermIndex,
     first: int,
     end: int,
     shares: Array,

@@ -12,7 +12,7 @@ from pathlib import Path, PureWindowsPath
 import yaml
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.bags.records import DECOMPRESSION_ERRORS, Message, Topic, zstd
+from nfisam_ros.io.bags.records import DECOMPRESSION_ERRORS, RawMessage, Topic, zstd
 from nfisam_ros.io.bags.storage import Storage
 from nfisam_ros.io.text import MEBIBYTE, read_lines
 
@@ -44,7 +44,7 @@ class Bag:
                 raise InputError(f"{path}: holds no whole message; check the recording")
             self._stack = stack.pop_all()
 
-    def messages(self, topics: Collection[Topic]) -> Iterator[Message]:
+    def messages(self, topics: Collection[Topic]) -> Iterator[RawMessage]:
         """A stream of these topics' messages, in the order of recording."""
         streams = [storage.messages(topics) for storage in self._storages]
         if self._storages[0].ros1:  # Such files may have been recorded side by side.

@@ -10,7 +10,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.definitions import parse, possible_types
-from nfisam_ros.io.bags.records import Message, Topic
+from nfisam_ros.io.bags.records import RawMessage, Topic
 
 _Decode = Callable[[bytes], Any]
 
@@ -22,7 +22,7 @@ class Decoder:
         self._file = definition_file
         self._decoders: dict[tuple[str, str, bool], list[_Decode]] = {}
 
-    def decode(self, message: Message) -> Any | None:
+    def decode(self, message: RawMessage) -> Any | None:
         """The message, or None if it is damaged. An unknown type raises `InputError`."""
         key = message.topic[1:]
         if key not in self._decoders:

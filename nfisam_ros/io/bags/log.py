@@ -12,7 +12,7 @@ from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.bags.bag import Bag
 from nfisam_ros.io.bags.choice import odometry_topics, range_topics
 from nfisam_ros.io.bags.decoding import Decoder
-from nfisam_ros.io.bags.records import Message, Topic
+from nfisam_ros.io.bags.records import RawMessage, Topic
 from nfisam_ros.io.bags.survey import Survey
 from nfisam_ros.io.messages.odometry import ODOMETRY_TYPES, OdometryExtractor
 from nfisam_ros.io.messages.readings import BEACON_RANGE, RangeExtractor, between_reading
@@ -86,7 +86,7 @@ class _Reader:
             self._warn(f"taking each of {', '.join(names)} as one beacon; --range-topic chooses")
         return odometry, ranges, settings
 
-    def _convert(self, message: Message) -> Sequence[Reading]:
+    def _convert(self, message: RawMessage) -> Sequence[Reading]:
         topic, received = message.topic, message.nanoseconds / 10**9
         decoded = self._decoder.decode(message)
         if decoded is None:
@@ -99,7 +99,7 @@ class _Reader:
             return between_reading(decoded, received, self._settings)
         return self._extractor.readings(topic.name, decoded, received)
 
-    def _unusable(self, message: Message) -> Reading:
+    def _unusable(self, message: RawMessage) -> Reading:
         time = message.nanoseconds / 10**9
         if message.topic in self._odometry:
             return OdometryReading(time, math.nan, math.nan, math.nan, time)

@@ -30,7 +30,7 @@ class Topic(NamedTuple):
     ros1: bool = False
 
 
-class Message(NamedTuple):
+class RawMessage(NamedTuple):
     """A serialised message and the time at which it was recorded."""
 
     topic: Topic

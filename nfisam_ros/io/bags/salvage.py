@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import BinaryIO
 from zlib import crc32
 
-from nfisam_ros.io.bags.records import MAX_RECORD, Damage, Message, Topic, decompress
+from nfisam_ros.io.bags.records import MAX_RECORD, Damage, RawMessage, Topic, decompress
 from nfisam_ros.io.messages.fields import full_type
 
 MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
 _MALFORMED = (Damage, KeyError, ValueError, struct.error)
 
 
-def scan_mcap(path: Path) -> Iterator[Message]:
+def scan_mcap(path: Path) -> Iterator[RawMessage]:
     """Messages in the file's order, by the specification at mcap.dev."""
     with open(path, "rb") as file:
         file.seek(len(MCAP_MAGIC))
@@ -31,7 +31,7 @@ def scan_mcap(path: Path) -> Iterator[Message]:
         raise Damage
 
 
-def scan_ros1(path: Path) -> Iterator[Message]:
+def scan_ros1(path: Path) -> Iterator[RawMessage]:
     """Messages in the file's order, by the bag format 2.0."""
     with open(path, "rb") as file:
         file.seek(len(ROS1_MAGIC))
@@ -65,7 +65,7 @@ class _McapScan:
         self._schemas: dict[int, tuple[str, str]] = {}
         self._topics: dict[int, Topic] = {}
 
-    def records(self, file: BinaryIO, *, in_chunk: bool) -> Iterator[Message]:
+    def records(self, file: BinaryIO, *, in_chunk: bool) -> Iterator[RawMessage]:
         while (code := file.read(1)) and code[0] != self.FOOTER:
             if not code[0]:  # A power cut can leave zeros at the end.
                 raise Damage
@@ -75,7 +75,7 @@ class _McapScan:
             elif code[0] == self.MESSAGE:
                 channel, _, logged, _ = struct.unpack("<HIQQ", body.read(22))
                 if channel in self._topics:
-                    yield Message(self._topics[channel], logged, body.read())
+                    yield RawMessage(self._topics[channel], logged, body.read())
             else:
                 self._define(code[0], body)
         self.damaged |= not code and not in_chunk
@@ -88,7 +88,7 @@ class _McapScan:
             key, schema = _integer(body, 2), self._schemas.get(_integer(body, 2), ("", ""))
             self._topics[key] = Topic(_text(body), *schema, ros1=_text(body) == "ros1")
 
-    def _chunk(self, body: BinaryIO) -> Iterator[Message]:
+    def _chunk(self, body: BinaryIO) -> Iterator[RawMessage]:
         try:
             _, _, size, checksum = struct.unpack("<QQQI", body.read(28))
             compression = _text(body)
@@ -110,7 +110,7 @@ def _ros1_fields(data: bytes) -> dict[bytes, bytes]:
 
 def _ros1_records(
     file: BinaryIO, topics: dict[bytes, Topic], *, in_chunk: bool
-) -> Iterator[Message]:
+) -> Iterator[RawMessage]:
     message, chunk, connection = b"\x02", b"\x05", b"\x07"
     while length := file.read(4):
         header = _ros1_fields(_read(file, int.from_bytes(length, "little")))
@@ -132,4 +132,4 @@ def _ros1_records(
             topics[header[b"conn"]] = Topic(name, full_type(kind), definition, ros1=True)
         elif code == message and header[b"conn"] in topics:
             seconds, nanoseconds = struct.unpack("<II", header[b"time"])
-            yield Message(topics[header[b"conn"]], seconds * 10**9 + nanoseconds, data)
+            yield RawMessage(topics[header[b"conn"]], seconds * 10**9 + nanoseconds, data)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from nfisam_ros.io.bags.records import MAX_RECORD, Damage, Message, Topic
+from nfisam_ros.io.bags.records import MAX_RECORD, Damage, RawMessage, Topic
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 _TABLE_LEAF = b"\x0d"
@@ -20,7 +20,7 @@ _FIXED_SIZES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0, 0, 0)
 _Row = list[int | str | bytes | None]
 
 
-def scan_sqlite(path: Path) -> Iterator[Message]:
+def scan_sqlite(path: Path) -> Iterator[RawMessage]:
     """Messages in the order of recording. It raises `Damage` after the last."""
     with open(path, "rb") as file:
         pages = _Pages(file)
@@ -47,7 +47,7 @@ def scan_sqlite(path: Path) -> Iterator[Message]:
                     case [None, int(topic), int(time), bytes(data)] if topic in topics:
                         if key > newest:  # A page that was split may linger as a free one.
                             newest = key
-                            yield Message(topics[topic], time, data)
+                            yield RawMessage(topics[topic], time, data)
     raise Damage
 
 

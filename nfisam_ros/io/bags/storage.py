@@ -10,7 +10,7 @@ from rosbags import rosbag1
 from rosbags.rosbag2.storage_mcap import McapReader
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.bags.records import ZSTD_MAGIC, Damage, Message, Topic, decompress
+from nfisam_ros.io.bags.records import ZSTD_MAGIC, Damage, RawMessage, Topic, decompress
 from nfisam_ros.io.bags.salvage import MCAP_MAGIC, ROS1_MAGIC, scan_mcap, scan_ros1
 from nfisam_ros.io.bags.salvage_sqlite import SQLITE_MAGIC, scan_sqlite
 
@@ -37,7 +37,7 @@ class Storage:
             self._index = None
             self.counts = Counter(message.topic for message in self._scan())
 
-    def messages(self, topics: Collection[Topic]) -> Iterator[Message]:
+    def messages(self, topics: Collection[Topic]) -> Iterator[RawMessage]:
         """The whole messages of these topics, in the order of recording."""
         for message in self._stored(topics):
             if message.data.startswith(ZSTD_MAGIC) and not message.topic.ros1:
@@ -50,7 +50,7 @@ class Storage:
         if self._index:
             self._index.close()
 
-    def _stored(self, topics: Collection[Topic]) -> Iterator[Message]:
+    def _stored(self, topics: Collection[Topic]) -> Iterator[RawMessage]:
         names, done = {topic.name for topic in topics if self.counts[topic]}, -1
         if self._index and names:
             try:
@@ -63,7 +63,7 @@ class Storage:
         if names:
             yield from (m for m in self._scan() if m.topic.name in names and m.nanoseconds > done)
 
-    def _scan(self) -> Iterator[Message]:
+    def _scan(self) -> Iterator[RawMessage]:
         try:
             yield from _SCANS[self._magic](self._path)
         except Damage:
@@ -89,10 +89,10 @@ class _RosbagsIndex:
         for connection in self._reader.connections:
             self.counts[self._topics[connection.id]] += connection.msgcount
 
-    def messages(self, names: Collection[str]) -> Iterator[Message]:
+    def messages(self, names: Collection[str]) -> Iterator[RawMessage]:
         connections = [c for c in self._reader.connections if c.topic in names]
         for connection, nanoseconds, data in self._reader.messages(connections):
-            yield Message(self._topics[connection.id], nanoseconds, bytes(data))
+            yield RawMessage(self._topics[connection.id], nanoseconds, bytes(data))
 
     def close(self) -> None:
         self._reader.close()
@@ -118,12 +118,12 @@ class _SqliteIndex:
         for key, topic in self._topics.items():
             self.counts[topic] += counts.get(key, 0)
 
-    def messages(self, names: Collection[str]) -> Iterator[Message]:
+    def messages(self, names: Collection[str]) -> Iterator[RawMessage]:
         keys = ",".join(str(int(key)) for key, topic in self._topics.items() if topic.name in names)
         query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({keys})"
         with self._connect() as database:
             for key, nanoseconds, data in database.execute(f"{query} ORDER BY timestamp, id"):
-                yield Message(self._topics[key], int(nanoseconds), bytes(data))
+                yield RawMessage(self._topics[key], int(nanoseconds), bytes(data))
 
     def close(self) -> None:
         """Each query has closed its own connection."""

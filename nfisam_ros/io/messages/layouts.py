@@ -11,7 +11,7 @@ from nfisam_ros.io.messages.guess import as_advice, guess_settings
 from nfisam_ros.io.tables.columns import PER_METRE
 from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.presets import PRESETS, STANDARD, Layout
+from nfisam_ros.settings.presets import PRESETS, STANDARD, RangeFields
 
 _OVERRIDES = ("list_field", "field", "id_field", "variance_field", "antenna_field")
 _LIMITS = (("min_range", "max_range"), ("min_sensor_distance", "max_sensor_distance"))
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
     mount: tuple[float, float, float] | None
 
 
-def known_layout(message_type: str) -> Layout | None:
+def known_layout(message_type: str) -> RangeFields | None:
     """The layout of a standard type or of a driver's.
 
     Ports of a driver rename its package, so a driver's message goes by its own name alone.
@@ -46,9 +46,9 @@ def known_layout(message_type: str) -> Layout | None:
     return layout
 
 
-def layout_for(settings: Settings, message_type: str) -> Layout:
+def layout_for(settings: Settings, message_type: str) -> RangeFields:
     """The preset, or else the type's own layout, with the settings on top."""
-    layout = PRESETS.get(settings.range_preset) or known_layout(message_type) or Layout()
+    layout = PRESETS.get(settings.range_preset) or known_layout(message_type) or RangeFields()
     given = {name: getattr(settings, f"range_{name}") for name in _OVERRIDES}
     given["unit"] = "" if settings.range_unit == "auto" else settings.range_unit
     return layout._replace(**{name: value for name, value in given.items() if value})
@@ -74,7 +74,7 @@ class Fields:
     With a `pattern`, the field is text, and each match in it is one entry.
     """
 
-    def __init__(self, layout: Layout, pattern: re.Pattern[str] | None = None) -> None:
+    def __init__(self, layout: RangeFields, pattern: re.Pattern[str] | None = None) -> None:
         if layout.field == layout.list_field:  # The list itself holds the ranges.
             layout = layout._replace(field="")
         if pattern and not (layout.field or layout.list_field):

@@ -8,7 +8,7 @@ from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.messages.fields import full_type, type_name
 from nfisam_ros.io.messages.layouts import Fields, compile_pattern, layout_for
-from nfisam_ros.io.messages.topics import Link, absolute, is_pair, is_pattern, link_of, matches
+from nfisam_ros.io.messages.topics import TopicEnds, absolute, is_pair, is_pattern, link_of, matches
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.presets import PRESETS
 
@@ -76,7 +76,7 @@ class RangeExtractor:
         self.message_type = full_type(settings.range_type or preset)
         self._pattern = compile_pattern(settings.range_pattern) if settings.range_pattern else None
         self._fields: dict[type, Fields] = {}
-        self._links: dict[str, Link | None] = {}
+        self._links: dict[str, TopicEnds | None] = {}
         self._frames: dict[str, str] = {}
 
     def wants(self, topic: str, *, between: bool = False) -> bool:
@@ -101,7 +101,7 @@ class RangeExtractor:
         fields = self._fields[type(message)]
         frame = frame_of(message)
         source = self._id_source(topic, fields, hasattr(message, "header"))
-        link = self._link(topic, frame) if source == "topic" else Link("", "")
+        link = self._link(topic, frame) if source == "topic" else TopicEnds("", "")
         if link is None or (source != "topic" and self.wants(topic, between=True)):
             return []
         stamp, readings = stamp_of(message), []
@@ -143,7 +143,7 @@ class RangeExtractor:
             raise InputError(f"the messages on {topic} have no frame_id; set range_id_field")
         return "frame"
 
-    def _link(self, topic: str, frame: str) -> Link | None:
+    def _link(self, topic: str, frame: str) -> TopicEnds | None:
         guessed = self._settings.range_id_from == "auto"
         if guessed and frame and self._frames.setdefault(topic, frame) != frame:
             raise InputError(

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 
-class Link(NamedTuple):
+class TopicEnds(NamedTuple):
     """The two ends that a topic names. `radio` is the robot's own, or empty."""
 
     beacon: str
@@ -35,7 +35,7 @@ def varying_parts(topic: str, patterns: Sequence[str]) -> list[str]:
     return [part for part in topic.split("/") if part and part not in shared]
 
 
-def link_of(topic: str, patterns: Sequence[str], radios: Sequence[str]) -> Link | None:
+def link_of(topic: str, patterns: Sequence[str], radios: Sequence[str]) -> TopicEnds | None:
     """The beacon is the part of the name that varies, leaving the robot's own radio aside.
 
     Among several such parts, it is the one that is spelt like the radio, as `n_5` is like `n_7`.
@@ -49,10 +49,10 @@ def link_of(topic: str, patterns: Sequence[str], radios: Sequence[str]) -> Link 
     if len(own) > 1:
         return None
     if radios and not own and len(pair := alike if len(alike) > 1 else names) > 1:
-        return Link(pair[1], "", pair[0]) if len(pair) == 2 else None
+        return TopicEnds(pair[1], "", pair[0]) if len(pair) == 2 else None
     if own and len(names) != 1 and len(alike) == 1:
         names = alike
-    return Link("/".join(names or parts), own[0] if own else "")
+    return TopicEnds("/".join(names or parts), own[0] if own else "")
 
 
 def is_pair(topic: str, patterns: Sequence[str]) -> bool:

@@ -15,7 +15,7 @@ from nfisam_ros.node.inputs import troubles
 from nfisam_ros.node.inputs.intake import Feed
 from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
-from nfisam_ros.node.solving.state import Phase, State
+from nfisam_ros.node.solving.solution import Phase, Solution
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import in_order
@@ -55,7 +55,7 @@ class Health:
         if self._status:
             self._status.publish(self._status_message(header, state))
 
-    def _solver(self, state: State) -> DiagnosticStatus:
+    def _solver(self, state: Solution) -> DiagnosticStatus:
         inbox, update = self._worker.inbox, state.update or NO_UPDATE
         trouble = PHASE_TROUBLES.get(state.phase, "")
         if inbox.thinned > self._thinned:
@@ -160,7 +160,7 @@ class Health:
             ],
         )
 
-    def _status_message(self, header: Header, state: State) -> Any:
+    def _status_message(self, header: Header, state: Solution) -> Any:
         update = state.update or NO_UPDATE
         message = optional.Status(
             header=header,

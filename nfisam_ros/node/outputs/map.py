@@ -17,7 +17,7 @@ from nfisam_ros.node import optional
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs import messages
 from nfisam_ros.node.outputs.markers import marker_message
-from nfisam_ros.node.solving.state import State
+from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import MUTED, colours
@@ -27,11 +27,11 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 @dataclass
-class Topic:
+class Outlet:
     """A publisher, and what it last sent to how many."""
 
     publisher: Any
-    build: Callable[[Header, State], Any]
+    build: Callable[[Header, Solution], Any]
     sampled: bool = False
     latched: bool = False
     source: object = None
@@ -48,16 +48,16 @@ class MapOutput:
         self._node, self._settings, self._worker, self._log = node, settings, worker, log
         publisher = node.create_publisher
         self._topics = [
-            Topic(publisher(Path, "~/path", 1), self._path),
-            Topic(publisher(MarkerArray, "~/markers", 1), _markers),
-            Topic(publisher(PointCloud2, "~/beacon_cloud", 1), _beacon_cloud, sampled=True),
-            Topic(publisher(PointCloud2, "~/pose_cloud", 1), _pose_cloud, sampled=True),
+            Outlet(publisher(Path, "~/path", 1), self._path),
+            Outlet(publisher(MarkerArray, "~/markers", 1), _markers),
+            Outlet(publisher(PointCloud2, "~/beacon_cloud", 1), _beacon_cloud, sampled=True),
+            Outlet(publisher(PointCloud2, "~/pose_cloud", 1), _pose_cloud, sampled=True),
         ]
         if optional.BeaconMap:
             beacon_map = publisher(optional.BeaconMap, "~/beacon_map", LATCHED)
-            self._topics.append(Topic(beacon_map, _beacon_map, latched=True))
+            self._topics.append(Outlet(beacon_map, _beacon_map, latched=True))
             spatial_map = publisher(optional.SpatialBeaconMap, "~/spatial_beacon_map", LATCHED)
-            self._topics.append(Topic(spatial_map, _spatial_map, latched=True))
+            self._topics.append(Outlet(spatial_map, _spatial_map, latched=True))
         self._stop = Event()
         self._thread = Thread(target=self._run, name="map output", daemon=True)
 
@@ -79,7 +79,7 @@ class MapOutput:
                     self._log.warn(f"could not publish {name}: {error!r}", subject=name)
             self._worker.samples_wanted = any(t.sampled and t.listeners for t in self._topics)
 
-    def _serve(self, topic: Topic, state: State) -> None:
+    def _serve(self, topic: Outlet, state: Solution) -> None:
         source = state if state.error else state.sampled if topic.sampled else state.snapshot
         listeners = 1 if topic.latched else topic.publisher.get_subscription_count()
         is_news = source is not topic.source or listeners > topic.listeners
@@ -89,31 +89,31 @@ class MapOutput:
             header = Header(stamp=now, frame_id=self._settings.map_frame)
             topic.publisher.publish(topic.build(header, state))
 
-    def _path(self, header: Header, state: State) -> Path:
+    def _path(self, header: Header, state: Solution) -> Path:
         trajectory = state.snapshot.trajectory if state.snapshot else None
         return messages.path_message(header, trajectory, self._settings.path_poses)
 
 
-def _markers(header: Header, state: State) -> MarkerArray:
+def _markers(header: Header, state: Solution) -> MarkerArray:
     return marker_message(header, state.snapshot.beacons if state.snapshot else {}, state.residuals)
 
 
-def _beacon_map(header: Header, state: State) -> Any:
+def _beacon_map(header: Header, state: Solution) -> Any:
     return messages.beacon_map_message(header, state.snapshot.beacons if state.snapshot else {})
 
 
-def _spatial_map(header: Header, state: State) -> Any:
+def _spatial_map(header: Header, state: Solution) -> Any:
     return messages.spatial_map_message(header, state.snapshot.beacons if state.snapshot else {})
 
 
-def _beacon_cloud(header: Header, state: State) -> PointCloud2:
+def _beacon_cloud(header: Header, state: Solution) -> PointCloud2:
     samples = state.sampled.samples if state.sampled else {}
     palette = colours(state.sampled.beacons if state.sampled else ())
     groups = [(samples[f"L{id}"], colour) for id, colour in palette.items() if f"L{id}" in samples]
     return messages.cloud_message(header, groups)
 
 
-def _pose_cloud(header: Header, state: State) -> PointCloud2:
+def _pose_cloud(header: Header, state: Solution) -> PointCloud2:
     samples = state.sampled.samples if state.sampled else {}
     groups = [(position_of(rows), MUTED) for name, rows in samples.items() if name[0] == "X"]
     return messages.cloud_message(header, groups)

@@ -16,7 +16,7 @@ from nfisam_ros.node.outputs.messages import POINT
 from nfisam_ros.node.playing.remote import Remote
 
 
-class Outcome(NamedTuple):
+class PlayedMap(NamedTuple):
     """Each beacon has one mode, at the place of its heaviest and with the spread of its samples."""
 
     stamps: Array
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     samples: dict[str, Array]
 
 
-def collect(remote: Remote) -> Outcome:
+def collect(remote: Remote) -> PlayedMap:
     """Let the node finish, and read its map. The standard messages are enough for that."""
     answer = remote.call("finish")
     if not answer.success:
@@ -47,4 +47,4 @@ def collect(remote: Remote) -> Outcome:
         beacons[label.text] = Beacon(resolved, (Mode(1.0, place, np.cov(cloud.T)),))
         samples[f"L{label.text}"] = cloud
     stamps = np.array([stamp_of(each) for each in path])
-    return Outcome(stamps, poses[:, : 1 + dim], beacons, samples)
+    return PlayedMap(stamps, poses[:, : 1 + dim], beacons, samples)

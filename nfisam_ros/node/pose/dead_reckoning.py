@@ -8,11 +8,11 @@ from nfisam_ros.core.geometry import Array, compose, inverse, wrap
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.course import ROUGH
-from nfisam_ros.frontend.ledger import Warnings
-from nfisam_ros.frontend.ordering import LEAP
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.sensors import Sensors
 from nfisam_ros.frontend.snapshot import PoseEstimate, SavedMap
+from nfisam_ros.frontend.tally import Warnings
+from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.settings import Settings
 
 _LEAST_VARIANCE = 1e-8  # A filter that takes the pose must be able to invert its covariance.

@@ -8,11 +8,11 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array, between, compose, inverse, perpendicular
 from nfisam_ros.frontend.front_end import FARTHEST
-from nfisam_ros.frontend.jumps import JumpDetector, Step
-from nfisam_ros.frontend.ledger import Ledger, Warnings
-from nfisam_ros.frontend.ordering import LEAP
+from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
+from nfisam_ros.frontend.tally import Tally, Warnings
+from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.node.pose.alignment import Alignment
 
 MAX_JUMPS = 100
@@ -28,7 +28,7 @@ class Follower:
     def __init__(self, jump_tolerance: float) -> None:
         self._tolerance = jump_tolerance
         self._detector = self._new_detector()
-        self._last: Step | None = None
+        self._last: CheckedOdometry | None = None
         self._jumps: deque[tuple[float, Array]] = deque(maxlen=MAX_JUMPS)
         self._localized: PoseEstimate | None = None  # The latest estimate with a single mode.
         self.alignment = Alignment()
@@ -39,7 +39,7 @@ class Follower:
             reading.roll + reading.pitch
         ):
             return False
-        step = Step(reading.time, reading)
+        step = CheckedOdometry(reading.time, reading)
         if self._last and step.time < self._last.time - LEAP:
             self._detector, self._last = self._new_detector(), None
             self._jumps.clear()
@@ -86,8 +86,8 @@ class Follower:
         return reduce(compose, later, estimate.map_to_odom)[: len(estimate.pose)]
 
     def _new_detector(self) -> JumpDetector:
-        # The front end counts and reports the same messages, so this ledger is never read.
-        return JumpDetector(self._tolerance, Ledger("", Warnings()))
+        # The front end counts and reports the same messages, so this tally is never read.
+        return JumpDetector(self._tolerance, Tally("", Warnings()))
 
 
 def _pose(reading: OdometryReading) -> Array:

@@ -12,13 +12,13 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.ledger import Warnings
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import SavedMap
+from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.solving.inbox import Command, Delivery, Inbox
 from nfisam_ros.node.solving.map_files import MapFiles
-from nfisam_ros.node.solving.state import State
+from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.settings import Settings
 
 ROUND_SECONDS = 0.02  # Waking for every reading would only fight the callbacks for the GIL.
@@ -55,7 +55,7 @@ class Worker:
 
     def __init__(self, settings: Settings, files: MapFiles, log: Log) -> None:
         self.inbox = Inbox(settings.queue_size)
-        self.state = State()
+        self.state = Solution()
         self.samples_wanted = False
         self._settings, self._files, self._log = settings, files, log
         self._mapper = Mapper(settings, files.first_map())
@@ -209,7 +209,7 @@ class Worker:
 
     def _restart(self, saved: SavedMap | None) -> None:
         self._mapper = Mapper(self._settings, saved)
-        self.state, self.has_restarted = State(), True
+        self.state, self.has_restarted = Solution(), True
         self._show_afresh()
 
     def _sound_mapper(self) -> Mapper:
@@ -224,7 +224,7 @@ class Worker:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        self.state = State(error=f"{type(error).__name__}: {error}")
+        self.state = Solution(error=f"{type(error).__name__}: {error}")
         self._log.error(
             "the solver failed, so the pose, TF and the map are no longer published; "
             f"call reset or load_map to go on\n{traceback.format_exc()}"

@@ -7,8 +7,8 @@ from statistics import fmean
 from nfisam_ros.core.policy import Effort, Report, Slip
 from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.learner import WIDEST, Learner
-from nfisam_ros.frontend.ledger import Warnings
-from nfisam_ros.frontend.stretch import Stretch
+from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
 
@@ -22,7 +22,7 @@ _STEADY = 0.05  # The change from one review to the next at which that factor is
 _SLIP_SIGMAS, _SLIP_TURN = 10.0, 0.5  # A slip is named from so many range sigmas, or radians.
 
 
-class Watch:
+class Monitor:
     """Each kind of trouble is named when it first shows, and then ever more rarely."""
 
     def __init__(self, settings: Settings) -> None:
@@ -35,7 +35,7 @@ class Watch:
         self._settings, self._said = settings, set[str]()
         self._range_sigma, self._advised = 0.0, settings.range_sigma
 
-    def review(self, stretch: Stretch, report: Report, trail: Trail) -> None:
+    def review(self, segment: Segment, report: Report, trail: Trail) -> None:
         """Look at one update."""
         record = report.update
         for text in record.warnings:
@@ -52,24 +52,24 @@ class Watch:
             )
         for slip in report.slips:
             self._name_slip(slip, trail)
-        if stretch.newest.number - stretch.first == _PATIENCE and not stretch.is_placed():
-            self._check_known_are_heard(stretch)
+        if segment.newest.number - segment.first == _PATIENCE and not segment.is_placed():
+            self._check_known_are_heard(segment)
         self._misfits += [fmean(abs(e[0]) > 3 for e in s.errors.values()) for s in report.searches]
-        if record.resolved or stretch.surveyed:
+        if record.resolved or segment.surveyed:
             self._next_stall = math.inf
-        elif (driven := stretch.newest.number - stretch.first) >= self._next_stall:
+        elif (driven := segment.newest.number - segment.first) >= self._next_stall:
             self._next_stall *= 4
-            self._name_stall(stretch, driven)
+            self._name_stall(segment, driven)
 
     def forget(self, beacon: str) -> None:
         """A beacon has been dropped, perhaps because it was named."""
         self.doubled.pop(beacon, None)
         self._said.discard(f"doubled {beacon}")
 
-    def review_sensors(self, stretch: Stretch, learner: Learner, *, final: bool) -> None:
+    def review_sensors(self, segment: Segment, learner: Learner, *, final: bool) -> None:
         """Look at the calibration and the noise."""
         self._range_sigma = learner.noise.range_sigma
-        terms = stretch.sensors.shared_terms(stretch.policy.posterior(Effort.KEPT))
+        terms = segment.sensors.shared_terms(segment.policy.posterior(Effort.KEPT))
         ranges, wheels = terms["range_scale"], terms["odometry_scale"]
         stated = self._settings.odometry_scale / self._settings.range_scale
         ratio = abs(wheels.value / ranges.value / stated)
@@ -106,9 +106,9 @@ class Watch:
         if self.warnings.due(topic, free=10):
             self.warnings.add(text)
 
-    def _check_known_are_heard(self, stretch: Stretch) -> None:
-        if sum(stretch.heard.get(point, -1) >= 0 for point in stretch.surveyed) < 2:
-            names = ", ".join(repr(beacon_id(point)) for point in stretch.surveyed[:_LISTED])
+    def _check_known_are_heard(self, segment: Segment) -> None:
+        if sum(segment.heard.get(point, -1) >= 0 for point in segment.surveyed) < 2:
+            names = ", ".join(repr(beacon_id(point)) for point in segment.surveyed[:_LISTED])
             self.once(
                 "unheard",
                 f"fewer than two of the known beacons, such as {names}, have been heard, so the "
@@ -121,8 +121,8 @@ class Watch:
             self._said.add(topic)
             self.warnings.add(text)
 
-    def _name_stall(self, stretch: Stretch, keyframes: int) -> None:
-        beacons = stretch.policy.posterior(Effort.LIVE).beacons().values()
+    def _name_stall(self, segment: Segment, keyframes: int) -> None:
+        beacons = segment.policy.posterior(Effort.LIVE).beacons().values()
         if any(beacon.level is not None for beacon in beacons):
             self._next_stall = math.inf
             return

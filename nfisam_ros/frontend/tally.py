@@ -62,7 +62,7 @@ class Warnings:
         return lines
 
 
-class Ledger:
+class Tally:
     """The counts of one kind of message."""
 
     def __init__(self, noun: str, warnings: Warnings) -> None:

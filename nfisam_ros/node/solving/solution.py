@@ -18,7 +18,7 @@ class Phase(IntEnum):
 
 
 @dataclass(frozen=True)
-class State:
+class Solution:
     """Replaced whole, so that a reader needs no lock. After a failure only `error` is set."""
 
     error: str = ""

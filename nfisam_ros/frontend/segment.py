@@ -1,4 +1,4 @@
-"""One unbroken stretch of driving: its keyframes and ranges as factors of one solver."""
+"""One unbroken segment of driving: its keyframes and ranges as factors of one solver."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ _MOST_CANDIDATES = 8
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 
-class Stretch:
+class Segment:
     """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess.
 
     It is in 3D if the map is. It `goes_on` if `start` is in the frame of the map's raw ranges.
@@ -197,7 +197,7 @@ class Stretch:
         return max(reading.stamp - last, _LEAST_GAP)
 
     def saved_map(self) -> SavedMap:
-        """What the next stretch, or a later run, can start from."""
+        """What the next segment, or a later run, can start from."""
         posterior = self.policy.posterior(Effort.LIVE)
         # Until the pose is found, nothing is known in the map's frame that was not known before.
         beacons = (

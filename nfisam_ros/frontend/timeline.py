@@ -5,8 +5,8 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 
 from nfisam_ros.frontend.clocks import Clocks
-from nfisam_ros.frontend.ledger import Cause, Ledger, Warnings
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.tally import Cause, Tally, Warnings
 
 PATIENCE = 2.5  # Seconds for which odometry waits for the ranges to catch up.
 HORIZON = 30.0  # Seconds by which ranges may run ahead of the odometry.
@@ -18,8 +18,8 @@ PROOF_MESSAGES, PROOF_SECONDS = 5, 1.0  # What must follow, since a wrong belief
 class Sorter:
     """Sorts both streams. Odometry is released once neither can still bring anything older."""
 
-    def __init__(self, window: float, odometry: Ledger, ranges: Ledger) -> None:
-        self._window, self._odometry_ledger, self._range_ledger = window, odometry, ranges
+    def __init__(self, window: float, odometry: Tally, ranges: Tally) -> None:
+        self._window, self._odometry_tally, self._range_tally = window, odometry, ranges
         self.odometry: list[tuple[float, int, OdometryReading]] = []
         self.ranges: list[tuple[float, str, str, float, int, RangeReading]] = []
         self.newest = self.released = -math.inf
@@ -29,7 +29,7 @@ class Sorter:
     def add_odometry(self, time: float, reading: OdometryReading) -> None:
         """Queue odometry, unless its time has passed."""
         if time <= self.released:
-            self._odometry_ledger.drop(Cause.DUPLICATE if time == self.released else Cause.LATE)
+            self._odometry_tally.drop(Cause.DUPLICATE if time == self.released else Cause.LATE)
             return
         if self.newest == -math.inf:
             self._drop_ranges_after(time + HORIZON)
@@ -43,11 +43,11 @@ class Sorter:
         """Queue a range, unless its time has passed or is far off."""
         started = self.newest > -math.inf
         if time <= self.released:
-            self._range_ledger.drop(Cause.LATE)
+            self._range_tally.drop(Cause.LATE)
         elif started and time > self.newest + HORIZON:
-            self._range_ledger.drop(Cause.NO_ODOMETRY)
+            self._range_tally.drop(Cause.NO_ODOMETRY)
         elif started and len(self.ranges) >= CAPACITY:
-            self._range_ledger.drop(Cause.OVERLOAD)
+            self._range_tally.drop(Cause.OVERLOAD)
         else:
             if started and time > self._newest_range:
                 self._newest_range = time
@@ -57,7 +57,7 @@ class Sorter:
             heappush(self.ranges, entry)
             if len(self.ranges) > CAPACITY:
                 heappop(self.ranges)
-                self._range_ledger.drop(Cause.NO_ODOMETRY)
+                self._range_tally.drop(Cause.NO_ODOMETRY)
 
     def next_odometry(self, *, wait: bool) -> tuple[float, OdometryReading] | None:
         """The oldest odometry, if it is due or there is no more to `wait` for."""
@@ -70,7 +70,7 @@ class Sorter:
             if time > self.released:
                 self.released = time
                 return time, reading
-            self._odometry_ledger.drop(Cause.DUPLICATE)
+            self._odometry_tally.drop(Cause.DUPLICATE)
         return None
 
     def ranges_until(self, time: float) -> list[tuple[float, RangeReading]]:
@@ -84,7 +84,7 @@ class Sorter:
     def _drop_ranges_after(self, time: float) -> None:
         kept = [entry for entry in self.ranges if entry[0] <= time]
         for _ in range(len(self.ranges) - len(kept)):
-            self._range_ledger.drop(Cause.NO_ODOMETRY)
+            self._range_tally.drop(Cause.NO_ODOMETRY)
         heapify(kept)
         self.ranges = kept
 
@@ -98,8 +98,8 @@ class Timeline:
     def __init__(
         self,
         window: float,
-        odometry: Ledger,
-        ranges: Ledger,
+        odometry: Tally,
+        ranges: Tally,
         warnings: Warnings,
         on_loop: Callable[[float], None],
     ) -> None:

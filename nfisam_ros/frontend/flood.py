@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 
-from nfisam_ros.frontend.ledger import Cause
+from nfisam_ros.frontend.tally import Cause
 
 PROVEN = 50  # Ranges after which an id is surely a beacon's.
 UNPROVEN = 32  # Other ids that are let in at their first range.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfisam_ros.core.auto.closed import Closed
-from nfisam_ros.core.auto.walls import with_heights
+from nfisam_ros.core.auto.height_priors import with_heights
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.gaussian.smoother import Smoother
@@ -34,7 +34,7 @@ Parts = Callable[[Variable], Hashable]
 
 
 @dataclass(frozen=True)
-class Scene:
+class Subgraph:
     """A problem, whose latents are `functional @ (variables - origin)` of the Gaussian cliques."""
 
     problem: Problem
@@ -73,7 +73,7 @@ def latents_for(factors: Sequence[Factor]) -> int:
     return min(_LATENTS + 2 * len(used) + climbing, _MOST_LATENTS)
 
 
-def stage(
+def subgraph_of(
     closed: Closed,
     factors: Sequence[Factor],
     parts: Parts,
@@ -82,7 +82,7 @@ def stage(
     caution: float = 1.0,
     earlier: Sequence[Body] = (),
     stand_for: Mapping[Factor, float] | None = None,
-) -> Scene:
+) -> Subgraph:
     """With at most `most` latents. `caution` scales the Gaussian cliques' doubt.
 
     If the factors are a choice of more, each one is said to `stand_for` so many.
@@ -105,7 +105,7 @@ def stage(
     origin = smoother.state.values(variables)
     if not most or not variables:
         nothing = np.zeros((0, len(origin)))
-        return Scene(problem, variables, nothing, origin, np.zeros(0, int), np.zeros((0, 0)))
+        return Subgraph(problem, variables, nothing, origin, np.zeros(0, int), np.zeros((0, 0)))
     view = _View(problem, fixed, caution)
     sketch = view.sketch(most + _SPARE)
     columns, seen = smoother.loadings(variables, sketch)
@@ -121,7 +121,7 @@ def stage(
     problem = problem.with_latents(replace(fixed, loads=np.ascontiguousarray(loads[..., :count])))
     problem.terms.variances += view.unseen(loads[..., count:])
     functional = turn[:, :count].T @ mixing @ sketch
-    return Scene(problem, variables, functional, origin, columns, basis @ turn[:, :count])
+    return Subgraph(problem, variables, functional, origin, columns, basis @ turn[:, :count])
 
 
 def _at_their_means(closed: Closed, used: list[Variable], room: int) -> Latents:

@@ -19,7 +19,7 @@ _FLAT = 2.0  # A path is level if its z spreads by less, in sigmas of the beacon
 _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE`.
 
 
-class Verdict:
+class ModeSearch:
     """What the search of a problem with one body, or with none, says."""
 
     def __init__(self, problem: Problem) -> None:

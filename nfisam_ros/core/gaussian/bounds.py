@@ -27,7 +27,7 @@ _TOGETHER, _SWEEPS = 32, 3
 _MOVED = 0.3  # Sigmas by which a square must change for its cliques to be fitted again.
 
 
-class Heights:
+class HeightBounds:
     """Bounds the beacons in reach whenever one's factors have grown by a quarter, or it is new."""
 
     def __init__(self, smoother: Smoother, journal: Journal) -> None:
