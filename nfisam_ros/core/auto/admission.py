@@ -1,45 +1,34 @@
-"""When factors close: at once if the estimate predicts them well, or else after a search."""
+"""Where a factor goes: into the Gaussian cliques if they predict it well, or else into a bundle."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
+from nfisam_ros.core.auto.bundles import Bundle, Bundles
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
-from nfisam_ros.core.auto.subgraph import SEARCHED, Subgraph, island_parts, latents_for, subgraph_of
-from nfisam_ros.core.auto.together import Company, Together
+from nfisam_ros.core.auto.subgraph import SEARCHED, Subgraph
 from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
 from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.policy import Search
-from nfisam_ros.core.sampling.modes import ModeSearch
-from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
-from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import has_ring
 from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.variables import Point, Variable
 
 YOUNG = 30  # Steps for which factors stay open although they have only one mode.
 _IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
 _HOLDING = 3  # Beacons whose ranges leave one place.
-_PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
+PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
 _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's variance is larger.
-# A search may bend the trajectory by one squared sigma for each direction, and by so many more.
-# That grows after so many steps, or odometry that stays worse than its noise would stall it.
-_STRAIN, _STRAIN_STEPS = 6.0, 4 * YOUNG
-_PROMISING = 0.1  # With less mass elsewhere, a beacon may well be clear beside the others.
-_WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
 class Admission:
-    """`caution` scales the trajectory's doubt in every test."""
+    """Closes factors. `caution` scales the trajectory's doubt in every test."""
 
     def __init__(
         self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal, caution: float
@@ -47,9 +36,8 @@ class Admission:
         self._closed, self._bundles, self._levels = closed, bundles, levels
         self._journal, self._caution = journal, caution
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
-        self._helped = -1  # The step at which a search last closed factors.
+        self.helped = -1  # The step at which a search last closed factors.
         self._retested = 0
-        self.together = Together(closed, bundles, levels, caution, patience=YOUNG)
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
@@ -88,24 +76,52 @@ class Admission:
                 while mixture := self.decisions.take_refuted():
                     self.route([mixture])
 
-    def search(self, *, everything: bool = False) -> None:
-        """Search the open factors between each two islands, if due, and close those that pass."""
-        self._retest(everything)
-        questions: dict[object, list[Bundle]] = {}
-        for bundle in self._bundles:
-            islands = self._bundles.islands(bundle)
-            if not bundle.mixed and len(islands) < 3 and not islands[0].lone:
-                questions.setdefault(tuple(islands) if islands[1:] else bundle, []).append(bundle)
-        for key, bundles in questions.items():
-            # An earlier answer may have changed the islands.
-            stands = all(bundle in self._bundles for bundle in bundles)
-            islands = self._bundles.islands(bundles[0]) if stands else []
-            if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
-                with self._journal.attempt("a search"):
-                    self._ask(bundles, islands, last=everything)
-        while company := self.together.take_due(everything):
-            with self._journal.attempt("a search"):
-                self._ask_together(company)
+    def retest(self, everything: bool) -> None:
+        """Try the open factors within each island again, now that the estimate knows more."""
+        step, bundles = self._closed.step, self._bundles
+        due = everything or self.helped >= self._retested or step - self._retested >= PATIENCE
+        self._retested = step + (self.helped == step) if due else self._retested
+        for bundle in bundles:
+            touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
+            if due or (touched and not bundle.mixed):
+                islands = bundles.islands(bundle)
+                if len(islands) == 1 and not islands[0].lone and not bundle.factors[0].rigid:
+                    tried = bundle.factors[-4 * SEARCHED :]
+                    bundles.drop(bundle, set(tried).difference(self._close_predictable(tried)))
+                    self._close_overtaken(bundle)
+
+    def accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
+        """Close the searched factors at their peak, and then try the bundles' others."""
+        closed, problem = self._closed, top.problem if top else subgraph.problem
+        peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
+        released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
+        factors = [factor for factor in problem.factors if factor in released]
+        rest = [factor for factor in released if factor not in searched]
+        changed = closed.smoother.shift(
+            subgraph.columns, self._caution * subgraph.basis @ peak[: problem.latents]
+        )
+        self.helped, used = closed.step, {v for factor in factors for v in factor.variables}
+        bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
+        if bodies and not (island := closed.islands[(body := problem.bodies[0]).pivot]).lone:
+            into = closed.islands[body.anchor] if body.anchor else closed.map
+            pose = body.pose(bodies[body], closed.oriented(body.anchor))
+            motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
+            closed.join(island, into, motion, factors, expected, changed)
+            rest += self._released(island)
+        else:
+            needed = []
+            for body, own in bodies.items():
+                closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
+                needed += self._levels.settle(body, factors)
+            closed.add(factors + needed, expected, changed)
+            for beacon in (body.pivot for body in bodies):
+                if not self._levels.holds(beacon):
+                    self._journal.event("resolved", beacon)
+                rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
+        for factor in factors:
+            self._touch(factor)
+        self.route(rest[::-1])
+        self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]
 
     def is_held(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
@@ -162,7 +178,7 @@ class Admission:
 
     def _released(self, owner: Variable | Island) -> list[Factor]:
         """The open factors on an island that has just joined another, or on its beacons."""
-        self._helped, bundles = self._closed.step, self._bundles
+        self.helped, bundles = self._closed.step, self._bundles
         inside = [b for b in bundles if len(bundles.islands(b)) == 1]
         return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
 
@@ -214,7 +230,7 @@ class Admission:
         if noise_of(factor) <= 0 or self._in_touch(factor):
             return False
         bundle = self._bundles.find(factor)
-        waited = bundle is not None and self._closed.step - bundle.first > _PATIENCE
+        waited = bundle is not None and self._closed.step - bundle.first > PATIENCE
         return not waited and self._caution**2 * prediction.covariance.trace() > _TAILS
 
     def _free_vague(self, factor: Factor) -> None:
@@ -235,20 +251,6 @@ class Admission:
                 for prior in priors:
                     self._bundles.hold(prior)
 
-    def _retest(self, everything: bool) -> None:
-        """Try the open factors within each island again, now that the estimate knows more."""
-        step, bundles = self._closed.step, self._bundles
-        due = everything or self._helped >= self._retested or step - self._retested >= _PATIENCE
-        self._retested = step + (self._helped == step) if due else self._retested
-        for bundle in bundles:
-            touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
-            if due or (touched and not bundle.mixed):
-                islands = bundles.islands(bundle)
-                if len(islands) == 1 and not islands[0].lone and not bundle.factors[0].rigid:
-                    tried = bundle.factors[-4 * SEARCHED :]
-                    bundles.drop(bundle, set(tried).difference(self._close_predictable(tried)))
-                    self._close_overtaken(bundle)
-
     def _close_overtaken(self, bundle: Bundle) -> None:
         """Heavy-tailed ranges to a beacon that has long closed later ones have no loop to close.
 
@@ -264,135 +266,3 @@ class Admission:
         if overtaken and bundle in self._bundles:
             self._bundles.drop(bundle, set(overtaken))
             self._closed.add(overtaken)
-
-    def _due(self, bundles: list[Bundle], everything: bool) -> bool:
-        """Searches grow rarer as factors pile up, and ever rarer once none are added."""
-        count, searched = sum(len(b.factors) for b in bundles), max(b.searched for b in bundles)
-        waited = self._closed.step - searched
-        if unsearched := sum(bundle.unsearched for bundle in bundles):
-            first = min(bundle.first for bundle in bundles)
-            patience = max(_PATIENCE, (searched - first) // 8)
-            if noise_of(bundles[0].factors[0]) > 0 and not everything:
-                # A real radio's ranges come fast, and say little that is new until it has moved.
-                grown = unsearched >= count // 4 and waited > (searched - first) // 4
-                return grown or waited >= patience or searched <= first + YOUNG < searched + waited
-            return everything or unsearched >= count // 8 or waited >= patience
-        # Other factors have closed since, which may have pinned down the trajectory.
-        helped = self._helped >= searched and count > 2
-        return helped and (everything or waited > max(2, searched - max(b.heard for b in bundles)))
-
-    def _ask(self, bundles: list[Bundle], islands: list[Island], *, last: bool) -> None:
-        closed = self._closed
-        for bundle in bundles:
-            bundle.searched, bundle.unsearched = closed.step, 0
-            self.together.withdraw(bundle)
-        factors = thin_bundles(closed, bundles, SEARCHED)
-        witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
-        if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
-            return
-        if not last and self._is_early(bundles, factors, islands):
-            return
-        parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
-        most = latents_for(factors)
-        subgraph = subgraph_of(
-            closed, factors, parts, most, caution=self._caution, stand_for=others
-        )
-        if not subgraph.problem.size:  # The estimate is too sure for these factors to move it.
-            self._accept(bundles, subgraph, None)
-            return
-        for problem in self._levels.forms(subgraph.problem):
-            if peak := self._judge(bundles, problem, last=last):
-                self._accept(bundles, subgraph, peak)
-            if peak or self.together.has_passed(bundles[0]):
-                return
-
-    def _is_early(self, bundles: list[Bundle], factors: list[Factor], ends: list[Island]) -> bool:
-        """Whether a young beacon has only a real radio's ranges from one line, and so two sides."""
-        ranges = [f for f in factors if isinstance(f, Range) and noise_of(f) > 0]
-        young = self._closed.step - bundles[0].first <= YOUNG
-        if not (young and ends[-1].lone and len(ranges) == len(factors)):
-            return False
-        poses = self._closed.smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
-        return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
-
-    def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
-        """The peak at which the factors may close, if there is one."""
-        modes, real = ModeSearch(problem), noise_of(problem.factors[0]) > 0
-        age = self._closed.step - min(bundle.first for bundle in bundles)
-        if real and self._is_strained(modes.peak, age) and problem.bodies:
-            return None
-        old = age > YOUNG or (real and not problem.bodies)
-        if len(bundles) == 1 and has_ring(problem) and problem.bodies[0].lone:
-            passed = self._closes_alone(bundles[0], modes, old=old, last=last)
-        else:
-            passed = modes.fits(curved=old) and modes.is_confirmed()
-        return modes.peak if passed else None
-
-    def _closes_alone(self, bundle: Bundle, modes: ModeSearch, *, old: bool, last: bool) -> bool:
-        """Whether a lone beacon's own search settles it. If it nearly does, it is nominated."""
-        peak, together = modes.peak, self.together
-        passed = (
-            modes.fits(curved=old)
-            and not peak.swings
-            and not together.lacks_side(bundle, peak, peak.problem.bodies[0], last=last)
-            and modes.is_confirmed()
-        )
-        if not passed:
-            if old and modes.elsewhere < _PROMISING and not peak.swings:
-                together.nominate(bundle, peak, passed=False)
-            return False
-        # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-        real = noise_of(peak.problem.factors[0]) > 0
-        if real and not self.is_held() and together.has_company(bundle):
-            together.nominate(bundle, peak, passed=True)
-            return False
-        return True
-
-    def _ask_together(self, company: Company) -> None:
-        subgraph, modes = self.together.search(company)
-        if not modes.misfits:  # Else its strain would be blamed on the odometry.
-            self._report(modes.peak)
-        if clear := self.together.judge(company, modes):
-            self._accept(clear, subgraph, modes.peak)
-
-    def _is_strained(self, peak: Peak, age: int) -> bool:
-        """Whether it bends the trajectory too far to be believed yet. The search is reported."""
-        _, square, fitted = self._report(peak)
-        return square > (fitted + _STRAIN) * max(1.0, age / _STRAIN_STEPS)
-
-    def _report(self, peak: Peak) -> Search:
-        self._journal.searches.append(Search(peak.raw_errors, *peak.strain))
-        return self._journal.searches[-1]
-
-    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
-        """Close the searched factors at their peak, and then try the bundles' others."""
-        closed, problem = self._closed, top.problem if top else subgraph.problem
-        peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
-        released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
-        factors = [factor for factor in problem.factors if factor in released]
-        rest = [factor for factor in released if factor not in searched]
-        changed = closed.smoother.shift(
-            subgraph.columns, self._caution * subgraph.basis @ peak[: problem.latents]
-        )
-        self._helped, used = closed.step, {v for factor in factors for v in factor.variables}
-        bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
-        if bodies and not (island := closed.islands[(body := problem.bodies[0]).pivot]).lone:
-            into = closed.islands[body.anchor] if body.anchor else closed.map
-            pose = body.pose(bodies[body], closed.oriented(body.anchor))
-            motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
-            closed.join(island, into, motion, factors, expected, changed)
-            rest += self._released(island)
-        else:
-            needed = []
-            for body, own in bodies.items():
-                closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
-                needed += self._levels.settle(body, factors)
-            closed.add(factors + needed, expected, changed)
-            for beacon in (body.pivot for body in bodies):
-                if not self._levels.holds(beacon):
-                    self._journal.event("resolved", beacon)
-                rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
-        for factor in factors:
-            self._touch(factor)
-        self.route(rest[::-1])
-        self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]

@@ -16,6 +16,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
+from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.odometry import Odometry
@@ -48,51 +49,44 @@ class AutoPolicy(Policy):
         self.bundles = Bundles(self.closed)
         self._levels = levels = Levels(self.closed, self._journal, caution)
         self._admission = Admission(self.closed, self.bundles, levels, self._journal, caution)
+        self._searches = Searches(
+            self.closed, self.bundles, levels, self._admission, self._journal, caution
+        )
         self._mender = Mender(self.closed, self._journal, caution)
         self._audit = Audit(self.closed, self.bundles, self._mender, levels, self._journal, caution)
-        self._heights = HeightBounds(self.closed.smoother, self._journal)
+        self._bounds = HeightBounds(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
+        """The upward pass of Algorithm 3. `AutoPosterior.sample` is the downward one."""
         started, before = time.perf_counter(), self.closed.smoother.refitted
         steps.check_vectors(factors, self.closed.smoother.state)
         lost = None
         for step in steps.split(factors, self.closed.poses):
-            if step.pose is not None and step.start is not None:
-                self._mender.admit(step.start)
-                self.closed.add_pose(step.pose, step.start)
-            elif step.pose is not None:
-                self.closed.add_free_pose(step.pose, np.zeros(step.pose.dim))
+            self._add_pose(step)
             if step.pose is not None or step.factors:
-                self._admission.route(step.factors)
-                lost = self._review() or lost
-                self._admission.retry()
-                self._review_slips()
-                lost = self._close() or lost
-                self._levels.review()
-                self._heights.review()
-                if self.closed.step % _DRIFT_STEPS == 0:
-                    self._audit.review_drift()
+                lost = self._add_factors(step.factors) or lost
+                lost = self._close_unimodal() or lost
+                self._review_beacons()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._audit, self._window)
         waits = self._admission.is_held() and self.cliques.can_wait()
-        flows = self._refit() if fit and not waits else 0
+        flows = self._refit_flows() if fit and not waits else 0
         return self._report(started, before, flows, lost)
 
     def finish(self) -> Report:
         started, before = time.perf_counter(), self.closed.smoother.refitted
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
-            self._admission.retry(now=True)
-            self._review_slips(now=True)
-            self._close(everything=True)
+            self._review_decisions(now=True)
+            self._close_unimodal(everything=True)
             self._levels.review(now=True)
-            self._heights.review(now=True)
+            self._bounds.review(now=True)
             self.closed.smoother.converge()
-        return self._report(started, before, self._refit(), None)
+        return self._report(started, before, self._refit_flows(), None)
 
     def posterior(self, effort: Effort) -> Posterior:
         if effort not in self._posteriors:
@@ -100,7 +94,7 @@ class AutoPolicy(Policy):
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
             decided = self._admission.decisions.latest
-            mirrored = self._admission.together.mirrored()
+            mirrored = self._searches.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
                 self.closed, cliques, decided, mirrored, self._levels, self._seed
             )
@@ -162,15 +156,39 @@ class AutoPolicy(Policy):
         live = [factor for factor in factors if factor in self.closed.smoother]
         return self.closed.smoother.posterior_errors(live) if live else None
 
-    def _close(self, *, everything: bool = False) -> Mode | None:
-        """Search what is due, decide the mixtures that have become clear, and review them."""
-        self._admission.search(everything=everything)
+    def _add_pose(self, step: steps.Step) -> None:
+        """Hang the step's pose on the tree, or start an island if no factor places it."""
+        if step.pose is not None and step.start is not None:
+            self._mender.admit(step.start)
+            self.closed.add_pose(step.pose, step.start)
+        elif step.pose is not None:
+            self.closed.add_free_pose(step.pose, np.zeros(step.pose.dim))
+
+    def _add_factors(self, factors: Sequence[Factor]) -> Mode | None:
+        """Close those that are predicted well, as iSAM2 would, and hold the others open."""
+        self._admission.route(factors)
+        lost = self._audit_closed()
+        self._review_decisions()
+        return lost
+
+    def _close_unimodal(self, *, everything: bool = False) -> Mode | None:
+        """Search the open factors that are due, and close those with one mode left."""
+        self._searches.run(everything=everything)
         self._audit.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
-            self._admission.search()
-        return self._review()
+            self._searches.run()
+        return self._audit_closed()
 
-    def _review_slips(self, *, now: bool = False) -> None:
+    def _review_beacons(self) -> None:
+        """Tell above from below, keep heights real, and reopen beacons that have drifted."""
+        self._levels.review()
+        self._bounds.review()
+        if self.closed.step % _DRIFT_STEPS == 0:
+            self._audit.review_drift()
+
+    def _review_decisions(self, *, now: bool = False) -> None:
+        """Reopen the mixtures that later factors refute, and judge the suspected slips."""
+        self._admission.retry(now=now)
         with self._journal.attempt("the review of a slip"):
             self._mender.review(now=now)
 
@@ -182,14 +200,15 @@ class AutoPolicy(Policy):
             self._admission.decide(chances)
         return bool(found)
 
-    def _review(self) -> Mode | None:
+    def _audit_closed(self) -> Mode | None:
         """Audit the beacons whose factors have just closed. Returns the pose, if it was lost."""
         predictions, vouched = self._admission.take_closed()
         for factor, (errors, covariance, _) in predictions.items():
             self._innovations[factor] = Innovation(float(errors[0]), float(covariance[0, 0]))
         return self._audit.review(predictions, vouched) if predictions or vouched else None
 
-    def _refit(self) -> int:
+    def _refit_flows(self) -> int:
+        """Fit the affected flow cliques, and return how many there were."""
         with self.closed.smoother.reading():
             fitted = self.cliques.refit(self._journal)
         self._decide(each for clique in fitted for each in self.cliques.sampled_mixtures(clique))
