@@ -21,7 +21,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.sampling.modes import ModeSearch
+from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
 from nfisam_ros.core.variables import Point, Pose, Radio, Variable

@@ -14,7 +14,7 @@ from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.sampling.modes import ELSEWHERE
+from nfisam_ros.core.sampling.mode_search import ELSEWHERE
 from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
 from nfisam_ros.core.sampling.terms import noise_of
 from nfisam_ros.core.sampling.weights import effective_share

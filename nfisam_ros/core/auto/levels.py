@@ -23,7 +23,7 @@ from nfisam_ros.core.factors.levels import EXACT, Image, Level
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.bodies import Body
-from nfisam_ros.core.sampling.modes import ModeSearch
+from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.paths import ranges_to
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose, SpatialRadio, Variable

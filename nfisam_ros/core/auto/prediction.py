@@ -10,7 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.modes import ELSEWHERE
+from nfisam_ros.core.sampling.mode_search import ELSEWHERE
 from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
 from nfisam_ros.core.variables import Pose
 

@@ -9,7 +9,7 @@ from nfisam_ros.core.auto.together import Company, Together
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
-from nfisam_ros.core.sampling.modes import ModeSearch
+from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.problem import Problem

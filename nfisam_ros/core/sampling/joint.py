@@ -11,7 +11,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
-from nfisam_ros.core.sampling.modes import ELSEWHERE, INLIERS
+from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
 from nfisam_ros.core.sampling.paths import views
 from nfisam_ros.core.sampling.peak import SAME_MODE, Peak, inlier_share
 from nfisam_ros.core.sampling.problem import Problem
