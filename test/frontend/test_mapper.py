@@ -58,7 +58,11 @@ def test_the_pose_path_modes_and_calibration_agree_with_the_samples_while_all_is
     snapshot = mapper.snapshot(1000)
     assert not resolved(snapshot)
     last = snapshot.samples[snapshot.trajectory.names[-1]]
-    assert (abs(snapshot.pose.pose - last.mean(0)) < 0.3 * last.std(0)).all()
+    # The cloud curves about the start, and is straight in distance and bearing from there.
+    rows = np.vstack([snapshot.pose.pose, last])
+    polar = np.column_stack([np.hypot(*rows.T[:2]), np.arctan2(*rows.T[1::-1]), rows[:, 2]])
+    assert (abs(polar[0] - polar[1:].mean(0)) < 0.3 * polar[1:].std(0)).all()
+    np.testing.assert_allclose(snapshot.pose.pose, snapshot.trajectory.poses[-1], atol=1e-3)
     np.testing.assert_allclose(np.sqrt(snapshot.pose.covariance.diagonal()), last.std(0), rtol=0.2)
     for live in mapper.snapshot().pose, mapper.pose():  # These rest on a choice of the ranges.
         assert (abs(live.pose - last.mean(0)) < 2 * np.sqrt(live.covariance.diagonal())).all()
