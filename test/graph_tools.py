@@ -2,6 +2,7 @@
 
 import gtsam
 import numpy as np
+from scipy.spatial import KDTree
 
 from benchmarks.peers import gtsam_factor
 from nfisam_ros import Point, Pose, PosePrior, Range, RelativePose
@@ -91,6 +92,13 @@ def covariance_error(found, exact):
     """The largest relative error of the variance along any direction."""
     whiten = np.linalg.inv(np.linalg.cholesky(exact))
     return np.abs(np.linalg.eigvalsh(whiten @ found @ whiten.T) - 1).max()
+
+
+def c2st(exact, found):
+    """How often most of a row's eleven nearest neighbours are of its own kind."""
+    rows = np.vstack([exact, found]) @ np.linalg.inv(np.linalg.cholesky(np.cov(exact.T))).T
+    kinds = np.arange(len(rows)) < len(exact)
+    return np.mean((kinds[KDTree(rows).query(rows, 12)[1][:, 1:]].mean(1) > 0.5) == kinds)
 
 
 def slopes(function, at, step=1e-6):

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from graph_tools import slopes
+from graph_tools import c2st, slopes
 from numpy.testing import assert_allclose
-from scipy.spatial import KDTree
 
 from nfisam_ros import (
     AmbiguousRange,
@@ -49,13 +48,6 @@ def exact_samples(count, rng):
         chances = (radii / (metres[0] + 6 * SIGMA)) ** 2 * np.exp(-(errors**2).sum(1) / 2)
         kept = np.vstack([kept, rows[rng.random(len(rows)) < chances]])
     return kept[:ROWS]
-
-
-def c2st(exact, found):
-    """How often most of a row's eleven nearest neighbours are of its own kind."""
-    rows = np.vstack([exact, found]) @ np.linalg.inv(np.linalg.cholesky(np.cov(exact.T))).T
-    kinds = np.arange(len(rows)) < len(exact)
-    return np.mean((kinds[KDTree(rows).query(rows, 12)[1][:, 1:]].mean(1) > 0.5) == kinds)
 
 
 @pytest.mark.parametrize("seed", range(2))
