@@ -200,7 +200,7 @@ def test_a_beacon_forced_into_its_mirror_mode_is_reopened(
     closed.place(A, truth[A] * (1, -1), X0)
     closed.add(policy.bundles.release(policy.bundles.of(A)))
     with monkeypatch.context() as patch:  # Or the routine audit would find the rival at once.
-        patch.setattr(policy._audit, "_has_rival", lambda beacon: False)
+        patch.setattr(policy._rivals, "has_rival", lambda beacon: False)
         policy.update(flat(steps[10:30]), fit=False)
     assert state[A][1] < -5
     assert (X0 in closed.poses) == (window == 0)

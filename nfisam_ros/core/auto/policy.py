@@ -8,7 +8,7 @@ import numpy as np
 
 from nfisam_ros.core.auto import steps, window
 from nfisam_ros.core.auto.admission import Admission
-from nfisam_ros.core.auto.audit import KEPT, Audit
+from nfisam_ros.core.auto.audit import Audit
 from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
@@ -16,6 +16,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
+from nfisam_ros.core.auto.rivals import KEPT, Rivals
 from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.noise import LearntNoise
@@ -53,7 +54,8 @@ class AutoPolicy(Policy):
             self.closed, self.bundles, levels, self._admission, self._journal, caution
         )
         self._mender = Mender(self.closed, self._journal, caution)
-        self._audit = Audit(self.closed, self.bundles, self._mender, levels, self._journal, caution)
+        self._rivals = Rivals(self.closed, levels, caution)
+        self._audit = Audit(self.closed, self.bundles, self._mender, self._rivals, self._journal)
         self._bounds = HeightBounds(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
@@ -61,7 +63,7 @@ class AutoPolicy(Policy):
         self._innovations: dict[Factor, Innovation] = {}
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
-        """The upward pass of Algorithm 3. `AutoPosterior.sample` is the downward one."""
+        """The upward pass of Algorithm 3. `DownwardPass` is the downward one."""
         started, before = time.perf_counter(), self.closed.smoother.refitted
         steps.check_vectors(factors, self.closed.smoother.state)
         lost = None
@@ -72,7 +74,7 @@ class AutoPolicy(Policy):
                 lost = self._close_unimodal() or lost
                 self._review_beacons()
             if step.pose is not None and self._window:
-                window.shrink(self.closed, self.bundles, self._audit, self._window)
+                window.shrink(self.closed, self.bundles, self._rivals, self._window)
         waits = self._admission.is_held() and self.cliques.can_wait()
         flows = self._refit_flows() if fit and not waits else 0
         return self._report(started, before, flows, lost)

@@ -1,4 +1,4 @@
-"""The downward pass of the default mode, and the summaries of what it draws."""
+"""What the default mode reports: samples, beacons with their modes, the pose and the path."""
 
 from collections.abc import Callable, Container, Sequence
 from functools import cached_property, wraps
@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.clique import Crowned, FlowClique, LatentMessage
+from nfisam_ros.core.auto.clique import FlowClique
 from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.downward import DownwardPass
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.factors import Factor
@@ -20,15 +21,12 @@ from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.refine import Near, refine_samples
-from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Point, Pose, Radio, SpatialRadio, Variable
 
-_OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
-_MEAN_ROWS, _PAIRS = 1000, 200
+_MEAN_ROWS = 1000  # Samples that average a long path, to within 3% of its sigmas.
 _PLANE_POSES = 200  # So many set the plane of a path.
-_STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
 _MIRRORED = "the odometry's drift could have made up its gentle curve: turn more sharply"
@@ -49,7 +47,7 @@ def _query(method: Method) -> Method:
 
 
 class AutoPosterior(Posterior):
-    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors."""
+    """The summaries of a `DownwardPass`. The `cliques` come largest first."""
 
     def __init__(
         self,
@@ -60,9 +58,9 @@ class AutoPosterior(Posterior):
         levels: Levels,
         seed: int,
     ) -> None:
-        # Where messages overlap the last one holds, so the largest clique comes last.
         self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
         self._seed, self._mirrored, self._levels = [seed, closed.step], mirrored, levels
+        self._down = DownwardPass(closed, self._cliques, [*self._seed, _SUMMARY])
         self._floating = {island: c for c in cliques for island in c.group.floating}
 
     @_query
@@ -70,7 +68,7 @@ class AutoPosterior(Posterior):
         rng, poses = np.random.default_rng([*self._seed, _SAMPLE]), list(self._closed.poses)
         poses = poses if recent is None else poses[max(len(poses) - recent, 0) :]
         others = [v for v in self._closed.smoother.state.columns if not isinstance(v, Pose)]
-        samples = self._draw(
+        samples = self._down.draw(
             [*poses, *others], Draw(n, rng, refine=refine), archived=recent is None
         )
         if refine and recent is None and (factors := self._small_graph(samples)):
@@ -100,7 +98,7 @@ class AutoPosterior(Posterior):
         shaped = []
         for start in range(0, len(held), 64):
             part = held[start : start + 64]
-            mean, covariance, explained = self._moments(part)
+            mean, covariance, explained = self._down.moments(part)
             for point, own in zip(part, _spans(part), strict=True):
                 axes = own.start + np.array(point.axes)
                 place, doubt = mean[axes], covariance[np.ix_(axes, axes)]
@@ -113,7 +111,7 @@ class AutoPosterior(Posterior):
                 elif (explained[axes] > _SHAPED).any():
                     shaped.append(point)
         if drawn := [point for point in points if point not in found] + shaped:
-            states, samples = self._summary([p for p in drawn if p in closed.smoother.state])
+            states, samples = self._down.summary([p for p in drawn if p in closed.smoother.state])
             for point in drawn:
                 places = samples[point][:, point.axes]
                 groups = self._groups(point, states, places)
@@ -128,11 +126,11 @@ class AutoPosterior(Posterior):
     def pose(self, pose: Pose) -> Mode:
         if self._closed.islands[pose] in self._floating:
             return self._heaviest(pose)[0]
-        mean, covariance, _ = self._moments([pose])
+        mean, covariance, _ = self._down.moments([pose])
         mean[2] = se2.wrap(mean[2])
         if self._closed.islands[pose] is not self._closed.map and self._closed.is_surveyed():
             return Mode(1.0, mean, _ANYWHERE[: pose.dim, : pose.dim])
-        return Mode(1.0, mean, covariance if self._turns else with_bend(covariance))
+        return Mode(1.0, mean, covariance if self._down.turns else with_bend(covariance))
 
     @_query
     def path(self) -> dict[Pose, Array]:
@@ -140,13 +138,7 @@ class AutoPosterior(Posterior):
         if not closed.poses:
             return {}
         closed.smoother.solve()
-        newest, noise = next(reversed(closed.poses)), np.zeros((len(state.origin), 1))
-        for clique, message in self._messages.items():
-            latents = normalized(message.log_weights) @ clique.rows[:, : len(message.mean)]
-            message.condition(noise, latents[None])
-        values: dict[Variable, Array] = {}
-        if self._messages:
-            values = {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
+        newest, values = next(reversed(closed.poses)), self._down.centre()
         poses = closed.archive.poses((values or state).__getitem__)
         means = state.values(closed.poses).reshape(-1, newest.dim)
         poses.update(
@@ -162,15 +154,15 @@ class AutoPosterior(Posterior):
     @_query
     def mean_poses(self) -> dict[Pose, Array]:
         poses = list(self._closed.poses)
-        if self._messages or any(not island.lone for island in self._floating):
-            samples = self._summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
+        if self._down.messages or any(not island.lone for island in self._floating):
+            samples = self._down.summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
         else:
-            samples = self._mirrored_draws(poses) if poses else {}
+            samples = self._down.mirrored_draws(poses) if poses else {}
         return {pose: se2.mean_pose(samples[pose]) for pose in poses}
 
     @_query
     def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
-        return self._moments(variables)[:2]
+        return self._down.moments(variables)[:2]
 
     @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:
@@ -181,7 +173,7 @@ class AutoPosterior(Posterior):
         found: dict[Point, tuple[Array, Array]] = {}
         for start in range(0, len(held), 32):
             part = held[start : start + 32]
-            mean, covariance, _ = self._linear_moments(part)
+            mean, covariance, _ = self._down.linear_moments(part)
             sigmas = np.sqrt(covariance.diagonal())
             found.update(
                 (v, (mean[own][2:], sigmas[own][2:]))
@@ -203,11 +195,6 @@ class AutoPosterior(Posterior):
                 own = zip(terms.factors, terms.by_factor(shares.mean(0)), strict=True)
                 found += [(factor, chances) for factor, chances in own if len(chances) > 1]
         return found
-
-    @cached_property
-    def _messages(self) -> dict[FlowClique, LatentMessage]:
-        found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
-        return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
 
     @cached_property
     def _skew(self) -> Skew:
@@ -256,75 +243,8 @@ class AutoPosterior(Posterior):
                 factors.append(Near(body.pivot, centre, body.reach))
         return factors if all(v in samples for f in factors for v in f.variables) else []
 
-    def _moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
-        """The mean, the covariance, and the share of each variance that the latents make."""
-        mean, covariance, shares = self._linear_moments(variables)
-        if self._turns and any(variable.in_plane for variable in variables):
-            values = self._mirrored_draws(variables)
-            rows = np.hstack([values[variable] for variable in variables])
-            headings = np.concatenate(
-                [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]
-            )
-            rows[:, headings] = mean[headings] + se2.wrap(rows[:, headings] - mean[headings])
-            # The mean of a curved cloud lies off it, and would not agree with the `path`.
-            mean, apart = rows[0], rows[1:] - rows[0]
-            covariance = apart.T @ apart / len(apart)
-        return mean, covariance, shares
-
-    @cached_property
-    def _turns(self) -> bool:
-        """Whether the messages turn the newest pose so far that only the whole chain can follow."""
-        if not self._messages or not self._closed.poses:
-            return False
-        newest = next(reversed(self._closed.poses))
-        mean, covariance, shares = self._linear_moments([newest])
-        turn = mean[2] - self._closed.smoother.state[newest][2]
-        return bool(turn**2 + shares[2] * covariance[2, 2] > _STRAIGHT**2)
-
-    def _mirrored_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
-        """The Gaussian cliques' centre, then pairs about it, which leave little error in a mean."""
-        rng, state = np.random.default_rng([*self._seed, _SUMMARY]), self._closed.smoother.state
-        half = rng.standard_normal((len(state.origin), _PAIRS))
-        noise = np.hstack([0 * half[:, :1], half, -half])
-        for clique, message in self._messages.items():
-            latents = clique.rows[:, : len(message.mean)]
-            mean = normalized(message.log_weights) @ latents
-            apart = latents[resample(message.log_weights, _PAIRS, rng)] - mean
-            message.condition(noise, mean + np.vstack([0 * mean, apart, -apart]))
-        return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
-
-    def _linear_moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
-        smoother, size = self._closed.smoother, sum(variable.dim for variable in variables)
-        columns, loads = smoother.loadings(variables, np.eye(size))
-        mean, shaped = smoother.state.values(variables), np.zeros((size, size))
-        if self._messages:
-            whole = np.zeros((size, len(smoother.state.origin)))
-            whole[:, columns] = loads
-            loads = whole
-        for clique, message in reversed(self._messages.items()):
-            weights, latents = normalized(message.log_weights), clique.rows[:, : len(message.mean)]
-            slopes = loads[:, message.columns] @ message.gains
-            loads[:, message.columns] -= slopes @ message.loads
-            apart = (latents - weights @ latents) @ slopes.T
-            mean += slopes @ (weights @ latents - message.mean)
-            shaped += (apart.T * weights) @ apart
-        covariance = loads @ loads.T + shaped
-        return mean, covariance, shaped.diagonal() / covariance.diagonal()
-
-    def _summary(
-        self, variables: Sequence[Variable], n: int | None = None
-    ) -> tuple[dict[object, Array], dict[Variable, Array]]:
-        """The cliques' own rows, and joint samples that follow them."""
-        rng = np.random.default_rng([*self._seed, _SUMMARY])
-        draw = Draw(n or max(len(clique.rows) for clique in self._cliques), rng)
-        for clique in self._cliques:
-            message = self._messages.get(clique)
-            log_weights = message.log_weights if message else np.zeros(len(clique.rows))
-            draw.states[clique] = clique.rows[rng.permutation(resample(log_weights, draw.n, rng))]
-        return draw.states, self._draw(variables, draw)
-
     def _heaviest(self, pose: Pose) -> tuple[Mode, Indices]:
-        samples = self._summary([pose])[1][pose]
+        samples = self._down.summary([pose])[1][pose]
         return modes_of(samples, plane_groups(se2.position_of(samples), arcs=True), poses=True)[0]
 
     def _groups(self, point: Point, states: dict[object, Array], samples: Array) -> list[Indices]:
@@ -341,86 +261,9 @@ class AutoPosterior(Posterior):
         ):
             return plane_groups(samples, arcs=True)
         groups = ring_groups(*body.place(states[clique][:, clique.problem.columns[body]]).T)
-        if clique.from_rings and len(self._messages) < 2:
+        if clique.from_rings and len(self._down.messages) < 2:
             return groups
         return [rows[own] for rows in groups for own in plane_groups(samples[rows], arcs=False)]
-
-    def _draw(
-        self, variables: Sequence[Variable], draw: Draw, *, archived: bool = False
-    ) -> dict[Variable, Array]:
-        """Joint samples of some Gaussian variables and of all bodies."""
-        closed, state = self._closed, self._closed.smoother.state
-        ends = [v for c in self._cliques for b in c.problem.bodies for v in (b.pivot, b.anchor)]
-        chain = closed.poses if self._turns else ()
-        needed = [v for v in [*variables, *ends, *chain] if v and v in state]
-        needed = list(
-            dict.fromkeys(
-                [*needed, *filter(None, (state.linked(v) for v in needed if isinstance(v, Point)))]
-            )
-        )
-        path = [clique.density.frontal for clique in closed.smoother.tree.top_down(needed)]
-        columns = np.unique(
-            np.concatenate([np.zeros(0, int), *path, *(m.columns for m in self._messages.values())])
-        )
-        draw.noise = np.zeros((len(state.origin), draw.n))
-        draw.noise[columns] = draw.rng.standard_normal((len(columns), draw.n))
-        crown = [Crowned(clique, self._messages.get(clique)) for clique in self._cliques]
-        samples = self._pushed(draw, needed, crown)
-        old = closed.archive.poses(samples.__getitem__, draw.rng) if archived else {}
-        frames = self._place(samples, draw.states)
-        if old:
-            frame = frames.get(closed.islands[next(reversed(closed.poses))], np.zeros((draw.n, 3)))
-            samples.update({pose: se2.compose(frame, x) for pose, x in old.items()})
-        return samples
-
-    def _pushed(
-        self, draw: Draw, variables: Sequence[Variable], crown: Sequence[Crowned] = ()
-    ) -> dict[Variable, Array]:
-        """Pass a draw down the tree, and bend the Gaussian cliques' deviations."""
-        closed, state = self._closed, self._closed.smoother.state
-        closed.smoother.solve(variables)
-        closed.smoother.tree.sample(draw, variables, crown)
-        variables = sorted(variables, key=lambda v: (not isinstance(v, Pose), state.born[v]))
-        return state.bend(
-            state.origin + state.delta,
-            draw.noise,
-            variables,
-            free_frame=closed.has_free_frame(),
-            loops=closed.smoother.has_loops(),
-        )
-
-    def _place(
-        self, samples: dict[Variable, Array], states: dict[object, Array]
-    ) -> dict[object, Array]:
-        """Hang each body on its anchor, and carry its island along. Returns the islands' frames."""
-        closed, frames = self._closed, dict[object, Array]()
-        lone, hung = dict[Variable, Array](), dict[Variable, Array]()
-
-        def oriented(variable: Variable | None, n: int) -> Array:
-            if variable is None or variable in lone:
-                return np.zeros((n, 3)) if variable is None else lone[variable]
-            pose = (
-                variable if isinstance(variable, Pose) else closed.smoother.state.linked(variable)
-            )
-            own = se2.as_pose(samples[variable][:, :2], samples[pose][:, 2] if pose else 0.0)
-            own = se2.with_z(own, samples[variable][:, -1]) if variable.spatial else own
-            frame = frames.get(closed.islands[variable])
-            return own if frame is None else se2.compose(frame, own)
-
-        for clique in self._cliques:
-            own = states[clique]
-            for body, at in clique.problem.columns.items():
-                anchor, island = oriented(body.anchor, len(own)), closed.islands[body.pivot]
-                pose = body.pose(own[:, at], anchor)
-                if island.lone:
-                    lone[body.pivot], hung[body.pivot] = pose, body.value(own[:, at], anchor)
-                else:
-                    frames[island] = se2.compose(pose, se2.inverse(oriented(body.pivot, len(own))))
-        for variable, rows in samples.items():
-            if (frame := frames.get(closed.islands.get(variable))) is not None:
-                samples[variable] = variable.moved(frame, rows)
-        samples.update(hung)
-        return frames
 
 
 def _images(mean: Array, covariance: Array, above: float) -> tuple[Mode, ...]:
@@ -438,8 +281,3 @@ def _spans(variables: Sequence[Variable]) -> list[slice]:
     """Where each variable is among their joined values."""
     ends = accumulate(variable.dim for variable in variables)
     return [slice(end - v.dim, end) for v, end in zip(variables, ends, strict=True)]
-
-
-def _given(noise: Array) -> Draw:
-    """A draw that leaves nothing to chance."""
-    return Draw(noise.shape[1], np.random.default_rng(0), noise)

@@ -6,9 +6,9 @@ from collections.abc import Container
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.audit import KEPT, Audit
 from nfisam_ros.core.auto.bundles import Bundles, places, thin
 from nfisam_ros.core.auto.closed import Closed, Retired
+from nfisam_ros.core.auto.rivals import KEPT, Rivals
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.levels import Image
 from nfisam_ros.core.gaussian.curved import place_rows
@@ -21,7 +21,7 @@ _MOST_ANCHORS = 32
 _MOST_OPEN = 1000  # Factors in one bundle. Beyond that, a well-spread half stays.
 
 
-def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
+def shrink(closed: Closed, bundles: Bundles, rivals: Rivals, window: int) -> None:
     """Marginalise the poses older than `window` steps, a quarter of a window at a time."""
     for bundle in bundles:
         if len(bundle.factors) > _MOST_OPEN:
@@ -48,7 +48,7 @@ def shrink(closed: Closed, bundles: Bundles, audit: Audit, window: int) -> None:
     for variable in retired:
         closed.archive.release(variable, smoother.state[variable])
     poses = list(leaving)
-    audit.keep(poses)
+    rivals.keep(poses)
     for start in range(0, len(poses), 100):
         part = {pose: leaving[pose] for pose in poses[start : start + 100]}
         anchors = [v for v in _anchors(closed, list(part)) if v not in retired]

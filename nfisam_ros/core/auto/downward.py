@@ -1,0 +1,195 @@
+"""The downward pass of the default mode: Algorithm 3 from the root to the leaves."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.clique import Crowned, FlowClique, LatentMessage
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
+from nfisam_ros.core.tree import Draw
+from nfisam_ros.core.variables import Point, Pose, Variable
+
+_OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
+_STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
+_PAIRS = 200  # Of mirrored draws. They give a sigma to within 5%.
+
+
+class DownwardPass:
+    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors.
+
+    Where the cliques' messages overlap, the last one holds. The `seed` is that of the summaries.
+    """
+
+    def __init__(self, closed: Closed, cliques: Sequence[FlowClique], seed: Sequence[int]) -> None:
+        self._closed, self._cliques, self._seed = closed, cliques, seed
+
+    def draw(
+        self, variables: Sequence[Variable], draw: Draw, *, archived: bool = False
+    ) -> dict[Variable, Array]:
+        """Joint samples of some Gaussian variables and of all bodies."""
+        closed, state = self._closed, self._closed.smoother.state
+        ends = [v for c in self._cliques for b in c.problem.bodies for v in (b.pivot, b.anchor)]
+        chain = closed.poses if self.turns else ()
+        needed = [v for v in [*variables, *ends, *chain] if v and v in state]
+        needed = list(
+            dict.fromkeys(
+                [*needed, *filter(None, (state.linked(v) for v in needed if isinstance(v, Point)))]
+            )
+        )
+        path = [clique.density.frontal for clique in closed.smoother.tree.top_down(needed)]
+        columns = np.unique(
+            np.concatenate([np.zeros(0, int), *path, *(m.columns for m in self.messages.values())])
+        )
+        draw.noise = np.zeros((len(state.origin), draw.n))
+        draw.noise[columns] = draw.rng.standard_normal((len(columns), draw.n))
+        crown = [Crowned(clique, self.messages.get(clique)) for clique in self._cliques]
+        samples = self._pushed(draw, needed, crown)
+        old = closed.archive.poses(samples.__getitem__, draw.rng) if archived else {}
+        frames = self._place(samples, draw.states)
+        if old:
+            frame = frames.get(closed.islands[next(reversed(closed.poses))], np.zeros((draw.n, 3)))
+            samples.update({pose: se2.compose(frame, x) for pose, x in old.items()})
+        return samples
+
+    def summary(
+        self, variables: Sequence[Variable], n: int | None = None
+    ) -> tuple[dict[object, Array], dict[Variable, Array]]:
+        """The cliques' own rows, and joint samples that follow them."""
+        rng = np.random.default_rng(self._seed)
+        draw = Draw(n or max(len(clique.rows) for clique in self._cliques), rng)
+        for clique in self._cliques:
+            message = self.messages.get(clique)
+            log_weights = message.log_weights if message else np.zeros(len(clique.rows))
+            draw.states[clique] = clique.rows[rng.permutation(resample(log_weights, draw.n, rng))]
+        return draw.states, self.draw(variables, draw)
+
+    def centre(self) -> dict[Variable, Array]:
+        """The Gaussian variables at the latents' means, or nothing if no message moves them."""
+        if not self.messages:
+            return {}
+        state = self._closed.smoother.state
+        noise = np.zeros((len(state.origin), 1))
+        for clique, message in self.messages.items():
+            latents = normalized(message.log_weights) @ clique.rows[:, : len(message.mean)]
+            message.condition(noise, latents[None])
+        return {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
+
+    def mirrored_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        """The Gaussian cliques' centre, then pairs about it, which leave little error in a mean."""
+        rng, state = np.random.default_rng(self._seed), self._closed.smoother.state
+        half = rng.standard_normal((len(state.origin), _PAIRS))
+        noise = np.hstack([0 * half[:, :1], half, -half])
+        for clique, message in self.messages.items():
+            latents = clique.rows[:, : len(message.mean)]
+            mean = normalized(message.log_weights) @ latents
+            apart = latents[resample(message.log_weights, _PAIRS, rng)] - mean
+            message.condition(noise, mean + np.vstack([0 * mean, apart, -apart]))
+        return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
+
+    def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
+        """The mean, the covariance, and the share of each variance that the latents make."""
+        mean, covariance, shares = self.linear_moments(variables)
+        if self.turns and any(variable.in_plane for variable in variables):
+            values = self.mirrored_draws(variables)
+            rows = np.hstack([values[variable] for variable in variables])
+            headings = np.concatenate(
+                [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]
+            )
+            rows[:, headings] = mean[headings] + se2.wrap(rows[:, headings] - mean[headings])
+            # The mean of a curved cloud lies off it, and would not agree with the `path`.
+            mean, apart = rows[0], rows[1:] - rows[0]
+            covariance = apart.T @ apart / len(apart)
+        return mean, covariance, shares
+
+    def linear_moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
+        """The `moments` to first order, in closed form."""
+        smoother, size = self._closed.smoother, sum(variable.dim for variable in variables)
+        columns, loads = smoother.loadings(variables, np.eye(size))
+        mean, shaped = smoother.state.values(variables), np.zeros((size, size))
+        if self.messages:
+            whole = np.zeros((size, len(smoother.state.origin)))
+            whole[:, columns] = loads
+            loads = whole
+        for clique, message in reversed(self.messages.items()):
+            weights, latents = normalized(message.log_weights), clique.rows[:, : len(message.mean)]
+            slopes = loads[:, message.columns] @ message.gains
+            loads[:, message.columns] -= slopes @ message.loads
+            apart = (latents - weights @ latents) @ slopes.T
+            mean += slopes @ (weights @ latents - message.mean)
+            shaped += (apart.T * weights) @ apart
+        covariance = loads @ loads.T + shaped
+        return mean, covariance, shaped.diagonal() / covariance.diagonal()
+
+    @cached_property
+    def messages(self) -> dict[FlowClique, LatentMessage]:
+        """What each flow clique says of the Gaussian cliques' latents."""
+        found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
+        return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
+
+    @cached_property
+    def turns(self) -> bool:
+        """Whether the messages turn the newest pose so far that only the whole chain can follow."""
+        if not self.messages or not self._closed.poses:
+            return False
+        newest = next(reversed(self._closed.poses))
+        mean, covariance, shares = self.linear_moments([newest])
+        turn = mean[2] - self._closed.smoother.state[newest][2]
+        return bool(turn**2 + shares[2] * covariance[2, 2] > _STRAIGHT**2)
+
+    def _pushed(
+        self, draw: Draw, variables: Sequence[Variable], crown: Sequence[Crowned] = ()
+    ) -> dict[Variable, Array]:
+        """Pass a draw down the tree, and bend the Gaussian cliques' deviations."""
+        closed, state = self._closed, self._closed.smoother.state
+        closed.smoother.solve(variables)
+        closed.smoother.tree.sample(draw, variables, crown)
+        variables = sorted(variables, key=lambda v: (not isinstance(v, Pose), state.born[v]))
+        return state.bend(
+            state.origin + state.delta,
+            draw.noise,
+            variables,
+            free_frame=closed.has_free_frame(),
+            loops=closed.smoother.has_loops(),
+        )
+
+    def _place(
+        self, samples: dict[Variable, Array], states: dict[object, Array]
+    ) -> dict[object, Array]:
+        """Hang each body on its anchor, and carry its island along. Returns the islands' frames."""
+        closed, frames = self._closed, dict[object, Array]()
+        lone, hung = dict[Variable, Array](), dict[Variable, Array]()
+
+        def oriented(variable: Variable | None, n: int) -> Array:
+            if variable is None or variable in lone:
+                return np.zeros((n, 3)) if variable is None else lone[variable]
+            pose = (
+                variable if isinstance(variable, Pose) else closed.smoother.state.linked(variable)
+            )
+            own = se2.as_pose(samples[variable][:, :2], samples[pose][:, 2] if pose else 0.0)
+            own = se2.with_z(own, samples[variable][:, -1]) if variable.spatial else own
+            frame = frames.get(closed.islands[variable])
+            return own if frame is None else se2.compose(frame, own)
+
+        for clique in self._cliques:
+            own = states[clique]
+            for body, at in clique.problem.columns.items():
+                anchor, island = oriented(body.anchor, len(own)), closed.islands[body.pivot]
+                pose = body.pose(own[:, at], anchor)
+                if island.lone:
+                    lone[body.pivot], hung[body.pivot] = pose, body.value(own[:, at], anchor)
+                else:
+                    frames[island] = se2.compose(pose, se2.inverse(oriented(body.pivot, len(own))))
+        for variable, rows in samples.items():
+            if (frame := frames.get(closed.islands.get(variable))) is not None:
+                samples[variable] = variable.moved(frame, rows)
+        samples.update(hung)
+        return frames
+
+
+def _given(noise: Array) -> Draw:
+    """A draw that leaves nothing to chance."""
+    return Draw(noise.shape[1], np.random.default_rng(0), noise)

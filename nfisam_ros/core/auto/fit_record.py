@@ -1,0 +1,46 @@
+"""The record that the audit keeps of each resolved beacon."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.variables import Variable
+
+_STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
+MOVED_RANGES, MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
+
+
+@dataclass
+class FitRecord:
+    """How a beacon's factors have fitted. Audits fall due by the number of those."""
+
+    used: int = 0
+    last_used: int = -(10**9)
+    next_audit: int = 0
+    next_suspicion: int = 0
+    cleared: int = -(10**9)  # The step at which a suspicion last found no rival.
+    fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
+    streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
+    # The long streak before. A moved beacon fits for a while where both places are as far away.
+    earlier: list[Factor] = field(default_factory=list)
+    # The pose that it is linked to, and its place from there at first.
+    seen: tuple[Variable, Array] | None = None
+
+    def is_suspect(self) -> bool:
+        """Whether most of its latest factors misfit, and too many for chance."""
+        if not self.streak:
+            return False
+        least = _STREAK if noise_of(self.streak[0]) > 0 else 2
+        return len(self.streak) >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
+
+    def note(self, factor: Factor, *, fits: bool) -> None:
+        """Add a factor. A streak ends once nearly all fit again."""
+        self.fits.append(fits)
+        if self.streak and sum(self.fits) >= 0.8 * len(self.fits):
+            if len(self.streak) >= MOVED_RANGES:
+                self.earlier = self.streak
+            self.streak = []
+        elif self.streak or not fits:
+            self.streak.append(factor)
