@@ -11,9 +11,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize("page", ["README.md", "docs/contributing.md", "docs/space.md"])
 def test_the_example_prints_what_its_comment_says(page, capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
-    exec(code, {})
-    assert capsys.readouterr().out.strip() == code.rsplit("# ", 1)[1].strip()
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    assert examples
+    for code in examples:
+        exec(code, {})
+        assert capsys.readouterr().out.strip() == code.rsplit("# ", 1)[1].strip()
 
 
 def anchors(page):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nfisam_ros.core.factors.base import Factor, label, parts
-from nfisam_ros.core.variables import Calibration, Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
 
 
@@ -34,7 +34,7 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
 def _check_own(factor: Factor) -> None:
     """A user's factor must at least run."""
     variables = getattr(factor, "variables", ())
-    if not variables or not all(isinstance(v, Pose | Point | Calibration) for v in variables):
+    if not variables or not all(isinstance(v, Pose | Point | Vector) for v in variables):
         raise InputError(f"a {type(factor).__name__} needs `variables`: a tuple of Pose and Point")
     if len(set(variables)) < len(variables):
         raise InputError(f"{label(factor)} names a variable twice; name each once")
