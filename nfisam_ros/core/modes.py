@@ -12,7 +12,7 @@ from nfisam_ros.core.results import Mode
 ABOVE_OR_BELOW = "it is either above or below: climb or sink, or set beacon_heights_are"
 _SECTOR = 0.8  # An ellipse describes an arc of at most this many radians.
 _FEWEST = 4  # Samples that make a mode.
-_MOST_MODES = 24
+_MOST_MODES = 24  # Enough to follow a ring, and few enough for a message.
 # Without its outer 4%, a Gaussian has a kurtosis of 2.4 and a flat top 1.8. So many rows can tell.
 _FLAT, _FLAT_ROWS = 2.0, 400
 _DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # In which valleys are looked for.

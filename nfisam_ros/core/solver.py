@@ -15,9 +15,9 @@ from nfisam_ros.core.results import Association, Beacon, MixtureWeights, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
-MOST_SAMPLES = 100_000
+MOST_SAMPLES = 100_000  # A thousand poses then take 2.4 GB.
 _POLICIES: dict[str, Any] = {"auto": AutoPolicy, "paper": PaperPolicy}
-_SUMMARY_SAMPLES = 1000
+_SUMMARY_SAMPLES = 1000  # They give a probability to within 2%.
 
 
 def make_policy(mode: str, seed: int, *, window: int = 0, caution: float = 1.0) -> Policy:

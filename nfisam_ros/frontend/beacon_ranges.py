@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from nfisam_ros.frontend.batch import BeaconRange
+from nfisam_ros.frontend.noise import MAD
 from nfisam_ros.frontend.range_checks import own_sigma
 from nfisam_ros.frontend.readings import RangeReading
 
@@ -13,8 +14,7 @@ _GAP, _KEPT = 0.5, 9  # Seconds between the readings that are kept of a pair, an
 _WATCHED = 3.0  # Seconds for which a pair must have been steady.
 _STEADY, _STEADY_SHARE = 0.3, 0.01  # Metres, and a share of the range, that are still noise.
 _MOST_CHANGES = 2  # A beacon may be moved. What keeps changing is a robot.
-_MOST_PAIRS = 20_000
-_MAD = 0.6745  # The median size of a standard normal.
+_MOST_PAIRS = 20_000  # All pairs of 200 beacons. It bounds the memory.
 
 
 @dataclass
@@ -57,7 +57,7 @@ class BeaconRanges:
         for ends in [e for e, pair in self._waiting.items() if abs(time - pair.first) >= _WATCHED]:
             pair = self._waiting.pop(ends)
             metres = median(pair.readings)
-            scatter = median(abs(each - metres) for each in pair.readings) / _MAD
+            scatter = median(abs(each - metres) for each in pair.readings) / MAD
             if differ(metres + scatter, metres):
                 self._change(ends, pair, time)
             else:

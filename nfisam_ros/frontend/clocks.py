@@ -10,7 +10,7 @@ SKEW = 2.0  # Clocks that stay further apart than this are two clocks.
 SKEW_SECONDS = 5.0  # A shorter disagreement is a delay in transport.
 HUGE_SKEW = 3000.0  # No delay explains this.
 FRESH_SECONDS = 2.0  # Older odometry cannot tell the time well enough to judge a stamp.
-RATE_MEMORY = 0.98
+RATE_MEMORY = 0.98  # The clocks' rates are compared over about 50 messages.
 
 
 def _arrival(reading: OdometryReading | RangeReading) -> float | None:

@@ -27,7 +27,7 @@ SHARE_OF_RANGE, SHORTEST, LONGEST, UNINFORMED = 0.05, 0.1, 5.0, 0.5  # The autom
 LEAST_SECONDS = 0.25  # Between automatic keyframes.
 BATCH_SECONDS = 1.0  # Between batches of ranges alone.
 HOLD_SECONDS = 3.0  # How long a range waits for a keyframe that would be nearer.
-NOTICEABLE_METRES, NOTICEABLE_TURN = 0.01, 0.02
+NOTICEABLE_METRES, NOTICEABLE_TURN = 0.01, 0.02  # A smaller move is a standing robot's jitter.
 
 
 class PlacedRange(NamedTuple):

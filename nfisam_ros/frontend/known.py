@@ -20,7 +20,6 @@ from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap, SavedR
 from nfisam_ros.settings import Settings
 
 EXACT = 1e-3  # The sigma in metres of a beacon that is held fixed.
-_SAVED_RANGES = 48
 
 
 def point(beacon: str) -> Point:

@@ -15,7 +15,7 @@ from nfisam_ros.settings import Settings
 _PATIENCE = 30  # Keyframes within which known beacons should have been heard.
 _STALL = 150  # Keyframes without a resolved beacon, after which the cause is named.
 _MISFITS = 0.3  # The share of a search's ranges beyond three sigmas at which no place fits.
-_LISTED = 5
+_LISTED = 5  # Ids that fit into a warning's line.
 _FAR_OFF = 2.0  # A stated sigma of the ranges is far off beyond this factor.
 _IMPLAUSIBLE = 1.2  # No radio and no wheel is off by such a factor unless a setting is wrong.
 _STEADY = 0.05  # The change from one review to the next at which that factor is named.

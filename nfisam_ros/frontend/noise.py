@@ -10,12 +10,13 @@ from scipy.linalg import eigh
 
 from nfisam_ros.core.geometry import Array
 
-_MAD = 0.6745  # The median size of a standard normal.
+MAD = 0.6745  # The median size of a standard normal.
+# Ranges whose scatter and whose residuals are kept. They give a sigma to within 5% and 3%.
 _MEMORY, _LONG_MEMORY = 600, 2000
 # Models of the ranges' errors: the share of their variance that persists, and for how many seconds.
 PERSISTING = np.array([(0, 1), *((f, t) for f in (0.2, 0.5, 0.85) for t in (0.4, 1.2, 4.0))])
 FACTORS = 2.0 ** np.arange(-1, 1.6, 0.125)  # On the ranges' sigma.
-_OUTLYING = 3.5  # Sigmas.
+_OUTLYING = 3.5  # Sigmas. Cutting a Gaussian there changes its median size by under 0.1%.
 
 
 class RangeNoise:
@@ -99,7 +100,7 @@ class RangeNoise:
 def _sigma(sizes: Sequence[float]) -> float:
     """A robust sigma from absolute errors: the median, then again without what lies far out."""
     errors = np.sort(np.fromiter(sizes, float))
-    return _middle(errors[errors <= _OUTLYING * _middle(errors) / _MAD]) / _MAD
+    return _middle(errors[errors <= _OUTLYING * _middle(errors) / MAD]) / MAD
 
 
 def _middle(ordered: Array) -> float:

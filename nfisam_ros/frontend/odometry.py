@@ -12,7 +12,7 @@ import numpy as np
 
 from nfisam_ros.core.factors.kernels import DELAYS
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.readings import UNKNOWN_VARIANCE, OdometryReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 Planar = tuple[float, float, float]  # x, y and a heading that is not wrapped.
@@ -23,7 +23,6 @@ LEG_METRES, LEG_TURN = 0.05, 0.05  # Shorter moves may be jitter, which adds no 
 GAP_SECONDS, GAP_METRES = 5.0, 0.05  # A step longer than both hides where the robot went.
 LONGEST_DRIFT = 60.0  # Seconds of one step. More is likelier a clock that was set.
 POSITION_FLOOR, HEADING_FLOOR = 1e-3, 2e-4  # Sigmas that keep a covariance invertible.
-UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
 _DELAYS = DELAYS[1:].tolist()
 
 

@@ -5,19 +5,19 @@ from collections import deque
 from dataclasses import dataclass
 
 from nfisam_ros.frontend.flood import Roster, Throttle
-from nfisam_ros.frontend.readings import Place, RangeReading
+from nfisam_ros.frontend.readings import UNKNOWN_VARIANCE, Place, RangeReading
 from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.settings.frontend import FrontEndSettings
 
-ID_LENGTH = 64
+ID_LENGTH = 64  # Characters. A longer id is a corrupt message, and no name.
 ANTENNAS = 16  # Histories kept for each beacon.
 PLACE_METRES, PLACE_RANGES = 0.05, 8  # How many ranges a beacon may give from one place.
 PLACES = 6  # Recent places that are remembered.
 UNNAMED_BEACONS = 4  # Ranges with no id get as many as this number of beacons would.
 LEAST_CHANGE = 0.05  # Metres. No radio is taken to be finer than this.
 WILD_METRES, WILD_RANGE = 5.0, 50.0  # Long ranges that hop this far are not in metres.
-UNKNOWN_VARIANCE, LEAST_SIGMA = 1e3, 1e-3
-MEMORY = 0.9
+LEAST_SIGMA = 1e-3  # Metres. No radio is finer.
+MEMORY = 0.9  # What is usual for a beacon comes from about its last ten ranges.
 
 
 def check_message(reading: RangeReading, limit: float) -> Cause | None:

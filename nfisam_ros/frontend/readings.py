@@ -8,6 +8,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array
 
 Place = tuple[float, float, float]  # x, y and z.
+UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
 
 
 class OdometryReading(NamedTuple):

@@ -31,7 +31,7 @@ from nfisam_ros.settings import Settings
 # Real sensors are often worse than stated, and a wrong mirror image is the worst mistake. So a
 # beacon must pass its tests with a trajectory and a calibration this many times as uncertain.
 _CAUTION = 2.0
-_MOST_CANDIDATES = 8
+_MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 

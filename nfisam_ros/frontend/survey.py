@@ -15,7 +15,7 @@ from nfisam_ros.frontend.snapshot import SavedMap
 _FEWEST = 3  # Beacons that have a shape.
 _MOST = 24  # Beacons that are compared. All their pairs are tried.
 _TOLERANCE = 0.2  # A share of the beacons' spread. It allows for a young map, and for its scale.
-_LISTED = 6
+_LISTED = 6  # Ids that fit into a warning's line.
 _RECENT = 200  # Batches from which that map is made.
 _UNPLACED = 60  # Keyframes after which a pose that is not found casts doubt on the beacons.
 

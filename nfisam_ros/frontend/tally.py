@@ -5,7 +5,7 @@ from enum import Enum
 
 from nfisam_ros.frontend.snapshot import Counts
 
-MAX_UNREAD_WARNINGS = 100
+MAX_UNREAD_WARNINGS = 100  # It bounds the memory of a program that never reads them.
 NEVER = 10**18  # The first count to warn of, for a cause that is no fault.
 
 

@@ -17,7 +17,7 @@ from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _MOST_PINS = 64  # Old poses that stay because open factors hang on them.
-_MOST_ANCHORS = 32
+_MOST_ANCHORS = 32  # Variables that an old pose follows. Each costs memory, and more add little.
 _MOST_OPEN = 1000  # Factors in one bundle. Beyond that, a well-spread half stays.
 
 

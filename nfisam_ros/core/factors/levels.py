@@ -6,7 +6,7 @@ from nfisam_ros.core.factors.base import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
 
-EXACT = 1e-3  # Metres.
+EXACT = 1e-3  # Metres. Far below any radio's noise, and still well conditioned.
 _LOOSE = 0.05  # Metres. A tighter curved factor would have to be linearised at every step.
 
 

@@ -12,7 +12,9 @@ import numpy as np
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array
 
-SHORT_TAIL, LONG_TAIL = 3.0, 12.0
+SHORT_TAIL, LONG_TAIL = 3.0, 12.0  # An outlier's widths in sigmas. A blocked path reads long.
+# Outliers do not integrate under a flat prior, so a beacon's prior is this many ranges wide.
+REACH = 2.0
 _TAIL_PEAK = 2 / (math.pi * (SHORT_TAIL + LONG_TAIL))
 _GAUSSIAN_PEAK = 1 / math.sqrt(2 * math.pi)
 

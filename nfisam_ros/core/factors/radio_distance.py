@@ -5,13 +5,12 @@ import numpy as np
 from nfisam_ros.core.factors.base import Ring, Values
 from nfisam_ros.core.factors.distance import Distance
 from nfisam_ros.core.factors.kernels import METRES, OUTLIERS, SIGMA
-from nfisam_ros.core.factors.noise import range_noises
+from nfisam_ros.core.factors.noise import REACH, range_noises
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Calibration, Radio, Variable
 
 _HEIGHTS = slice(3, 5)
 _SOFT = 0.1  # Square metres. Below that, a height grows with its square and not with the root.
-_REACH = 2.0  # As for a robot's ranges.
 
 
 class RadioDistance(Distance):
@@ -70,7 +69,7 @@ class RadioDistance(Distance):
         return Distance.ring(self, target, values)
 
     def reach(self, target: Variable) -> float:
-        return _REACH * self.length
+        return REACH * self.length
 
     def is_relative(self) -> bool:
         return True

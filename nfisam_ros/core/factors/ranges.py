@@ -22,7 +22,7 @@ from nfisam_ros.core.factors.kernels import (
     SHARE,
     SIGMA,
 )
-from nfisam_ros.core.factors.noise import LearntNoise, draw_excess, range_noises
+from nfisam_ros.core.factors.noise import REACH, LearntNoise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import (
     AntennaCalibration,
@@ -36,8 +36,6 @@ from nfisam_ros.core.variables import (
 )
 from nfisam_ros.errors import InputError
 
-# Outliers do not integrate under a flat prior, so a beacon's prior is this many ranges wide.
-_REACH = 2.0
 # Metres. Linearising a radio's shorter ranges more often changes no result and doubles the time.
 _LEAST_LENGTH = 10.0
 
@@ -244,7 +242,7 @@ class AmbiguousRange(Factor):
         return self._components
 
     def reach(self, target: Variable) -> float:
-        return _REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
+        return REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
     def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
         twin = copy.copy(self)

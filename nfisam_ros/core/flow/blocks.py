@@ -12,7 +12,7 @@ from nfisam_ros.core.flow.spline import emptiest_angle, fit_quantiles
 from nfisam_ros.core.geometry import Array, wrap
 
 TURN = 2 * np.pi
-TINY = 1e-15
+TINY = 1e-15  # It keeps the normal quantile of 0 and of 1 finite.
 
 
 def log_normal(z: Array) -> Array:

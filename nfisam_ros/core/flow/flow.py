@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from nfisam_ros.core.flow.network import Conditioner
 
 Kind = Literal["circular", "spline", "affine"]
-HELD_OUT = 0.2
-MIN_TRAINING_ROWS = 50
+HELD_OUT = 0.2  # The share of the rows that judges the training, and takes no part in it.
+MIN_TRAINING_ROWS = 50  # Distinct rows. With fewer, too few are held out to show a gain.
 
 
 @dataclass

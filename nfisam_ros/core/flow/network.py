@@ -11,7 +11,9 @@ from torch import Tensor
 
 from nfisam_ros.core.geometry import Array
 
+# Bins of a spline, units of a layer, and sigmas that a spline spans. It corrects a close start.
 BINS, HIDDEN, BOUND = 8, 24, 5.0
+# Adam's rows and rate, the steps between held-out checks, and the checks without gain that end it.
 BATCH, RATE, CHECK_EVERY, PATIENCE = 128, 0.01, 10, 4
 FLOOR = 1e-3  # Of a bin's share of the box, and of a slope.
 

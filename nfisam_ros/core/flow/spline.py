@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from nfisam_ros.core.geometry import Array, Indices
 
-MAX_MODES = 6
+MAX_MODES = 6  # Of one column that get knots of their own. It bounds the cost of a fit.
 # A valley parts two modes if some number of neighbouring samples spread this many times wider
 # in it than at the peaks on both sides. Each ratio is beyond what chance gives for that number.
 VALLEYS = ((4, 200.0), (16, 9.0), (64, 2.8))

@@ -9,7 +9,7 @@ from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.flow.spline import emptiest_angle, mode_numbers
 from nfisam_ros.core.geometry import Array, Indices
 
-_BINS = 90
+_BINS = 90  # Of the histogram that measures how spread an angle is: 4 degrees each.
 _MOST_KINDS, _FEWEST = 12, 150  # Kinds with a flow of their own, and the rows that one needs.
 _SIMPLER = 0.3  # Nats by which an angle must be simpler relative to another, to be taken so.
 

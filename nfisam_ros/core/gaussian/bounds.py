@@ -20,9 +20,10 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.variables import Radio
 
 _SOFT = 0.02  # The cut's width over the squared range. An error of 1% that persists explains that.
-_GROWTH = 1.25
+_GROWTH = 1.25  # Of a beacon's factors between reviews, so that their cost stays linear.
 _LATEST = 64  # Ranges that say how far a beacon usually is.
-_GRID = (np.arange(48) + 0.5) / 48
+_GRID = (np.arange(48) + 0.5) / 48  # The midpoint rule over a height.
+# Beacons that share one dense covariance, and rounds of expectation propagation over them.
 _TOGETHER, _SWEEPS = 32, 3
 _MOVED = 0.3  # Sigmas by which a square must change for its cliques to be fitted again.
 

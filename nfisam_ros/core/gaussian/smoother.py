@@ -18,7 +18,7 @@ from nfisam_ros.core.variables import Pose, Variable
 
 _FRONTALS = 12  # Cliques merge up to this size, where arithmetic starts to outweigh Python.
 _ROUNDS = 10  # Of relinearisation in one update. The next update carries on.
-_FAR = 5.0  # Tolerances.
+_FAR = 5.0  # Tolerances within which a step needs no new linearisation at once.
 _RECENT_UPDATES = 12  # Beacons stay at the root for so long after their last factor.
 
 

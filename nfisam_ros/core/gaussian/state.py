@@ -13,7 +13,7 @@ from nfisam_ros.core.variables import Pose, Radio, Variable, Vector
 
 BEND = 0.02  # A variable is linearised again once it turns a factor by this many radians.
 _STRAIGHT = 0.1  # Radians of turn up to which a step is taken along straight lines.
-_WIDEST_TURN = 0.7
+_WIDEST_TURN = 0.7  # Radians of one step. A linearisation says little of a larger turn.
 FIXED = 1e-7  # The sigma of a number that must not move.
 
 

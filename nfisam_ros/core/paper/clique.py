@@ -12,7 +12,7 @@ from nfisam_ros.core.paper.rows import TRAINING_ROWS, TrainingSamples
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
 
-TRAINING_STEPS = 60
+TRAINING_STEPS = 60  # Few, because training starts from the closed form.
 
 
 class CliqueSampler:

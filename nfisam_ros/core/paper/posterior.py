@@ -16,8 +16,8 @@ from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.tree import BayesTree, Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-_SUMMARY_ROWS, _PATH_ROWS = 1000, 300
-_SWEEPS = 8
+_SUMMARY_ROWS, _PATH_ROWS = 1000, 300  # Samples. A mode of 1% needs more than a mean does.
+_SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
 _LATEST = 200  # Factors among which associations are reported.
 

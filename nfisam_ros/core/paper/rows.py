@@ -15,9 +15,10 @@ from nfisam_ros.core.sampling.weights import effective_share, resample
 from nfisam_ros.core.variables import Point, Variable
 from nfisam_ros.errors import InputError
 
-TRAINING_ROWS = 3000
+TRAINING_ROWS = 3000  # So many give a mode's weight to within 1%.
+# The rows that are drawn to choose those from: at first, and at most.
 FORECAST_ROWS, MOST_FORECAST_ROWS = 16_000, 80_000
-MOST_WEIGHTED_ROWS = 200_000
+MOST_WEIGHTED_ROWS = 200_000  # It bounds the time and the memory of a clique with poor weights.
 NEAR = 0.5  # The spread of the kept forecasts that is narrow enough.
 
 Plan = list[tuple[Factor, Variable | None]]

@@ -12,7 +12,7 @@ from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import resample
 from nfisam_ros.core.variables import Variable
 
-_ROWS = 4000
+_ROWS = 4000  # Weighted proposals among which the draws are chosen.
 
 
 def can_draw_alone(factor: Factor, target: Variable) -> bool:

@@ -13,11 +13,11 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells
 from nfisam_ros.core.sampling.weights import normalized, resample
 
-_LIGHTEST = 1e-9
+_LIGHTEST = 1e-9  # A cell with a smaller share would never be drawn.
 _FLATTEN = 0.7  # Cells are proposed by this power of their weight, so light ones can recover.
 _CHOICES = 2  # Combinations of cells for each state that is kept.
 _PILOT, _STRAIGHT = 24, 0.2  # States that try the ridges, and their mean squared sigmas off them.
-_WIDER = 16.0
+_WIDER = 16.0  # Times the noise's variance, so that 12 sigmas off a ridge is still no outlier.
 _BEAM = 32  # Combinations that a beam search keeps, besides the best one of each cell.
 
 

@@ -27,7 +27,7 @@ from nfisam_ros.core.variables import Variable
 
 # Nats behind a ring's best cell within which the others may still favour a peak, or an arc's cell.
 _PEAKS, _ARCS = 30.0, 10.0
-_STARTS = 24
+_STARTS = 24  # Combinations of peaks that are climbed. The search's time grows with them.
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that caution has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.

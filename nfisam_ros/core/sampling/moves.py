@@ -13,7 +13,7 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.terms import Heat
 from nfisam_ros.core.variables import Pose, Variable
 
-_LEAPS = 6
+_LEAPS = 6  # Leapfrog steps of one Hamiltonian move.
 _ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
 _ROWS_A_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
 _FEWEST = 30  # States from which a mass is estimated.

@@ -9,9 +9,8 @@ from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
 
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
-_WIDEST_GAP = (
-    0.5  # Radians between its poses. A few clusters lie on some circle, whatever the path.
-)
+# Radians between its poses. A few clusters lie on some circle, whatever the path.
+_WIDEST_GAP = 0.5
 
 
 def path_at(problem: Problem, state: Array) -> Array:

@@ -19,7 +19,7 @@ from nfisam_ros.core.variables import AntennaCalibration
 
 SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
-_SHORT = 24  # Factors.
+_SHORT = 24  # Factors up to which the path's own bend counts against a Gaussian too.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
 _OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
@@ -28,9 +28,9 @@ _WIDEST_SWING = 0.25  # Radians, one sigma, by which an antenna's place may turn
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
 _ROUND = 0.5  # The roundness of a little more than a half circle.
 _SAGITTA = 0.3  # Sigmas by which an arc of one sigma may leave its tangent.
-_INLIER = 3.0  # Sigmas.
+_INLIER = 3.0  # Sigmas, which hold all but 0.3% of Gaussian errors.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
-_DRAWS = 256
+_DRAWS = 256  # They give an effective share to within a few percent.
 _STEP = 1e-4  # Of finite differences.
 
 

@@ -17,7 +17,7 @@ from nfisam_ros.core.variables import Pose, Radio, SpatialRadio, Variable
 _RINGS = 16  # Of a body's rings, so many are looked at for its anchor.
 _BLOB = 5.0  # A ring with a radius of fewer sigmas has no hole to measure bearings about.
 WIDE = 50.0  # A prior this many times as wide as the scene shifts nothing that factors place.
-_PROBES = 2048
+_PROBES = 2048  # Radii that are tried for a body with no ring: over 200 in each decade.
 
 
 def span(

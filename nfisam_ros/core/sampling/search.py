@@ -25,6 +25,7 @@ MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone thr
 _CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
 _COARSE_CELLS = 32, 12, 8  # Enough to find the peaks.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
+# The most rounds of Gauss-Newton at the true noise, and before that while a wider one fades.
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
 _DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are climbed.

@@ -17,6 +17,7 @@ from nfisam_ros.core.sampling.terms import Errors, Heat
 from nfisam_ros.core.sampling.weights import effective_share, resample
 
 _SURVIVING = 0.6  # The effective share of the states that each stage keeps.
+# Bounds on the time: stages, and the states by which each next one is chosen.
 _MOST_STAGES, _CHOOSERS = 120, 400
 _STRIDE = 2.0  # The most by which a stage narrows a factor that may have a hidden mode.
 _WIDEST = 1e4  # Times the doubt. Wider than this, a factor is as good as absent.
