@@ -48,6 +48,15 @@ def test_a_version_2_file_has_all_terms():
     assert saved.beacons["door"].terms == {"height": (2.4, 0.15), "range_offset": (-0.02, 0.08)}
 
 
+def test_a_version_3_file_is_in_space_and_is_saved_again_whole(tmp_path):
+    path = VERSION_1.with_name("map_version_3.json")
+    saved = read_map(path)
+    assert saved.floor == 0.5 and saved.beacons["door"].modes[0].mean.tolist() == [12.5, -3.25, 2.4]
+    assert saved.beacons["7"].level == 1.5 and saved.beacons["7"].is_placed
+    write_map(tmp_path / "map.json", saved)
+    assert json.loads((tmp_path / "map.json").read_text()) == json.loads(path.read_text())
+
+
 def test_writing_gives_the_same_readable_text(tmp_path):
     write_map(tmp_path / "new" / "map.json", read_map(VERSION_2))
     assert (tmp_path / "new" / "map.json").read_text() == TEXT

@@ -125,13 +125,13 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _saved_map(document: dict[str, Any]) -> SavedMap:
     beacons, calibration = {}, _terms(document, _CALIBRATION)
-    floor = _number(document, "floor") if document["version"] > _PLANAR_VERSION else None
+    floor = _number(document, "floor") if "floor" in document else None
     antenna = _number(document, "antenna_height") if "antenna_height" in document else 0.0
     for name, entry in _part(document, "beacons", dict).items():
         try:
             if not decoded(name):
                 raise InputError("it needs an id")
-            beacons[name] = _beacon(entry, document["version"])
+            beacons[name] = _beacon(entry, document["version"], 2 if floor is None else 3)
         except InputError as error:
             raise InputError(f"beacon {quoted(name)}: {error}") from None
     return SavedMap(beacons, calibration, floor, antenna)
@@ -150,8 +150,8 @@ def _terms(owner: Any, names: tuple[str, ...]) -> dict[str, Estimate]:
     return terms
 
 
-def _beacon(entry: Any, version: int) -> SavedBeacon:
-    resolved, dim = _part(entry, "resolved", bool), 2 + (version > _PLANAR_VERSION)
+def _beacon(entry: Any, version: int, dim: int) -> SavedBeacon:
+    resolved = _part(entry, "resolved", bool)
     modes = sorted((_mode(m, dim) for m in _part(entry, "modes", list)), key=lambda m: -m.weight)
     if not modes or not 0 < sum(mode.weight for mode in modes) < 1.01:
         raise InputError("it needs at least one mode, with weights that sum to at most 1")
