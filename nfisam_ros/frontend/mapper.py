@@ -35,7 +35,10 @@ _PLANAR = "the odometry's z changes, but mode {} is planar, so the map will be w
 
 
 class Mapper:
-    """Use it from one thread. The map depends on the readings alone, not on when it is updated."""
+    """Turns readings into a map, by feeding the front end's batches to the solver.
+
+    Use it from one thread. The map depends on the readings alone, not on when it is updated.
+    """
 
     def __init__(self, settings: Settings, saved: SavedMap | None = None) -> None:
         if settings.window == 1:
@@ -70,7 +73,7 @@ class Mapper:
             report = course.segment.finish()
             self._monitor.review(course.segment, report, course.trail)
             records.append(report.update)
-        return _joined(records, started) if records else None
+        return _merged_with_ids(records, started) if records else None
 
     @one_thread
     def pose(self) -> PoseEstimate | None:
@@ -189,7 +192,7 @@ class Mapper:
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
         started = time.perf_counter()
-        return _joined([self._take(batch) for batch in batches], started)
+        return _merged_with_ids([self._take(batch) for batch in batches], started)
 
     def _take(self, batch: Batch) -> Update:
         started, records = time.perf_counter(), []
@@ -291,7 +294,7 @@ def _merged(records: list[Update], started: float) -> Update:
     )
 
 
-def _joined(records: list[Update], started: float) -> Update:
+def _merged_with_ids(records: list[Update], started: float) -> Update:
     """One record for several, with the beacons under their own ids."""
     record = _merged(records, started)
     resolved, reopened, moved = (

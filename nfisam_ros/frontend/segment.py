@@ -36,8 +36,9 @@ _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 
 class Segment:
-    """It starts at `first`, at the pose `start`. With no covariance there, that is only a guess.
+    """One solver and its factors, for an unbroken stretch of driving.
 
+    It starts at `first`, at the pose `start`. With no covariance there, that is only a guess.
     It is in 3D if the map is. It `goes_on` if `start` is in the frame of the map's raw ranges.
     """
 
@@ -89,7 +90,7 @@ class Segment:
 
     @property
     def here(self) -> Pose:
-        """That of the newest."""
+        """The newest keyframe's variable."""
         return self.pose_of(self.newest.number)
 
     def is_placed(self) -> bool:

@@ -17,7 +17,7 @@ from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.peak import Peak
-from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.variables import Point, Variable
 
 YOUNG = 30  # Steps for which factors stay open although they have only one mode.
@@ -28,7 +28,10 @@ _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's 
 
 
 class Admission:
-    """Closes factors. `caution` scales the trajectory's doubt in every test."""
+    """Decides whether each factor enters the Gaussian cliques or stays open.
+
+    `caution` scales the trajectory's doubt in every test.
+    """
 
     def __init__(
         self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal, caution: float
@@ -69,17 +72,17 @@ class Admission:
         """Route the likeliest component of each of some mixtures, which have left their bundles."""
         self.route([self._choose(f, p, [int(p.argmax())]) for f, p in decisions.items()])
 
-    def retry(self, *, now: bool = False) -> None:
+    def retry(self, *, final: bool = False) -> None:
         """Route again the decided mixtures that later factors have refuted."""
-        if now or self.decisions.is_due():
+        if final or self.decisions.is_due():
             with self._journal.attempt("the audit of the mixtures"):
                 while mixture := self.decisions.take_refuted():
                     self.route([mixture])
 
-    def retest(self, everything: bool) -> None:
+    def retest(self, final: bool) -> None:
         """Try the open factors within each island again, now that the estimate knows more."""
         step, bundles = self._closed.step, self._bundles
-        due = everything or self.helped >= self._retested or step - self._retested >= PATIENCE
+        due = final or self.helped >= self._retested or step - self._retested >= PATIENCE
         self._retested = step + (self.helped == step) if due else self._retested
         for bundle in bundles:
             touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
@@ -115,7 +118,7 @@ class Admission:
                 needed += self._levels.settle(body, factors)
             closed.add(factors + needed, expected, changed)
             for beacon in (body.pivot for body in bodies):
-                if not self._levels.holds(beacon):
+                if not self._levels.is_level(beacon):
                     self._journal.event("resolved", beacon)
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
         for factor in factors:
@@ -123,7 +126,7 @@ class Admission:
         self.route(rest[::-1])
         self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]
 
-    def is_held(self) -> bool:
+    def is_robot_pinned(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
         lately = self._closed.step - _IN_TOUCH
         return sum(step >= lately for step in self._ranged.values()) >= _HOLDING
@@ -203,10 +206,10 @@ class Admission:
         return left
 
     def _close(self, ready: Mapping[Factor, list[Prediction]]) -> None:
-        """The estimate's own doubt makes no factor an outlier."""
+        """Add factors to the Gaussian cliques. Outliers are judged by the prediction's doubt."""
         expected = {}
         for factor, own in ready.items():
-            if all(noise_of(atom) > 0 for _, atom in parts(factor)):
+            if all(is_heavy_tailed(atom) for _, atom in parts(factor)):
                 expected[factor] = np.concatenate([prediction.surprise for prediction in own])
             if not factor.components():
                 self._predictions[factor] = own[0]
@@ -227,7 +230,7 @@ class Admission:
 
     def _may_mislead(self, factor: Factor, prediction: Prediction) -> bool:
         """Whether it could be an outlier that would pull the estimate along."""
-        if noise_of(factor) <= 0 or self._in_touch(factor):
+        if not is_heavy_tailed(factor) or self._in_touch(factor):
             return False
         bundle = self._bundles.find(factor)
         waited = bundle is not None and self._closed.step - bundle.first > PATIENCE
@@ -239,7 +242,7 @@ class Admission:
         for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
             priors = list(smoother.factors_of[point])
             alone = all(len(prior.variables) == 1 for prior in priors)
-            if factor.components() or not alone or self._levels.holds(point):
+            if factor.components() or not alone or self._levels.is_level(point):
                 continue
             others = [
                 v for v in factor.variables if v != point and v in smoother.state and v.in_plane
@@ -252,15 +255,16 @@ class Admission:
                     self._bundles.hold(prior)
 
     def _close_overtaken(self, bundle: Bundle) -> None:
-        """Heavy-tailed ranges to a beacon that has long closed later ones have no loop to close.
+        """Close the heavy-tailed ranges to a beacon that has long closed later ones.
 
-        No search may ever explain them, and as outliers they let go by themselves.
+        They have no loop to close. No search may ever explain them, and as outliers they
+        let go by themselves.
         """
         poses = self._closed.poses
         overtaken = [
             f
             for f in bundle.factors
-            if isinstance(f, Range) and noise_of(f) > 0
+            if isinstance(f, Range) and is_heavy_tailed(f)
             if poses[f.pose] + YOUNG < self._ranged.get(f.beacon, 0)
         ]
         if overtaken and bundle in self._bundles:

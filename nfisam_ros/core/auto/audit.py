@@ -19,7 +19,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
+from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
 from nfisam_ros.core.variables import Point, Pose, Radio, Variable
 
 _NEARBY = 10  # Steps within which beacons count as heard together.
@@ -114,7 +114,7 @@ class Audit:
         self._rivals.forget(beacon)
 
     def _range(self, beacon: Point, pose: Variable, place: Array) -> float:
-        """From a pose that has the beacon at this place. One overhead is further than it seems."""
+        """The distance to this place or, as for a beacon overhead, a longer range that was read."""
         own = self._closed.smoother.factors_of[pose]
         read = [f.metres for f in own if isinstance(f, Range) and f.beacon == beacon]
         return max(math.hypot(*place), min(read, default=0.0))
@@ -122,7 +122,7 @@ class Audit:
     def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
         """Report a beacon whose outliers agree on another place, and alternate with its inliers."""
         poses, step = self._closed.poses, self._closed.step
-        ranges = [f for f in errors if f.variables[0] in poses and noise_of(f) > 0]
+        ranges = [f for f in errors if f.variables[0] in poses and is_heavy_tailed(f)]
         ranges.sort(key=lambda factor: poses[Pose(factor.variables[0])])
         off = np.array([abs(errors[factor][0]) > MISFIT for factor in ranges])
         alternate = len(off) and off.mean() > _SHARED and np.diff(off).mean() > _SHARED
@@ -163,7 +163,7 @@ class Audit:
         record.streak = [f for f in record.streak[-4 * SEARCHED :] if f in self._closed.smoother]
         if not record.streak:
             return None
-        if noise_of(record.streak[0]) <= 0:
+        if not is_heavy_tailed(record.streak[0]):
             # Gaussian factors bend the trajectory until they fit, so only taking them out tells.
             priors = [factor for factor in self._rivals.raw(beacon) if len(factor.variables) == 1]
             if not self._rivals.is_surveyed(priors, record.streak):

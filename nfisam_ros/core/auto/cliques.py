@@ -16,7 +16,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE
 from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
-from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import Pose
 
@@ -50,7 +50,7 @@ class FlowCliques:
         Those are searched afresh, so no fit is needed to carry them on.
         """
         recent = self._closed.step - self._refitted < YOUNG
-        return recent and all(not b.mixed and noise_of(b.factors[0]) > 0 for b in self._bundles)
+        return recent and all(not b.mixed and is_heavy_tailed(b.factors[0]) for b in self._bundles)
 
     def refit(self, journal: Journal) -> list[FlowClique]:
         """Fit the cliques that are new or affected, and return them."""

@@ -15,12 +15,13 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
-_PAIRS = 200  # Of mirrored draws. They give a sigma to within 5%.
+_PAIRS = 200  # Of antithetic draws. They give a sigma to within 5%.
 
 
 class DownwardPass:
-    """Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors.
+    """Draws joint samples and moments, from the root to the leaves.
 
+    Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors.
     Where the cliques' messages overlap, the last one holds. The `seed` is that of the summaries.
     """
 
@@ -78,7 +79,7 @@ class DownwardPass:
             message.condition(noise, latents[None])
         return {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
 
-    def mirrored_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+    def antithetic_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         """The Gaussian cliques' centre, then pairs about it, which leave little error in a mean."""
         rng, state = np.random.default_rng(self._seed), self._closed.smoother.state
         half = rng.standard_normal((len(state.origin), _PAIRS))
@@ -94,7 +95,7 @@ class DownwardPass:
         """The mean, the covariance, and the share of each variance that the latents make."""
         mean, covariance, shares = self.linear_moments(variables)
         if self.turns and any(variable.in_plane for variable in variables):
-            values = self.mirrored_draws(variables)
+            values = self.antithetic_draws(variables)
             rows = np.hstack([values[variable] for variable in variables])
             headings = np.concatenate(
                 [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]

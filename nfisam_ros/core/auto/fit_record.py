@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.variables import Variable
 
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
@@ -32,7 +32,7 @@ class FitRecord:
         """Whether most of its latest factors misfit, and too many for chance."""
         if not self.streak:
             return False
-        least = _STREAK if noise_of(self.streak[0]) > 0 else 2
+        least = _STREAK if is_heavy_tailed(self.streak[0]) else 2
         return len(self.streak) >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
 
     def note(self, factor: Factor, *, fits: bool) -> None:

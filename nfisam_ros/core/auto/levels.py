@@ -53,7 +53,7 @@ class Levels:
         self._closed, self._journal, self._caution = closed, journal, caution
         self._doubts: dict[Variable, _Doubt] = {}
 
-    def holds(self, variable: Variable) -> bool:
+    def is_level(self, variable: Variable) -> bool:
         """Whether it is a level beacon."""
         return variable.spatial and self._closed.smoother.state.is_lifted(variable)
 
@@ -97,7 +97,7 @@ class Levels:
     def settle(self, body: Body, factors: Iterable[Factor]) -> list[Factor]:
         """Prepare the factors of a body that has just been placed. Returns those that it needs."""
         self._doubts.pop(body.pivot, None)
-        if self.holds(body.pivot):
+        if self.is_level(body.pivot):
             self.widen(factor for factor in factors if body.pivot in factor.variables)
             return [Level(body.pivot, body.rise, over=cast(Pose, body.anchor))]
         low, high = body.prior.band
@@ -109,7 +109,7 @@ class Levels:
         """Give the new ranges to level beacons the noise of the term that is left out."""
         state = self._closed.smoother.state
         for factor in (atom for whole in factors for _, atom in parts(whole)):
-            if isinstance(factor, Range) and self.holds(factor.beacon) and not factor.widening:
+            if isinstance(factor, Range) and self.is_level(factor.beacon) and not factor.widening:
                 *_, square, _, level = state[factor.beacon]
                 slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
                 metres = float(slope * abs(state[factor.pose][3] - factor.heights[0] - level))
@@ -117,13 +117,13 @@ class Levels:
                 doubt.evidence += factor.share * (2 * metres / factor.sigma) ** 2
                 factor.widen(metres)
 
-    def review(self, *, now: bool = False) -> None:
-        """Search the spheres that are due, or with `now` all that have any news."""
-        self._doubts = {v: doubt for v, doubt in self._doubts.items() if self.holds(v)}
+    def review(self, *, final: bool = False) -> None:
+        """Search the spheres that are due, or with `final` all that have any news."""
+        self._doubts = {v: doubt for v, doubt in self._doubts.items() if self.is_level(v)}
         for beacon, doubt in list(self._doubts.items()):
             if not doubt.resolved and self._side(beacon):
-                self._test_height(beacon, doubt, now)
-            if doubt.evidence > max(_TELLING, doubt.searched * (1.0 if now else _GROWTH)):
+                self._test_height(beacon, doubt, final)
+            if doubt.evidence > max(_TELLING, doubt.searched * (1.0 if final else _GROWTH)):
                 with self._journal.attempt(f"the search for the side of {beacon}"):
                     self._search(cast(SpatialRadio, beacon), doubt)
 
@@ -133,9 +133,9 @@ class Levels:
         prior, level = state.radios[beacon].prior, state[beacon][-1]
         return prior.side or int(prior.band[0] > level) - int(prior.band[1] < level)
 
-    def _test_height(self, beacon: Variable, doubt: _Doubt, now: bool) -> None:
+    def _test_height(self, beacon: Variable, doubt: _Doubt, final: bool) -> None:
         smoother = self._closed.smoother
-        if now or len(smoother.factors_of[beacon]) > _GROWTH**0.5 * doubt.tested:
+        if final or len(smoother.factors_of[beacon]) > _GROWTH**0.5 * doubt.tested:
             doubt.tested = len(smoother.factors_of[beacon])
             if smoother.state[beacon][2] > _CLEAR * smoother.covariance([beacon])[2, 2] ** 0.5:
                 doubt.resolved = True

@@ -94,19 +94,19 @@ class Mender:
         self._spinning.update(dict.fromkeys(steps))
         self._until = max(self._until, self._closed.step + _AHEAD)
 
-    def review(self, *, now: bool = False) -> None:
+    def review(self, *, final: bool = False) -> None:
         """Once a slip is over, narrow the steps that had no part in it, and report the others."""
         smoother, step = self._closed.smoother, self._closed.step
-        if not now and step < self._until:
+        if not final and step < self._until:
             return
-        if self._spinning and (now or step % _AHEAD == 0):
+        if self._spinning and (final or step % _AHEAD == 0):
             self._review_spins()
         self._wide = sorted((s for s in self._wide if s in smoother), key=self._number)
         if not self._wide:
             return
         slipped = _slipped(self._wide, *smoother.posterior_errors(self._wide))
         going_on = slipped and self._number(slipped[-1]) > step - _AHEAD + 1
-        if going_on and not now and len(self._wide) < 2 * _MOST_WIDE:
+        if going_on and not final and len(self._wide) < 2 * _MOST_WIDE:
             self._until = self._skidding = step + _AHEAD
             return
         self._set({s: 0.0 for s in self._wide if s not in slipped})

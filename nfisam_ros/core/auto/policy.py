@@ -32,8 +32,9 @@ _DRIFT_STEPS = 10  # Between looks at how far each beacon has drifted.
 
 
 class AutoPolicy(Policy):
-    """Poses older than `window` steps are marginalised; 0 keeps them all.
+    """iSAM2 for the closed factors, and flow cliques for the open ones.
 
+    Poses older than `window` steps are marginalised; 0 keeps them all.
     `caution` scales the trajectory's doubt whenever factors are tested for closing.
     """
 
@@ -75,7 +76,7 @@ class AutoPolicy(Policy):
                 self._review_beacons()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._rivals, self._window)
-        waits = self._admission.is_held() and self.cliques.can_wait()
+        waits = self._admission.is_robot_pinned() and self.cliques.can_wait()
         flows = self._refit_flows() if fit and not waits else 0
         return self._report(started, before, flows, lost)
 
@@ -83,10 +84,10 @@ class AutoPolicy(Policy):
         started, before = time.perf_counter(), self.closed.smoother.refitted
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
-            self._review_decisions(now=True)
-            self._close_unimodal(everything=True)
-            self._levels.review(now=True)
-            self._bounds.review(now=True)
+            self._review_decisions(final=True)
+            self._close_unimodal(final=True)
+            self._levels.review(final=True)
+            self._bounds.review(final=True)
             self.closed.smoother.converge()
         return self._report(started, before, self._refit_flows(), None)
 
@@ -173,9 +174,9 @@ class AutoPolicy(Policy):
         self._review_decisions()
         return lost
 
-    def _close_unimodal(self, *, everything: bool = False) -> Mode | None:
+    def _close_unimodal(self, *, final: bool = False) -> Mode | None:
         """Search the open factors that are due, and close those with one mode left."""
-        self._searches.run(everything=everything)
+        self._searches.run(final=final)
         self._audit.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._searches.run()
@@ -188,11 +189,11 @@ class AutoPolicy(Policy):
         if self.closed.step % _DRIFT_STEPS == 0:
             self._audit.review_drift()
 
-    def _review_decisions(self, *, now: bool = False) -> None:
+    def _review_decisions(self, *, final: bool = False) -> None:
         """Reopen the mixtures that later factors refute, and judge the suspected slips."""
-        self._admission.retry(now=now)
+        self._admission.retry(final=final)
         with self._journal.attempt("the review of a slip"):
-            self._mender.review(now=now)
+            self._mender.review(final=final)
 
     def _decide(self, decisions: Clear) -> bool:
         found = list(decisions)

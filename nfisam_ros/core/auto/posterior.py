@@ -73,7 +73,7 @@ class AutoPosterior(Posterior):
         )
         if refine and recent is None and (factors := self._small_graph(samples)):
             refine_samples(samples, factors, rng, _SWEEPS, jumps=False)
-        for beacon in filter(self._levels.holds, samples):
+        for beacon in filter(self._levels.is_level, samples):
             rows, signs = (
                 samples[beacon],
                 np.where(rng.random(n) < self._levels.above(beacon), 1, -1),
@@ -92,12 +92,12 @@ class AutoPosterior(Posterior):
         points = [
             v for v in points if closed.islands[v] in self._floating or not closed.islands[v].lone
         ]
-        held = [point for point in points if closed.islands[point] not in self._floating]
+        gaussian = [point for point in points if closed.islands[point] not in self._floating]
         surveyed = closed.is_surveyed()
         found: dict[Variable, Beacon] = {}
         shaped = []
-        for start in range(0, len(held), 64):
-            part = held[start : start + 64]
+        for start in range(0, len(gaussian), 64):
+            part = gaussian[start : start + 64]
             mean, covariance, explained = self._down.moments(part)
             for point, own in zip(part, _spans(part), strict=True):
                 axes = own.start + np.array(point.axes)
@@ -106,7 +106,7 @@ class AutoPosterior(Posterior):
                 modes: tuple[Mode, ...] = (Mode(1.0, place, doubt),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
-                if self._levels.holds(point):
+                if self._levels.is_level(point):
                     found[point] = self._level(point, mean[own], covariance[own, own], placed)
                 elif (explained[axes] > _SHAPED).any():
                     shaped.append(point)
@@ -114,7 +114,7 @@ class AutoPosterior(Posterior):
             states, samples = self._down.summary([p for p in drawn if p in closed.smoother.state])
             for point in drawn:
                 places = samples[point][:, point.axes]
-                groups = self._groups(point, states, places)
+                groups = self._mode_rows(point, states, places)
                 modes = tuple(mode for mode, _ in modes_of(places, groups))
                 if len(modes) > 1 or point not in found:
                     own_doubt = closed.islands[point].lone or point in found
@@ -157,7 +157,7 @@ class AutoPosterior(Posterior):
         if self._down.messages or any(not island.lone for island in self._floating):
             samples = self._down.summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
         else:
-            samples = self._down.mirrored_draws(poses) if poses else {}
+            samples = self._down.antithetic_draws(poses) if poses else {}
         return {pose: se2.mean_pose(samples[pose]) for pose in poses}
 
     @_query
@@ -167,12 +167,12 @@ class AutoPosterior(Posterior):
     @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:
         radios = [v for v in self._closed.islands if isinstance(v, Radio)]
-        held = [
+        gaussian = [
             v for v in radios if v in self._closed.smoother.state and not isinstance(v, Retired)
         ]
         found: dict[Point, tuple[Array, Array]] = {}
-        for start in range(0, len(held), 32):
-            part = held[start : start + 32]
+        for start in range(0, len(gaussian), 32):
+            part = gaussian[start : start + 32]
             mean, covariance, _ = self._down.linear_moments(part)
             sigmas = np.sqrt(covariance.diagonal())
             found.update(
@@ -205,10 +205,10 @@ class AutoPosterior(Posterior):
     def _is_skewed(self, variable: Variable) -> bool:
         """Whether it is a solid radio that the Gaussian cliques hold, by its ranges alone."""
         closed = self._closed
-        if not isinstance(variable, SpatialRadio) or self._levels.holds(variable):
+        if not isinstance(variable, SpatialRadio) or self._levels.is_level(variable):
             return False
-        is_held = bool(closed.poses) and closed.islands.get(variable) is closed.map
-        return is_held and all(f.variables[1:] for f in closed.smoother.factors_of[variable])
+        is_mapped = bool(closed.poses) and closed.islands.get(variable) is closed.map
+        return is_mapped and all(f.variables[1:] for f in closed.smoother.factors_of[variable])
 
     def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
         """A level beacon with these moments."""
@@ -247,7 +247,9 @@ class AutoPosterior(Posterior):
         samples = self._down.summary([pose])[1][pose]
         return modes_of(samples, plane_groups(se2.position_of(samples), arcs=True), poses=True)[0]
 
-    def _groups(self, point: Point, states: dict[object, Array], samples: Array) -> list[Indices]:
+    def _mode_rows(
+        self, point: Point, states: dict[object, Array], samples: Array
+    ) -> list[Indices]:
         """The rows of each mode. Doubt in the whole map's frame makes no modes of its own."""
         island = self._closed.islands[point]
         if not island.lone:

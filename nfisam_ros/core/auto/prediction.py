@@ -11,7 +11,7 @@ from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE
-from nfisam_ros.core.sampling.terms import CUSTOM, noise_of
+from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
 from nfisam_ros.core.variables import Pose
 
 MISFIT = 3.5  # Sigmas of a prediction beyond which a factor does not fit.
@@ -78,7 +78,7 @@ def chances(
         logs.append(np.log(max(prior, 1e-300)) + atom.log_normalizer - energy)
         pulls.append(np.sqrt(covariance.trace()) * max(1.0, np.abs(white).max()))
         # A heavy tail that explains the reading says nothing about whose it is.
-        fitting.append(noise_of(atom) <= 0 or np.abs(white).max() < MISFIT + 1)
+        fitting.append(not is_heavy_tailed(atom) or np.abs(white).max() < MISFIT + 1)
     found = np.exp(logs - np.logaddexp.reduce(logs))
     plausible = [i for i, p in enumerate(found) if p > ELSEWHERE and fitting[i]]
     plausible = plausible or [int(found.argmax())]

@@ -27,7 +27,7 @@ SLIDE = 0.5  # The same as a share of the range, for a beacon with free extras.
 
 
 class Rivals:
-    """It keeps some raw ranges of marginalised poses, so that old evidence still counts."""
+    """Searches for other places. It keeps some ranges of marginalised poses for that."""
 
     def __init__(self, closed: Closed, levels: Levels, caution: float) -> None:
         self._closed, self._levels, self._caution = closed, levels, caution
@@ -157,7 +157,7 @@ class Rivals:
             stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
         problem = subgraph.problem
-        if self._levels.holds(beacon):
+        if self._levels.is_level(beacon):
             problem = self._levels.flattened(problem, self._closed.smoother.state[beacon][-1])
         if bending:
             return ModeSearch(problem)

@@ -14,7 +14,7 @@ from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
-from nfisam_ros.core.sampling.terms import noise_of
+from nfisam_ros.core.sampling.terms import is_heavy_tailed
 
 # A search may bend the trajectory by one squared sigma for each direction, and by so many more.
 # That grows after so many steps, or odometry that stays worse than its noise would stall it.
@@ -39,9 +39,9 @@ class Searches:
         self._admission, self._journal, self._caution = admission, journal, caution
         self.together = Together(closed, bundles, levels, caution, patience=YOUNG)
 
-    def run(self, *, everything: bool = False) -> None:
+    def run(self, *, final: bool = False) -> None:
         """Search the open factors between each two islands, if due, and close those that pass."""
-        self._admission.retest(everything)
+        self._admission.retest(final)
         questions: dict[object, list[Bundle]] = {}
         for bundle in self._bundles:
             islands = self._bundles.islands(bundle)
@@ -51,39 +51,39 @@ class Searches:
             # An earlier answer may have changed the islands.
             stands = all(bundle in self._bundles for bundle in bundles)
             islands = self._bundles.islands(bundles[0]) if stands else []
-            if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, everything):
+            if key in (tuple(islands), bundles[0]) and stands and self._due(bundles, final):
                 with self._journal.attempt("a search"):
-                    self._ask(bundles, islands, last=everything)
-        while company := self.together.take_due(everything):
+                    self._ask(bundles, islands, final=final)
+        while company := self.together.take_due(final):
             with self._journal.attempt("a search"):
                 self._ask_together(company)
 
-    def _due(self, bundles: list[Bundle], everything: bool) -> bool:
-        """Searches grow rarer as factors pile up, and ever rarer once none are added."""
+    def _due(self, bundles: list[Bundle], final: bool) -> bool:
+        """Whether to search these now. Searches grow rarer as factors pile up, or stop coming."""
         count, searched = sum(len(b.factors) for b in bundles), max(b.searched for b in bundles)
         waited = self._closed.step - searched
         if unsearched := sum(bundle.unsearched for bundle in bundles):
             first = min(bundle.first for bundle in bundles)
             patience = max(PATIENCE, (searched - first) // 8)
-            if noise_of(bundles[0].factors[0]) > 0 and not everything:
+            if is_heavy_tailed(bundles[0].factors[0]) and not final:
                 # A real radio's ranges come fast, and say little that is new until it has moved.
                 grown = unsearched >= count // 4 and waited > (searched - first) // 4
                 return grown or waited >= patience or searched <= first + YOUNG < searched + waited
-            return everything or unsearched >= count // 8 or waited >= patience
+            return final or unsearched >= count // 8 or waited >= patience
         # Other factors have closed since, which may have pinned down the trajectory.
         helped = self._admission.helped >= searched and count > 2
-        return helped and (everything or waited > max(2, searched - max(b.heard for b in bundles)))
+        return helped and (final or waited > max(2, searched - max(b.heard for b in bundles)))
 
-    def _ask(self, bundles: list[Bundle], islands: list[Island], *, last: bool) -> None:
+    def _ask(self, bundles: list[Bundle], islands: list[Island], *, final: bool) -> None:
         closed = self._closed
         for bundle in bundles:
             bundle.searched, bundle.unsearched = closed.step, 0
             self.together.withdraw(bundle)
         factors = thin_bundles(closed, bundles, SEARCHED)
-        witnesses = _WITNESSES if noise_of(factors[0]) > 0 else 2 if islands[1:] else 1
+        witnesses = _WITNESSES if is_heavy_tailed(factors[0]) else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
             return
-        if not last and self._is_early(bundles, factors, islands):
+        if not final and self._is_early(bundles, factors, islands):
             return
         parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
         most = latents_for(factors)
@@ -94,40 +94,40 @@ class Searches:
             self._admission.accept(bundles, subgraph, None)
             return
         for problem in self._levels.forms(subgraph.problem):
-            if peak := self._judge(bundles, problem, last=last):
+            if peak := self._judge(bundles, problem, final=final):
                 self._admission.accept(bundles, subgraph, peak)
             if peak or self.together.has_passed(bundles[0]):
                 return
 
     def _is_early(self, bundles: list[Bundle], factors: list[Factor], ends: list[Island]) -> bool:
         """Whether a young beacon has only a real radio's ranges from one line, and so two sides."""
-        ranges = [f for f in factors if isinstance(f, Range) and noise_of(f) > 0]
+        ranges = [f for f in factors if isinstance(f, Range) and is_heavy_tailed(f)]
         young = self._closed.step - bundles[0].first <= YOUNG
         if not (young and ends[-1].lone and len(ranges) == len(factors)):
             return False
         poses = self._closed.smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
         return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
 
-    def _judge(self, bundles: list[Bundle], problem: Problem, *, last: bool) -> Peak | None:
+    def _judge(self, bundles: list[Bundle], problem: Problem, *, final: bool) -> Peak | None:
         """The peak at which the factors may close, if there is one."""
-        modes, real = ModeSearch(problem), noise_of(problem.factors[0]) > 0
+        modes, real = ModeSearch(problem), is_heavy_tailed(problem.factors[0])
         age = self._closed.step - min(bundle.first for bundle in bundles)
         if real and self._is_strained(modes.peak, age) and problem.bodies:
             return None
         old = age > YOUNG or (real and not problem.bodies)
         if len(bundles) == 1 and has_ring(problem) and problem.bodies[0].lone:
-            passed = self._closes_alone(bundles[0], modes, old=old, last=last)
+            passed = self._closes_alone(bundles[0], modes, old=old, final=final)
         else:
             passed = modes.fits(curved=old) and modes.is_confirmed()
         return modes.peak if passed else None
 
-    def _closes_alone(self, bundle: Bundle, modes: ModeSearch, *, old: bool, last: bool) -> bool:
+    def _closes_alone(self, bundle: Bundle, modes: ModeSearch, *, old: bool, final: bool) -> bool:
         """Whether a lone beacon's own search settles it. If it nearly does, it is nominated."""
         peak, together = modes.peak, self.together
         passed = (
             modes.fits(curved=old)
             and not peak.swings
-            and not together.lacks_side(bundle, peak, peak.problem.bodies[0], last=last)
+            and not together.lacks_side(bundle, peak, peak.problem.bodies[0], final=final)
             and modes.is_confirmed()
         )
         if not passed:
@@ -135,8 +135,8 @@ class Searches:
                 together.nominate(bundle, peak, passed=False)
             return False
         # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-        real = noise_of(peak.problem.factors[0]) > 0
-        if real and not self._admission.is_held() and together.has_company(bundle):
+        real = is_heavy_tailed(peak.problem.factors[0])
+        if real and not self._admission.is_robot_pinned() and together.has_company(bundle):
             together.nominate(bundle, peak, passed=True)
             return False
         return True

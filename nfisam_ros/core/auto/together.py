@@ -28,7 +28,7 @@ class Company(NamedTuple):
 
     bundles: list[Bundle]
     passed: list[Bundle]
-    last: bool  # Whether the drive is over.
+    final: bool  # Whether the drive is over.
     level: bool  # Whether they are in space, and are to be searched as level ones.
 
 
@@ -73,7 +73,7 @@ class Together:
         """The beacons that wait because the whole path has a mirror image."""
         return {owner for b in self._mirrored if b in self._bundles for owner in b.owners}
 
-    def take_due(self, now: bool) -> Company | None:
+    def take_due(self, final: bool) -> Company | None:
         """The beacons to search next, if any are due."""
         step, bundles = self._closed.step, self._bundles
         self._nominees = {
@@ -81,7 +81,7 @@ class Together:
         }
         self._misfits = {b: since for b, since in self._misfits.items() if b in bundles}
         self._clear_since = {b: since for b, since in self._clear_since.items() if b in bundles}
-        if step < self._next and not now:
+        if step < self._next and not final:
             return None
         for leader in sorted(self._nominees, key=self._misfits.__contains__):
             company = self._company(leader)
@@ -93,7 +93,7 @@ class Together:
                 own = {b: self._nominees.pop(b) for b in company if b in self._nominees}
                 level = own[leader].level
                 passed = [b for b, each in own.items() if each.passed and each.level == level]
-                return Company(company, passed, now, level)
+                return Company(company, passed, final, level)
         return None
 
     def search(self, company: Company) -> tuple[Subgraph, JointModeSearch]:
@@ -127,13 +127,13 @@ class Together:
         self._next = 0
         return clear
 
-    def lacks_side(self, bundle: Bundle, peak: Peak, body: Body, *, last: bool) -> bool:
+    def lacks_side(self, bundle: Bundle, peak: Peak, body: Body, *, final: bool) -> bool:
         """Whether a beacon should wait because it may be on either side of the path.
 
-        Closing it helps to tell, so it waits only for a while, and not past the `last` step.
+        Closing it helps to tell, so it waits only for a while, and not past the `final` step.
         """
         young = self._closed.step - bundle.first <= 2 * self._patience
-        return young and not last and not peak.has_side(body)
+        return young and not final and not peak.has_side(body)
 
     def _clear(
         self, company: Company, bodies: dict[Bundle, Body], modes: JointModeSearch
@@ -146,12 +146,12 @@ class Together:
         if len(short) <= max(1, len(bodies) / 2) or peak.straight:
             short = []
         clear = [b for b in single if b in short or b in company.passed]
-        return [b for b in clear if not self.lacks_side(b, peak, bodies[b], last=company.last)]
+        return [b for b in clear if not self.lacks_side(b, peak, bodies[b], final=company.final)]
 
     def _is_believed(self, clear: list[Bundle], company: Company, *, surprising: bool) -> bool:
         if surprising:
-            return self._has_lasted(clear, _TRIAL if company.last else _SURPRISE_TRIAL)
-        vouched = company.last or any(bundle in company.passed for bundle in clear)
+            return self._has_lasted(clear, _TRIAL if company.final else _SURPRISE_TRIAL)
+        vouched = company.final or any(bundle in company.passed for bundle in clear)
         return vouched or self._has_lasted(clear, _TRIAL)
 
     def _has_lasted(self, clear: list[Bundle], share: float) -> bool:

@@ -44,7 +44,11 @@ def ranges(
     slopes: Array,
     entry: int,
 ) -> None:
-    """`AmbiguousRange`, and so `Range`."""
+    """`AmbiguousRange`, and so `Range`.
+
+    From the column `own` on come the range scale, the offset and the drift; the antenna's x and y
+    and the delay; the odometry's three terms; and the pattern's two.
+    """
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
     spatial, rises, step = dim % 2, CANDIDATES + 2 * count, parameters.shape[1] - 4
     own, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # Where the calibrations start.

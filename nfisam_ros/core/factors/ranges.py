@@ -43,6 +43,7 @@ _LEAST_LENGTH = 10.0
 class Echo(NamedTuple):
     """How a real radio's range came about."""
 
+    # Their numbers follow the `Calibration`'s among the factor's values, in this order.
     calibrations: tuple[AntennaCalibration, OdometryCalibration, AntennaPattern]
     # For each of the `DELAYS`: the antenna's shift back to where it was then, and the cosine and
     # sine of the robot's heading there. A last row holds the odometry's step from the pose to the
@@ -192,7 +193,8 @@ class AmbiguousRange(Factor):
         if values.shape[1] > end + 3:
             facing = se2.rotate(values[:, 2], facing) @ [1, -1j]
             lobes = (ways @ [1, 1j] * facing[:, None]) ** 2 / ((ways**2).sum(-1) + sigma**2)
-            offset = offset + values[:, -2:-1] * lobes.real + values[:, -1:] * lobes.imag
+            along, diagonal = values[:, end + 9, None], values[:, end + 10, None]
+            offset = offset + along * lobes.real + diagonal * lobes.imag
         reading = np.sqrt(squares)
         if values.shape[1] > end:
             reading = values[:, end, None] * reading + values[:, end + 1, None]

@@ -35,16 +35,16 @@ class HeightBounds:
         self._smoother, self._journal = smoother, journal
         self._counts: dict[Radio, tuple[int, int]] = {}  # Its order of arrival, and its factors.
 
-    def review(self, *, now: bool = False) -> None:
-        """With `now`, all beacons are bounded."""
+    def review(self, *, final: bool = False) -> None:
+        """With `final`, all beacons are bounded."""
         smoother = self._smoother
-        near = smoother.factors_of if now else smoother.lately_used()
+        near = smoother.factors_of if final else smoother.lately_used()
         counts = {
             v: (smoother.state.born[v], len(smoother.factors_of[v]))
             for v in near
             if isinstance(v, Radio) and smoother.state.is_lifted(v)
         }
-        if now or any(self._is_due(radio, *own) for radio, own in counts.items()):
+        if final or any(self._is_due(radio, *own) for radio, own in counts.items()):
             self._counts.update(counts)
             with self._journal.attempt("the bound on the heights"):
                 _bound(smoother, list(counts))

@@ -16,7 +16,10 @@ TRAINING_STEPS = 60  # Few, because training starts from the closed form.
 
 
 class CliqueSampler:
-    """One flow in the order (O, S, F), with O fixed at the measured values."""
+    """One flow in the order (O, S, F). `sample` draws p(F | S), and `extend` draws p(S).
+
+    O is fixed at zero, because forecasts are differences from the measurements.
+    """
 
     def __init__(
         self,

@@ -141,27 +141,36 @@ class PaperPolicy(Policy):
         return self._journal.report(time.perf_counter() - started, fitted, 0)
 
     def _train(self, clique: Clique[CliqueSampler]) -> CliqueSampler:
-        """Algorithms 1 and 2. A prior that several branches have borrowed is divided out again."""
+        """Algorithms 1 and 2, with each child's p(S) as a prior."""
         messages = [child.density for child in clique.children if child.density.separator]
-        borrowings = [prior for message in messages for prior in message.lent]
-        factors = [factor for factor in clique.factors if factor not in borrowings]
-        known = {variable for message in messages for variable in message.separator}
-        needed = dict.fromkeys(v for f in factors for v in f.variables if v not in known)
-        borrowed = [self._priors[v] for v in clique.separator if v in needed and v in self._priors]
-        again = [
-            prior for prior in self._priors.values() for _ in range(borrowings.count(prior) - 1)
-        ]
+        factors, duplicate_priors, lent = self._borrow_priors(clique, messages)
         samples = draw_training_samples(
-            messages, borrowed + factors, again, self._order.draws, self._rng
+            messages, factors, duplicate_priors, self._order.draws, self._rng
         )
         frontals = sorted(clique.frontals, key=lambda v: -self._order.rank(v)[0])
-        lent = frozenset(f for f in [*borrowings, *borrowed] if f.variables[0] in clique.separator)
         free = [v for v in clique.separator or frontals if v not in self._priors]
         settled = tight_beacons(free, samples.values)
         # A beacon stays settled however uncertain the robot becomes.
         settled.update(beacon for message in messages for beacon in message.settled)
         separator, frontals = (self._columns(v, settled) for v in (clique.separator, frontals))
         return CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(settled))
+
+    def _borrow_priors(
+        self, clique: Clique[CliqueSampler], messages: list[CliqueSampler]
+    ) -> tuple[list[Factor], list[Factor], frozenset[Factor]]:
+        """A separator variable that no child draws takes its prior from the clique above.
+
+        Returns the clique's factors with those priors, the priors that several children hold and
+        that must be divided out again, and those that its own message will hold.
+        """
+        below = [prior for message in messages for prior in message.lent]
+        factors = [factor for factor in clique.factors if factor not in below]
+        known = {variable for message in messages for variable in message.separator}
+        needed = {v for factor in factors for v in factor.variables if v not in known}
+        borrowed = [self._priors[v] for v in clique.separator if v in needed and v in self._priors]
+        duplicates = [p for p in self._priors.values() for _ in range(below.count(p) - 1)]
+        lent = frozenset(f for f in [*below, *borrowed] if f.variables[0] in clique.separator)
+        return borrowed + factors, duplicates, lent
 
     def _columns(self, variables: list[Variable], settled: set[Variable]) -> list[Variable]:
         """Those with priors, settled beacons, the first pose, the other beacons and poses."""

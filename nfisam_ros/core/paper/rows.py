@@ -62,22 +62,23 @@ class Message(Protocol):
 def draw_training_samples(
     messages: Sequence[Message],
     factors: Sequence[Factor],
-    divisors: Sequence[Factor],
-    draws: Callable[[Factor, Variable], bool],
+    duplicate_priors: Sequence[Factor],
+    can_draw: Callable[[Factor, Variable], bool],
     rng: np.random.Generator,
 ) -> TrainingSamples:
     """Ancestral samples from the children's messages and the factors, priors first.
 
+    The paper's loop is `_plan`, which orders the factors, and `_draw`, which follows that order.
     A factor whose variables are all drawn gives a forecast, as a variable's second prior does.
     If any of those cannot be forecast, they all weight the rows instead, as a second message does.
-    The `divisors` are priors that the messages hold once too often.
+    The `duplicate_priors` are priors that the messages hold once too often.
     """
     known = [variable for message in messages for variable in message.separator]
-    plan = _plan(known, factors, draws)
-    closing = [factor for factor, target in plan if target is None]
-    if len(set(known)) < len(known) or not all(map(_has_forecast, closing)):
-        return _weighted(messages, plan, divisors, rng)
-    if not closing:
+    plan = _plan(known, factors, can_draw)
+    forecast_factors = [factor for factor, target in plan if target is None]
+    if len(set(known)) < len(known) or not all(map(_has_forecast, forecast_factors)):
+        return _weighted(messages, plan, duplicate_priors, rng)
+    if not forecast_factors:
         return _draw(messages, plan, TRAINING_ROWS, rng)
     samples = _draw(messages, plan, FORECAST_ROWS, rng).nearest(TRAINING_ROWS)
     # Forecasts are in sigmas. Where few come near the measurements, more rows narrow the choice.
@@ -96,12 +97,15 @@ def _has_forecast(factor: Factor) -> bool:
 
 
 def _weighted(
-    messages: Sequence[Message], plan: Plan, divisors: Sequence[Factor], rng: np.random.Generator
+    messages: Sequence[Message],
+    plan: Plan,
+    duplicate_priors: Sequence[Factor],
+    rng: np.random.Generator,
 ) -> TrainingSamples:
     n = 2 * TRAINING_ROWS
     while True:
         samples = _draw(messages, plan, n, rng, weigh=True)
-        for prior in divisors:
+        for prior in duplicate_priors:
             samples.log_weights -= prior.log_density(samples.values)
         effective = n * effective_share(samples.log_weights)
         if effective > TRAINING_ROWS / 2 or n == MOST_WEIGHTED_ROWS:
@@ -129,6 +133,7 @@ def _draw(
             samples.values[target] = factor.sample(target, samples.values, n, rng)
         else:
             samples.values[target] = draw_alone(factor, target, samples.values, n, rng)
+        # A beacon's polar coordinates are about the place from which it was last heard.
         beacon = factor.beacon if isinstance(factor, Range) else target
         if (
             isinstance(beacon, Point)
@@ -141,7 +146,9 @@ def _draw(
 
 
 def _plan(
-    known: Sequence[Variable], factors: Sequence[Factor], draws: Callable[[Factor, Variable], bool]
+    known: Sequence[Variable],
+    factors: Sequence[Factor],
+    can_draw: Callable[[Factor, Variable], bool],
 ) -> Plan:
     """Each factor in its turn, with the variable that it draws, or None for a forecast."""
     drawn, queue = (
@@ -153,7 +160,7 @@ def _plan(
     while queue:
         factor = queue.popleft()
         missing = [variable for variable in factor.variables if variable not in drawn]
-        if not missing or (len(missing) == 1 and draws(factor, missing[0])):
+        if not missing or (len(missing) == 1 and can_draw(factor, missing[0])):
             plan.append((factor, missing[0] if missing else None))
             drawn.update(missing)
             waited = 0

@@ -186,6 +186,11 @@ def noise_of(atom: Factor) -> float:
     return atom.outliers if plain and len(atom.priors) == 1 else CUSTOM  # type: ignore[attr-defined]
 
 
+def is_heavy_tailed(atom: Factor) -> bool:
+    """Whether it is a range that may be an outlier, as a real radio's are."""
+    return noise_of(atom) > 0
+
+
 def _starts(counts: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
