@@ -19,7 +19,7 @@ from nfisam_ros.frontend.batch import Batch, Keyframe
 from nfisam_ros.frontend.course import ROUGH, Course
 from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.frontend.heights import HeightPriors
-from nfisam_ros.frontend.mast import Mast
+from nfisam_ros.frontend.lifts import Lifts
 from nfisam_ros.frontend.monitor import Monitor
 from nfisam_ros.frontend.past import Past
 from nfisam_ros.frontend.readings import Reading
@@ -103,12 +103,12 @@ class Mapper:
         posterior = segment.policy.posterior(effort)
         refine = settings.refine and not rough
         drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
-        mast = self._mast(segment)
+        lifts = self._lifts(segment)
         snapshot = Snapshot(
             self._pose(segment, posterior),
             course.trail.trajectory(posterior.path()),
-            mast.beacons(estimates.beacons(segment, posterior, self._monitor.doubled)),
-            mast.samples(estimates.samples(drawn)),
+            lifts.beacons(estimates.beacons(segment, posterior, self._monitor.doubled)),
+            lifts.samples(estimates.samples(drawn)),
             segment.sensors.shared_terms(posterior),
             estimates.associations(posterior),
             *counts,
@@ -184,10 +184,10 @@ class Mapper:
         )
 
     def _pose(self, segment: Segment, posterior: Posterior) -> PoseEstimate:
-        return self._mast(segment).pose(estimates.pose(segment, posterior, self._survey.refuted))
+        return self._lifts(segment).pose(estimates.pose(segment, posterior, self._survey.refuted))
 
-    def _mast(self, segment: Segment) -> Mast:
-        return Mast(self._settings, self._given, segment.sensors.mast_sigma)
+    def _lifts(self, segment: Segment) -> Lifts:
+        return Lifts(self._settings, self._given, segment.sensors)
 
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:

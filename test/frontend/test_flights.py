@@ -244,6 +244,26 @@ def test_an_antenna_that_nothing_places_leaves_its_height_in_doubt():
     assert placed.beacons["a"].modes[0].covariance[2, 2] < 0.25**2
 
 
+def test_a_pattern_in_the_elevation_passes_for_a_lift_and_is_within_the_sigmas():
+    gains = {"a": 0.2, "b": -0.2, "c": 0.0, "d": 0.1}
+
+    def patterned(reading):
+        up = DRIVE.place(reading.beacon)[2] - DRIVE.poses(reading.stamp)[3]
+        return reading._replace(metres=reading.metres + gains[reading.beacon] * up / reading.metres)
+
+    readings = [patterned(r) if isinstance(r, RangeReading) else r for r in during(DRIVE, 0, 40)]
+    plain = finish(during(DRIVE, 0, 40), antenna_pattern_sigma=0.1).snapshot()
+    mapper = finish(readings, antenna_pattern_sigma=0.1)
+    snapshot, saved = mapper.snapshot(2000), mapper.saved_map()
+    for name, beacon in snapshot.beacons.items():
+        lift = beacon.position[2] - plain.beacons[name].position[2]
+        assert lift == pytest.approx(gains[name], abs=0.02)
+        sigma = beacon.modes[0].covariance[2, 2] ** 0.5
+        assert abs(beacon.position[2] - DRIVE.place(name)[2]) < 2.5 * sigma
+        assert sigma**2 - saved.beacons[name].modes[0].covariance[2, 2] == pytest.approx(0.1**2)
+        assert snapshot.samples[f"L{name}"][:, 2].std() == pytest.approx(sigma, rel=0.05)
+
+
 def test_spheres_that_agree_on_no_path_still_have_clouds():
     mapper = finish(during(field_flight(3), 0, 45), stated={})
     assert all(np.isfinite(rows).all() for rows in mapper.snapshot(100).samples.values())
