@@ -8,6 +8,7 @@ import pytest
 from mapping import BEACONS, START, alignment, during, finish, laps, path_error, resolved, run
 
 from benchmarks.drive_truth import squared_sigmas, wrong_beacons
+from nfisam_ros.core.sampling import joint
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.simulator import Drive, Noise, Route, field_drive
 
@@ -59,6 +60,19 @@ def test_a_small_circle_resolves_nothing_until_the_antenna_is_placed(placed):
     assert resolved(finish(drive.readings(), stated=stated).snapshot()) == set(
         beacons if placed else ()
     )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_joint_search_whose_climbs_all_fail_clears_no_beacon(monkeypatch):
+    def failing(*args, **kwargs):
+        cells = climb(*args, **kwargs)
+        cells.costs[:] = np.inf
+        return cells
+
+    readings, climb = list(laps(30).readings()), joint.climb
+    assert resolved(run(readings, stated={}).snapshot())
+    monkeypatch.setattr(joint, "climb", failing)
+    assert not resolved(run(readings, stated={}).snapshot())
 
 
 def test_a_gentle_circle_is_named_and_a_sharp_turn_resolves_it():

@@ -73,9 +73,9 @@ class JointModeSearch:
         return [b.pivot for b in self.peak.problem.bodies if self.peak.inliers_of(b) < INLIERS]
 
     def is_unimodal(self, beacon: Variable) -> bool:
-        """Whether no peak that matters has this beacon elsewhere."""
+        """Whether no peak that matters has this beacon elsewhere. Failed climbs prove nothing."""
         (body,) = (body for body in self._top.problem.bodies if body.pivot == beacon)
-        return not self._rivals(body).any()
+        return bool(np.isfinite(self._log_masses.max())) and not self._rivals(body).any()
 
     @property
     def mirrored(self) -> bool:
@@ -93,8 +93,8 @@ class JointModeSearch:
         here, there = seen[0].ravel(), seen[1:].reshape(len(self._states), -1)
         away = np.linalg.norm(there - here, axis=1) > _OTHER_VIEW * np.linalg.norm(here)
         away |= self._top.place_squares(body, self._states) > SAME_MODE
-        log_odds = (self._log_masses - self._log_masses.max()) / self.peak.temperature
-        return np.asarray(away & (log_odds > np.log(ELSEWHERE)))
+        least = self._log_masses.max() + self.peak.temperature * np.log(ELSEWHERE)
+        return np.asarray(away & (self._log_masses > least))
 
 
 def _candidates(cells: Cells) -> Cells:
