@@ -199,7 +199,7 @@ def test_distances_that_are_doubled_are_named_and_that_factor_mends_the_map():
 
 
 def test_odometry_beyond_what_adapts_is_named_and_a_wider_noise_helps(monkeypatch):
-    for module in "learner", "watch":
+    for module in "learner", "monitor":
         monkeypatch.setattr(f"nfisam_ros.frontend.{module}.WIDEST", 2.0)
     drive = tour(noise=Noise(0.05, 0.08, 0.05, 0.2))
     before = finish(drive.readings(), **vars(Noise(0.05, 0.02, 0.005, 0.02)))

@@ -72,17 +72,17 @@ def test_the_pose_follows_odometry_while_the_solver_loads(tmp_path):
         odometry = rig.publisher(Odometry, "odom")
         poses = rig.listen("nfisam/odometry", Odometry)
         rig.wait_for_log("torch is half loaded")
-        for step in range(11):
+        for step in range(41):  # Longer than the front end waits for ranges.
             rig.send("odometry", odometry, odometry_message(1 + step / 10, (step / 10, 0, 0)))
-        rig.wait(lambda: poses and stamp_of(poses[-1]) > 1.99, "the last pose")
+        rig.wait(lambda: poses and stamp_of(poses[-1]) > 4.99, "the last pose")
         rig.wait_for_state("starting")
-        assert pose_of(poses[-1]) == pytest.approx([5, 3, 1.5708], abs=1e-3)
+        assert pose_of(poses[-1]) == pytest.approx([5, 6, 1.5708], abs=1e-3)
         assert poses[-1].twist.twist.linear.x == pytest.approx(1)
         (tmp_path / "go_on").touch()
         rig.wait_for_state("tracking")
-        rig.send("odometry", odometry, odometry_message(2.1, (1.1, 0, 0)))
-        rig.wait(lambda: stamp_of(poses[-1]) > 2.09, "the solver's pose")
-        assert pose_of(poses[-1]) == pytest.approx([5, 3.1, 1.5708], abs=1e-3)
+        rig.send("odometry", odometry, odometry_message(5.1, (4.1, 0, 0)))
+        rig.wait(lambda: stamp_of(poses[-1]) > 5.09, "the solver's pose")
+        assert pose_of(poses[-1]) == pytest.approx([5, 6.1, 1.5708], abs=1e-3)
         rig.settle()
         assert "Traceback" not in rig.log
 
