@@ -34,6 +34,8 @@ def watched(drive, seconds):
         pytest.param(151, 60, id="alone, each beacon keeps a second place"),
         pytest.param(94, 45, id="a wall blocks a beacon just as the first turn ends"),
         pytest.param(303, 70, id="an unknown height lets a beacon slide across the path"),
+        pytest.param(698, 40, id="blocked ranges pull a wide climb out of the true place"),
+        pytest.param(702, 40, id="only the mirror image of a mirror image finds the true path"),
     ],
 )
 def test_all_beacons_resolve_and_none_wrongly(seed, seconds):
@@ -103,10 +105,10 @@ def test_a_beacon_that_repeats_anothers_range_at_first_does_not_bend_the_path():
 def test_a_beacon_that_flips_while_out_of_reach_is_found_again():
     drive = laps(60)
     mapper = run(during(drive, 0, 30))
-    stretch = mapper._stretch
-    smoother, beacon = stretch.policy.closed.smoother, stretch.sensors.beacon("a")
+    segment = mapper._segment
+    smoother, beacon = segment.policy.closed.smoother, segment.sensors.beacon("a")
     smoother.state.origin[smoother.state.columns[beacon][:2]] = np.array([-30.0, 40.0])
-    stretch.policy._audit.review_drift()
+    segment.policy._audit.review_drift()
     later = [r for r in during(drive, 30) if getattr(r, "beacon", "") != "a"]
     snapshot = finish(later, mapper).snapshot()
     assert any("'a' is unresolved again" in line for line in mapper.warnings)
@@ -117,12 +119,12 @@ def test_a_beacon_overhead_is_not_reopened_for_a_shift_that_is_small_beside_its_
     drive = laps(60)
     faults = replace(drive.faults, heights={"over": 8.0})
     drive = replace(drive, beacons={**BEACONS, "over": (0.3, 0.2)}, faults=faults)
-    stretch = run(drive.readings(), stated={})._stretch
-    state, beacon = stretch.policy.closed.smoother.state, stretch.sensors.beacon("over")
-    stretch.policy._audit.review_drift()
+    segment = run(drive.readings(), stated={})._segment
+    state, beacon = segment.policy.closed.smoother.state, segment.sensors.beacon("over")
+    segment.policy._audit.review_drift()
     level = math.dist(state[beacon][:2], state[state.linked(beacon)][:2])
     state.origin[state.columns[beacon][0]] += 0.55 * level
-    stretch.policy._audit.review_drift()
+    segment.policy._audit.review_drift()
     assert beacon in state
 
 

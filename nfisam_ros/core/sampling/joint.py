@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
@@ -28,6 +29,7 @@ from nfisam_ros.core.variables import Variable
 # Nats behind a ring's best cell within which the others may still favour a peak, or an arc's cell.
 _PEAKS, _ARCS = 30.0, 10.0
 _STARTS = 24  # Combinations of peaks that are climbed. The search's time grows with them.
+_MISSED = 3.0  # Nats by which an image must beat its peak to be more than a twin of it.
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that caution has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.
@@ -40,13 +42,18 @@ class JointModeSearch:
         rings = own_rings(problem)
         assert rings is not None
         searches = [search_coarsely(ring) for ring in rings]
-        starts = likeliest(problem, [_candidates(cells) for cells in searches])[:_STARTS]
-        found = _climb_widely(problem, starts)
-        best = int(found.log_masses.argmax())
-        image = _climb_widely(problem, _mirror(problem, found.means[best]))
-        self._states = np.vstack([found.means, image.means])
-        self._log_masses = np.append(found.log_masses, image.log_masses)
-        self._images = [best, -1]
+        candidates = [_candidates(cells) for cells in searches]
+        found = _climb_widely(problem, likeliest(problem, candidates)[:_STARTS])
+        peak = found.take(found.log_masses.argmax(0, keepdims=True))
+        image = _climb_widely(problem, _mirror(problem, peak.means[0]))
+        if image.log_masses[0] > peak.log_masses[0] + _MISSED:
+            # That peak was a poor one, so the image's own image is yet to be tried.
+            peak, image = image, _climb_widely(problem, _mirror(problem, image.means[0]))
+        best = max(peak, image, key=lambda cells: cells.log_masses[0]).means[0]
+        exchanged = climb(problem, _exchanges(problem, best, candidates))
+        every = peak, image, found, exchanged
+        self._states = np.vstack([cells.means for cells in every])
+        self._log_masses = np.concatenate([cells.log_masses for cells in every])
         self._top = Peak(problem, self._states[self._log_masses.argmax()])
         self.peak = self._top.unbounded()  # As the Gaussian cliques would hold it.
         self._alone = [
@@ -81,7 +88,7 @@ class JointModeSearch:
     def mirrored(self) -> bool:
         """Whether the path is curved, and yet its mirror image fits too."""
         rivals = self._rivals(self._top.problem.bodies[0])
-        return not self.peak.straight and bool(rivals[self._images].any())
+        return not self.peak.straight and bool(rivals[:2].any())
 
     def _rivals(self, body: Body) -> np.ndarray:
         """Whether each peak matters and has this body elsewhere.
@@ -104,6 +111,22 @@ def _candidates(cells: Cells) -> Cells:
     for cell in np.argsort(behind)[: int((behind < _ARCS).sum())]:
         kept[cell] |= not kept[near[cell]].any()
     return cells.take(kept)
+
+
+def _exchanges(problem: Problem, state: Array, candidates: list[Cells]) -> Array:
+    """As starts: a peak, and the same with one beacon at a time in another of its own places.
+
+    A wide climb lets a few blocked ranges pull a beacon out of its place, so these climb sharply.
+    """
+    starts, behind = [state], [-np.inf]
+    for at, cells in zip(problem.columns.values(), candidates, strict=True):
+        own = np.tile(state, (len(cells.means), 1))
+        own[:, at] = cells.means[:, problem.latents :]
+        turns = se2.wrap(own - state)[:, problem.angles]
+        others = np.abs(turns).max(1) > cells.width
+        starts += list(own[others])
+        behind += list(cells.log_masses.max() - cells.log_masses[others])
+    return np.array(starts)[np.argsort(behind)[:_STARTS]]
 
 
 def _inliers(problem: Problem, states: Array) -> float:
