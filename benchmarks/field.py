@@ -85,7 +85,7 @@ def _source(row: Row) -> str:
 
 
 def _replay(row: Row, seed: int) -> dict[str, Any]:
-    """The speed and the memory are those of the whole command."""
+    """The limits of speed and memory are for the whole command, with its start and its files."""
     with tempfile.TemporaryDirectory() as scratch:
         out, sets = Path(scratch, "out"), [*row.settings, f"seed={seed}"]
         words = ["replay", _source(row), "--out", str(out), *(f"--set={each}" for each in sets)]
@@ -93,9 +93,11 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
             words += ["--params", str(params)]
         began, megabytes = time.perf_counter(), scoring.peak_megabytes(words)
         seconds, report = time.perf_counter() - began, json.loads((out / "report.json").read_text())
+        duration = report["end"] - report["start"]
         return {
             **scoring.log_score(_folder(row, Path(scratch)), out),
-            "times_real_time": round((report["end"] - report["start"]) / seconds, 1),
+            "times_real_time": round(duration / seconds, 1),
+            "times_real_time_once_loaded": round(duration / report["run_seconds"], 1),
             "megabytes": megabytes,
             "range_sigma": round(report["noise"]["range_sigma"], 3),
             "warnings": report["warnings"],
