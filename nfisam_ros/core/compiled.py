@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, wraps
@@ -64,10 +65,12 @@ def _digest(module: str) -> str:
 
 @cache
 def _imported(file: Path, root: Path) -> list[Path]:
-    """The source files under `root` that a file imports."""
-    named = [
-        path for node in ast.walk(ast.parse(file.read_bytes())) for path in _named(node, file, root)
-    ]
+    """The source files under `root` that a file imports above its first definition.
+
+    No kernel can use a later import, and parsing whole files would slow every start.
+    """
+    head = re.split(rb"(?m)^(?:def |class |@)", file.read_bytes(), maxsplit=1)[0]
+    named = [path for node in ast.walk(ast.parse(head)) for path in _named(node, file, root)]
     files = (file for path in named for file in (path.with_suffix(".py"), path / "__init__.py"))
     return [file for file in files if file.is_file()]
 

@@ -1,5 +1,6 @@
 """What each command does with its options. Each returns the lines to print at the end."""
 
+import gc
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -99,6 +100,7 @@ def _warm_up(console: Console) -> None:
     console.hint("loading the solver; the first run also compiles it")
     with console.leaving_on_interrupt():
         warm_up()
+    gc.freeze()  # Or each full collection, and the exit, would walk all of numba's objects.
 
 
 COMMANDS = {"solve": _solve, "replay": _replay, "export": _export, "survey": _survey}
