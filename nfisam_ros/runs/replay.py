@@ -56,9 +56,8 @@ class _Track:
 
     def __init__(self) -> None:
         self._odometry = GrowingTable(7)  # Stamp, x, y, heading, z, roll and pitch.
-        self._corrections = GrowingTable(
-            5
-        )  # The first row of odometry that it holds for, and map_to_odom.
+        # The first row of odometry that each holds for, and map_to_odom.
+        self._corrections = GrowingTable(5)
         self._stamp = -math.inf
 
     def correct(self, map_to_odom: Array) -> None:
