@@ -117,10 +117,11 @@ def test_a_flight_puts_z_into_tf_and_the_spatial_map_and_ranges_between_beacons_
         mode = beacons[name].modes[0]
         assert mode.position.z == pytest.approx(drive.place(name)[2], abs=0.8)
         assert np.linalg.eigvalsh(mode.covariance.reshape(3, 3)).min() > 0
+    z = rig.outcome().poses[-1, 3]  # Before TF, since it finishes again and may retune the noise.
     transforms = rig.listen("/tf", optional.TFMessage)
     rig.wait(lambda: transforms, "TF")
     lift = transforms[-1].transforms[0].transform.translation.z
-    assert lift < -0.1 and last.z + lift == pytest.approx(rig.outcome().poses[-1, 3], abs=0.02)
+    assert lift < -0.1 and last.z + lift == pytest.approx(z, abs=0.02)
 
 
 def test_the_status_counts_and_a_service_forgets_a_beacon(rig):
