@@ -31,6 +31,7 @@ def main() -> int:
     node = ["nfisam_ros.node", *ros, "-p", "use_sim_time:=true"]
     node += ["--params-file", options.params] if options.params else []
     node += ["-p", f"mode:={options.mode}"] if options.mode else []
+    node += [] if find_spec("tf2_msgs") else ["-p", "publish_tf:=false"]  # The wheels lack it.
     rate = options.rate or playback_rate(options.log, options.mode, options.params)
     player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", rate]
     player += ["--truth", options.log] if options.log in PLAZA else []

@@ -307,5 +307,5 @@ def test_the_demo_plays_a_log_and_ends_by_itself(tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("messages sent, 0 lost") == 2
-    assert "Beacons resolved: 3 of 3" in run.stdout
+    assert "Beacons resolved: 3 of 3" in run.stdout and "without TF" not in run.stderr
     assert (tmp_path / "out/demo/posterior.png").read_bytes().startswith(b"\x89PNG")
