@@ -105,6 +105,7 @@ class Admission:
         )
         self.helped, used = closed.step, {v for factor in factors for v in factor.variables}
         bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
+        beacons: list[Variable] = []
         if bodies and not (island := closed.islands[(body := problem.bodies[0]).pivot]).lone:
             into = closed.islands[body.anchor] if body.anchor else closed.map
             pose = body.pose(bodies[body], closed.oriented(body.anchor))
@@ -117,13 +118,15 @@ class Admission:
                 closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
                 needed += self._levels.settle(body, factors)
             closed.add(factors + needed, expected, changed)
-            for beacon in (body.pivot for body in bodies):
-                if not self._levels.is_level(beacon):
-                    self._journal.event("resolved", beacon)
+            beacons = [body.pivot for body in bodies]
+            for beacon in beacons:
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
         for factor in factors:
             self._touch(factor)
         self.route(rest[::-1])
+        for beacon in beacons:
+            if beacon in closed.smoother.state and not self._levels.is_level(beacon):
+                self._levels.probation.admit(beacon)
         self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]
 
     def is_robot_pinned(self) -> bool:

@@ -12,6 +12,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord
 from nfisam_ros.core.auto.mending import AGREEING, Mender
 from nfisam_ros.core.auto.prediction import MISFIT, Prediction
+from nfisam_ros.core.auto.probation import Probation
 from nfisam_ros.core.auto.rivals import SLIDE, Rivals
 from nfisam_ros.core.auto.subgraph import SEARCHED
 from nfisam_ros.core.factors import Factor, Range
@@ -35,12 +36,13 @@ class Audit:
         bundles: Bundles,
         mender: Mender,
         rivals: Rivals,
+        probation: Probation,
         journal: Journal,
     ) -> None:
         self._closed, self._bundles, self._mender, self._rivals = closed, bundles, mender, rivals
         self._mended = -1  # The step of the latest attempt.
         self._sought_twice: dict[Point, int] = {}  # The step of each beacon's next such search.
-        self._journal = journal
+        self._probation, self._journal = probation, journal
         self._records: dict[Point, FitRecord] = {}
 
     def review(
@@ -93,6 +95,12 @@ class Audit:
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
 
+    def review_probation(self, *, final: bool = False) -> None:
+        """Reopen the beacons whose height has become clear since they closed."""
+        for beacon in self._probation.review(final=final):
+            with self._journal.attempt(f"the audit of {beacon}"):
+                self._reopen(beacon)
+
     def review_searches(self, searches: Sequence[Search]) -> None:
         """Look for a second place of each beacon whose search left many ranges unexplained."""
         for search in searches:
@@ -112,6 +120,7 @@ class Audit:
         """Drop a beacon's record."""
         self._records.pop(beacon, None)
         self._rivals.forget(beacon)
+        self._probation.forget(beacon)
 
     def _range(self, beacon: Point, pose: Variable, place: Array) -> float:
         """The distance to this place or, as for a beacon overhead, a longer range that was read."""
@@ -144,10 +153,11 @@ class Audit:
     def _reopen(self, beacon: Point) -> None:
         """Take a beacon out of the Gaussian cliques, and let its raw factors speak again."""
         live, used = self._rivals.raw(beacon), self._records[beacon].used
+        if beacon not in self._probation:
+            self._journal.event("reopened", beacon)
         self._free(beacon, live, self._rivals.revived(beacon, live, widened=True))
         # Factors that are simply noisier than stated must not reopen it at every step.
         self._records[beacon] = FitRecord(next_suspicion=int(1.25 * used))
-        self._journal.event("reopened", beacon)
 
     def _free(self, beacon: Point, factors: list[Factor], revived: Sequence[Factor] = ()) -> None:
         waiting = self._bundles.release(self._bundles.of(beacon))

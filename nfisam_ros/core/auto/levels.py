@@ -16,6 +16,7 @@ import numpy as np
 from nfisam_ros.core.auto.bundles import thin
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.height_priors import antenna_levels
+from nfisam_ros.core.auto.probation import Probation
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.base import parts
@@ -51,6 +52,7 @@ class Levels:
 
     def __init__(self, closed: Closed, journal: Journal, caution: float) -> None:
         self._closed, self._journal, self._caution = closed, journal, caution
+        self.probation = Probation(closed, journal)  # Of the solid ones.
         self._doubts: dict[Variable, _Doubt] = {}
 
     def is_level(self, variable: Variable) -> bool:
@@ -184,9 +186,10 @@ class Levels:
         for factor in ranges:
             factor.widen(0.0)
         smoother.state.reset(solid, value)
-        if not self.is_resolved(solid):
-            self._journal.event("resolved", solid)
+        was_resolved = self.is_resolved(solid)
         smoother.rebuild([solid], new + self.settle(body, ()), old, {})
+        if not was_resolved:
+            self.probation.admit(solid)
 
 
 def _allows_level(factor: Factor) -> bool:

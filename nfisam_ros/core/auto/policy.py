@@ -56,7 +56,9 @@ class AutoPolicy(Policy):
         )
         self._mender = Mender(self.closed, self._journal, caution)
         self._rivals = Rivals(self.closed, levels, caution)
-        self._audit = Audit(self.closed, self.bundles, self._mender, self._rivals, self._journal)
+        self._audit = Audit(
+            self.closed, self.bundles, self._mender, self._rivals, levels.probation, self._journal
+        )
         self._bounds = HeightBounds(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
@@ -85,6 +87,7 @@ class AutoPolicy(Policy):
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
             self._review_decisions(final=True)
+            self._audit.review_probation(final=True)
             self._close_unimodal(final=True)
             self._levels.review(final=True)
             self._bounds.review(final=True)
@@ -124,6 +127,8 @@ class AutoPolicy(Policy):
         factors = [
             f for bundle in self.bundles.of(beacon) if not bundle.mixed for f in bundle.factors
         ]
+        if beacon in self._levels.probation:
+            factors += self._rivals.raw(beacon)
         return thin(self.closed, factors, KEPT)
 
     def is_placed(self, pose: Pose) -> bool:
@@ -185,6 +190,7 @@ class AutoPolicy(Policy):
     def _review_beacons(self) -> None:
         """Tell above from below, keep heights real, and reopen beacons that have drifted."""
         self._levels.review()
+        self._audit.review_probation()
         self._bounds.review()
         if self.closed.step % _DRIFT_STEPS == 0:
             self._audit.review_drift()

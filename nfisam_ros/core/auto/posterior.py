@@ -106,6 +106,8 @@ class AutoPosterior(Posterior):
                 modes: tuple[Mode, ...] = (Mode(1.0, place, doubt),)
                 placed = closed.islands[point] is closed.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
+                if placed and point in self._levels.probation:
+                    found[point] = Beacon(False, modes, _NEARLY_LEVEL)
                 if self._levels.is_level(point):
                     found[point] = self._level(point, mean[own], covariance[own, own], placed)
                 elif (explained[axes] > _SHAPED).any():

@@ -1,0 +1,79 @@
+"""Beacons in space that have closed near the plane of their path, and are not yet resolved.
+
+Such a beacon has one wide mode, which later ranges can split into one on each side of that plane.
+The Gaussian cliques then follow either. So it corrects the pose but counts as unresolved, and once
+its height seems clear it is reopened, for its raw ranges to decide.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.skew import Skew
+from nfisam_ros.core.factors import Range
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.variables import SpatialRadio, Variable
+
+_NEWS = 1 / 8  # The share of new ranges that is worth another look, or another search.
+
+
+@dataclass
+class _Term:
+    searched: int  # The step of the search that closed the beacon.
+    tested: int  # Its factors at the latest look at its height.
+
+
+class Probation:
+    """It contains the beacons that are closed and yet unresolved."""
+
+    def __init__(self, closed: Closed, journal: Journal) -> None:
+        self._closed, self._journal = closed, journal
+        self._terms: dict[Variable, _Term] = {}
+
+    def __contains__(self, beacon: Variable) -> bool:
+        return beacon in self._terms
+
+    def admit(self, beacon: Variable) -> None:
+        """Take a beacon that has just closed. A prior, such as a stated height, tells its side."""
+        factors = self._closed.smoother.factors_of[beacon]
+        told = any(len(factor.variables) == 1 for factor in factors)
+        exempt = told or not isinstance(beacon, SpatialRadio) or not self._ranges(beacon)
+        if exempt or self._is_clear(beacon):
+            self._journal.event("resolved", beacon)
+        else:
+            self._terms[beacon] = _Term(self._closed.step, len(factors))
+
+    def review(self, *, final: bool) -> list[SpatialRadio]:
+        """Of those whose height has become clear, resolve the freshly searched. Returns the rest."""
+        outdated, poses = [], self._closed.poses
+        for beacon, term in list(self._terms.items()):
+            count = len(self._closed.smoother.factors_of[beacon])
+            term.tested = min(term.tested, count)  # Marginalisation takes factors away.
+            if not (final or count > (1 + _NEWS) * term.tested):
+                continue
+            term.tested, ranges = count, self._ranges(beacon)
+            if not (ranges and isinstance(beacon, SpatialRadio) and self._is_clear(beacon)):
+                continue
+            if sum(poses[factor.pose] > term.searched for factor in ranges) > _NEWS * len(ranges):
+                outdated.append(beacon)
+            else:
+                self.forget(beacon)
+                self._journal.event("resolved", beacon)
+        return outdated
+
+    def forget(self, beacon: Variable) -> None:
+        """It is on probation no longer."""
+        self._terms.pop(beacon, None)
+
+    def _ranges(self, beacon: Variable) -> list[Range]:
+        return [f for f in self._closed.smoother.factors_of[beacon] if isinstance(f, Range)]
+
+    def _is_clear(self, beacon: Variable) -> bool:
+        smoother, ranges = self._closed.smoother, self._ranges(beacon)
+        with smoother.reading():
+            covariance = smoother.covariance([beacon])[np.ix_(beacon.axes, beacon.axes)]
+            poses = smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
+            place = smoother.state[beacon][beacon.axes]
+        return Skew(se2.position_of(poses)).is_clear(place, covariance)
