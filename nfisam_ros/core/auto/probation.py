@@ -46,7 +46,7 @@ class Probation:
             self._terms[beacon] = _Term(self._closed.step, len(factors))
 
     def review(self, *, final: bool) -> list[SpatialRadio]:
-        """Of those whose height has become clear, resolve the freshly searched. Returns the rest."""
+        """Of those whose height is now clear, resolve the freshly searched. Returns the rest."""
         outdated, poses = [], self._closed.poses
         for beacon, term in list(self._terms.items()):
             count = len(self._closed.smoother.factors_of[beacon])

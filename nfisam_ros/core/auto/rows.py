@@ -11,12 +11,15 @@ from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.cells import combine
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import search
+from nfisam_ros.core.sampling.search import Cells, search, search_from_peak
 from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import effective_share, resample, truncated
 
 TRUSTED = 0.25  # The effective share at which weighted draws need no moves.
-_PILOT, _ASTRAY = 32, 200.0  # Draws, and nats above the bodies' own peaks that show them astray.
+_PILOT = 32  # Draws whose median energy judges them all.
+# Nats above the bodies' own peaks at which their product is no use even as a start for moves, and
+# at which the coarse cells of spheres give clouds that are too narrow.
+_ASTRAY, _STRAINED = 200.0, 20.0
 
 
 class Start(NamedTuple):
@@ -34,22 +37,37 @@ def from_rings(
     """Draws from the cells of each body's ring, weighted by the raw factors."""
     settled = [factor for ring in rings for factor in ring.factors]
     known = problem if len(settled) == len(problem.factors) else problem.only(settled)
-    searches, heat = [search(ring, fine=fine) for ring in rings], known.terms.heat()
+    searches = [search(ring, fine=fine) for ring in rings]
     states, log_weights = combine(known, searches, n, rng)
-    alone = sum(cells.costs.min() for cells in searches) + known.size
-    if (
-        len(rings) > 1
-        and not np.median(known.energy(states[:: n // _PILOT], heat)) < alone + _ASTRAY
-    ):
-        # The cells agree on no path, and their product lies where none of them holds.
-        # So each body keeps its own draws, and the first one sets the path.
-        own = [
-            combine(ring, [cells], n, rng)[0] for ring, cells in zip(rings, searches, strict=True)
-        ]
-        others = (rng.permutation(each[:, known.latents :]) for each in own[1:])
-        states = np.hstack([own[0], *others])
-        log_weights = -known.energy(states, heat)
+    if len(rings) > 1:
+        excess, are_spheres = _excess(known, searches, states), bool(known.elevations.size)
+        if are_spheres and excess > _ASTRAY:
+            # Most cells may have failed to get from the odometry's path to the right one.
+            searches = [search_from_peak(*each) for each in zip(rings, searches, strict=True)]
+            states, log_weights = combine(known, searches, n, rng)
+            excess = _excess(known, searches, states)
+        if excess > (_STRAINED if are_spheres and not fine else _ASTRAY):
+            states = _apart(rings, searches, n, rng)
+            log_weights = -known.energy(states, known.terms.heat())
     return Start(states, log_weights, settled, rough=True)
+
+
+def _excess(problem: Problem, searches: list[Cells], states: Array) -> float:
+    """The nats by which typical states lie above the bodies' own peaks, beyond chance."""
+    energies = problem.energy(states[:: len(states) // _PILOT], problem.terms.heat())
+    alone = sum(cells.costs.min() for cells in searches) + problem.size
+    return float(np.nan_to_num(np.median(energies) - alone, nan=np.inf))
+
+
+def _apart(rings: list[Problem], searches: list[Cells], n: int, rng: np.random.Generator) -> Array:
+    """Each body's own draws, for cells whose product lies where none of them holds.
+
+    The bodies take turns to set the path, so the clouds are wider than the posterior.
+    """
+    k, pairs = rings[0].latents, zip(rings, searches, strict=True)
+    own = [rng.permutation(combine(ring, [cells], n, rng)[0]) for ring, cells in pairs]
+    paths = np.stack([each[:, :k] for each in own])[np.arange(n) % len(own), np.arange(n)]
+    return np.hstack([paths, *(each[:, k:] for each in own)])
 
 
 def from_proposals(

@@ -33,6 +33,7 @@ _MISSED = 3.0  # Nats by which an image must beat its peak to be more than a twi
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that caution has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.
+_IMAGES = 2  # The first peaks of a search: the best combination's, and its mirror image.
 
 
 class JointModeSearch:
@@ -42,16 +43,7 @@ class JointModeSearch:
         rings = own_rings(problem)
         assert rings is not None
         searches = [search_coarsely(ring) for ring in rings]
-        candidates = [_candidates(cells) for cells in searches]
-        found = _climb_widely(problem, likeliest(problem, candidates)[:_STARTS])
-        peak = found.take(found.log_masses.argmax(0, keepdims=True))
-        image = _climb_widely(problem, _mirror(problem, peak.means[0]))
-        if image.log_masses[0] > peak.log_masses[0] + _MISSED:
-            # That peak was a poor one, so the image's own image is yet to be tried.
-            peak, image = image, _climb_widely(problem, _mirror(problem, image.means[0]))
-        best = max(peak, image, key=lambda cells: cells.log_masses[0]).means[0]
-        exchanged = climb(problem, _exchanges(problem, best, candidates))
-        every = peak, image, found, exchanged
+        every = _climb_all(problem, [_candidates(cells) for cells in searches])
         self._states = np.vstack([cells.means for cells in every])
         self._log_masses = np.concatenate([cells.log_masses for cells in every])
         self._top = Peak(problem, self._states[self._log_masses.argmax()])
@@ -88,7 +80,7 @@ class JointModeSearch:
     def mirrored(self) -> bool:
         """Whether the path is curved, and yet its mirror image fits too."""
         rivals = self._rivals(self._top.problem.bodies[0])
-        return not self.peak.straight and bool(rivals[:2].any())
+        return not self.peak.straight and bool(rivals[:_IMAGES].any())
 
     def _rivals(self, body: Body) -> np.ndarray:
         """Whether each peak matters and has this body elsewhere.
@@ -102,6 +94,18 @@ class JointModeSearch:
         away |= self._top.place_squares(body, self._states) > SAME_MODE
         least = self._log_masses.max() + self.peak.temperature * np.log(ELSEWHERE)
         return np.asarray(away & (self._log_masses > least))
+
+
+def _climb_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:
+    """The peaks of the `_IMAGES`, of the likeliest combinations, and of the winner's exchanges."""
+    found = _climb_widely(problem, likeliest(problem, candidates)[:_STARTS])
+    peak = found.take(found.log_masses.argmax(0, keepdims=True))
+    image = _climb_widely(problem, _mirror(problem, peak.means[0]))
+    if image.log_masses[0] > peak.log_masses[0] + _MISSED:
+        # That peak was a poor one, so the image's own image is yet to be tried.
+        peak, image = image, _climb_widely(problem, _mirror(problem, image.means[0]))
+    best = max(peak, image, key=lambda cells: cells.log_masses[0]).means[0]
+    return [peak, image, found, climb(problem, _exchanges(problem, best, candidates))]
 
 
 def _candidates(cells: Cells) -> Cells:

@@ -108,11 +108,23 @@ def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
     own = peak[: problem.latents]
     for latents in own, mirrored_latents(problem, own):
         if latents @ latents < own @ own + 2 * _HOPELESS:
-            other = _ring_cells(problem, _usual_counts(problem), latents)
-            better = other.log_masses > cells.log_masses
-            cells = cells.take(np.arange(len(better)))
-            for old, new in zip(cells[:3], other[:3], strict=True):
-                old[better] = new[better]
+            cells = _better(cells, _ring_cells(problem, _usual_counts(problem), latents))
+    return cells
+
+
+def search_from_peak(problem: Problem, cells: Cells) -> Cells:
+    """The same cells, each at the better of its peak and one from the heaviest cell's path."""
+    counts = (round(_OVERLAP * 2 * np.pi / cells.width),) * len(problem.angles)
+    latents = cells.means[cells.log_masses.argmax(), : problem.latents]
+    return _better(cells, _ring_cells(problem, counts, latents))
+
+
+def _better(cells: Cells, others: Cells) -> Cells:
+    """Of two searches of the same cells, each one's heavier peak."""
+    better = others.log_masses > cells.log_masses
+    cells = cells.take(np.arange(len(better)))
+    for old, new in zip(cells[:3], others[:3], strict=True):
+        old[better] = new[better]
     return cells
 
 
