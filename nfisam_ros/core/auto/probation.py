@@ -6,6 +6,7 @@ its height seems clear it is reopened, for its raw ranges to decide.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.factors import Range
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.variables import SpatialRadio, Variable
+from nfisam_ros.core.variables import Point, SpatialRadio, Variable
 
 _NEWS = 1 / 8  # The share of new ranges that is worth another look, or another search.
 
@@ -30,7 +31,7 @@ class Probation:
 
     def __init__(self, closed: Closed, journal: Journal) -> None:
         self._closed, self._journal = closed, journal
-        self._terms: dict[Variable, _Term] = {}
+        self._terms: dict[Point, _Term] = {}
 
     def __contains__(self, beacon: Variable) -> bool:
         return beacon in self._terms
@@ -43,27 +44,30 @@ class Probation:
         if exempt or self._is_clear(beacon):
             self._journal.event("resolved", beacon)
         else:
-            self._terms[beacon] = _Term(self._closed.step, len(factors))
+            self._terms[cast(Point, beacon)] = _Term(self._closed.step, len(factors))
 
-    def review(self, *, final: bool) -> list[SpatialRadio]:
-        """Of those whose height is now clear, resolve the freshly searched. Returns the rest."""
-        outdated, poses = [], self._closed.poses
+    def review(self, *, final: bool) -> list[Point]:
+        """Resolve those whose height is now clear, if their search is still fresh.
+
+        If one's is not, returns them all to be reopened, or the others would hold it to their path.
+        """
+        outdated, poses = False, self._closed.poses
         for beacon, term in list(self._terms.items()):
             count = len(self._closed.smoother.factors_of[beacon])
             term.tested = min(term.tested, count)  # Marginalisation takes factors away.
             if not (final or count > (1 + _NEWS) * term.tested):
                 continue
             term.tested, ranges = count, self._ranges(beacon)
-            if not (ranges and isinstance(beacon, SpatialRadio) and self._is_clear(beacon)):
+            if not (ranges and self._is_clear(beacon)):
                 continue
             if sum(poses[factor.pose] > term.searched for factor in ranges) > _NEWS * len(ranges):
-                outdated.append(beacon)
+                outdated = True
             else:
                 self.forget(beacon)
                 self._journal.event("resolved", beacon)
-        return outdated
+        return list(self._terms) if outdated else []
 
-    def forget(self, beacon: Variable) -> None:
+    def forget(self, beacon: Point) -> None:
         """It is on probation no longer."""
         self._terms.pop(beacon, None)
 
