@@ -15,7 +15,9 @@ FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter 
 FRAME_POINTS = 4_000  # Of all beacons together.
 FRAME_POSES = 1_200
 FRAMES = 200
-FADE = 16  # The gap between frames grows by one after this many keyframes.
+# The gap between frames grows by one after so many keyframes. A frame with a ring in it costs a
+# fit of its flow clique, so those thin out sooner.
+FADE, RING_FADE = 12, 5
 PATH_POINTS = 6_000
 RESIDUALS = 40_000
 
@@ -70,7 +72,7 @@ class History:
         if update.resolved or update.reopened or update.moved:
             gap = 1
         elif not beacons or not all(beacon.resolved for beacon in beacons.values()):
-            gap = 1 + (self._now - self._opened) // FADE
+            gap = 1 + (self._now - self._opened) // RING_FADE
         elif update.flow_cliques:  # A beacon has appeared since the last frame.
             gap = 1
         else:

@@ -41,6 +41,8 @@ def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
     and other groups with their like.
     """
     joined = {bundle: bundles.islands(bundle) for bundle in bundles}
+    if not joined:
+        return []
     graph = nx.Graph()
     graph.add_edges_from((bundle, island) for bundle, own in joined.items() for island in own)
     roots = {}

@@ -29,6 +29,10 @@ class AffineFlow:
     root: Array
     message: Array
 
+    def solve(self, delta: Array) -> None:
+        """Set the frontals' step, given the separator's."""
+        _substitute(delta, self.frontal, self.separator, self.offset, self.gain)
+
     def sample(self, draw: Draw) -> None:
         """Turn the frontals' noise into their deviations from the estimate."""
         noise = draw.noise
@@ -106,14 +110,35 @@ def _add_block(form: Array, place: Indices, columns: Indices, block: Array) -> N
             form[at[a], at[b]] += block[a, b]
 
 
+@kernel
+def _substitute(
+    delta: Array, frontal: Indices, separator: Indices, offset: Array, gain: Array
+) -> None:
+    for a in range(len(frontal)):
+        total = offset[a]
+        for b in range(len(separator)):
+            total += gain[a, b] * delta[separator[b]]
+        delta[frontal[a]] = total
+
+
 def eliminate(form: Array, frontal: Indices, separator: Indices) -> AffineFlow:
     """Split a quadratic form over (frontal, separator, 1) by a partial Cholesky factorisation."""
     n = len(frontal)
     root = lapack.dtrtri(_cholesky(form[:n, :n]))[0]
-    coupling = root.T @ form[:n, n:]
-    solved = -root @ coupling
-    message = form[n:, n:] - coupling.T @ coupling
-    return AffineFlow(frontal, separator, solved[:, -1], solved[:, :-1], root, message)
+    offset, gain, message = _split(form, np.ascontiguousarray(root.T))
+    return AffineFlow(frontal, separator, offset, gain, root, message)
+
+
+@kernel
+def _split(form: Array, whitening: Array) -> tuple[Array, Array, Array]:
+    """The offset, the gain and the message, given the inverse of the frontals' lower factor."""
+    n = len(whitening)
+    coupling = whitening @ np.ascontiguousarray(form[:n, n:])
+    solved, message = -(whitening.T @ coupling), coupling.T @ coupling
+    for a in range(len(message)):
+        for b in range(len(message)):
+            message[a, b] = form[n + a, n + b] - message[a, b]
+    return solved[:, -1].copy(), solved[:, :-1].copy(), message
 
 
 def _cholesky(block: Array) -> Array:

@@ -321,10 +321,8 @@ class Smoother:
         return groups
 
     def _solve(self, cliques: Iterable[Clique[AffineFlow]]) -> None:
-        delta = self.state.delta
         for clique in cliques:
-            flow = clique.density
-            delta[flow.frontal] = flow.offset + flow.gain @ delta[flow.separator]
+            clique.density.solve(self.state.delta)
 
     def _place(self, columns: Indices) -> Indices:
         """The inverse of `columns`, undefined elsewhere."""
