@@ -26,7 +26,7 @@ class Climb:
         self._way = self._way_up = 0.0  # All of it, and that along its own z.
         self._keeps_y = True  # Whether it has only ever turned about the odometry frame's y.
         self._heights: deque[float] = deque(maxlen=_SMOOTHED)
-        self._recent: deque[tuple[float, float]] = deque()  # The way so far, and z.
+        self._ways, self._levels = deque[float](), deque[float]()  # Of the recent legs' ends.
         self._tilted, self._tilted_since, self._warned = 0, 0.0, False
 
     @property
@@ -45,7 +45,8 @@ class Climb:
         """The odometry has jumped, which is no climb."""
         self._last = None
         self._heights.clear()
-        self._recent.clear()
+        self._ways.clear()
+        self._levels.clear()
 
     def follow(self, time: float, reading: OdometryReading) -> None:
         """Take the next pose."""
@@ -74,12 +75,15 @@ class Climb:
         self._way, self._last = self._way + math.hypot(dx, dy, dz), end
 
     def _judge_climb(self, z: float, *, is_leg: bool) -> None:
-        if is_leg or z != self._recent[-1][1]:
-            while len(self._recent) > 1 and self._recent[0][0] < self._way - WITHIN:
-                self._recent.popleft()
-            self._climbed = any(abs(z - before) >= CLIMB for _, before in self._recent)
+        ways, levels = self._ways, self._levels
+        if levels and (is_leg or z != levels[-1]):
+            while len(ways) > 1 and ways[0] < self._way - WITHIN:
+                ways.popleft()
+                levels.popleft()
+            self._climbed = max(max(levels) - z, z - min(levels)) >= CLIMB
         if is_leg:
-            self._recent.append((self._way, z))
+            ways.append(self._way)
+            levels.append(z)
 
     def _judge_axes(self, seconds: float, *, tipped: bool) -> None:
         """With optical axes a robot turns about y, and mostly drives along its own z.

@@ -9,7 +9,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundles
 from nfisam_ros.core.auto.closed import Closed
-from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord
+from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord, Sighting
 from nfisam_ros.core.auto.mending import AGREEING, Mender
 from nfisam_ros.core.auto.prediction import MISFIT, Prediction
 from nfisam_ros.core.auto.probation import Probation
@@ -85,13 +85,20 @@ class Audit:
         One that is out of reach gets no new factors to show that.
         """
         state = self._closed.smoother.state
-        for beacon, record in list(self._records.items()):
-            if not isinstance(beacon, Radio) or not (pose := state.linked(beacon)):
-                continue
-            place = se2.position_of(se2.between(state[pose], self._closed.oriented(beacon)))
-            if record.seen is None or record.seen[0] != pose:
-                record.seen = pose, place
-            elif math.dist(place, record.seen[1]) > SLIDE * self._range(beacon, *record.seen):
+        links = {
+            b: pose for b in self._records if isinstance(b, Radio) and (pose := state.linked(b))
+        }
+        if not links:
+            return
+        poses, beacons = (state.values(v).reshape(len(links), -1) for v in (links.values(), links))
+        seen = se2.untransform(poses, beacons[:, :2])
+        if poses.shape[1] > 3:
+            seen = se2.with_z(seen, beacons[:, -1] - poses[:, 3])
+        for (beacon, pose), place in zip(links.items(), seen.tolist(), strict=True):
+            record = self._records[beacon]
+            if record.seen is None or record.seen.pose != pose:
+                record.seen = Sighting(pose, place, self._range(beacon, pose, place))
+            elif math.dist(place, record.seen.place) > SLIDE * record.seen.metres:
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
 
@@ -122,7 +129,7 @@ class Audit:
         self._rivals.forget(beacon)
         self._probation.forget(beacon)
 
-    def _range(self, beacon: Point, pose: Variable, place: Array) -> float:
+    def _range(self, beacon: Point, pose: Variable, place: list[float]) -> float:
         """The distance to this place or, as for a beacon overhead, a longer range that was read."""
         own = self._closed.smoother.factors_of[pose]
         read = [f.metres for f in own if isinstance(f, Range) and f.beacon == beacon]

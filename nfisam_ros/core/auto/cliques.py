@@ -23,6 +23,7 @@ from nfisam_ros.core.variables import Pose
 _IN_REACH = 40  # Steps after its last factor for which a group may share a clique with others.
 # An update refits a clique once its factors have grown by this share. Tempering is dearer.
 _GROWTH, _TEMPERED_GROWTH, _FEW = 1 / 8, 1.0, 12
+_WAIT = 3 * _IN_REACH  # Steps between refits that only spare the queries some work.
 _UNMOVED = 0.6  # The effective share of its rows at which a clique counts as unaffected.
 
 # Mixtures that have become clear, with the probability of each component.
@@ -49,7 +50,7 @@ class FlowCliques:
 
         Those are searched afresh, so no fit is needed to carry them on.
         """
-        recent = self._closed.step - self._refitted < YOUNG
+        recent = self._closed.step - self._refitted < _WAIT
         return recent and all(not b.mixed and is_heavy_tailed(b.factors[0]) for b in self._bundles)
 
     def refit(self, journal: Journal) -> list[FlowClique]:

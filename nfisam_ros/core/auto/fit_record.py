@@ -2,14 +2,22 @@
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.variables import Variable
 
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
 MOVED_RANGES, MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
+
+
+class Sighting(NamedTuple):
+    """The pose that a beacon is linked to, and its place and range from there at first."""
+
+    pose: Variable
+    place: list[float]
+    metres: float
 
 
 @dataclass
@@ -25,8 +33,7 @@ class FitRecord:
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # The long streak before. A moved beacon fits for a while where both places are as far away.
     earlier: list[Factor] = field(default_factory=list)
-    # The pose that it is linked to, and its place from there at first.
-    seen: tuple[Variable, Array] | None = None
+    seen: Sighting | None = None
 
     def is_suspect(self) -> bool:
         """Whether most of its latest factors misfit, and too many for chance."""

@@ -100,10 +100,15 @@ class Searches:
                 return
 
     def _is_early(self, bundles: list[Bundle], factors: list[Factor], ends: list[Island]) -> bool:
-        """Whether a young beacon has only a real radio's ranges from one line, and so two sides."""
-        ranges = [f for f in factors if isinstance(f, Range) and is_heavy_tailed(f)]
+        """Whether a beacon has only a real radio's ranges from one line, and so two sides.
+
+        The odometry may be wrong about that line, so unless the map holds it this lasts not long.
+        """
         young = self._closed.step - bundles[0].first <= YOUNG
-        if not (young and ends[-1].lone and len(ranges) == len(factors)):
+        if not (ends[-1].lone and (young or self._admission.is_robot_pinned())):
+            return False
+        ranges = [f for f in factors if isinstance(f, Range) and is_heavy_tailed(f)]
+        if len(ranges) < len(factors):
             return False
         poses = self._closed.smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
         return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)

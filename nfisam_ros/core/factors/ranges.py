@@ -231,7 +231,7 @@ class AmbiguousRange(Factor):
         return self._terms(parameters, self.errors(parameters, joined))[1]
 
     def row_count(self) -> int:
-        return len(self.priors)
+        return int(self.parameters[COUNT])
 
     def is_relative(self) -> bool:
         return True
@@ -300,7 +300,7 @@ class Range(AmbiguousRange):
     @property
     def beacon(self) -> Point:
         """The beacon that answered."""
-        return self.beacons[0]
+        return cast(Point, self.variables[1])
 
     def can_sample(self, target: Variable) -> bool:
         return target in (self.pose, self.beacon)

@@ -183,7 +183,7 @@ def noise_of(atom: Factor) -> float:
     if isinstance(atom, RadioDistance):
         return atom.outliers
     plain = energy is AmbiguousRange.energy and isinstance(atom, AmbiguousRange)
-    return atom.outliers if plain and len(atom.priors) == 1 else CUSTOM  # type: ignore[attr-defined]
+    return atom.outliers if plain and atom.row_count() == 1 else CUSTOM  # type: ignore[attr-defined]
 
 
 def is_heavy_tailed(atom: Factor) -> bool:
