@@ -12,7 +12,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.runs.console import INTERRUPTED, Console, printable
 from nfisam_ros.settings.presets import PRESETS
 
-BAD_INPUT, BAD_USAGE, BROKEN_PIPE = 1, 2, 141
+BAD_INPUT, BAD_USAGE, BROKEN_PIPE = 1, 2, 141  # Exit codes. The last is the shell's for SIGPIPE.
 # The matrices are small, so more threads only spin. These must be set before numpy loads.
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 EXAMPLES = """\

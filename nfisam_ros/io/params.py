@@ -10,7 +10,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, read_lines
 from nfisam_ros.settings.load import checked, is_setting
 
-MAX_BYTES = MEBIBYTE
+MAX_BYTES = MEBIBYTE  # Room for ten thousand surveyed beacons.
 _MAX_ENTRIES = 100_000  # Aliases can unfold a small file without end.
 _SECTION = "ros__parameters"
 _OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
@@ -31,7 +31,7 @@ def read_params(path: str | Path) -> dict[str, object]:
     text = "\n".join(lines)
     try:
         documents = list(yaml.compose_all(text, yaml.BaseLoader))
-        return _Reader(path).values(documents)
+        return _ParameterFile(path).values(documents)
     except yaml.MarkedYAMLError as error:
         unclosed = "flow" in (error.context or "") or "scanning" in (error.context or "")
         mark = error.context_mark if unclosed else error.problem_mark
@@ -58,7 +58,7 @@ def _is_title(line: str) -> bool:
     return plain and len(words) > 1 and not is_setting(words[0])
 
 
-class _Reader:
+class _ParameterFile:
     def __init__(self, path: str | Path) -> None:
         self._path, self._steps = path, 0
 

@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.params import read_params
 
-STOP_SECONDS = 5.0
+STOP_SECONDS = 5.0  # For the node to save its map, before it is killed.
 RATE = "20"
 PAPER_RATES = {"plaza1": "2"}  # Plaza2's robot is faster, and makes more keyframes a second.
 

@@ -4,8 +4,8 @@ import time
 from threading import Lock
 from typing import Any
 
-REPEAT_SECONDS = 30.0
-MAX_REMEMBERED = 100
+REPEAT_SECONDS = 30.0  # Often enough to be seen, and too seldom to bury the log.
+MAX_REMEMBERED = 100  # A flood of different warnings is cut off here.
 
 
 class Log:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from nfisam_ros.io.logs.truth import Truth
     from nfisam_ros.node.playing.outcome import PlayedMap
 
-PROGRESS_SECONDS = 10.0
+PROGRESS_SECONDS = 10.0  # Shows that it runs, without burying the node's lines.
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from nfisam_ros.node.parameters import declare_settings
 from nfisam_ros.node.solving.map_files import MapFiles
 from nfisam_ros.node.solving.worker import Worker
 
-DISCOVERY_SECONDS = 0.2
+DISCOVERY_SECONDS = 0.2  # What a new topic sends before it is found is lost.
 STOP_SECONDS = 0.4  # For each of the two threads.
 
 

@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-INTERRUPTED = 130
-KEPT_WARNINGS = 1_000
+INTERRUPTED = 130  # The shell's exit code for Ctrl-C.
+KEPT_WARNINGS = 1_000  # Keeps the report of a badly damaged log small.
 TERMINAL_PERIOD, PIPE_PERIOD = 0.1, 5.0  # Seconds between two progress lines.
 
 

@@ -28,8 +28,8 @@ from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
-LISTED_NAMES = 8
-NOTICEABLE_SCALE = 0.01
+LISTED_NAMES = 8  # More would not fit a line of the summary.
+NOTICEABLE_SCALE = 0.01  # Wheels are seldom calibrated better.
 ONLINE, PAGE, SURVEY = "online.tum", "report.html", "survey.yaml"
 
 

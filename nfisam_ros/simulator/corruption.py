@@ -6,7 +6,7 @@ from random import Random
 
 from nfisam_ros.frontend.readings import RangeReading, Reading
 
-BURST_SECONDS = 2.0, 6.0
+BURST_SECONDS = 2.0, 6.0  # About as long as it takes to pass an obstacle.
 
 
 def corrupt(

@@ -13,13 +13,13 @@ from nfisam_ros.view.picture import Team, beacon_clouds
 
 FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter of them.
 FRAME_POINTS = 4_000  # Of all beacons together.
-FRAME_POSES = 1_200
-FRAMES = 200
+FRAME_POSES = 1_200  # A frame's path is only a backdrop.
+FRAMES = 200  # A slider has no room for more steps.
 # The gap between frames grows by one after so many keyframes. A frame with a ring in it costs a
 # fit of its flow clique, so those thin out sooner.
 FADE, RING_FADE = 12, 5
-PATH_POINTS = 6_000
-RESIDUALS = 40_000
+PATH_POINTS = 6_000  # Of the final path. More would not show.
+RESIDUALS = 40_000  # A browser draws so many without a stutter.
 
 
 class Frame(NamedTuple):

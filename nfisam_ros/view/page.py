@@ -16,7 +16,7 @@ from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned, thinne
 from nfisam_ros.view.picture import Team, TrueMap
 from nfisam_ros.view.style import colours, robot_colours
 
-UPDATE_POINTS = 4_000
+UPDATE_POINTS = 4_000  # A few for each pixel of the plot's width.
 SCRIPTS = ("plot.js", "map.js", "report.js")
 
 

@@ -17,9 +17,9 @@ from nfisam_ros.view.relative import map_frame
 from nfisam_ros.view.style import GRID, INK, MUTED, colours, robot_colours
 
 POSE_POINTS = 20_000  # More only hide each other.
-BEACON_POINTS = 2_000
+BEACON_POINTS = 2_000  # Enough to close a ring.
 NAMED_ROBOTS = 10  # More would share colours, and the legend would crowd out the map.
-LABEL_LENGTH = 24
+LABEL_LENGTH = 24  # Characters. A longer name would cover the map.
 _TOP, _SIDE = [0, 1], [0, 2]  # The axes of each view.
 
 Team = Mapping[str, list[int]]  # Each robot's rows of a trajectory. It is empty for a lone robot.

@@ -38,6 +38,7 @@ class Budget(NamedTuple):
     flows: bool = True  # Without them, the rows themselves are carried and drawn from.
 
 
+# A live fit must leave time for the next keyframe. A final one must match exact samples.
 LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=40, final=False)
 FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300, final=True)
 _WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.

@@ -12,7 +12,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
-CENTRE = np.zeros(2)
+CENTRE = np.zeros(2)  # An antenna at the origin of its pose.
 
 
 class Distance(Factor):

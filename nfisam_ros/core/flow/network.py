@@ -20,7 +20,7 @@ FLOOR = 1e-3  # Of a bin's share of the box, and of a slope.
 # At zero output the spline is the identity, with its knots where Gaussian samples lie.
 _KNOTS = np.concatenate([[-BOUND], 1.4 * ndtri(np.arange(1, BINS) / BINS), [BOUND]])
 LOG_BINS = torch.from_numpy(np.log(np.diff(_KNOTS)))
-UNIT_SLOPE = float(np.log(np.expm1(1 - FLOOR)))
+UNIT_SLOPE = float(np.log(np.expm1(1 - FLOOR)))  # What softplus and the floor turn into 1.
 
 
 @contextmanager

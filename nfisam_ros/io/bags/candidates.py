@@ -20,7 +20,7 @@ from nfisam_ros.io.messages.topics import absolute, is_pair, varying_parts
 from nfisam_ros.settings import Settings
 
 _RANGE_WORDS = re.compile(r"rang|dist|uwb|anchor|beacon|tof|^dis$", re.IGNORECASE)
-_MOST_OPTIONS = 8
+_MOST_OPTIONS = 8  # More would not fit a one-line message.
 
 
 def discover(survey: Survey, settings: Settings) -> list[str]:

@@ -19,7 +19,7 @@ from nfisam_ros.settings import Settings
 
 # Topics with the type of odometry that hold goals, commands or the output of a localiser.
 _NO_ODOMETRY = re.compile(r"(?i)goal|initial|cmd|command|setpoint|target|amcl|nfisam/|truth")
-_TF_MESSAGES = 5000
+_TF_MESSAGES = 5000  # Enough to meet the odometry among the joints of a busy TF.
 
 
 def odometry_topics(survey: Survey, settings: Settings, warn: Callable[[str], None]) -> list[Topic]:

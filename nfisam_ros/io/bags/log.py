@@ -23,22 +23,20 @@ def bag_readings(path: Path, settings: Settings, warn: Callable[[str], None]) ->
     """Choose the topics now, and stream their readings. `received` is the time of recording."""
     bag = Bag(path, warn)
     try:
-        return _Reader(bag, settings, warn).readings()
+        return _BagLog(bag, settings, warn).readings()
     except BaseException:
         bag.close()
         raise
 
 
-class _Reader:
+class _BagLog:
     def __init__(self, bag: Bag, settings: Settings, warn: Callable[[str], None]) -> None:
         self._bag, self._warn = bag, warn
         self._decoder = Decoder(settings.range_definition)
         survey = Survey(bag, self._decoder)
         self._odometry, self._ranges, settings = self._choose(survey, settings)
-        self._settings, self._between = (
-            settings,
-            [t for t in survey.topics if t.type == BEACON_RANGE],
-        )
+        self._settings = settings
+        self._between = [topic for topic in survey.topics if topic.type == BEACON_RANGE]
         self._ranges = [topic for topic in self._ranges if topic not in self._between]
         self._frames = survey.frames(settings, self._odometry[0])
         self._poses = OdometryExtractor(settings, self._frames, warn)

@@ -15,7 +15,7 @@ from nfisam_ros.io.bags.records import MAX_RECORD, Damage, RawMessage, Topic
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 _TABLE_LEAF = b"\x0d"
-_FIXED_SIZES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0, 0, 0)
+_FIXED_SIZES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0, 0, 0)  # Bytes of the serial types 0 to 11.
 
 _Row = list[int | str | bytes | None]
 

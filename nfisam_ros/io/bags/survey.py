@@ -14,7 +14,7 @@ from nfisam_ros.io.messages.topics import absolute
 from nfisam_ros.settings import Settings
 
 _TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # More would not fit a one-line message.
 _STATIC_MESSAGES = 10_000  # Some drivers repeat their static transforms without end.
 
 

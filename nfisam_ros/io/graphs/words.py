@@ -17,7 +17,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.tables.numbers import Numbers
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines
 
-MAX_BYTES = 256 * MEBIBYTE
+MAX_BYTES = 256 * MEBIBYTE  # A million factors, which is more than can be solved.
 MAX_MAGNITUDE = 1e12  # Squares of whitened errors must stay finite.
 
 V = TypeVar("V", bound=Variable)

@@ -18,7 +18,7 @@ from nfisam_ros.io.tables.table import Table, read_table
 from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
 
-_ROWS_AT_A_TIME = 10_000
+_ROWS_AT_A_TIME = 10_000  # A whole log as Python lists would take many times the memory.
 _STRAY = 0.05  # So small a share of empty cells in `from` may be damage, and not the robot.
 _NOISE_METRES, _FITTING_SHARE = 5.0, 0.8  # Wide, since the two readings differ 1000-fold.
 

@@ -28,7 +28,7 @@ _SHA256 = {
 _WHEEL = "gtsam==4.3.0"
 # The wheel is only unzipped, so one that is known to exist serves every platform.
 _PIP_OPTIONS = "--no-deps --only-binary=:all: --platform=manylinux2014_x86_64 --python-version=3.11"
-_DOWNLOAD_SECONDS = 900
+_DOWNLOAD_SECONDS = 900  # Enough for the wheel on a slow mobile link.
 
 
 def plaza_readings(name: str, warn: Callable[[str], None]) -> list[Reading]:

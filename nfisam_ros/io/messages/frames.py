@@ -11,8 +11,8 @@ from nfisam_ros.io.attitude import matrix_of
 from nfisam_ros.io.messages.readings import Mount, stamp_of
 from nfisam_ros.settings import Settings
 
-_MAX_FRAMES = 100_000
-_MAX_DEPTH = 100
+_MAX_FRAMES = 100_000  # A publisher of ever-new names must not fill the memory.
+_MAX_DEPTH = 100  # Links that move may close a loop.
 
 
 class Frames:

@@ -19,12 +19,12 @@ from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines
 
 FORMAT, VERSION = "nfisam_ros map", 3
 _PLANAR_VERSION = 2  # A planar map needs nothing newer.
-MAX_BYTES = 256 * MEBIBYTE
+MAX_BYTES = 256 * MEBIBYTE  # Far above any map, so that a wrong path fails at once.
 _CALIBRATION = tuple(name for names in TERMS.values() for name in names)
 _BEACON_TERMS = "height", "range_offset"
 # Version 1 was mapped with each beacon at the height that the settings state, or else at zero.
 _LEVEL = {"height": Estimate(0.0, 0.0)}
-_LARGEST = 1e18
+_LARGEST = 1e18  # Products of such numbers stay finite.
 _NUMBER_LIST = re.compile(r"\[\n[-+\d.eE,\s]+\]")
 _KINDS = {dict: "an object", list: "a list", bool: "true or false"}
 

@@ -16,8 +16,8 @@ from nfisam_ros.io.tables.columns import KINDS, Column, has_failed, split_headin
 from nfisam_ros.io.tables.numbers import Undecided
 from nfisam_ros.io.text import MEBIBYTE, fault, quoted, read_lines
 
-MAX_BYTES = 1024 * MEBIBYTE
-_MAX_TITLE_LINES = 200
+MAX_BYTES = 1024 * MEBIBYTE  # A day of odometry at 100 Hz.
+_MAX_TITLE_LINES = 200  # Above the header. A file with none is refused without reading it all.
 _SEPARATORS = (",", ";", "\t", "|", " ")
 
 

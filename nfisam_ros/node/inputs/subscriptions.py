@@ -20,7 +20,7 @@ from nfisam_ros.node.outputs.pose import PoseOutput
 from nfisam_ros.node.solving.inbox import Inbox
 from nfisam_ros.settings import Settings
 
-MAX_RANGE_TOPICS = 256
+MAX_RANGE_TOPICS = 256  # Each callback polls them all, so a loose pattern must not take more.
 MAX_POSE_BACKLOG = 50  # Further behind, publishing old poses would only delay the newest.
 
 

@@ -15,7 +15,7 @@ from nfisam_ros.settings import Settings
 ODOMETRY_LIKE = re.compile(r"(?i)odom|/PoseStamped\b")
 RANGE_LIKE = re.compile(r"(?i)rang|uwb|dist|beacon|anchor|linktrack")
 OUTPUTS = {"sensor_msgs/msg/PointCloud2", "nfisam_ros/msg/BeaconMap"}  # They have such names too.
-MAX_LISTED = 5
+MAX_LISTED = 5  # More would not fit a line of the log.
 
 
 def odometry_trouble(node: Node, settings: Settings, feed: Feed) -> str:

@@ -20,8 +20,8 @@ from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import in_order
 
-SLOW_LAG_SECONDS = 5.0
-MAX_ASSOCIATIONS = 5
+SLOW_LAG_SECONDS = 5.0  # A single hard search causes less.
+MAX_ASSOCIATIONS = 5  # The newest. More would crowd the diagnostics.
 NO_UPDATE = Update(0.0, 0, 0)
 PHASE_TROUBLES = {
     Phase.STARTING: "starting; the first start compiles for about a minute, and input is queued",

@@ -22,7 +22,7 @@ from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import MUTED, colours
 
-POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05  # The period of the highest `publish_rate`.
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 

@@ -32,8 +32,8 @@ AXES = [0, 1, 5, 2]  # Where x, y, yaw and z are in a covariance of six.
 TILT_VARIANCE = 0.01**2  # Roll and pitch are the odometry's, which gravity tells to about this.
 TWIST_VARIANCE, UNKNOWN_VARIANCE = 0.1**2, 1e6  # Nominal ones, for consumers that need some.
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<u4")])
-MAX_POINTS = 100_000
-MAX_SECONDS = 2**31 - 1
+MAX_POINTS = 100_000  # 1.6 MB in a cloud, which a wireless link still carries.
+MAX_SECONDS = 2**31 - 1  # The most that a stamp holds.
 
 
 def to_time(seconds: float) -> Time:

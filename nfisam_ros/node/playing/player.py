@@ -17,7 +17,7 @@ from nfisam_ros.node import optional
 from nfisam_ros.node.outputs.messages import tf_message, to_pose, to_time
 from nfisam_ros.settings import Settings
 
-DEPTH = 1000
+DEPTH = 1000  # Holds the burst of messages that follows a hold-up.
 TICK_SECONDS = 0.01  # Between two messages on /clock.
 CATCH_UP_SECONDS = 0.05  # A longer hold-up is not made good, because a burst can be lost.
 LONGEST_PAUSE_SECONDS = 10.0  # A wrong stamp must not stop the log for years.

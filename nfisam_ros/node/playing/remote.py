@@ -15,7 +15,7 @@ from nfisam_ros.errors import InputError
 
 T = TypeVar("T")
 PATIENT_REPORTS = 4  # For how many diagnostics a message may be on its way.
-RETRY_SECONDS = 1.0
+RETRY_SECONDS = 1.0  # DDS usually matches in less.
 
 
 class Remote:

@@ -11,7 +11,7 @@ from nfisam_ros.frontend.clocks import SKEW
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.readings import OdometryReading
 
-MAX_POSES = 5000
+MAX_POSES = 5000  # Bounds the memory if stamps barely advance.
 TOGETHER_SECONDS = 0.2  # Poses on two clocks that arrive this close count as simultaneous.
 
 

@@ -15,7 +15,7 @@ from nfisam_ros.frontend.tally import Tally, Warnings
 from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.node.pose.alignment import Alignment
 
-MAX_JUMPS = 100
+MAX_JUMPS = 100  # Only those since the solver's last estimate count.
 
 
 class Follower:

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 
-MAX_COMMANDS = 100
+MAX_COMMANDS = 100  # Commands are never thinned, so they need a bound of their own.
 OVERLOAD = "overload"
 Kind = Literal["odometry", "range"]
 

@@ -23,7 +23,7 @@ from nfisam_ros.settings import Settings
 
 ROUND_SECONDS = 0.02  # Waking for every reading would only fight the callbacks for the GIL.
 CHORE_SHARE = 0.2  # The most that each kind of chore may take of the worker's time.
-RESIDUAL_SECONDS = 2.0
+RESIDUAL_SECONDS = 2.0  # A beacon that is silent for longer counts as out of reach.
 
 
 class Chore:
