@@ -11,33 +11,36 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "out" / "benchmarks"
-DEFAULT = (
-    "small_graph",
-    "fidelity",
-    "ideas",
-    "metropolis_alone",
-    "general",
-    "general_peers",
-    "flows",
-    "graphs",
-    "large_graphs",
-    "paper_plaza",
-    "logs",
-    "field",
-    "drives",
-    "warehouse",
-    "live_latency",
-    "live_start",
-)
-ON_REQUEST = ("live_soak",)
-OPTIONS = {"warehouse": ["--plot", "docs/images/warehouse_cost.png"]}
+# Each result's module and options. Those that are judged by their times come first.
+BENCHMARKS = {
+    "graphs": "graphs --seeds 0 1 2 3 4",
+    "scaling": "scaling",
+    "live_start": "live_start",
+    "live_latency": "live_latency",
+    "field": "field",
+    "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
+    "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
+    "small_graph": "small_graph",
+    "fidelity": "fidelity",
+    "ideas": "ideas",
+    "metropolis_alone": "metropolis_alone",
+    "general": "general",
+    "general_peers": "general_peers --calls 500000",
+    "flows": "flows --seeds 0 1",
+    "large_graphs": "large_graphs --seeds 0 1",
+    "paper_plaza": "paper_plaza --seeds 0",
+    "logs": "logs --seeds 0 1 2",
+    "drives": "drives --drives 1000 --faults all --noise default --jobs 2",
+    "flights": "drives --drives 300 --faults flights --noise default --jobs 2",
+    "live_soak": "live_soak",
+}
 
 
 def _run(name: str) -> bool:
     """Whether it succeeded. A failure leaves the last result in place."""
-    start, command = time.monotonic(), [sys.executable, "-m", f"benchmarks.{name}"]
+    start, words = time.monotonic(), f"-m benchmarks.{BENCHMARKS[name]}".split()
     print(f"{name}: running", flush=True)
-    result = subprocess.run([*command, *OPTIONS.get(name, [])], cwd=ROOT, stdout=subprocess.PIPE)
+    result = subprocess.run([sys.executable, *words], cwd=ROOT, stdout=subprocess.PIPE)
     if result.returncode:
         return False
     OUT.mkdir(parents=True, exist_ok=True)
@@ -48,11 +51,11 @@ def _run(name: str) -> bool:
 
 
 def main() -> None:
-    known = ", ".join(DEFAULT + ON_REQUEST)
+    known = ", ".join(BENCHMARKS)
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {known}; default: all but the last")
-    names = parser.parse_args().names or DEFAULT
-    if unknown := [name for name in names if name not in DEFAULT + ON_REQUEST]:
+    parser.add_argument("names", nargs="*", help=f"of {known}; default: all")
+    names = parser.parse_args().names or BENCHMARKS
+    if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"no benchmark {unknown[0]!r}; choose from {known}")
     if failed := [name for name in names if not _run(name)]:
         sys.exit(f"failed: {', '.join(failed)}")

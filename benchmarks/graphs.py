@@ -25,6 +25,7 @@ from nfisam_ros.view.style import GRID, MUTED, PALETTE
 LIMITS = {"plaza1": 0.40, "plaza2": 0.30} | {f"plaza1_ambiguous_{n}": 0.45 for n in (20, 40, 60)}
 PARTS = ("convergence", "speed")
 TIMED = "plaza1"
+REPEATS = 5  # Of each solver, in turns. The fastest counts, since the machine's speed varies.
 
 
 class Run(NamedTuple):
@@ -69,10 +70,15 @@ def _median_and_worst(seconds: Array) -> dict[str, float]:
     return {"median": round(float(np.median(seconds)), 4), "worst": round(float(seconds.max()), 4)}
 
 
-def _speed() -> dict[str, Any]:
+def _run_peer() -> tuple[Isam2, Array]:
     isam = Isam2(read_graph_truth(scoring.graph_path(TIMED)))
-    peer = np.array([isam.update(factors) for _, factors in scoring.graph_steps(TIMED)])
-    ours = run(TIMED)
+    return isam, np.array([isam.update(factors) for _, factors in scoring.graph_steps(TIMED)])
+
+
+def _speed() -> dict[str, Any]:
+    turns = [(_run_peer(), run(TIMED)) for _ in range(REPEATS)]
+    isam, peer = min((each for each, _ in turns), key=lambda each: each[1].sum())
+    ours = min((each for _, each in turns), key=lambda each: each.seconds.sum())
     start = time.perf_counter()
     ours.solver.sample(scoring.ROWS)
     sampling = time.perf_counter() - start
@@ -88,6 +94,7 @@ def _speed() -> dict[str, Any]:
         "all_updates_s": round(float(ours.seconds.sum()), 2),
         "isam2_s": round(float(peer.sum()), 2),
         "times_isam2": round(float(ours.seconds.sum() / peer.sum()), 1),
+        "times_isam2_by_turn": [round(b.seconds.sum() / a[1].sum(), 1) for a, b in turns],
         "flow_updates": int(flows.sum()),
         "flow_update_s": _median_and_worst(ours.seconds[flows]),
         "affine_update_s": _median_and_worst(ours.seconds[~flows]),

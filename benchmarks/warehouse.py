@@ -5,6 +5,7 @@ python -m benchmarks.warehouse --only hall --fraction 0.1
 """
 
 import argparse
+import gc
 import json
 import math
 import resource
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.drive_truth import aligned_error, wrong_beacons
+from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.settings import Settings
@@ -27,6 +29,7 @@ from nfisam_ros.simulator import Drive, shift, warehouse
 
 SLICES = 48  # Of a drive, each with its own cost. Two make an hour of the shift.
 AREA_PER_BEACON = 200.0  # Square metres, as in the hall of 200 m by 100 m with 100 beacons.
+CHECKS = 200  # At most so many resolutions of a map are checked at once. Each takes a snapshot.
 
 Record = dict[str, Any]
 
@@ -56,7 +59,10 @@ def _resident_megabytes() -> float:
 
 def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, float]]:
     """Map a drive as a replay does, in CPU time. The simulator and the checks are not timed."""
+    warm_up()
+    gc.freeze()  # As the node and the command do.
     mapper, cost, wrong = Mapper(settings), Cost(), {}
+    stride, unchecked = math.ceil(len(drive.beacons) / CHECKS), 0
     seconds, updates, start = 0.0, 0, next(drive.readings()).stamp
     yardstick, ended = 0.0, time.process_time()
     for reading in drive.readings():
@@ -75,8 +81,10 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
             cost.megabytes.append(_resident_megabytes())
             cost.yardstick.append(yardstick)
             seconds, updates, yardstick = 0.0, 0, 0.0
-        if slice_ends or (update and update.resolved):
+        unchecked += len(update.resolved) if update else 0
+        if slice_ends or unchecked >= stride:
             wrong.update(wrong_beacons(drive, mapper.snapshot()))
+            unchecked = 0
         ended = time.process_time()
     mapper.finish()
     snapshot = mapper.snapshot()
