@@ -86,17 +86,17 @@ class Solver:
         """
         if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
             raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
-        return self._whole(self._posterior().sample(n, refine=refine), Variable)
+        return self._complete(self._posterior().sample(n, refine=refine), Variable)
 
     @one_thread
     def trajectory(self) -> dict[str, Array]:
         """The mean of each pose: x, y, a circular mean of the heading, and in space z."""
-        return self._whole(self._posterior().mean_poses(), Pose)
+        return self._complete(self._posterior().mean_poses(), Pose)
 
     @one_thread
     def beacons(self) -> dict[str, Beacon]:
         """Each beacon's modes, and whether it is resolved."""
-        return self._whole(self._posterior().beacons(), Point)
+        return self._complete(self._posterior().beacons(), Point)
 
     @one_thread
     def associations(self) -> list[Association]:
@@ -122,7 +122,7 @@ class Solver:
         values = {variable: self._summary[variable] for variable in factor.variables}
         return list(factor.probabilities(values).mean(0).tolist())
 
-    def _whole(self, found: dict[Any, Any], kind: type[Variable]) -> dict[Any, Any]:
+    def _complete(self, found: dict[Any, Any], kind: type[Variable]) -> dict[Any, Any]:
         """In the order of arrival. A variable that the posterior lacks is an error."""
         wanted = [variable for variable in self._variables.values() if isinstance(variable, kind)]
         if missing := [variable for variable in wanted if variable not in found]:

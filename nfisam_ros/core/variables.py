@@ -19,7 +19,8 @@ class Variable(str):
     in_plane: ClassVar[bool] = False  # Whether it has a place, and so moves with its frame.
     extras: ClassVar[int] = 0  # How many of its last coordinates stay when that frame turns.
     spatial: ClassVar[bool] = False  # Whether the last of those is its z.
-    powers: ClassVar[tuple[int, ...]] = ()  # Of the map's size, in its first coordinates.
+    # In a map s times as large, coordinate i is s ** exponent[i] times as large. The rest stay.
+    scale_exponents: ClassVar[tuple[int, ...]] = ()
 
     def moved(self, motion: Array, values: Array) -> Array:
         """Its (..., dim) values in the frame in which their own frame has the pose `motion`."""
@@ -37,7 +38,7 @@ class Pose(Variable):
     __slots__ = ()
     dim = 3
     in_plane = True
-    powers: ClassVar[tuple[int, ...]] = 1, 1
+    scale_exponents: ClassVar[tuple[int, ...]] = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
         return se2.compose(motion, values)
@@ -49,7 +50,7 @@ class Point(Variable):
     __slots__ = ()
     dim = 2
     in_plane = True
-    powers: ClassVar[tuple[int, ...]] = 1, 1
+    scale_exponents: ClassVar[tuple[int, ...]] = 1, 1
 
     def moved(self, motion: Array, values: Array) -> Array:
         moved = np.concatenate([se2.transform(motion, values[..., :2]), values[..., 2:]], -1)
@@ -63,7 +64,7 @@ class SpatialPose(Pose):
 
     __slots__ = ()
     dim, extras, spatial = 4, 1, True
-    powers = 1, 1, 0, 1
+    scale_exponents = 1, 1, 0, 1
 
 
 class SpatialPoint(Point):
@@ -71,7 +72,7 @@ class SpatialPoint(Point):
 
     __slots__ = ()
     dim, extras, spatial = 3, 1, True
-    powers = 1, 1, 1
+    scale_exponents = 1, 1, 1
 
 
 class ExtraPrior(NamedTuple):
@@ -92,7 +93,7 @@ class Radio(Point):
     """
 
     dim, extras = 4, 2
-    powers: ClassVar[tuple[int, ...]] = 1, 1, 2
+    scale_exponents: ClassVar[tuple[int, ...]] = 1, 1, 2
     prior: ExtraPrior
 
     def __new__(cls: type[R], name: str, prior: ExtraPrior = ExtraPrior()) -> R:  # noqa: B008
@@ -109,7 +110,7 @@ class SpatialRadio(Radio):
     """
 
     dim, extras, spatial = 5, 3, True
-    powers = 1, 1, 2, 0, 1
+    scale_exponents = 1, 1, 2, 0, 1
 
     def solid(self) -> "SpatialRadio":
         """The same variable with the prior of a solid one."""
@@ -136,7 +137,7 @@ class Calibration(Vector):
 
     __slots__ = ()
     tolerances = 0.01, math.inf, 0.005
-    powers = (-1,)
+    scale_exponents = (-1,)
 
 
 class OdometryCalibration(Vector):
@@ -151,7 +152,7 @@ class AntennaCalibration(Vector):
 
     __slots__ = ()
     tolerances = 0.1, 0.1, 0.1
-    powers = 1, 1
+    scale_exponents = 1, 1
 
 
 class AntennaPattern(Vector):

@@ -64,9 +64,9 @@ class AttachedRange(NamedTuple):
     mount: tuple[float, float, float]  # The antenna in the base frame.
     placed: bool  # Whether a setting or TF states that.
     antenna_sigma: float  # What the odometry between the two stamps adds, in metres.
-    track: Array  # Where the antenna was a moment earlier: see `Echo.track`.
+    track: Array  # Where the antenna was a moment earlier: see `RadioModel.track`.
     antenna_z: float  # Above the keyframe.
-    rises: tuple[float, ...]  # See `Echo.rises`.
+    rises: tuple[float, ...]  # See `RadioModel.rises`.
 
 
 class BeaconRange(NamedTuple):

@@ -49,9 +49,9 @@ class Course:
         spatial: bool,
     ) -> None:
         self._settings, self._given, self._spatial = settings, given, spatial
-        self._whole = calibrates_all(settings.mode)
+        self._all_terms = calibrates_all(settings.mode)
         self.trail, self.links = Trail(), Links()
-        self.learner = Learner(settings.range_sigma, tunable=self._whole)
+        self.learner = Learner(settings.range_sigma, tunable=self._all_terms)
         self._rise = 0.0  # While it is planar: a stated z, over the odometry's.
         self._fitted = -np.inf  # The stamp at which the flow cliques were last fitted.
         self.start(given, first, *(stated or (first.odometry, None)))
@@ -141,10 +141,10 @@ class Course:
         for reading in readings:
             place = segment.antenna(reading, segment.dead_reckoning[reading.keyframe]).tolist()
             noise.add_range(reading.beacon, place, reading.metres)
-            if reading.beacon and self._whole:
+            if reading.beacon and self._all_terms:
                 self._standstill.add_range((reading.beacon, reading.mount), place, reading.metres)
         # With the whole model, the learner gives each factor its sigma afterwards.
-        sigma = self.learner.range_sigma() if readings and not self._whole else 1.0
+        sigma = self.learner.range_sigma() if readings and not self._all_terms else 1.0
         factors, dropped = dict[AmbiguousRange, AttachedRange](), list[Cause]()
         for reading in readings:
             unknown = reading.beacon and reading.beacon not in segment.known

@@ -193,7 +193,7 @@ class Keyframer:
 
 
 def _track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:
-    """See `Echo.track` and `Echo.rises`."""
+    """See `RadioModel.track` and `RadioModel.rises`."""
     heading = keyframe[2]
     rows, rises, origin = [], [], (*placed.antenna[:2], heading)
     for pose in (placed.pose, *placed.before):

@@ -151,7 +151,7 @@ def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedR
         return ()
     poses = list(dict.fromkeys(factor.pose for factor in ranges))
     mean, covariance = posterior.moments(poses)
-    terms = {v for factor in ranges if factor.echo for v in factor.echo.calibrations}
+    terms = {v for factor in ranges if factor.radio_model for v in factor.radio_model.calibrations}
     values: dict[Variable, Array] = {v: posterior.moments([v])[0] for v in terms}
     found = []
     for factor in ranges:

@@ -169,7 +169,11 @@ class Learner:
 
     def _gap(self) -> float:
         """The usual seconds between two ranges to one beacon."""
-        gaps = [factor.echo.gap for factor in islice(reversed(self._ranges), 50) if factor.echo]
+        gaps = [
+            factor.radio_model.gap
+            for factor in islice(reversed(self._ranges), 50)
+            if factor.radio_model
+        ]
         return min(median(gaps), 1e3) if gaps else 1.0
 
     def _odometry(self, policy: Policy) -> tuple[float, float]:

@@ -45,7 +45,7 @@ class Mapper:
             # A range may belong to the keyframe before the newest.
             raise InputError("window is 1; give at least 2, or 0 to keep all keyframes")
         self._settings, self._given = settings, known.given(settings, saved)
-        self._whole = calibrates_all(settings.mode)  # Whether it has the whole sensor model.
+        self._all_terms = calibrates_all(settings.mode)
         self._spatial = self._given.floor is not None or settings.dimensions == "3d"
         self.front_end = FrontEnd(replace(settings, dimensions="3d") if self._spatial else settings)
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
@@ -94,7 +94,7 @@ class Mapper:
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
         if course is None:
             beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
-            calibration = Sensors(settings, self._given, whole=self._whole).priors
+            calibration = Sensors(settings, self._given, all_terms=self._all_terms).priors
             return Snapshot(None, Trail().trajectory({}), beacons, {}, calibration, (), *counts)
         segment, effort = (
             course.segment,
@@ -113,7 +113,7 @@ class Mapper:
             estimates.associations(posterior),
             *counts,
             segment.sensors.beacon_terms(posterior),
-            estimates.noise(settings, course.learner.noise) if self._whole else {},
+            estimates.noise(settings, course.learner.noise) if self._all_terms else {},
             self.front_end.between_counts(),
         )
         for text in segment.policy.failures():
@@ -198,11 +198,11 @@ class Mapper:
         started, records = time.perf_counter(), []
         if batch.restart == "time":
             self._past, self._course = Past(), None
-        if self._whole and batch.spatial != self._spatial:
+        if self._all_terms and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
         record = self._use(batch)
-        if batch.spatial and not self._whole:
+        if batch.spatial and not self._all_terms:
             self._monitor.once("planar", _PLANAR.format(self._settings.mode))
         return _merged([*records, record], started) if records else record
 
@@ -236,7 +236,7 @@ class Mapper:
             self.front_end.discard(cause)
         self._residuals += estimates.residuals(segment, ranges, report.innovations)
         alarm = bool(report.lost or report.slips or report.update.moved)
-        if self._whole and (fault := self._survey.review(self._given, segment, batch, alarm)):
+        if self._all_terms and (fault := self._survey.review(self._given, segment, batch, alarm)):
             self._monitor.warnings.add(
                 f"{fault}. They stay as given, and the pose is not localised"
             )
@@ -268,7 +268,7 @@ class Mapper:
         return {known.beacon_id(point): place[:2] for point, place in found.items()}
 
     def _review_noise(self, course: Course, *, final: bool = False) -> None:
-        if self._whole:
+        if self._all_terms:
             journal = Journal()
             with journal.attempt("the review of the noise"):
                 course.learner.review(course.segment.policy)

@@ -17,7 +17,7 @@ from nfisam_ros.core.factors import (
 )
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.radio_distance import RadioDistance
-from nfisam_ros.core.factors.ranges import Echo
+from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.solver import calibrates_all, make_policy
@@ -63,7 +63,7 @@ class Segment:
         self.newest = self._shaped(first)
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(len(start))}
         self._settings, self._stamps = settings, dict[object, float]()
-        self.sensors = Sensors(settings, saved, whole=calibrates_all(settings.mode))
+        self.sensors = Sensors(settings, saved, all_terms=calibrates_all(settings.mode))
         priors = self.sensors.factors()
         for name, beacon in saved.beacons.items():
             if beacon.is_placed:
@@ -126,7 +126,7 @@ class Segment:
         self.dead_reckoning = {last: self.dead_reckoning[last], keyframe.number: here}
         step = self.pose_of(last), self.here, keyframe.motion, keyframe.covariance
         seconds = keyframe.drift_seconds
-        if self.sensors.whole:
+        if self.sensors.all_terms:
             return [*self._saved_ranges(), Odometry(*step, (CALIBRATION, WHEELS), seconds)]
         return [
             *self._saved_ranges(),
@@ -152,9 +152,9 @@ class Segment:
         else:
             self.heard[beacons[0]] = reading.keyframe
             factor = Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
-        if sensors.whole:
-            factor.heard(
-                Echo(
+        if sensors.all_terms:
+            factor.attach(
+                RadioModel(
                     (ANTENNA, WHEELS, PATTERN),
                     reading.track,
                     self._gap(reading),
@@ -209,7 +209,7 @@ class Segment:
         if self._settings.localize_only:
             beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
         sensors = self.sensors
-        level = 0.0 if self.spatial else sensors.level
+        level = 0.0 if self.spatial else sensors.antenna_height
         return SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
 
     def _saved_ranges(self) -> Sequence[Factor]:

@@ -42,18 +42,21 @@ _ACROSS = 1 / 3  # Antennas are mostly mounted on the robot's long axis.
 
 
 class Sensors:
-    """Without `whole`, it has the three terms of `CALIBRATION` alone. The map tells if it is 3D."""
+    """The calibration's variables and the beacons', with their priors and their estimates.
 
-    def __init__(self, settings: Settings, saved: SavedMap, *, whole: bool) -> None:
-        self.whole, self._settings, self._saved = whole, settings, dict(saved.beacons)
-        self._vectors = list(TERMS) if whole else [CALIBRATION]
-        stated, self._scale_is_saved = _stated(settings), "range_scale" in saved.calibration
+    Without `all_terms`, only those of `CALIBRATION` are estimated. A `saved` floor makes it 3D.
+    """
+
+    def __init__(self, settings: Settings, saved: SavedMap, *, all_terms: bool) -> None:
+        self.all_terms, self._settings, self._saved = all_terms, settings, dict(saved.beacons)
+        self._vectors = list(TERMS) if all_terms else [CALIBRATION]
+        stated, self._scale_is_saved = _from_settings(settings), "range_scale" in saved.calibration
         self.priors = {
             name: _with_saved(name, stated[name], saved.calibration)
             for vector in self._vectors
             for name in TERMS[vector]
         }
-        self._stated, self.floor = HeightPriors(settings), saved.floor
+        self._height_priors, self.floor = HeightPriors(settings), saved.floor
         self._beacons: dict[str, Point] = {}
         self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
         self._antenna: tuple[float, float, float] | None = None  # The first one that was heard.
@@ -63,7 +66,7 @@ class Sensors:
         """The priors of the terms that all beacons share."""
         priors, ratios = dict(self.priors), list[Factor]()
         value, sigma = priors["range_scale"]
-        if self.whole and sigma and not self._scale_is_saved:
+        if self.all_terms and sigma and not self._scale_is_saved:
             wheels = priors["odometry_scale"].value
             priors["range_scale"] = Estimate(value, _ANY_SCALE)
             ratios.append(ScaleRatio(CALIBRATION, WHEELS, value / wheels, sigma / wheels))
@@ -81,7 +84,7 @@ class Sensors:
                 point = SpatialRadio(point, self._spatial_prior(name, self.floor))
             else:
                 height, prior = self._planar_prior(name)
-                point = Radio(point, prior) if self.whole else point
+                point = Radio(point, prior) if self.all_terms else point
             self._beacons[name], self._heights[point] = point, height
         return self._beacons[name]
 
@@ -99,9 +102,9 @@ class Sensors:
 
         An unknown height counts from the first antenna's, so a range from another is less sure.
         """
-        height, antenna = self._heights[beacon], self.level if antenna is None else antenna
+        height, antenna = self._heights[beacon], self.antenna_height if antenna is None else antenna
         if height is None:
-            return 0.0, abs(antenna - self.level) / 2
+            return 0.0, abs(antenna - self.antenna_height) / 2
         return height - antenna, 0.0
 
     def shared_terms(self, posterior: Posterior) -> dict[str, Estimate]:
@@ -112,7 +115,7 @@ class Sensors:
             name: _as_variable(name, estimate) if prior.sigma else prior
             for (name, prior), estimate in zip(self.priors.items(), estimates, strict=True)
         }
-        if self.whole and self._antenna and not self._unplaced:
+        if self.all_terms and self._antenna and not self._unplaced:
             found["antenna_x"], found["antenna_y"] = (Estimate(x, 0.0) for x in self._antenna[:2])
         return found
 
@@ -135,7 +138,7 @@ class Sensors:
         return self._settings.antenna_offset_sigma * (self._unplaced and self.floor is not None)
 
     @property
-    def level(self) -> float:
+    def antenna_height(self) -> float:
         """The height of the first antenna that was heard."""
         return self._antenna[2] if self._antenna else 0.0
 
@@ -144,7 +147,9 @@ class Sensors:
         square = extra.value + above**2
         height = math.sqrt(max(square, 0.0))
         sigma = math.sqrt(abs(square) + extra.sigma) - height
-        return Estimate(self.level + math.copysign(height, above or self._stated.side), sigma)
+        return Estimate(
+            self.antenna_height + math.copysign(height, above or self._height_priors.side), sigma
+        )
 
     def _saved_terms(self, name: str) -> dict[str, Estimate]:
         saved = self._saved.get(name)
@@ -159,11 +164,11 @@ class Sensors:
         return self._saved_terms(name).get("range_offset", offset) if offset.sigma else offset
 
     def _planar_prior(self, name: str) -> tuple[float | None, ExtraPrior]:
-        height, sigma, (low, high) = self._stated.stated(name), 0.0, self._stated.band
+        height, sigma, (low, high) = self._height_priors.stated(name), 0.0, self._height_priors.band
         band = Estimate((low + high) / 2, (high - low) / 2) if low * high > 0 else None
         if height is None and (rough := self._saved_terms(name).get("height", band)):
-            height, sigma = rough.value, _of_square(*rough) * self.whole
-        elif height is None and self.whole:
+            height, sigma = rough.value, _of_square(*rough) * self.all_terms
+        elif height is None and self.all_terms:
             sigma = min(self._settings.beacon_height_sigma, max(high, -low)) ** 2
         elif height is None:
             height = 0.0
@@ -171,15 +176,21 @@ class Sensors:
         return height, ExtraPrior((0.0, offset.value), (sigma, offset.sigma), height is None)
 
     def _spatial_prior(self, name: str, floor: float) -> ExtraPrior:
-        stated, offset, saved = self._stated.stated(name), self._offset(name), self._saved.get(name)
-        low, high = self._stated.band if stated is None else (stated, stated)
+        stated, offset, saved = (
+            self._height_priors.stated(name),
+            self._offset(name),
+            self._saved.get(name),
+        )
+        low, high = self._height_priors.band if stated is None else (stated, stated)
         square = sigma = 0.0
         if saved and saved.level is not None:
             _, mean, covariance = saved.modes[0]
             height = float(mean[2] - saved.level)
             square, sigma = height**2, max(_of_square(height, covariance[2, 2] ** 0.5), FIXED)
         moments = (square, offset.value), (sigma, offset.sigma)
-        return ExtraPrior(*moments, bool(sigma), (floor + low, floor + high), self._stated.side)
+        return ExtraPrior(
+            *moments, bool(sigma), (floor + low, floor + high), self._height_priors.side
+        )
 
 
 def _of_square(height: float, sigma: float) -> float:
@@ -187,7 +198,7 @@ def _of_square(height: float, sigma: float) -> float:
     return sigma * (2 * abs(height) + sigma)
 
 
-def _stated(settings: Settings) -> dict[str, Estimate]:
+def _from_settings(settings: Settings) -> dict[str, Estimate]:
     names = [name for names in TERMS.values() for name in names if hasattr(settings, name)]
     found = {n: Estimate(getattr(settings, n), getattr(settings, n + "_sigma")) for n in names}
     if settings.odometry_scale_sigma < 0:

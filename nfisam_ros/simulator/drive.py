@@ -43,7 +43,7 @@ class Faults:
     offsets: dict[str, float] = field(default_factory=dict)  # Each beacon's own.
     range_delay: float = 0.0
     pattern: float = 0.0  # Metres by which ranges vary with the bearing from the robot.
-    lobes: int = 2  # Of that pattern. The estimator knows of one and of two.
+    lobes: int = 2  # Its cycles in a turn. The pattern's term fits 2, and the antenna's place 1.
     persisting: float = 0.0  # The share of the ranges' variance that changes slowly.
     persistence: float = 2.0  # Seconds in which that part fades by a factor of e.
     odometry_scale: float = 1.0

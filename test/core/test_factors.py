@@ -22,7 +22,7 @@ from nfisam_ros import (
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors.noise import LearntNoise, range_noise
 from nfisam_ros.core.factors.odometry import Odometry, ScaleRatio
-from nfisam_ros.core.factors.ranges import Echo
+from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.variables import (
     AntennaCalibration,
     AntennaPattern,
@@ -56,7 +56,7 @@ RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
 
 def heard(factor):
     track = np.random.default_rng(0).normal(0, 0.5, (8, 4))
-    factor.heard(Echo(OF_A_RADIO, track, gap=1.0, own_sigma=0.3, learnt=False))
+    factor.attach(RadioModel(OF_A_RADIO, track, gap=1.0, own_sigma=0.3, learnt=False))
     return factor
 
 
@@ -252,7 +252,7 @@ def test_a_bad_factor_is_refused_with_its_cause(make, cause):
 
 def test_a_range_that_is_carried_to_another_pose_has_the_same_errors():
     factor = FACTORS["radio's range"]
-    twin = factor.carried(X, Y, se2.between(VALUES[Y], VALUES[X]), 0.0)
+    twin = factor.reanchored(X, Y, se2.between(VALUES[Y], VALUES[X]), 0.0)
     assert_allclose(twin.errors(*twin.rows(VALUES)), factor.errors(*factor.rows(VALUES)))
 
 
@@ -264,14 +264,11 @@ def test_a_range_whose_error_persists_counts_for_its_share():
 
 
 def test_a_larger_map_with_smaller_scales_explains_the_readings_as_well():
-    larger = {v: x * [1.2, 1.2, 1][: v.dim] for v, x in VALUES.items() if v in (X, Y)}
-    larger[R], larger[C] = VALUES[R] * [1.2, 1.2, 1.44, 1], VALUES[C] / [1.2, 1, 1]
-    larger[W], larger[OF_A_RADIO[0]] = (
-        VALUES[W] / [1.2, 1, 1],
-        VALUES[OF_A_RADIO[0]] * [1.2, 1.2, 1],
-    )
+    exponents = {v: (*v.scale_exponents, *[0] * v.dim)[: v.dim] for v in VALUES}
+    larger = {v: x * np.power(1.2, exponents[v]) for v, x in VALUES.items()}
+    larger[W] = VALUES[W] / [1.2, 1, 1]  # The odometry's scale is what the others count in.
     radio = heard(Range(X, R, 6.5, 1e-3, calibration=C, antenna=(0.0, 0.0)))
-    radio.parameters[3:5] = radio.echo.track[-1, :2]  # The antenna is at the robot's centre.
+    radio.parameters[3:5] = radio.radio_model.track[-1, :2]  # The antenna is at the robot's centre.
     for factor in radio, FACTORS["real odometry"], FACTORS["ratio of scales"]:
-        errors = [factor.errors(*factor.rows(values)) for values in (VALUES, {**VALUES, **larger})]
+        errors = [factor.errors(*factor.rows(values)) for values in (VALUES, larger)]
         assert_allclose(*errors, atol=1e-3)

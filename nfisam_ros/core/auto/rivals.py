@@ -70,7 +70,7 @@ class Rivals:
             doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
         poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
-            factor.carried(factor.pose, pose, seen, np.sqrt(doubt + widened * factor.sigma**2))
+            factor.reanchored(factor.pose, pose, seen, np.sqrt(doubt + widened * factor.sigma**2))
             for (factor, _), seen in zip(
                 kept, se2.between(smoother.state[pose], poses), strict=True
             )

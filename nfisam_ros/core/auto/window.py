@@ -92,7 +92,7 @@ def _carried(closed: Closed, factors: list[Factor], pin: Variable) -> list[Facto
             # The factors share the doubt in between, so it is counted more than once for each.
             doubt = np.sqrt(2 * (closed.smoother.loadings([pin, pose], rows)[1] ** 2).sum())
             factor = (
-                factor.carried(pose, pin, se2.between(state[pin], state[pose]), doubt) or factor
+                factor.reanchored(pose, pin, se2.between(state[pin], state[pose]), doubt) or factor
             )
         found.append(factor)
     return found

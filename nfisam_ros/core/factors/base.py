@@ -16,7 +16,7 @@ from nfisam_ros.errors import InputError
 Values = Mapping[Variable, Array]
 
 # What a class says of its own model, and a subclass with another model must not inherit.
-_OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "carried")
+_OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "reanchored")
 _OF_THE_ERRORS = ("linearize", "kernel", "is_relative", "row_count")
 
 
@@ -181,7 +181,9 @@ class Factor(ABC):
         """The weights and factors whose sum this is, or none if it is no mixture."""
         return ()
 
-    def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> "Factor | None":
+    def reanchored(
+        self, old: Variable, new: Variable, seen: Array, doubt: float
+    ) -> "Factor | None":
         """The same measurement hung on the pose `new`, or None if it cannot be.
 
         `new` sees the pose `old` at `seen`, give or take `doubt` metres.

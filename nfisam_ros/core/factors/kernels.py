@@ -15,9 +15,13 @@ from nfisam_ros.core.geometry import Array, Indices
 
 # Columns of a range's parameters. Each of COUNT candidates, which have DIM values each, then adds
 # its weight and its height. A track may follow, with a row of four for each of the DELAYS
-# and one for the odometry's step from the pose: see `Echo`. In space, which an odd DIM marks, the
-# antenna's rise for each of those rows comes before the track.
+# and one for the odometry's step from the pose: see `RadioModel`. In space, which an odd DIM marks,
+# the antenna's rise for each of those rows comes before the track.
 METRES, SIGMA, OUTLIERS, ANTENNA, SHARE, COUNT, DIM, CANDIDATES = 0, 1, 2, 3, 5, 6, 7, 8
+# The calibration terms end a factor's values. These are their columns, counted from the first term:
+RANGE_SCALE, RANGE_OFFSET, DRIFT = 0, 1, 2  # In both kinds of factor.
+ANTENNA_X, ANTENNA_Y, DELAY, ODOMETRY_SCALE, PATTERN_COS, PATTERN_SIN = 3, 4, 5, 6, 9, 10  # Ranges.
+STEP_SCALE, TURN_GAIN, DRIFT_PER_METRE = 3, 4, 5  # Relative poses.
 DELAYS = np.array([0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0])  # Seconds.
 LEAST_TURN_GAIN = 0.1  # It keeps the errors finite where true over read turn passes zero.
 
@@ -44,50 +48,49 @@ def ranges(
     slopes: Array,
     entry: int,
 ) -> None:
-    """`AmbiguousRange`, and so `Range`.
-
-    From the column `own` on come the range scale, the offset and the drift; the antenna's x and y
-    and the delay; the odometry's three terms; and the pattern's two.
-    """
+    """`AmbiguousRange`, and so `Range`. A name `by_x` is a slope with respect to x."""
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
     spatial, rises, step = dim % 2, CANDIDATES + 2 * count, parameters.shape[1] - 4
-    own, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # Where the calibrations start.
+    terms, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # The first column of each.
+    has_terms, has_track, is_radio = width > terms, width > terms + ANTENNA_X, dim > 3
     slopes[:, entry : entry + len(parameters) * count * width] = 0.0
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
-        terms, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
+        delay, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
         for f in range(len(parameters)):
             pose, gain = columns[f, 0], 1 / parameters[f, SIGMA]
             ahead, left = parameters[f, ANTENNA], parameters[f, ANTENNA + 1]
-            back_x = back_y = by_x = by_y = later_x = later_y = turn_x = turn_y = 0.0
+            back_x = back_y = back_cos = back_sin = later_x = later_y = turn_x = turn_y = 0.0
             x = y = free = up = back_z = later_z = 0.0
-            if width > own + 3:
-                if columns[f, own + 5] != terms:  # Many ranges share one delay.
-                    terms, stretch = columns[f, own + 5], 1 / values[s, columns[f, own + 6]]
-                    knot, later, per_second = _on_track(values[s, terms])
-                at = track + 4 * knot
-                later_x = (parameters[f, at + 4] - parameters[f, at]) * per_second
-                later_y = (parameters[f, at + 5] - parameters[f, at + 1]) * per_second
-                turn_x = (parameters[f, at + 6] - parameters[f, at + 2]) * per_second
-                turn_y = (parameters[f, at + 7] - parameters[f, at + 3]) * per_second
-                back_x = parameters[f, at] + later * later_x + parameters[f, step]
-                back_y = parameters[f, at + 1] + later * later_y + parameters[f, step + 1]
-                by_x = parameters[f, at + 2] + later * turn_x
-                by_y = parameters[f, at + 3] + later * turn_y
+            if has_track:  # Where the antenna was, a delay ago.
+                if columns[f, terms + DELAY] != delay:  # Many ranges share one delay.
+                    delay = columns[f, terms + DELAY]
+                    stretch = 1 / values[s, columns[f, terms + ODOMETRY_SCALE]]
+                    knot, later, per_second = _on_track(values[s, delay])
+                past = track + 4 * knot
+                later_x = (parameters[f, past + 4] - parameters[f, past]) * per_second
+                later_y = (parameters[f, past + 5] - parameters[f, past + 1]) * per_second
+                turn_x = (parameters[f, past + 6] - parameters[f, past + 2]) * per_second
+                turn_y = (parameters[f, past + 7] - parameters[f, past + 3]) * per_second
+                back_x = parameters[f, past] + later * later_x + parameters[f, step]
+                back_y = parameters[f, past + 1] + later * later_y + parameters[f, step + 1]
+                back_cos = parameters[f, past + 2] + later * turn_x
+                back_sin = parameters[f, past + 3] + later * turn_y
                 free = 1.0 if parameters[f, step + 2] or parameters[f, step + 3] else 0.0
-                x, y = free * values[s, columns[f, own + 3]], free * values[s, columns[f, own + 4]]
-                ahead += stretch * back_x - parameters[f, step] + by_x * x - by_y * y
-                left += stretch * back_y - parameters[f, step + 1] + by_y * x + by_x * y
-                at, step_z = rises + knot, spatial * parameters[f, track - 1]
-                later_z = spatial * (parameters[f, at + 1] - parameters[f, at]) * per_second
-                back_z = spatial * parameters[f, at] + later * later_z + step_z
+                x = free * values[s, columns[f, terms + ANTENNA_X]]
+                y = free * values[s, columns[f, terms + ANTENNA_Y]]
+                ahead += stretch * back_x - parameters[f, step] + back_cos * x - back_sin * y
+                left += stretch * back_y - parameters[f, step + 1] + back_sin * x + back_cos * y
+                rise, step_z = rises + knot, spatial * parameters[f, track - 1]
+                later_z = spatial * (parameters[f, rise + 1] - parameters[f, rise]) * per_second
+                back_z = spatial * parameters[f, rise] + later * later_z + step_z
                 up = stretch * back_z - step_z
-            if pose != turned and (ahead != 0 or left != 0 or width > own + 3):
+            if pose != turned and (ahead != 0 or left != 0 or has_track):
                 heading = values[s, pose + 2]
                 turned, cos, sin = pose, math.cos(heading), math.sin(heading)
             lever_x, lever_y = cos * ahead - sin * left, sin * ahead + cos * left
-            scale = values[s, columns[f, own]] if width > own else 1.0
-            offset = values[s, columns[f, own + 1]] if width > own else 0.0
+            scale = values[s, columns[f, terms + RANGE_SCALE]] if has_terms else 1.0
+            offset = values[s, columns[f, terms + RANGE_OFFSET]] if has_terms else 0.0
             for c in range(count):
                 first = 3 + spatial + dim * c
                 dx = values[s, columns[f, first]] - values[s, pose] - lever_x
@@ -98,53 +101,58 @@ def ranges(
                 square = dx * dx + dy * dy + height * height + 1e-18
                 square, give = (
                     _kept_positive(square + values[s, columns[f, first + 2]], parameters[f, SIGMA])
-                    if dim > 3
+                    if is_radio
                     else (square, 1.0)
                 )
-                bias = offset + values[s, columns[f, first + 3]] if dim > 3 else offset
-                distance, at = math.sqrt(square), f * count + c
-                along = scale * give / distance
+                bias = offset + values[s, columns[f, first + 3]] if is_radio else offset
+                distance, error = math.sqrt(square), f * count + c
+                along = scale * give / distance  # The reading's slope in distance, over distance.
                 by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
                 lobe_cos = lobe_sin = 0.0
-                if width > own + 3:
-                    facing_x, facing_y = cos * by_x - sin * by_y, sin * by_x + cos * by_y
-                    p, q = values[s, columns[f, own + 9]], values[s, columns[f, own + 10]]
+                if has_track:  # The antenna's pattern.
+                    facing_x = cos * back_cos - sin * back_sin
+                    facing_y = sin * back_cos + cos * back_sin
+                    p = values[s, columns[f, terms + PATTERN_COS]]
+                    q = values[s, columns[f, terms + PATTERN_SIN]]
                     a, b = dx * facing_x + dy * facing_y, dy * facing_x - dx * facing_y
-                    level = dx * dx + dy * dy + parameters[f, SIGMA] ** 2
-                    lobe_cos, lobe_sin = (a * a - b * b) / level, 2 * a * b / level
+                    norm = dx * dx + dy * dy + parameters[f, SIGMA] ** 2
+                    lobe_cos, lobe_sin = (a * a - b * b) / norm, 2 * a * b / norm
                     lobes = p * lobe_cos + q * lobe_sin
-                    by_a, by_b = 2 * (p * a + q * b) / level, 2 * (q * a - p * b) / level
-                    by_dx += by_a * facing_x - by_b * facing_y - 2 * lobes * dx / level
-                    by_dy += by_a * facing_y + by_b * facing_x - 2 * lobes * dy / level
+                    by_a, by_b = 2 * (p * a + q * b) / norm, 2 * (q * a - p * b) / norm
+                    by_dx += by_a * facing_x - by_b * facing_y - 2 * lobes * dx / norm
+                    by_dy += by_a * facing_y + by_b * facing_x - 2 * lobes * dy / norm
                     bias, by_turn = bias + lobes, by_a * b - by_b * a
                     a, b = cos * dx + sin * dy, cos * dy - sin * dx
                     by_delay = by_a * (a * turn_x + b * turn_y) + by_b * (b * turn_x - a * turn_y)
-                errors[s, row + at] = (scale * distance + bias - parameters[f, METRES]) * gain
+                errors[s, row + error] = (scale * distance + bias - parameters[f, METRES]) * gain
                 if not slopes.shape[1]:
                     continue
-                at, by_dx, by_dy = entry + at * width, gain * by_dx, gain * by_dy
+                at, by_dx, by_dy = entry + error * width, gain * by_dx, gain * by_dy
                 by_dz = gain * along * height * spatial  # In the plane, x and y follow over it.
                 slopes[s, at + 3], slopes[s, at + first + dim - 1] = -by_dz, by_dz
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
                 slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
-                if dim > 3:
+                if is_radio:
                     slopes[s, at + first + 2], slopes[s, at + first + 3] = gain * along / 2, gain
-                at += own
-                if width > own:
-                    slopes[s, at], slopes[s, at + 1] = distance * gain, gain
-                if width > own + 3:
+                at += terms
+                if has_terms:
+                    slopes[s, at + RANGE_SCALE] = distance * gain
+                    slopes[s, at + RANGE_OFFSET] = gain
+                if has_track:
                     u, v = -cos * by_dx - sin * by_dy, sin * by_dx - cos * by_dy
-                    slopes[s, at + 3] = free * (u * by_x + v * by_y)
-                    slopes[s, at + 4] = free * (v * by_x - u * by_y)
-                    slopes[s, at + 5] = (
+                    slopes[s, at + ANTENNA_X] = free * (u * back_cos + v * back_sin)
+                    slopes[s, at + ANTENNA_Y] = free * (v * back_cos - u * back_sin)
+                    slopes[s, at + DELAY] = (
                         u * (stretch * later_x + turn_x * x - turn_y * y)
                         + v * (stretch * later_y + turn_y * x + turn_x * y)
                         + gain * by_delay
                         - by_dz * stretch * later_z
                     )
-                    slopes[s, at + 6] = stretch**2 * (by_dz * back_z - u * back_x - v * back_y)
-                    slopes[s, at + 9], slopes[s, at + 10] = gain * lobe_cos, gain * lobe_sin
+                    by_scale = stretch**2 * (by_dz * back_z - u * back_x - v * back_y)
+                    slopes[s, at + ODOMETRY_SCALE] = by_scale
+                    slopes[s, at + PATTERN_COS] = gain * lobe_cos
+                    slopes[s, at + PATTERN_SIN] = gain * lobe_sin
 
 
 @kernel
@@ -209,18 +217,19 @@ def relative_poses(
 ) -> None:
     """`RelativePose`. Each of its rows is a row of the whitening times the logarithm."""
     width, dim = columns.shape[1], 3 if parameters.shape[1] == 13 else 4
-    own = 2 * dim  # Where the calibrations start.
+    terms = 2 * dim  # The first column of the calibrations.
+    has_drift, has_scales = width > terms, width > terms + STEP_SCALE
     for s in range(len(values)):
         for f in range(len(parameters)):
             a, b, seconds = columns[f, 0], columns[f, dim], parameters[f, dim + dim * dim]
-            drift = values[s, columns[f, own + 2]] * seconds if width > own else 0.0
+            drift = values[s, columns[f, terms + DRIFT]] * seconds if has_drift else 0.0
             scale, gain, to_read = 1.0, 1.0, 1.0
-            if width > own + 3:
-                gain = values[s, columns[f, own + 4]]
+            if has_scales:
+                gain = values[s, columns[f, terms + TURN_GAIN]]
                 to_read = 1 / math.sqrt(gain * gain + LEAST_TURN_GAIN**2)
-                scale = values[s, columns[f, own + 3]]
+                scale = values[s, columns[f, terms + STEP_SCALE]]
                 drift += (1 - gain) * parameters[f, 2]
-                drift += values[s, columns[f, own + 5]] * parameters[f, 0]
+                drift += values[s, columns[f, terms + DRIFT_PER_METRE]] * parameters[f, 0]
             # The step that was measured and the mismatch, both in the frame of the step's end.
             turn = parameters[f, 2] - drift
             cos, sin = math.cos(turn + drift / 2), math.sin(turn + drift / 2)
@@ -255,13 +264,16 @@ def relative_poses(
                 slopes[s, at + dim + 2] = by_turn
                 if dim > 3:
                     slopes[s, at + 3], slopes[s, at + 7] = -scale * by_z, scale * by_z
-                if width > own:
+                if has_drift:
                     swing = by_y * (x + step_x / 2) - by_x * (y + step_y / 2) + by_turn
-                    slopes[s, at + own], slopes[s, at + own + 1] = 0.0, 0.0
-                    slopes[s, at + own + 2] = seconds * swing
-                    if width > own + 3:
-                        slopes[s, at + own + 3] = by_x * dx + by_y * dy + by_z * dz
-                        slopes[s, at + own + 4] = (
+                    slopes[s, at + terms + RANGE_SCALE], slopes[s, at + terms + RANGE_OFFSET] = (
+                        0.0,
+                        0.0,
+                    )
+                    slopes[s, at + terms + DRIFT] = seconds * swing
+                    if has_scales:
+                        slopes[s, at + terms + STEP_SCALE] = by_x * dx + by_y * dy + by_z * dz
+                        slopes[s, at + terms + TURN_GAIN] = (
                             -parameters[f, 2] * swing - 2 * w * half * gain * to_read**2
                         )
-                        slopes[s, at + own + 5] = parameters[f, 0] * swing
+                        slopes[s, at + terms + DRIFT_PER_METRE] = parameters[f, 0] * swing

@@ -147,5 +147,5 @@ def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
         outliers=mixture.outliers,
         calibration=mixture.calibration,
     )
-    fewer.heard(mixture.echo)
+    fewer.attach(mixture.radio_model)
     return fewer

@@ -13,38 +13,34 @@ from nfisam_ros.core.factors.base import Factor, Ring, Values, expect
 from nfisam_ros.core.factors.distance import CENTRE, check_range, on_ring
 from nfisam_ros.core.factors.kernels import (
     ANTENNA,
+    ANTENNA_X,
     CANDIDATES,
     COUNT,
     DELAYS,
     DIM,
     METRES,
     OUTLIERS,
+    PATTERN_COS,
+    PATTERN_SIN,
+    RANGE_OFFSET,
+    RANGE_SCALE,
     SHARE,
     SIGMA,
 )
 from nfisam_ros.core.factors.noise import REACH, LearntNoise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import (
-    AntennaCalibration,
-    AntennaPattern,
-    Calibration,
-    OdometryCalibration,
-    Point,
-    Pose,
-    Radio,
-    Variable,
-)
+from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
 from nfisam_ros.errors import InputError
 
 # Metres. Linearising a radio's shorter ranges more often changes no result and doubles the time.
 _LEAST_LENGTH = 10.0
 
 
-class Echo(NamedTuple):
-    """How a real radio's range came about."""
+class RadioModel(NamedTuple):
+    """What a real radio's range depends on, beyond its pose, its beacons and their scale."""
 
-    # Their numbers follow the `Calibration`'s among the factor's values, in this order.
-    calibrations: tuple[AntennaCalibration, OdometryCalibration, AntennaPattern]
+    # The antenna's, the odometry's and the pattern. Their numbers follow the `Calibration`'s.
+    calibrations: tuple[Vector, ...]
     # For each of the `DELAYS`: the antenna's shift back to where it was then, and the cosine and
     # sine of the robot's heading there. A last row holds the odometry's step from the pose to the
     # range, and a unit vector, or zeros if the antenna's place is stated. All in the pose's frame.
@@ -101,7 +97,7 @@ class AmbiguousRange(Factor):
         ]
         shape = len(beacons), beacons[0].dim
         self.parameters = np.array([metres, sigma, outliers, *antenna, 1, *shape, *pairs], float)
-        self.echo: Echo | None = None
+        self.radio_model: RadioModel | None = None
         self.widening = 0.0  # Metres of its sigma that stand for a term which is left out.
         self.measurement = self.parameters[:1]
         self._set_sigma(float(sigma))
@@ -132,18 +128,18 @@ class AmbiguousRange(Factor):
         """The power of its density. Ranges whose errors persist count as one between them."""
         return float(self.parameters[SHARE])
 
-    def heard(self, echo: Echo | None) -> None:
-        """Make a new factor that of a real radio."""
-        if echo:
-            self.echo, self.variables = echo, (*self.variables, *echo.calibrations)
-            rises = () if echo.rises is None else echo.rises
-            self.parameters = np.concatenate([self.parameters, rises, echo.track.ravel()])
+    def attach(self, model: RadioModel | None) -> None:
+        """Append a radio model's variables and track to this new factor, in place."""
+        if model:
+            self.radio_model, self.variables = model, (*self.variables, *model.calibrations)
+            rises = () if model.rises is None else model.rises
+            self.parameters = np.concatenate([self.parameters, rises, model.track.ravel()])
 
     def tune(self, noise: LearntNoise) -> None:
-        if echo := self.echo:
-            own = math.hypot(echo.own_sigma, noise.range_sigma * echo.learnt)
+        if model := self.radio_model:
+            own = math.hypot(model.own_sigma, noise.range_sigma * model.learnt)
             self._set_sigma(math.hypot(own, self.widening))
-            self.parameters[SHARE] = 1 / (1 + noise.persistence / echo.gap)
+            self.parameters[SHARE] = 1 / (1 + noise.persistence / model.gap)
             for _, component in self._components or ():
                 component.tune(noise)
 
@@ -156,7 +152,7 @@ class AmbiguousRange(Factor):
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
         self.log_normalizer = -math.log(sigma)
-        self.length = max(abs(self.metres), 10 * sigma, _LEAST_LENGTH if self.echo else 0.0)
+        self.length = max(abs(self.metres), 10 * sigma, _LEAST_LENGTH if self.radio_model else 0.0)
 
     def to(self, candidate: int) -> "Range":
         """The same reading as a plain range to one of the candidates."""
@@ -170,7 +166,7 @@ class AmbiguousRange(Factor):
             outliers=self.outliers,
             calibration=self.calibration,
         )
-        found.heard(self.echo)
+        found.attach(self.radio_model)
         return found
 
     @staticmethod
@@ -178,26 +174,26 @@ class AmbiguousRange(Factor):
         heights, dim = _candidates(parameters)[..., 1], int(parameters[0, DIM])
         start = 3 + dim % 2
         end = start + dim * heights.shape[1]
-        beacons = values[:, start:end].reshape(len(values), -1, dim)
-        antenna, facing = _antenna(parameters, values[:, end + 3 :])
+        beacons, terms = values[:, start:end].reshape(len(values), -1, dim), values[:, end:]
+        antenna, facing = _antenna(parameters, terms[:, ANTENNA_X:])
         antenna = se2.transform(values[:, :3], antenna)
         ways = beacons[..., :2] - antenna[:, None]
         if dim % 2:
-            below = values[:, 3] + _rise(parameters, values[:, end + 3 :])
+            below = values[:, 3] + _rise(parameters, terms[:, ANTENNA_X:])
             heights = heights + beacons[..., -1] - below[:, None]
         squares = (ways**2).sum(-1) + heights**2
         sigma, offset = parameters[:, SIGMA, None], np.zeros_like(squares)
         if dim > 3:  # A Gaussian lets a height's square be negative, but the sum cannot be.
             squares, offset = squares + beacons[..., 2], beacons[..., 3]
             squares = (squares + np.hypot(squares, sigma**2)) / 2
-        if values.shape[1] > end + 3:
+        if terms.shape[1] > ANTENNA_X:
             facing = se2.rotate(values[:, 2], facing) @ [1, -1j]
             lobes = (ways @ [1, 1j] * facing[:, None]) ** 2 / ((ways**2).sum(-1) + sigma**2)
-            along, diagonal = values[:, end + 9, None], values[:, end + 10, None]
+            along, diagonal = terms[:, PATTERN_COS, None], terms[:, PATTERN_SIN, None]
             offset = offset + along * lobes.real + diagonal * lobes.imag
         reading = np.sqrt(squares)
-        if values.shape[1] > end:
-            reading = values[:, end, None] * reading + values[:, end + 1, None]
+        if terms.shape[1]:
+            reading = terms[:, RANGE_SCALE, None] * reading + terms[:, RANGE_OFFSET, None]
         return (reading + offset - parameters[:, METRES, None]) / sigma
 
     @classmethod
@@ -246,16 +242,18 @@ class AmbiguousRange(Factor):
     def reach(self, target: Variable) -> float:
         return REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
-    def carried(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
+    def reanchored(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
         twin = copy.copy(self)
         twin.pose, twin._components = cast(Pose, new), None
         twin.variables, twin.parameters = (new, *self.variables[1:]), self.parameters.copy()
         twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
         _candidates(twin.parameters[None])[0, :, 1] -= se2.z_of(seen)
         twin._set_sigma(math.hypot(self.sigma, doubt))
-        if echo := self.echo:
-            track = se2.rotate(seen[2], echo.track.reshape(-1, 2)).reshape(-1, 4)
-            twin.echo = echo._replace(track=track, own_sigma=math.hypot(echo.own_sigma, doubt))
+        if model := self.radio_model:
+            track = se2.rotate(seen[2], model.track.reshape(-1, 2)).reshape(-1, 4)
+            twin.radio_model = model._replace(
+                track=track, own_sigma=math.hypot(model.own_sigma, doubt)
+            )
             twin.parameters[-track.size :] = track.ravel()
         return twin
 
@@ -344,9 +342,9 @@ class Range(AmbiguousRange):
 
     def antenna_at(self, values: Values) -> Array:
         """The antenna in the pose's frame, given the values of its calibrations."""
-        if self.echo is None:
+        if self.radio_model is None:
             return self.antenna
-        terms = np.hstack([np.atleast_2d(values[v]) for v in self.echo.calibrations])
+        terms = np.hstack([np.atleast_2d(values[v]) for v in self.radio_model.calibrations])
         return _antenna(
             np.broadcast_to(self.parameters, (len(terms), len(self.parameters))), terms
         )[0]
@@ -382,12 +380,13 @@ def _antenna(parameters: Array, terms: Array) -> tuple[Array, Array]:
     stated = parameters[:, ANTENNA:SHARE]
     if not terms.shape[1]:
         return stated, np.array([1.0, 0.0])
-    tracks, delay = parameters[:, -4 * len(DELAYS) - 4 :].reshape(len(terms), -1, 4), terms[:, 2]
-    back, facing = np.hsplit(_at_delay(tracks, delay), 2)
+    x, y, delay, scale = terms[:, :4].T[..., None]
+    tracks = parameters[:, -4 * len(DELAYS) - 4 :].reshape(len(terms), -1, 4)
+    back, facing = np.hsplit(_at_delay(tracks, delay[:, 0]), 2)
     step, free = tracks[:, -1, :2], tracks[:, -1:, 2:].any(2)
-    off = terms[:, :1] * facing + terms[:, 1:2] * se2.perpendicular(facing)
+    off = x * facing + y * se2.perpendicular(facing)
     # Both ways are the odometry's. Unless they follow its scale, they pull at the map's.
-    return stated - step + (step + back) / terms[:, 3:4] + free * off, facing
+    return stated - step + (step + back) / scale + free * off, facing
 
 
 def _rise(parameters: Array, terms: Array) -> Array | float:
@@ -395,8 +394,9 @@ def _rise(parameters: Array, terms: Array) -> Array | float:
     if not terms.shape[1]:
         return 0.0
     rises = parameters[:, -5 * len(DELAYS) - 5 : -4 * len(DELAYS) - 4]
-    step, back = rises[:, -1], _at_delay(rises[..., None], terms[:, 2])[:, 0]
-    return (step + back) / terms[:, 3] - step
+    _, _, delay, scale = terms[:, :4].T
+    step, back = rises[:, -1], _at_delay(rises[..., None], delay)[:, 0]
+    return (step + back) / scale - step
 
 
 def _at_delay(tracks: Array, delay: Array) -> Array:

@@ -13,6 +13,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import OdometryCalibration, Pose, Variable
 
 _SUBMAP_COLUMNS = 256  # From this size a clique's arithmetic outweighs the rest of an update.
+_OTHER, _X, _HEADING, _SCALE = 0, 1, 2, 3  # The roles of columns. A y follows each x.
 
 
 class Marginal(Factor):
@@ -34,7 +35,7 @@ class Marginal(Factor):
         self.measurement = centre = _seen(roles, values[None])[0]
         root, errors = _square_root(form)
         root = np.linalg.solve(_slopes(roles, values, np.eye(len(values))).T, root.T).T
-        powers = [p for v in variables for p in (*v.powers, *[0] * (v.dim - len(v.powers)))]
+        powers = [p for v in variables for p in (*v.scale_exponents, *[0] * v.dim)[: v.dim]]
         parts = [len(values)], roles, powers, centre, errors, root.ravel()
         self.parameters = np.concatenate(parts)
 
@@ -92,9 +93,6 @@ def marginalize(
     smoother.state.add_priors(form, frontal)
     message = eliminate(form, frontal, separator).message
     smoother.update([Marginal(kept, smoother.state.origin[separator], message)], list(factors))
-
-
-_OTHER, _X, _HEADING, _SCALE = 0, 1, 2, 3
 
 
 def _roles(variable: Variable) -> list[int]:

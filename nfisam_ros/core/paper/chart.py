@@ -69,7 +69,7 @@ class Chart:
     """Columns for some variables, in the frame of the first pose among them.
 
     A beacon with a centre, the (n, 2) place from where it was last heard, is polar about it.
-    `settled` ones come before the first pose, and are placed about each other, where no step of
+    `pointlike` ones come before the first pose, and are placed about each other, where no step of
     the robot blurs them.
     """
 
@@ -78,7 +78,7 @@ class Chart:
         variables: Sequence[Variable],
         values: Values,
         centres: Mapping[Variable, Array],
-        settled: Container[Variable] = (),
+        pointlike: Container[Variable] = (),
     ) -> None:
         self._axes: list[_Axes] = []
         anchor: Frame = ()
@@ -88,7 +88,7 @@ class Chart:
             if isinstance(variable, Pose):
                 axes = _pose_axes(variable, anchor or shape, values)
                 anchor = anchor or (variable,)
-            elif variable in settled and not anchor:
+            elif variable in pointlike and not anchor:
                 axes = _shape_axes(variable, shape, values, poses[:1])
                 shape = (*shape, variable)[:2]
             elif variable in centres:
@@ -111,7 +111,7 @@ class Chart:
                 values[axes.variable] = axes.decode(own, values)
         return values
 
-    def log_room(self, columns: Sequence[Array]) -> Array | float:
+    def log_volume(self, columns: Sequence[Array]) -> Array | float:
         """The log of the room in the plane that a unit of some encoded variables stands for."""
         polar = (
             own[:, 1]

@@ -8,7 +8,7 @@ from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.paper.chart import Chart
-from nfisam_ros.core.paper.rows import TRAINING_ROWS, TrainingSamples
+from nfisam_ros.core.paper.training import TRAINING_ROWS, TrainingSamples
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
 
@@ -16,9 +16,9 @@ TRAINING_STEPS = 60  # Few, because training starts from the closed form.
 
 
 class CliqueSampler:
-    """One flow in the order (O, S, F). `sample` draws p(F | S), and `extend` draws p(S).
+    """One flow, trained on the samples in the order (O, S, F) and then fixed at O = o.
 
-    O is fixed at zero, because forecasts are differences from the measurements.
+    `sample` draws p(F | S), and `sample_separator` draws p(S).
     """
 
     def __init__(
@@ -27,13 +27,13 @@ class CliqueSampler:
         separator: Sequence[Variable],
         frontals: Sequence[Variable],
         rng: np.random.Generator,
-        lent: frozenset[Factor] = frozenset(),
-        settled: frozenset[Variable] = frozenset(),
+        borrowed_priors: frozenset[Factor] = frozenset(),
+        pointlike: frozenset[Variable] = frozenset(),
     ) -> None:
-        self.settled = settled  # Beacons that have been nearly points.
+        self.pointlike = pointlike  # Beacons that have been nearly points.
         self.separator, self.frontals = tuple(separator), tuple(frontals)
-        self.lent = lent  # Priors of cliques above, which its message holds already.
-        self._chart = Chart([*separator, *frontals], samples.values, samples.centres, settled)
+        self.borrowed_priors = borrowed_priors  # Of cliques above. Its message holds them already.
+        self._chart = Chart([*separator, *frontals], samples.values, samples.centres, pointlike)
         self._observed = sum(forecast.shape[1] for forecast in samples.forecasts)
         # The rows of the map for O are never evaluated, so they need no splines.
         kinds: list[Kind] = ["affine"] * self._observed
@@ -52,7 +52,7 @@ class CliqueSampler:
             draw.values, draw.n, count
         )
 
-    def extend(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
+    def sample_separator(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
         """Multiply p(S) into a parent's samples: weight the variables they have, draw the rest."""
         n, shared = (
             len(samples.log_weights),
@@ -60,14 +60,14 @@ class CliqueSampler:
         )
         if not shared:
             stop = self._observed + sum(variable.dim for variable in self.separator)
-            columns = self.flow.sample(n, rng, np.zeros((n, self._observed)), stop)
+            columns = self.flow.sample(n, rng, self._measured(n), stop)
             values = self._chart.decode(columns[:, self._observed :])
             samples.values.update(values)
             samples.centres.update(self._chart.centres(values))
             return
         if shared not in self._reordered:  # A triangular flow is conditioned on its first columns.
             own = TrainingSamples(np.zeros(TRAINING_ROWS))
-            self.extend(own, rng)
+            self.sample_separator(own, rng)
             rest = [variable for variable in self.separator if variable not in shared]
             self._reordered[shared] = CliqueSampler(own, shared, rest, rng)
         sampler = self._reordered[shared]
@@ -77,10 +77,14 @@ class CliqueSampler:
             samples.values.update(drawn)
             samples.centres.update(centres)
 
+    def _measured(self, n: int) -> Array:
+        """O = o for n rows. It is zero, since forecasts are differences from the measurements."""
+        return np.zeros((n, self._observed))
+
     def _frontals(self, values: Values, n: int, rng: np.random.Generator) -> tuple[Values, Values]:
         """Draws of the frontals, and the centres of those that have one."""
         separator = self._chart.encode(values, len(self.separator))
-        columns = self.flow.sample(n, rng, np.hstack([np.zeros((n, self._observed)), *separator]))
+        columns = self.flow.sample(n, rng, np.hstack([self._measured(n), *separator]))
         drawn = self._chart.decode(columns[:, self._observed :])
         centres = self._chart.centres(drawn)
         return {v: drawn[v] for v in self.frontals}, {
@@ -90,5 +94,5 @@ class CliqueSampler:
     def _log_density(self, values: Values, n: int, count: int | None) -> Array:
         """Of the first `count` variables, in their own coordinates."""
         columns = self._chart.encode(values, count)
-        joined = np.hstack([np.zeros((n, self._observed)), *columns])
-        return self.flow.log_density(joined, self._observed) - self._chart.log_room(columns)
+        joined = np.hstack([self._measured(n), *columns])
+        return self.flow.log_density(joined, self._observed) - self._chart.log_volume(columns)

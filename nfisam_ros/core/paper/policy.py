@@ -14,7 +14,7 @@ from nfisam_ros.core.paper.chart import tight_beacons
 from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.order import PaperOrder
 from nfisam_ros.core.paper.posterior import FittedTree, PaperPosterior
-from nfisam_ros.core.paper.rows import draw_training_samples
+from nfisam_ros.core.paper.training import draw_training_samples
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.tree import Clique
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -98,22 +98,13 @@ class PaperPolicy(Policy):
         return []
 
     def _fit(self) -> int:
-        """Train the cliques that the waiting factors affect. A failure changes nothing."""
-        graph, cliques = self.graph, list[Clique[CliqueSampler]]()
+        """Take in the waiting factors, and count the cliques trained. A failure changes nothing."""
+        graph = self.graph
         if not graph.waiting:
             return 0
-        # Few rows would survive the ranges of several poses to a beacon that is still ambiguous.
-        heard = {
-            graph.caller_name(v) for f in graph.waiting for v in f.variables if isinstance(v, Point)
-        }
-        merge = (
-            min(self._waited, _MOST_FRONTALS) if self._waited > 1 and heard <= self._resolved else 0
-        )
         with self._journal.attempt("a clique's training"):
             with graph.tree.undone_on_error():
-                cliques = graph.tree.update(graph.waiting, self._order, merge_up_to=merge)
-                for clique in cliques:
-                    clique.density = self._train(clique)
+                cliques = self._upward_pass(graph.waiting)
             graph.factors += graph.waiting
             graph.waiting, self._posterior = [], None
             lazy, self._waited = self._waited > 1, 0
@@ -124,6 +115,22 @@ class PaperPolicy(Policy):
                 graph.stale = True
             return len(cliques)
         return 0
+
+    def _upward_pass(self, factors: list[Factor]) -> list[Clique[CliqueSampler]]:
+        """Algorithm 3: eliminate the affected top of the tree again, and train it from below.
+
+        `FittedTree.draw` is its downward pass.
+        """
+        cliques = self.graph.tree.update(factors, self._order, merge_up_to=self._merged(factors))
+        for clique in cliques:
+            clique.density = self._train(clique)
+        return cliques
+
+    def _merged(self, factors: list[Factor]) -> int:
+        """How many poses may share a clique. Few rows would survive several ambiguous ranges."""
+        points = (v for factor in factors for v in factor.variables if isinstance(v, Point))
+        resolved = all(self.graph.caller_name(point) in self._resolved for point in points)
+        return min(self._waited, _MOST_FRONTALS) if self._waited > 1 and resolved else 0
 
     def _refresh(self, variables: list[Variable] | None) -> None:
         self.graph.refresh(variables)
@@ -149,11 +156,11 @@ class PaperPolicy(Policy):
         )
         frontals = sorted(clique.frontals, key=lambda v: -self._order.rank(v)[0])
         free = [v for v in clique.separator or frontals if v not in self._priors]
-        settled = tight_beacons(free, samples.values)
-        # A beacon stays settled however uncertain the robot becomes.
-        settled.update(beacon for message in messages for beacon in message.settled)
-        separator, frontals = (self._columns(v, settled) for v in (clique.separator, frontals))
-        return CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(settled))
+        pointlike = tight_beacons(free, samples.values)
+        # A beacon stays pointlike however uncertain the robot becomes.
+        pointlike.update(beacon for message in messages for beacon in message.pointlike)
+        separator, frontals = (self._columns(v, pointlike) for v in (clique.separator, frontals))
+        return CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(pointlike))
 
     def _borrow_priors(
         self, clique: Clique[CliqueSampler], messages: list[CliqueSampler]
@@ -163,7 +170,7 @@ class PaperPolicy(Policy):
         Returns the clique's factors with those priors, the priors that several children hold and
         that must be divided out again, and those that its own message will hold.
         """
-        below = [prior for message in messages for prior in message.lent]
+        below = [prior for message in messages for prior in message.borrowed_priors]
         factors = [factor for factor in clique.factors if factor not in below]
         known = {variable for message in messages for variable in message.separator}
         needed = {v for factor in factors for v in factor.variables if v not in known}
@@ -172,14 +179,14 @@ class PaperPolicy(Policy):
         lent = frozenset(f for f in [*below, *borrowed] if f.variables[0] in clique.separator)
         return borrowed + factors, duplicates, lent
 
-    def _columns(self, variables: list[Variable], settled: set[Variable]) -> list[Variable]:
-        """Those with priors, settled beacons, the first pose, the other beacons and poses."""
+    def _columns(self, variables: list[Variable], pointlike: set[Variable]) -> list[Variable]:
+        """Those with priors, pointlike beacons, the first pose, the other beacons and poses."""
         anchor = [variable for variable in variables if isinstance(variable, Pose)][:1]
         return sorted(
             variables,
             key=lambda v: (
                 v not in self._priors,
-                v not in settled,
+                v not in pointlike,
                 v not in anchor,
                 isinstance(v, Pose),
             ),

@@ -54,7 +54,7 @@ class FittedTree:
         return next((old for old, new in self.names.items() if new == variable), variable)
 
     def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
-        """From the root down to some variables. Waiting poses follow by their odometry."""
+        """The downward pass, to some variables or all. Waiting poses follow by their odometry."""
         draw = Draw(n, np.random.default_rng([self._seed, len(self.factors), stream]))
         if variables is not None:
             touched = [variable for factor in self.waiting for variable in factor.variables]

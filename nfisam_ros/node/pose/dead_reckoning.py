@@ -23,7 +23,7 @@ class DeadReckoning:
 
     def __init__(self, settings: Settings, given: SavedMap) -> None:
         self._settings, self._floor = settings, given.floor
-        priors = Sensors(settings, given, whole=True).priors
+        priors = Sensors(settings, given, all_terms=True).priors
         self._sigmas = {name: prior.sigma for name, prior in priors.items()}
         self._is_among_beacons = bool(known.count_placed(given.beacons))
         # The front end warns of the same axes, so these warnings are never read.

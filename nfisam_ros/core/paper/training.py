@@ -55,7 +55,7 @@ class Message(Protocol):
 
     separator: tuple[Variable, ...]
 
-    def extend(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
+    def sample_separator(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
         """Multiply it into the samples: weight the variables that they have, and draw the rest."""
 
 
@@ -123,7 +123,7 @@ def _draw(
 ) -> TrainingSamples:
     samples = TrainingSamples(np.zeros(n))
     for message in messages:
-        message.extend(samples, rng)
+        message.sample_separator(samples, rng)
     for factor, target in plan:
         if target is None and weigh:
             samples.log_weights += factor.log_density(samples.values)
@@ -133,16 +133,16 @@ def _draw(
             samples.values[target] = factor.sample(target, samples.values, n, rng)
         else:
             samples.values[target] = draw_alone(factor, target, samples.values, n, rng)
-        # A beacon's polar coordinates are about the place from which it was last heard.
-        beacon = factor.beacon if isinstance(factor, Range) else target
-        if (
-            isinstance(beacon, Point)
-            and factor.variables[1:]
-            and (target or beacon in samples.centres)
-        ):
-            other = next(variable for variable in factor.variables if variable != beacon)
-            samples.centres[beacon] = samples.values[other][:, :2]
+        _note_centre(samples, factor, target)
     return samples
+
+
+def _note_centre(samples: TrainingSamples, factor: Factor, drawn: Variable | None) -> None:
+    """A beacon's polar coordinates are about the place from which it was last heard."""
+    beacon = factor.beacon if isinstance(factor, Range) else drawn
+    if isinstance(beacon, Point) and factor.variables[1:] and (drawn or beacon in samples.centres):
+        other = next(variable for variable in factor.variables if variable != beacon)
+        samples.centres[beacon] = samples.values[other][:, :2]
 
 
 def _plan(
