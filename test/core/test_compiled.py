@@ -32,7 +32,7 @@ def compiled():
 
 warm_up()
 before = compiled()
-for seed, faults in (1, "all"), (2, "flights"):
+for seed, faults in (1, "all"), (91, "flights"):
     assert run_drive(seed, faults, False, 50, {"window": 40})["resolved"]
 print(len(before), *(name for name, _ in compiled() - before))
 """

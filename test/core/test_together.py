@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from mapping import BEACONS, START, alignment, during, finish, laps, path_error, resolved, run
 
-from benchmarks.drive_truth import squared_sigmas, wrong_beacons
+from benchmarks.drive_truth import in_modes, squared_sigmas, wrong_beacons
 from nfisam_ros.core.sampling import joint
 from nfisam_ros.frontend.readings import RangeReading
-from nfisam_ros.simulator import Drive, Noise, Route, field_drive
+from nfisam_ros.simulator import Drive, Noise, Route, field_drive, field_flight
 
 
 def watched(drive, seconds):
@@ -41,6 +41,18 @@ def watched(drive, seconds):
 def test_all_beacons_resolve_and_none_wrongly(seed, seconds):
     drive = field_drive(seed)
     assert resolved(watched(drive, seconds)) == set(drive.beacons)
+
+
+@pytest.mark.parametrize("seed", [91, 183])
+def test_a_beacon_near_the_plane_of_a_flight_waits_until_its_height_is_clear(seed):
+    drive = field_flight(seed)
+    assert resolved(watched(drive, drive.duration))
+
+
+def test_the_modes_of_spheres_that_agree_on_no_path_hold_the_truth():
+    drive, rng = field_flight(308), np.random.default_rng(0)
+    beacons = watched(drive, drive.duration).beacons
+    assert sum(in_modes(beacons[name], drive.place(name), rng) for name in beacons) >= 5
 
 
 def test_a_straight_drive_that_ranges_could_bend_leaves_a_near_beacon_two_sides():

@@ -149,7 +149,8 @@ def test_frames_are_dense_while_a_beacon_is_unresolved_and_sparse_later():
         if history.wants_frame(count, Update(0.0, int(unresolved), 1)):
             history.add_frame(snapshot(1, ["a"], not unresolved))
             framed.append(count)
-    assert {*range(1, 12), *range(2000, 2010)} <= set(framed)
+    assert framed[:12] == [1, 2, 3, 4, 5, 7, 9, 12, 15, 19, 24, 30]
+    assert {*range(2000, 2005), 2006, 2008} <= set(framed)
     assert 5 < sum(1000 < count < 2000 for count in framed) < 15
     assert not any(history.wants_frame(3000, Update(0.0, 0, 1)) for _ in range(1000))
 
