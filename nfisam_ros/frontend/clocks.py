@@ -42,8 +42,8 @@ class Clocks:
         if received is None:
             return 0.0 if reading.stamp == 0 else None  # A log may well start at zero.
         # One zero is how simulated time starts.
-        if self._warnings.due("odometry stamps", first=2):
-            self._warnings.add("odometry stamps are zero or invalid, so the receive time is used")
+        if self._warnings.is_second("odometry stamps"):
+            self._warnings.add("the odometry has no usable stamps, so the receive time is used")
         return self._carry(received) if self._stamped else received
 
     def follow(self, time: float, reading: OdometryReading) -> None:
@@ -64,8 +64,8 @@ class Clocks:
         if self._time is None:
             return stamp if valid else None
         if not valid or stamp == 0:
-            if stamp != self._time and self._warnings.due("range stamps", first=2):
-                self._warnings.add("range stamps are zero or invalid, so the receive time is used")
+            if stamp != self._time and self._warnings.is_second("range stamps"):
+                self._warnings.add("the ranges have no usable stamps, so the receive time is used")
             return self._time if received is None else self._carry(received)
         if received is None or self._received is None:
             return stamp

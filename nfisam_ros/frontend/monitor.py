@@ -1,6 +1,7 @@
 """Warnings about the map and the sensors, from what the updates show."""
 
 import math
+import re
 from collections import Counter, deque
 from statistics import fmean
 
@@ -69,6 +70,7 @@ class Monitor:
     def review_sensors(self, segment: Segment, learner: Learner, *, final: bool) -> None:
         """Look at the calibration and the noise."""
         self._range_sigma = learner.noise.range_sigma
+        self._check_ignored(segment)
         terms = segment.sensors.shared_terms(segment.policy.posterior(Effort.KEPT))
         ranges, wheels = terms["range_scale"], terms["odometry_scale"]
         stated = self._settings.odometry_scale / self._settings.range_scale
@@ -115,6 +117,16 @@ class Monitor:
                 "pose in their map is unknown; check their ids, or give initial_pose",
             )
 
+    def _check_ignored(self, segment: Segment) -> None:
+        ignored = {_letters(name): name for name in self._settings.ignored_beacons}
+        for name in map(beacon_id, segment.heard if ignored else ()):
+            if ignored.get(_letters(name), name) != name:
+                self.once(
+                    f"ignored {name}",
+                    f"beacon {name!r} is mapped, since ignored_beacons spells it "
+                    f"{ignored[_letters(name)]!r}; spell it as the ranges do",
+                )
+
     def once(self, topic: str, text: str) -> None:
         """Warn of a topic only the first time."""
         if topic not in self._said:
@@ -153,3 +165,8 @@ class Monitor:
                 f"the residuals show much {size} noise than configured; "
                 f"set range_sigma to {sigma:.2g}",
             )
+
+
+def _letters(name: str) -> str:
+    """An id without case and separators, in which its misspellings agree."""
+    return re.sub(r"[\W_]", "", name).lower()

@@ -16,6 +16,7 @@ PLACES = 6  # Recent places that are remembered.
 UNNAMED_BEACONS = 4  # Ranges with no id get as many as this number of beacons would.
 LEAST_CHANGE = 0.05  # Metres. No radio is taken to be finer than this.
 WILD_METRES, WILD_RANGE = 5.0, 50.0  # Long ranges that hop this far are not in metres.
+SPAN_RANGES = 200  # Over so many, the odometry drifts by far less than a range.
 LEAST_SIGMA = 1e-3  # Metres. No radio is finer.
 MEMORY = 0.9  # What is usual for a beacon comes from about its last ten ranges.
 
@@ -59,6 +60,15 @@ class _History:
         self._usual_repeats, self._usual_change = 0.3, 2 * LEAST_CHANGE
         self._places: deque[_Place] = deque(maxlen=PLACES)
         self._new_places = self._keyframe = 0
+        self._count, self._earlier = 0, (self.first_heard, 0.0)
+
+    def is_too_short(self, metres: float, at: Place) -> bool:
+        """Whether this range and an earlier one together span under half the way between them."""
+        if self._count % SPAN_RANGES == 0:
+            self._earlier = at, metres
+        self._count += 1
+        place, earlier = self._earlier
+        return math.dist(at, place) > 2 * (metres + earlier)
 
     def is_stale(self, metres: float, at: Place) -> bool:
         """Whether a value has stayed for longer than both rounding and the motion explain."""
@@ -102,7 +112,7 @@ class RangeChecks:
         self._roster = Roster(settings.beacon_limit)
         self._throttle = Throttle(settings.range_rate_limit)
         self._histories: dict[str, dict[str, _History]] = {}
-        self._wild_share = 0.0
+        self._wild_share = self._short_share = 0.0
 
     def check(
         self, time: float, reading: RangeReading, antenna: str, at: Place, keyframe: int
@@ -145,6 +155,12 @@ class RangeChecks:
         return histories[antenna]
 
     def _check_unit(self, history: _History, metres: float, at: Place) -> None:
+        self._short_share += (history.is_too_short(metres, at) - self._short_share) / 30
+        if self._short_share > 0.6 and self._warnings.due("short"):
+            self._warnings.add(
+                f"the robot moves further than ranges of about {metres:.2g} m allow; "
+                "check range_unit and the odometry's scale"
+            )
         change = abs(metres - history.metres)
         if not change > 0:
             return

@@ -51,6 +51,11 @@ class Warnings:
         self._next[topic] = total + 1 if total < free else 10 * total
         return True
 
+    def is_second(self, topic: str) -> bool:
+        """Count occurrences, for a warning that is given once and not for a single one."""
+        self._counts[topic] = self._counts.get(topic, 0) + 1
+        return self._counts[topic] == 2
+
     def add(self, line: str) -> None:
         """Queue a line."""
         self._unread.append(line)

@@ -13,9 +13,16 @@ from nfisam_ros.errors import InputError
 # A callback waits this long for the GIL, several times over, while the worker runs Python code.
 SWITCH_SECONDS = 0.0005
 NO_ROS = "source your ROS 2 distribution, or on x86-64 install nfisam_ros with its `ros` extra"
+USAGE = """usage: nfisam_node [--ros-args] [--params-file FILE] [-p NAME:=VALUE] [-r FROM:=TO]
+
+Range SLAM as a ROS 2 node. Options follow --ros-args. Copy config/robot.yaml to start a
+parameter file; docs/parameters.md lists every parameter."""
 
 
 def main() -> None:
+    if {"-h", "--help"} & set(sys.argv):
+        print(USAGE)
+        return
     sys.setswitchinterval(SWITCH_SECONDS)
     run_process("nfisam_node", _spin)
 

@@ -1,5 +1,6 @@
 """ROS parameters, declared from `Settings`."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import Field, fields
 from typing import Any
@@ -8,6 +9,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
+from nfisam_ros.node.params_files import unused_files
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import describe_unknown, is_setting, make_settings
 
@@ -38,6 +40,8 @@ def declare_settings(node: Node, warn: Callable[[str], None]) -> Settings:
             given[name] = parameter.value
         else:
             warn(describe_unknown(name))
+    for path in unused_files(sys.argv, given):
+        warn(f"{path}: has no section for {node.get_fully_qualified_name()}; name one /**")
     settings = make_settings(given)
     for field in fields(Settings):
         _declare(node, field, getattr(settings, field.name))

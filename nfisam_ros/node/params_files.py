@@ -1,6 +1,8 @@
 """Copies of the parameter files that rcl's strict parser accepts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import yaml
@@ -20,14 +22,24 @@ def tolerant_copies(arguments: Sequence[str], folder: Path) -> dict[str, str]:
     handed over as text, which `make_settings` converts. A flat file gets the section `/**`.
     """
     copies = {}
-    for index, path in enumerate(arguments[1:]):
-        if arguments[index] == "--params-file":
-            copies[path] = str(folder / f"{index}.yaml")
-            Path(copies[path]).write_text(yaml.serialize(_tolerant(path), width=10**9), "utf-8")
+    for index, path in enumerate(_paths(arguments)):
+        copies[path] = str(folder / f"{index}.yaml")
+        Path(copies[path]).write_text(yaml.serialize(_tolerant(path)[0], width=10**9), "utf-8")
     return copies
 
 
-def _tolerant(path: str) -> yaml.Node:
+def unused_files(arguments: Sequence[str], given: Collection[str]) -> list[str]:
+    """The files that hold settings, of which the node was `given` none."""
+    return [p for p in _paths(arguments) if (own := _tolerant(p)[1]) and own.isdisjoint(given)]
+
+
+def _paths(arguments: Sequence[str]) -> list[str]:
+    return [path for option, path in pairwise(arguments) if option == "--params-file"]
+
+
+@cache  # A pipe can be read only once.
+def _tolerant(path: str) -> tuple[yaml.Node, set[str]]:
+    """The copy's root, and the settings that any of its sections names."""
     # A comment in a legacy code page must not spoil the file.
     text = "\n".join(read_lines(path, MAX_BYTES)).encode(errors="replace").decode()
     try:
@@ -39,11 +51,13 @@ def _tolerant(path: str) -> yaml.Node:
         raise InputError(f"{where}: is not YAML: {cause}") from None
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}: holds no parameters; write lines of `name: value`")
-    _quote_lists(root, set())
+    mappings: set[yaml.Node] = set()
+    _quote_lists(root, mappings)
+    names = {str(key.value) for mapping in mappings for key, _ in mapping.value}
     if not any(isinstance(value, yaml.MappingNode) for _, value in root.value):
         for section in ("ros__parameters", "/**"):
             root = yaml.MappingNode(MAPPING, [(yaml.ScalarNode(TEXT, section), root)])
-    return root
+    return root, set(filter(is_setting, names))
 
 
 def _quote_lists(mapping: yaml.MappingNode, seen: set[yaml.Node]) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import mode
 from typing import Any, cast
 
 import numpy as np
@@ -289,6 +290,8 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
         name for name, beacon in summary["beacons"].items() if not beacon["resolved"]
     ]:
         lines["unresolved"] = _listed(unresolved)
+    if advice := [beacon["advice"] for beacon in beacons if beacon["advice"]]:
+        lines["usual advice"] = mode(advice)
     for name in ("trajectory_error", "online_error"):
         if summary.get(name) is not None:
             lines[name.replace("_", " ")] = f"{summary[name]:.3f} m"

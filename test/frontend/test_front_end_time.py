@@ -45,7 +45,8 @@ def test_ranges_on_a_useless_clock_go_by_receive_time(skew, rate):
     )
     result = run(readings)
     assert_same_places(result, run(circle()), 0.05 if rate > 1 else 1e-3)
-    assert "receive time" in result.warnings[0] and len(result.warnings) <= 3
+    assert "receive time" in result.warnings[0]
+    assert len(result.warnings) <= (3 if skew and math.isfinite(skew) else 1)
 
 
 @pytest.mark.parametrize("kinds", [OdometryReading, (OdometryReading, RangeReading)])

@@ -102,12 +102,21 @@ def test_millimetres_get_a_warning_that_names_the_unit(shrink):
     assert "range_unit" in run(readings).warnings[0]
 
 
+@pytest.mark.parametrize("factor", [0.1, 0.001])
+def test_ranges_that_are_read_too_short_get_a_warning_that_names_the_unit(factor):
+    drive = Drive(Route().forward(20), BEACONS, 20)
+    readings = change(drive.readings(), RangeReading, lambda r: {"metres": factor * r.metres})
+    assert "range_unit" in run(readings).warnings[0]
+
+
 def test_honest_drives_with_outliers_raise_no_alarm():
     for seed in range(24):
         result = run(corrupt(random_drive(seed, faults=True).readings(), seed))
         assert not result.restarts and not result.dropped_odometry
         assert set(result.dropped) <= {"standing still", "invalid", "too long"}
-        assert not any("change far more" in line for line in result.warnings)
+        assert not any(
+            "range_unit and" in line or "change far more" in line for line in result.warnings
+        )
 
 
 @pytest.mark.parametrize(("jitter", "drift"), [(0.0, 0.0), (0.002, 0.0), (0.0, 0.005), (0.02, 0.0)])

@@ -247,6 +247,11 @@ def test_surveyed_ids_that_are_exchanged_are_named():
     assert exchanged.pose().localized and not exchanged.warnings
 
 
+def test_a_misspelt_id_among_the_ignored_is_named():
+    (warning,) = finish(tour(5).readings(), ignored_beacons=("A_", "e")).warnings
+    assert "'a' is mapped" in warning and "'A_'" in warning
+
+
 def test_a_drive_that_resolves_nothing_says_why():
     drive = Drive(Route().forward(16), {"a": (8.0, 3.0)}, 16, noise=Noise(0.05, 0, 0, 0))
     (warning,) = finish(drive.readings(), keyframe_distance=0.09).warnings

@@ -338,6 +338,12 @@ def test_robots_with_their_own_tf_topics_are_kept_apart(tmp_path):
     assert (pose.x, heard.mount) == (1, (0, 0, 1))
 
 
+def test_ignoring_every_beacon_is_named_as_the_cause(tmp_path):
+    bag = NEW.write(tmp_path / "bag", drive(NEW, 3, "/odom", "/uwb/a"))
+    with pytest.raises(InputError, match="ignored_beacons names every beacon"):
+        read(bag, range_topics="/uwb/*", ignored_beacons="a")
+
+
 def test_the_turtlebots_bag(shared):
     bag = shared / "data" / "bags" / "turtlebots_uwb"
     with pytest.raises(InputError, match=r"--odom-topic /cali/turtle01/odom.*--radio .*n_7"):

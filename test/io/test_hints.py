@@ -131,7 +131,7 @@ def test_the_options_of_a_hint_read_the_bag(tmp_path, capsys, case):
         hint = capsys.readouterr().err.splitlines()[-1]
         hints += 1
         assert hints <= 1 + ("no telling" in case), hint
-        if "replace that option" in hint:
+        if "replace that setting" in hint:
             del command[-2:]
         if "to one of" in hint:
             assert answers[0].split("=")[1] in hint

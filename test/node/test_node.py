@@ -151,7 +151,7 @@ def test_bad_messages_are_counted_by_cause_and_leave_the_map_whole(rig):
 
 @pytest.mark.parametrize(
     ("stamp", "warning"),
-    [(lambda _: 0.0, "stamps are zero"), (lambda stamp: stamp + 48 * 86400, "apart")],
+    [(lambda _: 0.0, "no usable stamps"), (lambda stamp: stamp + 48 * 86400, "apart")],
     ids=["zero", "days apart"],
 )
 def test_useless_range_stamps_give_way_to_the_receive_time(rig, stamp, warning):

@@ -229,9 +229,14 @@ def test_a_flat_parameter_file_reaches_ros_in_a_section_with_its_lists_as_text(t
         "antennas": [""],
         "others": [1, 2],
     }
-    path.write_text("seed: 1\n  samples: 2\n")
-    with pytest.raises(InputError, match=r"mine\.yaml:2: is not YAML"):
+    (path := tmp_path / "bad.yaml").write_text("seed: 1\n  samples: 2\n")
+    with pytest.raises(InputError, match=r"bad\.yaml:2: is not YAML"):
         tolerant_copies(["node", "--params-file", str(path)], tmp_path)
+
+
+def test_the_node_explains_its_options():
+    command = [sys.executable, "-m", "nfisam_ros.node", "--help"]
+    assert "--params-file" in subprocess.check_output(command, text=True, timeout=60)
 
 
 def test_the_manual_lists_the_parameters_as_they_are():

@@ -237,14 +237,19 @@ def test_ctrl_c_during_training_exits_cleanly(tmp_path):
 
 
 def test_silence_a_missing_clock_and_a_misspelt_parameter_are_named(tmp_path):
-    with Rig(tmp_path, use_sim_time=True, input_timeout=1, range_sgima=0.1) as rig:
+    (tmp_path / "other.yaml").write_text("nfisam_node: {ros__parameters: {odom_topic: wheels}}")
+    program = "-m", "nfisam_ros.node", "--ros-args", "--params-file", "other.yaml"
+    with Rig(tmp_path, program, use_sim_time=True, input_timeout=1, range_sgima=0.1) as rig:
         space = rig.node.get_namespace()
-        rig.node.create_publisher(Odometry, "wheels", 1)
-        rig.node.create_publisher(Range, "radio", 1)
         rig.wait_for_log("use_sim_time is true but no /clock")
         assert "'range_sgima'; the nearest is 'range_sigma'" in rig.log
         rig.wait_for_log(f"no odometry on {space}/odom")
         rig.wait_for_log(f"no range on {space}/ranges")
+        assert f"{space}/nfisam/odometry" not in rig.log  # Its own output is no input.
+        assert rig.log.count("has no section") == rig.log.count("other.yaml: has no section") == 1
+        rig.node.create_publisher(Odometry, "wheels", 1)
+        rig.node.create_publisher(Range, "radio", 1)
+        rig.wait_for_log(f"{space}/wheels (nav_msgs/msg/Odometry)")
         rig.wait_for_trouble("odometry", f"{space}/wheels (nav_msgs/msg/Odometry)")
         rig.wait_for_trouble("ranges", f"{space}/radio (sensor_msgs/msg/Range)")
         assert rig.parts["ranges"].level == DiagnosticStatus.WARN

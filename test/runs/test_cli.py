@@ -156,6 +156,12 @@ def test_a_log_that_loops_leaves_only_its_last_pass(home):
         assert times == sorted(times) and times[-1] == stamps[-1]
 
 
+def test_the_summary_says_what_would_resolve_a_beacon(nfisam, home):
+    _, out, _ = nfisam("solve graph.fg --out out/advised --until X1")
+    advice = report(home / "out/advised")["beacons"]["L1"]["advice"]
+    assert "turn" in advice and advice in out
+
+
 def test_a_log_with_no_usable_range_says_so(nfisam, home):
     write_log(home / "mute_log", steps=30)
     write_csv(home / "mute_log/ranges.csv", "time,beacon,range", [(1001, "a", -1)])

@@ -37,7 +37,7 @@ def discover(survey: Survey, settings: Settings) -> list[str]:
 
 def advice(survey: Survey, settings: Settings, *, instead: bool = False) -> str:
     """The options that would read each candidate, to add or to give `instead` of a wrong one."""
-    options, add = [], "replace that option by" if instead else "add"
+    options, add = [], "replace that setting by" if instead else "add"
     for family in _families(_candidates(survey, settings)):
         names = names_of(family)
         columns = zip(*(name.split("/") for name in names), strict=True)

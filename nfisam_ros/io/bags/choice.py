@@ -86,6 +86,9 @@ def range_topics(
     if not usable:
         radios = f" for the radio {', '.join(settings.radios)}" if settings.radios else ""
         cure = advice(survey, settings, instead=named)
+        unignoring = RangeExtractor(replace(settings, ignored_beacons=()))
+        if any(unignoring.wants(topic.name) for topic in survey.topics):
+            cure = "ignored_beacons names every beacon, so shorten it"
         raise InputError(f"no ranges on {listed(patterns)}{radios}; {cure}")
     if errors:
         warn(f"left out {len(errors)} of the topics that match, such as: {errors[0]}")
@@ -112,7 +115,8 @@ def _resolved(survey: Survey, name: str, warn: Callable[[str], None]) -> list[st
     if len(found) > 1:
         raise InputError(f"{name} may be {listed(found)}: give --range-topic the full name")
     if not found:
-        nearest = get_close_matches(absolute(name), names_of(survey.topics), 1, 0.0)[0]
+        others = names_of(t for t in survey.topics if t.type not in ODOMETRY_TYPES)
+        nearest = get_close_matches(absolute(name), others or names_of(survey.topics), 1, 0.0)[0]
         warn(f"the bag has no message on {name}; the nearest topic is {nearest}")
     return found or [absolute(name)]
 

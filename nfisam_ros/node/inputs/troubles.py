@@ -66,7 +66,7 @@ def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
     text, scored, own = "", [], node.get_namespace().rstrip("/") + "/"
     for topic, _ in node.get_topic_names_and_types():
         types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
-        if not types or types & OUTPUTS:
+        if not types or types & OUTPUTS or topic.startswith(f"{node.get_fully_qualified_name()}/"):
             continue
         described = f"{topic} ({', '.join(sorted(types))})"
         if topic in feed.topics:

@@ -1,5 +1,6 @@
 """The diagnostics and the status message."""
 
+import re
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -97,7 +98,7 @@ class Health:
         then, messages = self._counted.get(name, (now, 0))
         self._counted[name] = now, feed.messages
         if trouble:
-            self._log.warn(trouble, subject=f"{name} {feed.messages > 0}")
+            self._log.warn(trouble, subject=re.sub(r"\b\d+ ", "", trouble))  # A count is no news.
         values = {
             "rate (Hz)": (feed.messages - messages) / (now - then) if now > then else 0.0,
             "messages": feed.messages,
