@@ -48,6 +48,7 @@ class Factor(ABC):
     length: float = 1.0  # Metres over which it bends. This sets how soon it is linearised again.
     rigid: ClassVar[bool] = False  # Whether it has one mode in each variable, given the others.
     kernel: ClassVar[Callable[..., None] | None] = None  # A compiled `linearize`; see `kernels`.
+    dense: ClassVar[bool] = False  # Whether it is a large fixed Gaussian, and a kind of its own.
     has_weights: ClassVar[bool] = True  # Whether `weights` was written for this `energy`.
 
     def __init_subclass__(cls, **options: Any) -> None:

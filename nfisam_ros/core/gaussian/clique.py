@@ -51,12 +51,21 @@ class Linearized(NamedTuple):
     errors: Array
     jacobian: Array
     columns: Indices
+    known_forms: Array | None = None  # What `forms` gives, if it has been worked out.
 
     def of(self, start: int, stop: int) -> "Linearized":
         """Those of a run of the factors."""
-        return Linearized(
-            self.errors[start:stop], self.jacobian[start:stop], self.columns[start:stop]
-        )
+        if stop - start == len(self.errors):
+            return self
+        run = slice(start, stop)
+        return Linearized(self.errors[run], self.jacobian[run], self.columns[run])
+
+    def forms(self) -> Array:
+        """Each factor's [J e]^T [J e]."""
+        if self.known_forms is not None:
+            return self.known_forms
+        blocks = np.concatenate([self.jacobian, self.errors[..., None]], -1)
+        return blocks.transpose(0, 2, 1) @ blocks
 
 
 def dense(rows: Linearized, place: Indices, size: int) -> Array:
@@ -77,9 +86,8 @@ def quadratic_form(
         if part.errors.shape[1] <= _SPARSE_ROWS:
             _add_rows(form, place, part.columns, part.jacobian, part.errors)
             continue
-        for errors, jacobian, columns in zip(*part, strict=True):
-            block = np.column_stack([jacobian, errors])
-            _add_block(form, place, columns, block.T @ block)
+        for columns, block in zip(part.columns, part.forms(), strict=True):
+            _add_block(form, place, columns, block)
     for child in children:
         _add_block(form, place, child.separator, child.message)
     return form

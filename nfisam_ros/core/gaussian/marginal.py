@@ -27,6 +27,7 @@ class Marginal(Factor):
 
     length = np.inf
     reusable = False
+    dense = True
 
     def __init__(self, variables: Sequence[Variable], values: Array, form: Array) -> None:
         """`form` is the quadratic form over (a step from `values`, 1)."""

@@ -33,6 +33,7 @@ class Smoother:
         self._columns: dict[Factor, Indices] = {}
         self._kinds: dict[Factor, int] = {}
         self._kind_numbers: dict[Hashable, int] = {}
+        self._dense: dict[Factor, tuple[Array, Linearized]] = {}  # Each at its latest origin.
         self._touched: dict[Variable, int] = {}
         self._updates = 0
         self._last_sweep = 0
@@ -236,6 +237,7 @@ class Smoother:
 
     def _unregister(self, factor: Factor) -> None:
         del self._columns[factor], self._kinds[factor]
+        self._dense.pop(factor, None)
         for variable in factor.variables:
             del self.factors_of[variable][factor]
             if not self.factors_of[variable]:
@@ -281,7 +283,10 @@ class Smoother:
         for kinds in own:
             for kind, factors in kinds.items():
                 groups[kind] += factors
-        rows = {kind: self._linearize(factors, expected) for kind, factors in groups.items()}
+        rows = {
+            kind: self._kept(factors[0]) if factors[0].dense else self._linearize(factors, expected)
+            for kind, factors in groups.items()
+        }
         used = dict.fromkeys(rows, 0)
         for clique, kinds in zip(cliques, own, strict=True):
             parts = []
@@ -313,6 +318,14 @@ class Smoother:
         errors, jacobian = (errors - centres) * scale, jacobian * scale[..., None]
         # One layout, or the kernel that adds them up would be compiled for each.
         return Linearized(np.ascontiguousarray(errors), np.ascontiguousarray(jacobian), columns)
+
+    def _kept(self, factor: Factor) -> Linearized:
+        """A dense factor, which is linearised again only if its origin has moved."""
+        origin = self.state.origin[self._columns[factor]]
+        if factor not in self._dense or not np.array_equal(origin, self._dense[factor][0]):
+            rows = self._linearize([factor], {})
+            self._dense[factor] = origin, rows._replace(known_forms=rows.forms())
+        return self._dense[factor][1]
 
     def _by_kind(self, factors: Iterable[Factor]) -> dict[int, list[Factor]]:
         groups: dict[int, list[Factor]] = defaultdict(list)
