@@ -9,7 +9,10 @@ from mapping import MEASURED, START, alignment, during, finish, from_zero, path_
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.io.logs.truth import read_truth
 from nfisam_ros.io.results.saved_map import read_map, write_map
+from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive, Faults, Noise, Route
 
 ROOM = {"a": (-2.0, -2.0), "b": (9.0, -1.0), "c": (10.0, 7.0), "d": (-1.0, 6.0)}
@@ -245,6 +248,16 @@ def test_surveyed_ids_that_are_exchanged_are_named():
     assert_the_survey_stays(mapper, survey)
     exchanged = finish(tour(25).readings(), surveyed_beacons=SURVEY)
     assert exchanged.pose().localized and not exchanged.warnings
+
+
+def test_a_beacon_that_the_estimate_slides_upwards_is_reopened_and_not_called_moved(shared):
+    folder = str(shared / "data/logs/woods")
+    readings = list(open_log(folder, Settings(), pytest.fail))
+    mapper = mapped(r for r in readings if r.stamp < readings[0].stamp + 170)
+    assert not any(record.moved for record in mapper.records)
+    snapshot, truth = mapper.snapshot(), read_truth(folder).beacons
+    assert len(resolved(snapshot)) >= 15
+    assert alignment(snapshot, {name: truth[name] for name in resolved(snapshot)})[1].max() < 0.3
 
 
 def test_a_misspelt_id_among_the_ignored_is_named():

@@ -94,11 +94,14 @@ class Audit:
         seen = se2.untransform(poses, beacons[:, :2])
         if poses.shape[1] > 3:
             seen = se2.with_z(seen, beacons[:, -1] - poses[:, 3])
+        else:  # An unknown height lets a beacon slide over its sphere as well.
+            seen = se2.with_z(seen, np.sqrt(beacons[:, 2].clip(0)))
         for (beacon, pose), place in zip(links.items(), seen.tolist(), strict=True):
             record = self._records[beacon]
             if record.seen is None or record.seen.pose != pose:
                 record.seen = Sighting(pose, place, self._range(beacon, pose, place))
-            elif math.dist(place, record.seen.place) > SLIDE * record.seen.metres:
+            record.drift = math.dist(place, record.seen.place)
+            if record.has_drifted(SLIDE):
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
 
@@ -191,7 +194,9 @@ class Audit:
             return self._rivals.relocalize([self._records[each].streak for each in suspects])
         elif self._has_new_rival(beacon, record):
             self._reopen(beacon)
-        elif since := self._since_moved(beacon, record):
+        elif (since := self._since_moved(beacon, record)) and record.has_drifted(SLIDE / 2):
+            self._reopen(beacon)  # It may be the estimate that has moved.
+        elif since:
             self._free(beacon, since)
             self._journal.event("moved", beacon)
         return None

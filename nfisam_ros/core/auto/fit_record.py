@@ -34,6 +34,11 @@ class FitRecord:
     # The long streak before. A moved beacon fits for a while where both places are as far away.
     earlier: list[Factor] = field(default_factory=list)
     seen: Sighting | None = None
+    drift: float = 0.0  # Metres by which the estimate has carried it since.
+
+    def has_drifted(self, share: float) -> bool:
+        """Whether its drift exceeds this share of its range."""
+        return self.seen is not None and self.drift > share * self.seen.metres
 
     def is_suspect(self) -> bool:
         """Whether most of its latest factors misfit, and too many for chance."""
