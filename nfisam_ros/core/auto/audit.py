@@ -92,15 +92,15 @@ class Audit:
             return
         poses, beacons = (state.values(v).reshape(len(links), -1) for v in (links.values(), links))
         seen = se2.untransform(poses, beacons[:, :2])
-        if poses.shape[1] > 3:
-            seen = se2.with_z(seen, beacons[:, -1] - poses[:, 3])
-        else:  # An unknown height lets a beacon slide over its sphere as well.
-            seen = se2.with_z(seen, np.sqrt(beacons[:, 2].clip(0)))
-        for (beacon, pose), place in zip(links.items(), seen.tolist(), strict=True):
+        # An unknown height lets a beacon slide over its sphere in the plane as well.
+        seen = se2.with_z(
+            seen, beacons[:, -1] - poses[:, 3] if poses.shape[1] > 3 else beacons[:, 2]
+        )
+        for (beacon, pose), now in zip(links.items(), seen.tolist(), strict=True):
             record = self._records[beacon]
             if record.seen is None or record.seen.pose != pose:
-                record.seen = Sighting(pose, place, self._range(beacon, pose, place))
-            record.drift = math.dist(place, record.seen.place)
+                record.seen = self._sighting(beacon, pose, now)
+            record.drift = math.dist(_place(pose, now, record.seen.stated), record.seen.place)
             if record.has_drifted(SLIDE):
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self._reopen(beacon)
@@ -132,11 +132,13 @@ class Audit:
         self._rivals.forget(beacon)
         self._probation.forget(beacon)
 
-    def _range(self, beacon: Point, pose: Variable, place: list[float]) -> float:
-        """The distance to this place or, as for a beacon overhead, a longer range that was read."""
-        own = self._closed.smoother.factors_of[pose]
-        read = [f.metres for f in own if isinstance(f, Range) and f.beacon == beacon]
-        return max(math.hypot(*place), min(read, default=0.0))
+    def _sighting(self, beacon: Point, pose: Variable, seen: list[float]) -> Sighting:
+        """Its range is the distance to its place, or a longer one that was read at that pose."""
+        ranges = [f for f in self._closed.smoother.factors_of[beacon] if isinstance(f, Range)]
+        stated = float(ranges[0].heights[0]) if ranges else 0.0
+        place = _place(pose, seen, stated)
+        read = min((f.metres for f in ranges if f.pose == pose), default=0.0)
+        return Sighting(pose, place, max(math.hypot(*place), read), stated)
 
     def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
         """Report a beacon whose outliers agree on another place, and alternate with its inliers."""
@@ -239,3 +241,8 @@ class Audit:
         if len(streak) < MOVED_RANGES or last - first < MOVED_STEPS:
             return False
         return self._rivals.is_elsewhere(beacon, streak)
+
+
+def _place(pose: Variable, seen: list[float], stated: float) -> list[float]:
+    """In the plane, the last of `seen` is the square of a height, beyond that of the stated one."""
+    return seen if pose.spatial else [*seen[:2], math.sqrt(max(seen[2] + stated**2, 0.0))]

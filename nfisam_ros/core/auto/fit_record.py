@@ -18,6 +18,7 @@ class Sighting(NamedTuple):
     pose: Variable
     place: list[float]
     metres: float
+    stated: float  # In the plane, the height that its ranges state.
 
 
 @dataclass
