@@ -69,7 +69,8 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
         began = time.process_time()
         yardstick += began - ended
         mapper.add(reading)
-        update = mapper.update()
+        if update := mapper.update():
+            mapper.pose()
         seconds += time.process_time() - began
         updates += update is not None
         elapsed = reading.stamp - start

@@ -40,18 +40,31 @@ class FlowCliques:
         self._closed, self._bundles, self._seed = closed, bundles, seed
         self._kept: list[FlowClique] = []
         self._refitted = 0  # The step of the latest refit.
+        self._pinned = -1  # The latest step at which resolved beacons held the robot.
 
     def kept(self) -> list[FlowClique]:
         """Those of the last fits that still stand."""
         return [clique for clique in self._kept if clique.stands(self._closed, self._bundles)]
 
-    def can_wait(self) -> bool:
-        """Whether the latest refit is recent, and only real radios' rings are open.
+    def note_pinned(self) -> None:
+        """Resolved beacons hold the robot at this step."""
+        self._pinned = self._closed.step
 
-        Those are searched afresh, so no fit is needed to carry them on.
+    def can_wait(self) -> bool:
+        """Whether the robot is held, the latest refit is recent, and only real radios are open.
+
+        Their rings are searched afresh, so no fit is needed to carry them on.
         """
-        recent = self._closed.step - self._refitted < _WAIT
-        return recent and all(not b.mixed and is_heavy_tailed(b.factors[0]) for b in self._bundles)
+        step = self._closed.step
+        return self._pinned == step < self._refitted + _WAIT and all(map(_is_radio, self._bundles))
+
+    def speaks(self, clique: FlowClique) -> bool:
+        """Whether its message is worth a live query's time.
+
+        Rings that have not been heard since the robot was last held add little but their rows'
+        noise, and a large hall has dozens of them.
+        """
+        return any(b.heard > self._pinned or not _is_radio(b) for b in clique.group.bundles)
 
     def refit(self, journal: Journal) -> list[FlowClique]:
         """Fit the cliques that are new or affected, and return them."""
@@ -145,6 +158,10 @@ class FlowCliques:
 
     def _seed_for(self, number: int) -> list[int]:
         return [self._seed, self._closed.step, number]
+
+
+def _is_radio(bundle: Bundle) -> bool:
+    return not bundle.mixed and is_heavy_tailed(bundle.factors[0])
 
 
 def _has_news(bundle: Bundle, searched: int) -> bool:

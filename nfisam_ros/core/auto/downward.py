@@ -1,6 +1,6 @@
 """The downward pass of the default mode: Algorithm 3 from the root to the leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +22,19 @@ class DownwardPass:
     """Draws joint samples and moments, from the root to the leaves.
 
     Flow cliques set the latents, the Gaussian cliques follow, and bodies hang on anchors.
-    Where the cliques' messages overlap, the last one holds. The `seed` is that of the summaries.
+    Only the `speaking` cliques may send messages, and where those overlap, the last one holds.
+    The `seed` is that of the summaries.
     """
 
-    def __init__(self, closed: Closed, cliques: Sequence[FlowClique], seed: Sequence[int]) -> None:
+    def __init__(
+        self,
+        closed: Closed,
+        cliques: Sequence[FlowClique],
+        speaking: Container[FlowClique],
+        seed: Sequence[int],
+    ) -> None:
         self._closed, self._cliques, self._seed = closed, cliques, seed
+        self._speaking = [c for c in cliques if c in speaking and not c.silent]
 
     def draw(
         self, variables: Sequence[Variable], draw: Draw, *, archived: bool = False
@@ -112,7 +120,7 @@ class DownwardPass:
         columns, loads = smoother.loadings(variables, np.eye(size))
         mean, shaped = smoother.state.values(variables), np.zeros((size, size))
         if self.messages:
-            whole = np.zeros((size, len(smoother.state.origin)))
+            whole = np.zeros((size, len(smoother.state.origin)), order="F")  # Columns are picked.
             whole[:, columns] = loads
             loads = whole
         for clique, message in reversed(self.messages.items()):
@@ -128,7 +136,7 @@ class DownwardPass:
     @cached_property
     def messages(self) -> dict[FlowClique, LatentMessage]:
         """What each flow clique says of the Gaussian cliques' latents."""
-        found = {c: c.message(self._closed.smoother) for c in self._cliques if not c.silent}
+        found = {c: c.message(self._closed.smoother) for c in self._speaking}
         return {c: m for c, m in found.items() if effective_share(m.log_weights) > _OUTDATED}
 
     @cached_property

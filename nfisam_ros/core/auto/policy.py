@@ -78,8 +78,9 @@ class AutoPolicy(Policy):
                 self._review_beacons()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._rivals, self._window)
-        waits = self._admission.is_robot_pinned() and self.cliques.can_wait()
-        flows = self._refit_flows() if fit and not waits else 0
+        if self._admission.is_robot_pinned():
+            self.cliques.note_pinned()
+        flows = self._refit_flows() if fit and not self.cliques.can_wait() else 0
         return self._report(started, before, flows, lost)
 
     def finish(self) -> Report:
@@ -99,10 +100,11 @@ class AutoPolicy(Policy):
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
+            speaking = [c for c in cliques if effort is Effort.FINAL or self.cliques.speaks(c)]
             decided = self._admission.decisions.latest
             mirrored = self._searches.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
-                self.closed, cliques, decided, mirrored, self._levels, self._seed
+                self.closed, cliques, speaking, decided, mirrored, self._levels, self._seed
             )
         return self._posteriors[effort]
 

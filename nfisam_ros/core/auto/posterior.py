@@ -53,6 +53,7 @@ class AutoPosterior(Posterior):
         self,
         closed: Closed,
         cliques: Sequence[FlowClique],
+        speaking: Container[FlowClique],
         decided: Sequence[tuple[Factor, Array]],
         mirrored: Container[object],
         levels: Levels,
@@ -60,7 +61,7 @@ class AutoPosterior(Posterior):
     ) -> None:
         self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
         self._seed, self._mirrored, self._levels = [seed, closed.step], mirrored, levels
-        self._down = DownwardPass(closed, self._cliques, [*self._seed, _SUMMARY])
+        self._down = DownwardPass(closed, self._cliques, speaking, [*self._seed, _SUMMARY])
         self._floating = {island: c for c in cliques for island in c.group.floating}
 
     @_query
