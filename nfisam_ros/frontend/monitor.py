@@ -32,6 +32,7 @@ class Monitor:
         self._misfits: deque[float] = deque(maxlen=8)  # The share in each of the latest searches.
         self._ratio = 1.0  # Of the two scales, at the latest review.
         self._widest = False  # Whether the odometry's noise was at its bound then.
+        self._heard = 0  # Beacons, at the latest update.
         self._next_stall: float = _STALL
         self._settings, self._said = settings, set[str]()
         self._range_sigma, self._advised = 0.0, settings.range_sigma
@@ -53,6 +54,9 @@ class Monitor:
             )
         for slip in report.slips:
             self._name_slip(slip, trail)
+        if len(segment.heard) != self._heard:
+            self._heard = len(segment.heard)
+            self._check_ignored(segment)
         if segment.newest.number - segment.first == _PATIENCE and not segment.is_placed():
             self._check_known_are_heard(segment)
         self._misfits += [fmean(abs(e[0]) > 3 for e in s.errors.values()) for s in report.searches]
@@ -70,7 +74,6 @@ class Monitor:
     def review_sensors(self, segment: Segment, learner: Learner, *, final: bool) -> None:
         """Look at the calibration and the noise."""
         self._range_sigma = learner.noise.range_sigma
-        self._check_ignored(segment)
         terms = segment.sensors.shared_terms(segment.policy.posterior(Effort.KEPT))
         ranges, wheels = terms["range_scale"], terms["odometry_scale"]
         stated = self._settings.odometry_scale / self._settings.range_scale

@@ -19,6 +19,8 @@ WILD_METRES, WILD_RANGE = 5.0, 50.0  # Long ranges that hop this far are not in 
 SPAN_RANGES = 200  # Over so many, the odometry drifts by far less than a range.
 LEAST_SIGMA = 1e-3  # Metres. No radio is finer.
 MEMORY = 0.9  # What is usual for a beacon comes from about its last ten ranges.
+# The unit is doubted once this share of about so many ranges is odd. Outliers stay far below it.
+ODD_SHARE, ODD_RANGES = 0.6, 30
 
 
 def check_message(reading: RangeReading, limit: float) -> Cause | None:
@@ -155,8 +157,8 @@ class RangeChecks:
         return histories[antenna]
 
     def _check_unit(self, history: _History, metres: float, at: Place) -> None:
-        self._short_share += (history.is_too_short(metres, at) - self._short_share) / 30
-        if self._short_share > 0.6 and self._warnings.due("short"):
+        self._short_share += (history.is_too_short(metres, at) - self._short_share) / ODD_RANGES
+        if self._short_share > ODD_SHARE and self._warnings.due("short"):
             self._warnings.add(
                 f"the robot moves further than ranges of about {metres:.2g} m allow; "
                 "check range_unit and the odometry's scale"
@@ -166,8 +168,8 @@ class RangeChecks:
             return
         moved = math.dist(at, history.first_heard)
         wild = min(metres, history.metres) > WILD_RANGE and change > WILD_METRES + 3 * moved
-        self._wild_share += (wild - self._wild_share) / 30
-        if self._wild_share > 0.6 and self._warnings.due("unit"):
+        self._wild_share += (wild - self._wild_share) / ODD_RANGES
+        if self._wild_share > ODD_SHARE and self._warnings.due("unit"):
             self._warnings.add(
                 f"ranges of about {metres:.0f} m change far more than the robot moves; "
                 "if they are millimetres or centimetres, set range_unit"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from mapping import MEASURED, START, alignment, during, finish, from_zero, path_error, resolved
+from mapping import MEASURED, START, alignment, during, finish, from_zero, path_error, resolved, run
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import RangeReading
@@ -260,8 +260,30 @@ def test_a_beacon_that_the_estimate_slides_upwards_is_reopened_and_not_called_mo
     assert alignment(snapshot, {name: truth[name] for name in resolved(snapshot)})[1].max() < 0.3
 
 
-def test_a_misspelt_id_among_the_ignored_is_named():
-    (warning,) = finish(tour(5).readings(), ignored_beacons=("A_", "e")).warnings
+@pytest.mark.parametrize(("height", "reopened"), [(15.0, False), (1.0, True)])
+def test_drift_in_height_counts_from_the_middle_of_a_stated_band(height, reopened):
+    drive = tour(40, heights=dict.fromkeys(ROOM, 12.0))
+    policy = mapped(drive.readings(), beacon_heights_are="11.9 to 12.1")._segment.policy
+    state = policy.closed.smoother.state
+    policy._audit.review_drift()
+    state.origin[state.columns["La"][2]] += height**2 - 12.0**2
+    policy._audit.review_drift()
+    assert bool(policy.bundles.of("La")) == reopened
+
+
+def test_rings_do_not_shake_a_pose_that_resolved_beacons_hold():
+    drive = replace(tour(48), beacons={**ROOM, "e": (3.0, -6.0), "f": (1.0, 9.0)})
+    early = (r for r in drive.readings() if r[1] not in ("e", "f") or r.stamp < START + 5)
+    mapper = run(early, stated={})
+    snapshot, kept = mapper.snapshot(), mapper.pose()
+    assert resolved(snapshot) == set(ROOM) and len(snapshot.beacons) == 6
+    np.testing.assert_allclose(kept.pose, snapshot.pose.pose, atol=1e-9)
+    np.testing.assert_allclose(kept.covariance, snapshot.pose.covariance, atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", ["auto", "paper"])
+def test_a_misspelt_id_among_the_ignored_is_named(mode):
+    (warning,) = finish(tour(2).readings(), ignored_beacons=("A_", "e"), mode=mode).warnings
     assert "'a' is mapped" in warning and "'A_'" in warning
 
 
