@@ -7,7 +7,6 @@ import argparse
 import json
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from multiprocessing import TimeoutError as Overdue
 from multiprocessing import get_context
@@ -88,11 +87,10 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
     """The limits of speed and memory are for the whole command, with its start and its files."""
     with tempfile.TemporaryDirectory() as scratch:
         out, sets = Path(scratch, "out"), [*row.settings, f"seed={seed}"]
-        words = ["replay", _source(row), "--out", str(out), *(f"--set={each}" for each in sets)]
+        words = ["replay", _source(row), *(f"--set={each}" for each in sets)]
         if (params := Path(_source(row), "params.yaml")).is_file():
             words += ["--params", str(params)]
-        began, megabytes = time.perf_counter(), scoring.peak_megabytes(words)
-        seconds, report = time.perf_counter() - began, json.loads((out / "report.json").read_text())
+        seconds, megabytes, report = scoring.run_command(words, out)
         duration = report["end"] - report["start"]
         return {
             **scoring.log_score(_folder(row, Path(scratch)), out),

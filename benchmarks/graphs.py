@@ -8,6 +8,7 @@ import json
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def _convergence(graph: str, seeds: Sequence[int]) -> dict[str, Any]:
 
 def _peak_megabytes() -> int:
     with tempfile.TemporaryDirectory() as out:
-        return scoring.peak_megabytes(["solve", str(scoring.graph_path(TIMED)), "--out", out])
+        return scoring.run_command(["solve", str(scoring.graph_path(TIMED))], Path(out))[1]
 
 
 def _median_and_worst(seconds: Array) -> dict[str, float]:

@@ -8,7 +8,6 @@ Times are those of the whole command, and `once_loaded` those without its start 
 import argparse
 import json
 import tempfile
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -72,11 +71,9 @@ def _write_graph(folder: Path, times: int) -> list[str]:
 
 def _run(words: Sequence[str]) -> Cost:
     with tempfile.TemporaryDirectory() as out:
-        began, megabytes = time.perf_counter(), scoring.peak_megabytes([*words, "--out", out])
-        seconds = round(time.perf_counter() - began, 1)
-        report = json.loads(Path(out, "report.json").read_text())
-    found = {"seconds": seconds, "once_loaded": report["run_seconds"], "megabytes": megabytes}
-    return found | {"keyframes": report["keyframes"]}
+        seconds, megabytes, report = scoring.run_command(words, Path(out))
+    found = {"seconds": round(seconds, 1), "once_loaded": report["run_seconds"]}
+    return found | {"megabytes": megabytes, "keyframes": report["keyframes"]}
 
 
 def _compared(usual: Sequence[Cost], other: Sequence[Cost]) -> dict[str, Cost]:

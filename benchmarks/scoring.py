@@ -1,9 +1,11 @@
 """The reference graphs and posteriors in $NFISAM_SHARED, and scores against them."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -88,10 +90,13 @@ def log_score(log: Path, out: Path) -> Score:
     return _tool("score_log").score(log, out)
 
 
-def peak_megabytes(words: Sequence[str]) -> int:
-    """Run `nfisam` with these arguments, and return the most memory that it held."""
+def run_command(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, Any]]:
+    """Run `nfisam`. Returns its seconds, the most megabytes that it held, and its report."""
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "nfisam_ros", *words]
-    return round(int(subprocess.check_output(command, stderr=subprocess.DEVNULL)) * 1024 / 1e6)
+    began = time.perf_counter()
+    kilobytes = int(subprocess.check_output([*command, "--out", out], stderr=subprocess.DEVNULL))
+    seconds = time.perf_counter() - began
+    return seconds, round(kilobytes * 1024 / 1e6), json.loads((out / "report.json").read_text())
 
 
 def aligned(estimate: Samples, truth: Samples) -> tuple[Array, Array]:
