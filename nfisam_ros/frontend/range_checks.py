@@ -16,7 +16,8 @@ PLACES = 6  # Recent places that are remembered.
 UNNAMED_BEACONS = 4  # Ranges with no id get as many as this number of beacons would.
 LEAST_CHANGE = 0.05  # Metres. No radio is taken to be finer than this.
 WILD_METRES, WILD_RANGE = 5.0, 50.0  # Long ranges that hop this far are not in metres.
-SPAN_RANGES = 200  # Over so many, the odometry drifts by far less than a range.
+# Within both of these, the odometry drifts by far less than a range.
+SPAN_RANGES, SPAN_SECONDS = 200, 60.0
 LEAST_SIGMA = 1e-3  # Metres. No radio is finer.
 MEMORY = 0.9  # What is usual for a beacon comes from about its last ten ranges.
 # The unit is doubted once this share of about so many ranges is odd. Outliers stay far below it.
@@ -62,14 +63,14 @@ class _History:
         self._usual_repeats, self._usual_change = 0.3, 2 * LEAST_CHANGE
         self._places: deque[_Place] = deque(maxlen=PLACES)
         self._new_places = self._keyframe = 0
-        self._count, self._earlier = 0, (self.first_heard, 0.0)
+        self._count, self._earlier = 0, (self.first_heard, 0.0, -math.inf)
 
     def is_too_short(self, metres: float, at: Place) -> bool:
         """Whether this range and an earlier one together span under half the way between them."""
-        if self._count % SPAN_RANGES == 0:
-            self._earlier = at, metres
+        if self._count % SPAN_RANGES == 0 or abs(self.stamp - self._earlier[2]) > SPAN_SECONDS:
+            self._earlier = at, metres, self.stamp
         self._count += 1
-        place, earlier = self._earlier
+        place, earlier, _ = self._earlier
         return math.dist(at, place) > 2 * (metres + earlier)
 
     def is_stale(self, metres: float, at: Place) -> bool:

@@ -109,6 +109,14 @@ def test_ranges_that_are_read_too_short_get_a_warning_that_names_the_unit(factor
     assert "range_unit" in run(readings).warnings[0]
 
 
+def test_beacons_that_return_after_a_long_drift_say_nothing_of_the_unit():
+    route = Route(2.0).forward(200).spin(math.pi).forward(200)
+    beacons = {str(i): (5.0 * i, 3.0) for i in range(10)}
+    faults = Faults(heading_drift=0.005)
+    drive = Drive(route, beacons, route.duration, 0, Noise(), faults, 10.0, 10.0, reach=10.0)
+    assert run(drive.readings()).warnings == []
+
+
 def test_honest_drives_with_outliers_raise_no_alarm():
     for seed in range(24):
         result = run(corrupt(random_drive(seed, faults=True).readings(), seed))
