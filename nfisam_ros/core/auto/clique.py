@@ -102,7 +102,7 @@ class FlowClique:
         previous: "FlowClique | None" = None,
     ) -> None:
         self.group, self._budget, self._seed, self._size = group, budget, seed, group.size
-        self.step = closed.step
+        self.checked = closed.step  # When it was fitted, or last found to be unaffected.
         self._marks = [(bundle, bundle.edits, len(bundle.factors)) for bundle in group.bundles]
         self._owners = {
             v: closed.islands[v] for b in group.bundles for v in b.owners if isinstance(v, Variable)

@@ -24,6 +24,7 @@ _IN_REACH = 40  # Steps after its last factor for which a group may share a cliq
 # An update refits a clique once its factors have grown by this share. Tempering is dearer.
 _GROWTH, _TEMPERED_GROWTH, _FEW = 1 / 8, 1.0, 12
 _WAIT = 3 * _IN_REACH  # Steps between refits that only spare the queries some work.
+_SPEAKERS = 8  # Beacons that live queries listen to: as many as one clique holds.
 _UNMOVED = 0.6  # The effective share of its rows at which a clique counts as unaffected.
 
 # Mixtures that have become clear, with the probability of each component.
@@ -58,13 +59,19 @@ class FlowCliques:
         step = self._closed.step
         return self._pinned == step < self._refitted + _WAIT and all(map(_is_radio, self._bundles))
 
-    def speaks(self, clique: FlowClique) -> bool:
-        """Whether its message is worth a live query's time.
+    def speaking(self, cliques: list[FlowClique]) -> list[FlowClique]:
+        """Those whose messages are worth a live query's time.
 
-        Rings that have not been heard since the robot was last held add little but their rows'
-        noise, and a large hall has dozens of them.
+        Of real radios, only the latest few that were heard since the robot was last held are. The
+        others add little but their rows' noise, and a large hall has dozens of them.
         """
-        return any(b.heard > self._pinned or not _is_radio(b) for b in clique.group.bundles)
+        latest = sorted(bundle.heard for bundle in self._bundles if _is_radio(bundle))[-_SPEAKERS:]
+        since = max(self._pinned + 1, min(latest, default=0))
+        return [
+            clique
+            for clique in cliques
+            if any(b.heard >= since or not _is_radio(b) for b in clique.group.bundles)
+        ]
 
     def refit(self, journal: Journal) -> list[FlowClique]:
         """Fit the cliques that are new or affected, and return them."""
@@ -148,8 +155,10 @@ class FlowCliques:
             return True
         # Out of reach, it is looked at again each time that its silence has doubled.
         step, heard = self._closed.step, group.span()[1]
-        if clique.silent or _IN_REACH < step - heard < 2 * (clique.step - heard):
+        if clique.silent or _IN_REACH < step - heard < 2 * (clique.checked - heard):
             return False
+        if lazy:  # A query changes nothing.
+            clique.checked = step
         return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
 
     def _groups(self, since: int | None) -> list[Group]:

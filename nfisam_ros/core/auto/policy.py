@@ -100,7 +100,7 @@ class AutoPolicy(Policy):
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
                 cliques = fit(self._queries) if fit else self.cliques.kept()
-            speaking = [c for c in cliques if effort is Effort.FINAL or self.cliques.speaks(c)]
+            speaking = cliques if effort is Effort.FINAL else self.cliques.speaking(cliques)
             decided = self._admission.decisions.latest
             mirrored = self._searches.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
