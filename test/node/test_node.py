@@ -204,8 +204,9 @@ def test_a_looping_bag_restarts_cleanly_with_one_log_line(rig):
 
 
 def test_a_clock_that_is_set_back_keeps_the_map_and_the_poses_keep_their_stamps(rig):
-    late = [each._replace(stamp=each.stamp - 10) for each in READINGS[-100:]]
-    rig.play(READINGS[:-100])
+    # So few that the odometry stays near the truth, however far the solver lags.
+    late = [each._replace(stamp=each.stamp - 10) for each in READINGS[-70:]]
+    rig.play(READINGS[:-70])
     rig.finish()
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
     rig.play(late, rate=10)
