@@ -13,6 +13,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.gaussian.clique import eliminate
 from nfisam_ros.core.gaussian.marginal import Marginal, marginalize
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.tree import Draw
@@ -188,3 +189,17 @@ def test_submaps_merge_once_the_robot_keeps_coming_by(monkeypatch):
         policy.update(step)
     assert len(policy.closed.poses) < 30
     assert sum(isinstance(factor, Marginal) for factor in policy.closed.smoother.factors()) < 5
+
+
+@pytest.mark.parametrize(("n", "m"), [(3, 0), (5, 9), (150, 0), (1, 150), (70, 110)])
+def test_a_clique_of_any_size_gives_the_conditional_and_the_schur_complement(n, m):
+    rows = np.random.default_rng(n).standard_normal((2 * (n + m) + 5, n + m + 1))
+    form = rows.T @ rows
+    flow = eliminate(form.copy(), np.arange(n), n + np.arange(m))
+    covariance = np.linalg.inv(form[:n, :n])
+    solved = -covariance @ form[:n, n:]
+    assert flow.root @ flow.root.T == pytest.approx(covariance)
+    assert np.column_stack([flow.gain, flow.offset]) == pytest.approx(solved)
+    assert flow.message == pytest.approx(form[n:, n:] + form[n:, :n] @ solved)
+    assert flow.gain.flags.c_contiguous  # Or the kernels would compile again.
+    assert flow.message.flags.c_contiguous

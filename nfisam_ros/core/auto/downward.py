@@ -15,7 +15,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 
 _OUTDATED = 0.05  # The effective share of its rows below which a kept clique is not listened to.
 _STRAIGHT = 0.03  # Radians of turn up to which a message moves the poses along straight lines.
-_PAIRS = 200  # Of antithetic draws. They give a sigma to within 5%.
+_DRAWS = 200  # About the centre. They give a sigma to within 5%.
 
 
 class DownwardPass:
@@ -89,21 +89,13 @@ class DownwardPass:
 
     def antithetic_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         """The Gaussian cliques' centre, then pairs about it, which leave little error in a mean."""
-        rng, state = np.random.default_rng(self._seed), self._closed.smoother.state
-        half = rng.standard_normal((len(state.origin), _PAIRS))
-        noise = np.hstack([0 * half[:, :1], half, -half])
-        for clique, message in self.messages.items():
-            latents = clique.rows[:, : len(message.mean)]
-            mean = normalized(message.log_weights) @ latents
-            apart = latents[resample(message.log_weights, _PAIRS, rng)] - mean
-            message.condition(noise, mean + np.vstack([0 * mean, apart, -apart]))
-        return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
+        return self._about_centre(variables, signs=(1, -1))
 
     def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
         """The mean, the covariance, and the share of each variance that the latents make."""
         mean, covariance, shares = self.linear_moments(variables)
         if self.turns and any(variable.in_plane for variable in variables):
-            values = self.antithetic_draws(variables)
+            values = self._about_centre(variables, signs=(1,))  # A pair says no more of a spread.
             rows = np.hstack([values[variable] for variable in variables])
             headings = np.concatenate(
                 [(np.arange(v.dim) == 2) & isinstance(v, Pose) for v in variables]
@@ -148,6 +140,20 @@ class DownwardPass:
         mean, covariance, shares = self.linear_moments([newest])
         turn = mean[2] - self._closed.smoother.state[newest][2]
         return bool(turn**2 + shares[2] * covariance[2, 2] > _STRAIGHT**2)
+
+    def _about_centre(
+        self, variables: Sequence[Variable], signs: Sequence[int]
+    ) -> dict[Variable, Array]:
+        """The Gaussian cliques' centre, then the same draws about it with each sign."""
+        rng, state = np.random.default_rng(self._seed), self._closed.smoother.state
+        drawn = rng.standard_normal((len(state.origin), _DRAWS))
+        noise = np.hstack([0 * drawn[:, :1], *(sign * drawn for sign in signs)])
+        for clique, message in self.messages.items():
+            latents = clique.rows[:, : len(message.mean)]
+            mean = normalized(message.log_weights) @ latents
+            apart = latents[resample(message.log_weights, _DRAWS, rng)] - mean
+            message.condition(noise, mean + np.vstack([0 * mean, *(s * apart for s in signs)]))
+        return self._pushed(_given(noise), list(dict.fromkeys([*self._closed.poses, *variables])))
 
     def _pushed(
         self, draw: Draw, variables: Sequence[Variable], crown: Sequence[Crowned] = ()

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.tree import Draw
 
 _SPARSE_ROWS = 8  # A factor with more rows is a dense block, which BLAS multiplies faster.
+_LARGE = 128  # Columns from which skipping half of each product pays for the calls to BLAS.
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,10 @@ def eliminate(form: Array, frontal: Indices, separator: Indices) -> AffineFlow:
     """Split a quadratic form over (frontal, separator, 1) by a partial Cholesky factorisation."""
     n = len(frontal)
     root = lapack.dtrtri(_cholesky(form[:n, :n]))[0]
-    offset, gain, message = _split(form, np.ascontiguousarray(root.T))
+    if len(form) < _LARGE:
+        offset, gain, message = _split(form, np.ascontiguousarray(root.T))
+    else:
+        offset, gain, message = _split_large(form, root)
     return AffineFlow(frontal, separator, offset, gain, root, message)
 
 
@@ -146,6 +150,16 @@ def _split(form: Array, whitening: Array) -> tuple[Array, Array, Array]:
     for a in range(len(message)):
         for b in range(len(message)):
             message[a, b] = form[n + a, n + b] - message[a, b]
+    return solved[:, -1].copy(), solved[:, :-1].copy(), message
+
+
+def _split_large(form: Array, root: Array) -> tuple[Array, Array, Array]:
+    """The same by triangular and symmetric products, given the inverse of the upper factor."""
+    n = len(root)
+    coupling = blas.dtrmm(1.0, root, form[:n, n:].T, side=1)
+    message = coupling @ coupling.T
+    np.subtract(form[n:, n:], message, out=message)
+    solved = blas.dtrmm(-1.0, root, coupling, side=1, trans_a=1, overwrite_b=True).T
     return solved[:, -1].copy(), solved[:, :-1].copy(), message
 
 
