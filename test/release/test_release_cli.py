@@ -1,4 +1,4 @@
-"""Every flag of release 0.1.0's command, its result files, and a map that it saved."""
+"""Every flag of the released command, its result files, and the maps that releases saved."""
 
 import csv
 import json
@@ -7,7 +7,17 @@ from typing import get_origin
 
 import numpy as np
 import pytest
-from release_tools import BEACONS, PARAMETERS, RESOLVED, SAVED_MAP, STAMPS, write_log
+import yaml
+from release_tools import (
+    BEACONS,
+    HEIGHTS,
+    PARAMETERS,
+    RESOLVED,
+    SAVED_MAP,
+    SAVED_MAPS,
+    STAMPS,
+    write_log,
+)
 
 from nfisam_ros import __version__
 from nfisam_ros.cli import main
@@ -120,6 +130,33 @@ def test_replay_goes_on_from_the_releases_map(tmp_path):
         assert np.loadtxt(f"out/{name}")[-1, :3] == pytest.approx([STAMPS[-1], *true[-1]], abs=0.3)
     assert {"X0", "La", "Lfar"} <= set(np.load("out/samples.npz"))
     assert {path.name for path in (tmp_path / "out").iterdir()} >= {*FILES, "report.html"}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_map_places_the_robot_and_is_saved_again_whole(tmp_path, version):
+    true = write_log(tmp_path / "log", RESOLVED, HEIGHTS if version == 3 else None)
+    saved = shlex.quote(str(SAVED_MAPS[version]))
+    report = run(f"replay log --load-map {saved} --save-map map.json --samples 20 --mode auto")
+    assert np.loadtxt("out/trajectory.tum")[-1, 1:3] == pytest.approx(true[-1], abs=0.3)
+    beacon = {"relative_sigma": float, "relative_sigma_x": float, "calibration": dict}
+    assert_holds(report, {"noise": dict, "mixtures": list, "beacons": {"a": beacon}})
+    old, new = (json.loads(p.read_text()) for p in (SAVED_MAPS[version], tmp_path / "map.json"))
+    assert old["version"] == version and old["calibration"].keys() == new["calibration"].keys()
+    assert old["beacons"].keys() == new["beacons"].keys() and old.get("floor") == new.get("floor")
+    for name, was in old["beacons"].items():
+        now = new["beacons"][name]
+        assert was.keys() <= now.keys() and was["resolved"] == now["resolved"]
+        if was["resolved"]:
+            assert now["modes"][0]["mean"] == pytest.approx(was["modes"][0]["mean"], abs=0.2)
+
+
+@pytest.mark.parametrize("version", SAVED_MAPS)
+def test_the_survey_of_each_version(capsys, version):
+    assert main(["survey", str(SAVED_MAPS[version]), "--frame", "c", "a"]) == 0
+    entries = yaml.safe_load(capsys.readouterr().out)["/**"]["ros__parameters"]["surveyed_beacons"]
+    places = {name: list(map(float, rest)) for name, *rest in map(str.split, entries)}
+    assert places.keys() == RESOLVED.keys() and len(places["a"]) == 3 + (version == 3)
+    assert places["a"][:2] == pytest.approx([np.hypot(5, 9), 0], abs=0.2)
 
 
 def test_a_bag_is_replayed_and_an_unheard_beacon_keeps_its_mirrors(tmp_path):

@@ -1,4 +1,4 @@
-"""Every public name and argument of release 0.1.0's library."""
+"""Every public name and argument of the released library."""
 
 import inspect
 import re
@@ -31,6 +31,10 @@ ARGUMENTS = {
     Solver.trajectory: "self",
     Solver.beacons: "self",
     Solver.associations: "self",
+    Solver.mixtures: "self",
+    nfisam_ros.Bearing: "pose target radians sigma",
+    nfisam_ros.Distance: "first second metres sigma",
+    nfisam_ros.Mixture: "factors weights?",
     PosePrior: "pose mean covariance",
     PointPrior: "point mean covariance",
     RelativePose: "first second motion covariance * calibration? seconds?",
@@ -84,7 +88,8 @@ class Offset(Factor):
 
 def test_the_names():
     names = "AmbiguousRange Factor InputError Point PointPrior Pose PosePrior Range RelativePose"
-    assert {*names.split(), "Solver"} <= set(nfisam_ros.__all__)
+    names += " Solver Bearing Distance Mixture SpatialPoint SpatialPose"
+    assert set(names.split()) <= set(nfisam_ros.__all__)
     assert re.match(r"\d+\.\d+\.\d+", nfisam_ros.__version__)
     assert (X0, X0.dim, A, A.dim) == ("X0", 3, "A", 2)
 

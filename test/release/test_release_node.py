@@ -1,4 +1,4 @@
-"""Release 0.1.0's parameters, topics, services and player, as another process sees them."""
+"""The released parameters, topics, services and player, as another process sees them."""
 
 import json
 import os
@@ -41,10 +41,13 @@ ENDPOINTS = {
         "ranges": "sensor_msgs/msg/Range",
         "initialpose": "geometry_msgs/msg/PoseWithCovarianceStamped",
         "nfisam/forget_beacon": "std_msgs/msg/String",
+        "beacon_ranges": "nfisam_ros/msg/BeaconRange",
         "tf_static": "tf2_msgs/msg/TFMessage",
     },
     "publisher": {
         "nfisam/pose": "geometry_msgs/msg/PoseWithCovarianceStamped",
+        "nfisam/odometry": "nav_msgs/msg/Odometry",
+        "nfisam/spatial_beacon_map": "nfisam_ros/msg/SpatialBeaconMap",
         "nfisam/path": "nav_msgs/msg/Path",
         "nfisam/markers": "visualization_msgs/msg/MarkerArray",
         "nfisam/beacon_cloud": "sensor_msgs/msg/PointCloud2",

@@ -1,4 +1,4 @@
-"""Release 0.1.0's message layouts and launch arguments, as its source files state them."""
+"""The released message layouts and launch arguments, as the source files state them."""
 
 import ast
 import re
@@ -19,6 +19,12 @@ LAYOUTS = {
         uint32 resolved_beacons; uint64 odometry_received; uint64 ranges_received;
         uint64 ranges_used; uint64 ranges_dropped; uint32 queued; float64 lag_seconds;
         float64 update_seconds; uint32 flow_cliques; uint32 affine_cliques""",
+    "msg/BeaconRange.msg": """std_msgs/Header header; string first; string second; float64 range;
+        float64 variance""",
+    "msg/SpatialBeacon.msg": """string id; bool resolved; bool level; SpatialMode[] modes;
+        string advice""",
+    "msg/SpatialBeaconMap.msg": "std_msgs/Header header; SpatialBeacon[] beacons",
+    "msg/SpatialMode.msg": "float64 weight; geometry_msgs/Point position; float64[9] covariance",
     "srv/ForgetBeacon.srv": "string beacon; ---; bool success; string message",
 }
 ARGUMENTS = {"slam": "", "replay": "bag rate out truth", "plaza": "log rate out"}
@@ -60,5 +66,7 @@ def test_the_launch_arguments(name):
         "params_file",
         "use_sim_time",
         "namespace",
+        "namespace_tf",
+        "mode",
         "rviz",
     }
