@@ -31,6 +31,7 @@
   <!-- The other Python packages come from pip, through scripts/make-venv. rosdep has no key
        for nflows, and its key for torch installs gigabytes of CUDA. -->
   <exec_depend>python3-dateutil</exec_depend>
+  <exec_depend>python3-jsonschema</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>

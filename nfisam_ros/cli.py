@@ -22,6 +22,7 @@ examples:
   nfisam solve graph.fg --out out/graph --until X9
   nfisam export plaza1 --out out/plaza1_bag
   nfisam survey map.json --frame A0 A1 > survey.yaml
+  nfisam map show map.json
 """
 
 
@@ -110,7 +111,30 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("ORIGIN", "ON_X"),
         help="the beacon at the origin and one on the x axis (default: the map's frame)",
     )
+    _add_map_actions(command("map", "show, compare, move or merge saved maps"))
     return parser
+
+
+def _add_map_actions(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, title="actions")
+    purposes = {
+        "show": "list a map's beacons",
+        "compare": "align two maps, and list how their beacons differ",
+        "move": "put a whole map into the frame of some control points",
+        "merge": "add to the first map what only the second one has",
+    }
+    for name, purpose in purposes.items():
+        add = actions.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False
+        ).add_argument
+        add("source", type=_path, metavar="MAP", help="a saved map")
+        if name in ("compare", "merge"):
+            add("other", type=_path, metavar="OTHER", help="one that shares two or more beacons")
+        if name == "move":
+            what = "a CSV file with beacon,x,y and perhaps z and sigma, or a survey.yaml"
+            add("--onto", type=_path, required=True, metavar="POINTS", help=what)
+        if name in ("move", "merge"):
+            add("--out", type=_path, required=True, metavar="FILE", help="the new map")
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:

@@ -119,3 +119,14 @@ def _pieces(points: Array, arcs: bool) -> list[Indices]:
     if arcs and (turns or np.hypot(along, across).mean() ** 2 / 2 > _HOLLOW):
         return [np.flatnonzero(along < 0), np.flatnonzero(along >= 0)]
     return []
+
+
+def level_images(mean: Array, covariance: Array, above: float) -> tuple[Mode, ...]:
+    """The modes of a level beacon with these moments. The square's root is taken over one sigma."""
+    low, high = np.sqrt(np.maximum(mean[2] + np.array([-1, 1]) * covariance[2, 2] ** 0.5, 0.0))
+    slope, modes = (high - low) / 2 / covariance[2, 2] ** 0.5, []
+    for weight, sign in sorted([(above, 1), (1 - above, -1)], reverse=True):
+        rows = np.eye(5)[[0, 1, 4]]
+        place, rows[2, 2] = rows @ mean + [0, 0, sign * (low + high) / 2], sign * slope
+        modes += [Mode(weight, place, rows @ covariance @ rows.T)] * (weight > 0)
+    return tuple(modes)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+from nfisam_ros.core.datum import projection
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.odometry import Odometry
@@ -81,6 +82,14 @@ class Posterior(ABC):
     @abstractmethod
     def associations(self) -> list[tuple[Factor, Array]]:
         """The latest mixtures, each with the probabilities of its components."""
+
+    def covariance(self, variables: Sequence[Variable], anchors: Sequence[Variable] = ()) -> Array:
+        """That of the `moments`, to first order. With `anchors`, in the frame that those set."""
+        mean, covariance = self.moments([*variables, *anchors])
+        if not anchors:
+            return covariance
+        rows = projection(variables, anchors, mean)
+        return rows @ covariance @ rows.T
 
     def extras(self) -> dict[Point, tuple[Array, Array]]:
         """The means and the sigmas of each beacon's extras."""

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 
 
@@ -12,6 +15,13 @@ class Mode(NamedTuple):
     weight: float
     mean: Array
     covariance: Array
+
+    def moved(self, motion: Array) -> "Mode":
+        """Of a place: the same, seen from the frame in which its own has the pose `motion`."""
+        turn = np.eye(len(self.mean))
+        turn[:2, :2] = se2.rotation(motion[2])
+        shift = np.append(motion[:2], se2.z_of(motion))[: len(turn)]
+        return Mode(self.weight, shift + turn @ self.mean, turn @ self.covariance @ turn.T)
 
 
 @dataclass(frozen=True)

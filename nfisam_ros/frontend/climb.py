@@ -8,7 +8,8 @@ from nfisam_ros.frontend.antennas import levelled
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.tally import Warnings
 
-CLIMB, WITHIN = 0.1, 5.0  # Metres of z within metres of travel. A slower change is drift.
+# Metres of z within metres of travel. A slower change is drift, and a smaller one a sill or a kerb.
+CLIMB, WITHIN = 0.3, 15.0
 _LEG = 0.05  # Metres. Shorter moves may be jitter, which is no travel.
 _TIPPED, _PITCHED = 0.5, 0.87  # The cosines of 60 and of 30 degrees.
 _MESSAGES, _SECONDS = 10, 1.5  # For which a tilt must last. A drone's flip is over sooner.
@@ -80,7 +81,11 @@ class Climb:
             while len(ways) > 1 and ways[0] < self._way - WITHIN:
                 ways.popleft()
                 levels.popleft()
-            self._climbed = max(max(levels) - z, z - min(levels)) >= CLIMB
+            start = max(min(levels), max(levels), key=lambda level: abs(level - z))
+            # A jump from one level to another passes none in between.
+            self._climbed = abs(z - start) >= CLIMB and any(
+                abs(2 * level - start - z) < abs(z - start) / 2 for level in levels
+            )
         if is_leg:
             ways.append(self._way)
             levels.append(z)

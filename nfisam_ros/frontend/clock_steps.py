@@ -12,6 +12,7 @@ from nfisam_ros.frontend.timeline import CAPACITY, PROOF_MESSAGES, PROOF_SECONDS
 
 LEAST_STEP = 0.5  # Seconds. A shorter step back is disorder, which the front end sorts.
 SAME_START = 1.0  # Seconds by which two rounds of a bag may differ in their first message.
+LATE_START = 60.0  # Seconds of a bag's first round that may have passed before anyone listened.
 NEAR_METRES, NEAR_TURN = 0.3, 0.3  # What the pose may change by in a step, beside the motion.
 
 
@@ -26,9 +27,9 @@ def _is_usable(reading: OdometryReading) -> bool:
 class ClockSteps:
     """Passes readings on in their order, with the steps so far added to their times.
 
-    Time goes back when a clock is set and when a bag loops, but only in the first case does the
-    robot drive on from where it was. A loop is passed on as it is, for the front end to start
-    afresh. Readings are held for about a second while it is not known which of the two it is.
+    Time goes back when a clock is set and when a bag loops, but only a loop goes back to where the
+    readings began. A loop is passed on as it is, for the front end to start afresh.
+    Readings are held for about a second while it is not known which of the two it is.
     """
 
     def __init__(self, warn: Callable[[str], None]) -> None:
@@ -91,8 +92,10 @@ class ClockSteps:
     def _decide(self) -> None:
         first, last, run = self._first, self._last, self._run
         assert first is not None and last is not None
-        repeats = abs(_time(run[0]) - _time(first)) < SAME_START and _leads_to(first, run)
-        if _leads_to(last, run) and not repeats:
+        early, heard = _time(first) - _time(run[0]), _time(last) - _time(first)
+        repeats = abs(early) < SAME_START and _leads_to(first, run)
+        begins = -SAME_START < early < min(heard, LATE_START) and not _leads_to(last, run)
+        if not (repeats or begins):
             period = max(median(_time(b) - _time(a) for a, b in pairwise(run)), 1e-3)
             step = _time(last) + period - _time(run[0])
             self._now = last.stamp + self.shift

@@ -12,13 +12,14 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.solver import calibrates_all, finds_start
-from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.gate import Gate
 from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.learner import Learner
 from nfisam_ros.frontend.links import Links
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.frontend.standstill import Standstill
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.trail import Trail
@@ -34,6 +35,7 @@ class BatchResult(NamedTuple):
     ranges: dict[AmbiguousRange, AttachedRange]
     dropped: list[Cause]  # One for each of the other ranges.
     has_moved: bool  # Whether it brought odometry.
+    misfitting: list[str]  # Beacons of a map that must not change, which have stopped fitting.
 
 
 class Course:
@@ -50,7 +52,8 @@ class Course:
     ) -> None:
         self._settings, self._given, self._spatial = settings, given, spatial
         self._all_terms = calibrates_all(settings.mode)
-        self.trail, self.links = Trail(), Links()
+        self.trail, self.links, self._gate = Trail(), Links(), Gate()
+        self._has_learnt = False  # In the segments that have ended.
         self.learner = Learner(settings.range_sigma, tunable=self._all_terms)
         self._rise = 0.0  # While it is planar: a stated z, over the odometry's.
         self._fitted = -np.inf  # The stamp at which the flow cliques were last fitted.
@@ -60,6 +63,11 @@ class Course:
     def here(self) -> Mode:
         """The newest keyframe's pose."""
         return self.segment.policy.posterior(Effort.KEPT).pose(self.segment.here)
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether its map holds more than the given one."""
+        return self._has_learnt or self.segment.has_learnt
 
     def take(self, keyframes: Sequence[Keyframe], batch: Batch) -> BatchResult:
         """Hand the solver some further keyframes, and a batch's ranges."""
@@ -77,11 +85,23 @@ class Course:
         for step in (factor for factor in factors if isinstance(factor, Odometry)):
             if spun := self._standstill.add_step(step, learner.range_noise.scatter()):
                 segment.policy.suspect(spun)
-        report = segment.update([*factors, *ranges, *self._between(batch)], fit=fit)
+        used = {f: reading for f, reading in ranges.items() if self._gate.admits(reading.beacon)}
+        dropped += [Cause.MISFIT] * (len(ranges) - len(used))
+        report = segment.update([*factors, *used, *self._between(batch)], fit=fit)
         if fit:
             self._fitted = segment.newest.stamp
-        learner.note(ranges, report)
-        return BatchResult(report, ranges, dropped, bool(factors))
+        learner.note(used, report)
+        misfitting = self._hold_map(ranges, report) if self._settings.localize_only else []
+        return BatchResult(report, used, dropped, bool(factors), misfitting)
+
+    def _hold_map(self, ranges: dict[AmbiguousRange, AttachedRange], report: Report) -> list[str]:
+        """Leave out the beacons that misfit, and those that the solver would map again."""
+        segment = self.segment
+        errors = segment.errors(list(ranges)) if segment.is_placed() else {}
+        heard = ((r.beacon, errors[f]) for f, r in ranges.items() if r.beacon and f in errors)
+        for point in (*report.update.moved, *report.update.reopened):
+            self._gate.exclude(beacon_id(point))
+        return self._gate.review(heard, segment.newest.number)
 
     def lift(self) -> None:
         """Go on in 3D, from the planar map."""
@@ -97,6 +117,7 @@ class Course:
         """Finish the segment, and return its map. Another must start."""
         self.segment.finish()
         self.trail.freeze(self.segment.policy.posterior(Effort.LIVE).path())
+        self._has_learnt = self.has_learnt
         return self.segment.saved_map()
 
     def start(
@@ -120,7 +141,7 @@ class Course:
             covariance = block_diag(covariance, ROUGH[3, 3])[:dim, :dim]
         self.learner.start()
         self._standstill = Standstill()
-        self.links.offer_again([name for name, b in saved.beacons.items() if b.is_placed])
+        self.links.offer_again(saved.placed)
         self.segment = Segment(self._settings, saved, first, pose, covariance, goes_on=goes_on)
 
     def _restart(self, first: Keyframe) -> None:
@@ -129,7 +150,7 @@ class Course:
         saved, dim = self.end(), len(pose)
         # Too few beacons cannot tell the pose. Then the robot is best taken to be where it was,
         # if that was known.
-        search = known.count_placed(saved.beacons) >= dim - 1 or not self.segment.is_placed()
+        search = len(saved.placed) >= dim - 1 or not self.segment.is_placed()
         search = search and finds_start(self._settings.mode)
         self.learner.range_noise.forget_places()
         self.start(saved, first, pose, None if search else covariance + ROUGH[:dim, :dim])
@@ -147,8 +168,12 @@ class Course:
         sigma = self.learner.range_sigma() if readings and not self._all_terms else 1.0
         factors, dropped = dict[AmbiguousRange, AttachedRange](), list[Cause]()
         for reading in readings:
-            unknown = reading.beacon and reading.beacon not in segment.known
-            if unknown and self._settings.localize_only:
+            beacon = segment.known.get(reading.beacon)
+            if (
+                reading.beacon
+                and self._settings.localize_only
+                and not (beacon and beacon.is_placed)
+            ):
                 dropped.append(Cause.NOT_IN_MAP)
             elif factor := segment.range(reading, sigma):
                 factors[factor] = reading
@@ -158,9 +183,11 @@ class Course:
 
     def _between(self, batch: Batch) -> list[Factor]:
         """The factors of the ranges between beacons that can be used now."""
+        if self._settings.localize_only:
+            return []
         segment = self.segment
         self.links.hear(reading.beacon for reading in batch.ranges)
         for robot in self.links.add(batch.links, self._given.beacons):
             segment.forget(robot)
-        links = self.links.take(segment.known, only_known=self._settings.localize_only)
+        links = self.links.take(segment.known)
         return [segment.link(each, self.learner.range_sigma()) for each in links]

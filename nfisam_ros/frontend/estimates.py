@@ -14,10 +14,13 @@ from nfisam_ros.core.policy import Effort, Posterior
 from nfisam_ros.core.results import Association, Beacon, Innovation
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.frontend.batch import AttachedRange
-from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.known import beacon_id, point
+from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
 from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedBeacon
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual
 from nfisam_ros.settings import Settings
+
+STALE = "it is stale: it is no longer heard where it used to be"
 
 
 def pose(segment: Segment, posterior: Posterior, refuted: bool) -> PoseEstimate:
@@ -32,17 +35,37 @@ def pose(segment: Segment, posterior: Posterior, refuted: bool) -> PoseEstimate:
 def as_beacon(saved: SavedBeacon) -> Beacon:
     """A saved beacon, as a snapshot shows it."""
     text = "" if saved.resolved else advice(saved.modes) if saved.level is None else ABOVE_OR_BELOW
-    return Beacon(saved.resolved, saved.modes, text, saved.level)
+    beacon = Beacon(saved.resolved, saved.modes, text, saved.level)
+    return Beacon(False, saved.modes, STALE) if saved.stale else beacon
 
 
 def beacons(segment: Segment, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
     """The solver's beacons, and the unresolved ones of a saved map that it has not taken up."""
     found = {name: as_beacon(saved) for name, saved in segment.known.items() if not saved.is_placed}
-    found.update({beacon_id(point): beacon for point, beacon in posterior.beacons().items()})
+    found.update({beacon_id(v): beacon for v, beacon in posterior.beacons().items()})
     twice = "it answers from two places: give each beacon an id of its own"
-    found.update(
-        {name: Beacon(False, found[name].modes, twice) for name in doubled if name in found}
-    )
+    for name, cause in (
+        dict.fromkeys(segment.coverage.stale, STALE) | dict.fromkeys(doubled, twice)
+    ).items():
+        if name in found:
+            found[name] = Beacon(False, found[name].modes, cause)
+    return found
+
+
+def as_saved(drawn: Mapping[str, Array], saved: SavedMap) -> dict[str, Array]:
+    """The samples, with each beacon's cloud shifted and stretched onto its saved moments."""
+    found = dict(drawn)
+    for name, beacon in saved.beacons.items():
+        if beacon.is_placed and len(rows := drawn.get(point(name), np.empty(0))) > 3:
+            dim = 2 + beacon.has_z
+            _, mean, covariance = beacon.modes[0]
+            apart = rows[:, :dim] - rows[:, :dim].mean(0)
+            roots = [
+                np.linalg.cholesky(each + 1e-12 * np.eye(dim))
+                for each in (np.cov(apart.T), covariance[:dim, :dim])
+            ]
+            level = mean[:dim] + (roots[1] @ np.linalg.solve(roots[0], apart.T)).T
+            found[point(name)] = np.hstack([level, rows[:, dim:]])
     return found
 
 

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.snapshot import Estimate, SavedBeacon, SavedMap
+from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
+from nfisam_ros.frontend.snapshot import Estimate
 from nfisam_ros.settings.mapper import MapperSettings
 
 _SIDES = {"": 0, "above": 1, "below": -1}
@@ -40,7 +41,14 @@ class HeightPriors:
             name: beacon if len(beacon.modes[0].mean) > 2 else self._lifted(name, saved)
             for name, beacon in saved.beacons.items()
         }
-        return replace(saved, beacons={name: self._sided(b) for name, b in beacons.items()})
+        sided = {name: self._sided(beacon) for name, beacon in beacons.items()}
+        factors = {}  # Where a z takes the place of a height's square.
+        for name in saved.placed:
+            if sided[name].has_z and not saved.beacons[name].has_z:
+                level = beacons[name].level
+                slope = 0.0 if level is None else 1 / (2 * (sided[name].position[2] - level))
+                factors[name] = 1.0, 1.0, slope, 1.0
+        return replace(saved, beacons=sided).rescaled(factors)
 
     def _lifted(self, name: str, saved: SavedMap) -> SavedBeacon:
         beacon, floor = saved.beacons[name], saved.floor or 0.0
@@ -67,7 +75,7 @@ class HeightPriors:
             return beacon
         _, mean, covariance = beacon.modes[0]
         height = abs(mean[2] - beacon.level)
-        if not self.side or height < _CLEAR * covariance[2, 2] ** 0.5:
+        if not self.side or height <= _CLEAR * covariance[2, 2] ** 0.5:
             return beacon
         mode = Mode(1.0, np.append(mean[:2], beacon.level + self.side * height), covariance)
         return replace(beacon, resolved=True, modes=(mode,), level=None)

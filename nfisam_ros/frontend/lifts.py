@@ -14,8 +14,9 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.sensors import Sensors
-from nfisam_ros.frontend.snapshot import PoseEstimate, SavedMap
+from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.settings import Settings
 
 
@@ -24,7 +25,7 @@ class Lifts:
 
     def __init__(self, settings: Settings, given: SavedMap, sensors: Sensors) -> None:
         self._settings, self._spatial = settings, sensors.floor is not None
-        self._placed = {name for name, beacon in given.beacons.items() if beacon.is_placed}
+        self._placed = set(given.placed)
         self._of_poses = sensors.mast_sigma if self._placed else 0.0
         self._shared, self._own = (
             sensors.mast_sigma - self._of_poses,

@@ -39,12 +39,12 @@ class Links:
                 self._stated.update(each.stated)
         return [name for name in doubted if self._moves(name)]
 
-    def take(self, known: Collection[str], *, only_known: bool) -> list[BeaconRange]:
+    def take(self, known: Collection[str]) -> list[BeaconRange]:
         """Those that the present segment may use, and has not been given."""
 
         def is_beacon(name: str) -> bool:
             stated = name in self._stated and not self._moves(name)
-            return name in known or (not only_known and (name in self._heard or stated))
+            return name in known or name in self._heard or stated
 
         found = [each for each in self._waiting.values() if all(map(is_beacon, each.ends))]
         for each in found:

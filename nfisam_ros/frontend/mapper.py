@@ -20,12 +20,13 @@ from nfisam_ros.frontend.course import ROUGH, Course
 from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.lifts import Lifts
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.monitor import Monitor
 from nfisam_ros.frontend.past import Past
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.sensors import Sensors
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
@@ -53,6 +54,8 @@ class Mapper:
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._past, self._is_retaking = Past(), False
+        self._has_forgotten = False
+        self._ended: deque[SavedMap] = deque(maxlen=10)
 
     def add(self, reading: Reading) -> None:
         """Take one reading. Bad data is counted and never raised."""
@@ -116,6 +119,14 @@ class Mapper:
             estimates.noise(settings, course.learner.noise) if self._all_terms else {},
             self.front_end.between_counts(),
         )
+        if settings.localize_only:  # The solver lets them give, so that their doubt counts.
+            held = segment.saved.beacons
+            snapshot = replace(
+                snapshot,
+                beacons={name: estimates.as_beacon(beacon) for name, beacon in held.items()},
+                samples=estimates.as_saved(snapshot.samples, segment.saved),
+                beacon_terms={name: beacon.terms for name, beacon in held.items()},
+            )
         for text in segment.policy.failures():
             self._monitor.warn("fit", text)
         return snapshot
@@ -123,25 +134,40 @@ class Mapper:
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        if self._segment is None or self._survey.refuted:
-            return self._given if self._given.floor is None else self._shown()
+        if self._segment is None or self._survey.refuted or self._settings.localize_only:
+            return self._given
         saved = self._segment.saved_map()
-        for name in self._monitor.doubled.keys() & saved.beacons.keys():
-            saved.beacons[name] = replace(saved.beacons[name], resolved=False, level=None)
-        return saved
+        doubled = {
+            name: replace(saved.beacons[name], resolved=False, level=None)
+            for name in self._monitor.doubled.keys() & saved.beacons.keys()
+        }
+        return replace(saved, beacons=saved.beacons | doubled).rescaled({})
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether the `saved_map` holds anything that the one at the start did not."""
+        driven = self._course is not None and self._course.has_learnt and not self._survey.refuted
+        return (driven or self._has_forgotten) and not self._settings.localize_only
+
+    def take_ended_maps(self) -> list[SavedMap]:
+        """Those that were given up since the last call, because a bag looped."""
+        ended = list(self._ended)
+        self._ended.clear()
+        return ended
 
     @one_thread
     def forget(self, beacon: str) -> bool:
         """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
-        found = self._given.beacons.pop(beacon, None) is not None
+        found, self._given = beacon in self._given.beacons, self._given.without([beacon])
         self.front_end.forget(beacon)
         self._monitor.forget(beacon)
         self._past.forget(beacon)
         self._survey = SurveyCheck(self._free_map)
-        if self._course is None:
-            return found
-        self._course.links.forget(beacon)
-        return self._course.segment.forget(beacon)
+        if self._course:
+            self._course.links.forget(beacon)
+            found = self._course.segment.forget(beacon)
+        self._has_forgotten |= found
+        return found
 
     @one_thread
     def set_pose(self, pose: Array, covariance: Array) -> None:
@@ -197,6 +223,7 @@ class Mapper:
     def _take(self, batch: Batch) -> Update:
         started, records = time.perf_counter(), []
         if batch.restart == "time":
+            self._ended += [self.saved_map()] * self.has_learnt
             self._past, self._course = Past(), None
         if self._all_terms and batch.spatial != self._spatial:
             records = self._change_dimensions()
@@ -230,7 +257,7 @@ class Mapper:
     def _use(self, batch: Batch) -> Update:
         keyframes = batch.keyframes if self._course else batch.keyframes[1:]
         course = self._course or self._begin(batch.keyframes[0])
-        report, ranges, dropped, has_moved = course.take(keyframes, batch)
+        report, ranges, dropped, has_moved, misfitting = course.take(keyframes, batch)
         segment = course.segment
         for cause in () if self._is_retaking else dropped:
             self.front_end.discard(cause)
@@ -246,6 +273,13 @@ class Mapper:
             course.end()
             course.start(self._given, segment.newest, last, None)
             return replace(report.update, moved=())
+        self._monitor.name_misfits(misfitting)
+        if self._settings.localize_only and (report.update.moved or report.update.reopened):
+            _, last, covariance = course.here()
+            course.start(
+                course.end(), segment.newest, last, covariance + ROUGH[: len(last), : len(last)]
+            )
+            return replace(report.update, moved=(), reopened=())
         self._monitor.review(segment, report, course.trail)
         if course.learner.is_due(report) and not report.lost:
             self._review_noise(course)

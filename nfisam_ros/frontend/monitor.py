@@ -29,6 +29,7 @@ class Monitor:
     def __init__(self, settings: Settings) -> None:
         self.warnings = Warnings()
         self.doubled: dict[str, None] = {}  # The ids that answer from two places.
+        self._stale: set[str] = set()
         self._misfits: deque[float] = deque(maxlen=8)  # The share in each of the latest searches.
         self._ratio = 1.0  # Of the two scales, at the latest review.
         self._widest = False  # Whether the odometry's noise was at its bound then.
@@ -52,6 +53,10 @@ class Monitor:
                 f"doubled {name}",
                 f"beacon {name!r} is in two places at once; give each beacon an id of its own",
             )
+        for name in sorted(segment.coverage.stale - self._stale):
+            text = "is stale: it is no longer heard where it used to be; mend it or forget it"
+            self.warn("stale", f"beacon {name!r} {text}")
+        self._stale = set(segment.coverage.stale)
         for slip in report.slips:
             self._name_slip(slip, trail)
         if len(segment.heard) != self._heard:
@@ -65,6 +70,15 @@ class Monitor:
         elif (driven := segment.newest.number - segment.first) >= self._next_stall:
             self._next_stall *= 4
             self._name_stall(segment, driven)
+
+    def name_misfits(self, beacons: list[str]) -> None:
+        """These have been left out of the pose, on a map that must not change."""
+        for name in beacons:
+            self.warn(
+                "misfit",
+                f"beacon {name!r} no longer fits the map, and is left out of the pose until it "
+                "does; if it was displaced, map it again without localize_only",
+            )
 
     def forget(self, beacon: str) -> None:
         """A beacon has been dropped, perhaps because it was named."""

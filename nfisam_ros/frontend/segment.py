@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.bundles import spread
 from nfisam_ros.core.factors import (
     AmbiguousRange,
     Distance,
@@ -15,23 +17,28 @@ from nfisam_ros.core.factors import (
     Range,
     RelativePose,
 )
+from nfisam_ros.core.factors.base import by_kind
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.solver import calibrates_all, make_policy
-from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose
+from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose, Variable
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
+from nfisam_ros.frontend.maps import learning
+from nfisam_ros.frontend.maps.coverage import Coverage
+from nfisam_ros.frontend.maps.priors import beacon_priors
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS, Sensors
-from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.settings import Settings
 
 # Real sensors are often worse than stated, and a wrong mirror image is the worst mistake. So a
 # beacon must pass its tests with a trajectory and a calibration this many times as uncertain.
 _CAUTION = 2.0
 _MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
+_ANCHORS = 32  # Poses that set the frame of a map that began with no beacon.
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 
@@ -52,7 +59,10 @@ class Segment:
         *,
         goes_on: bool = False,
     ) -> None:
-        self.spatial, self._goes_on = saved.floor is not None, goes_on
+        self.saved = saved = known.as_stated(settings, saved)  # What it starts from.
+        self.spatial, self._is_tied = saved.floor is not None, goes_on or bool(saved.placed)
+        self.coverage = Coverage(saved.beacons if self._is_tied else {})
+        self._renewed: set[str] = set()  # Beacons that have lost what the map knew of them.
         self._kind = SpatialPose if self.spatial else Pose
         self.policy = make_policy(
             settings.mode, settings.seed, window=settings.window, caution=_CAUTION
@@ -64,13 +74,9 @@ class Segment:
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(len(start))}
         self._settings, self._stamps = settings, dict[object, float]()
         self.sensors = Sensors(settings, saved, all_terms=calibrates_all(settings.mode))
-        priors = self.sensors.factors()
-        for name, beacon in saved.beacons.items():
-            if beacon.is_placed:
-                point = self.sensors.beacon(name)
-                priors += known.priors(point, beacon, fixed=settings.localize_only)
+        priors = self.sensors.factors() + beacon_priors(saved, self.sensors)
         pose, turn = self.here, np.eye(len(start))
-        if not known.count_placed(saved.beacons):
+        if not saved.placed:
             priors.append(PosePrior(pose, start, 1e-8 * turn))
         elif covariance is None:
             self.policy.update(priors, fit=False)  # The beacons say whether its z is sought.
@@ -81,7 +87,7 @@ class Segment:
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))
         self._placed = True
         self.update(priors, fit=False)
-        self.surveyed = [self.sensors.beacon(n) for n, b in saved.beacons.items() if b.is_placed]
+        self.surveyed = [self.sensors.beacon(name) for name in saved.placed]
         self.heard.update(dict.fromkeys(self.surveyed, -1))
 
     def pose_of(self, number: int) -> Pose:
@@ -99,21 +105,38 @@ class Segment:
 
     def update(self, factors: Sequence[Factor], *, fit: bool) -> Report:
         """Hand the solver the latest keyframes' factors. An ambiguous pose is always fitted."""
-        report = self.policy.update(factors, fit=fit or not self._placed)
-        self._placed = self.policy.is_placed(self.here)
-        return report
+        return self._noted(self.policy.update(factors, fit=fit or not self._placed))
 
     def finish(self) -> Report:
         """Iterate to convergence."""
-        report = self.policy.finish()
+        return self._noted(self.policy.finish())
+
+    def _noted(self, report: Report) -> Report:
         self._placed = self.policy.is_placed(self.here)
+        for name in map(known.beacon_id, (*report.update.moved, *report.update.reopened)):
+            self._renewed.add(name)
+            self.coverage.renew(name)
+        if self._placed:
+            self.coverage.locate(self.policy.guesses)
         return report
+
+    def errors(self, ranges: Sequence[Factor]) -> dict[Factor, float]:
+        """In sigmas, at the estimate, of those ranges whose variables have one. None is added."""
+        values = self.policy.guesses([v for factor in ranges for v in factor.variables])
+        found: dict[Factor, float] = {}
+        for group in by_kind(f for f in ranges if all(v in values for v in f.variables)):
+            joined = np.array([np.concatenate([values[v] for v in f.variables]) for f in group])
+            errors = group[0].errors(np.array([f.parameters for f in group]), joined)
+            found.update(zip(group, errors[:, 0].tolist(), strict=True))
+        return found
 
     def forget(self, beacon: str) -> bool:
         """Drop a beacon, and say whether there was one."""
         point = self.sensors.beacon(beacon)
         self.heard.pop(point, None)
         self.sensors.forget(beacon)
+        self.coverage.forget(beacon)
+        self.saved = self.saved.without([beacon])
         was_known = self.known.pop(beacon, None) is not None
         return self.policy.forget(point) or was_known
 
@@ -151,6 +174,7 @@ class Segment:
             factor = AmbiguousRange(pose, beacons, reading.metres, sigma, heights=heights, **radio)
         else:
             self.heard[beacons[0]] = reading.keyframe
+            self.coverage.hear(pose, known.beacon_id(beacons[0]), reading.metres)
             factor = Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
         if sensors.all_terms:
             factor.attach(
@@ -197,20 +221,38 @@ class Segment:
         last, self._stamps[key] = self._stamps.get(key, -math.inf), reading.stamp
         return max(reading.stamp - last, _LEAST_GAP)
 
+    @property
+    def has_learnt(self) -> bool:
+        """Until a range comes from a known pose, nothing is known that was not known before."""
+        return self._placed and not (self._settings.localize_only or self.coverage.is_empty)
+
     def saved_map(self) -> SavedMap:
         """What the next segment, or a later run, can start from."""
-        posterior = self.policy.posterior(Effort.LIVE)
-        # Until the pose is found, nothing is known in the map's frame that was not known before.
-        beacons = (
-            known.learnt(self.policy, posterior, self.known, self.sensors.beacon_terms(posterior))
-            if self.is_placed()
-            else dict(self.known)
-        )
-        if self._settings.localize_only:
-            beacons = {n: known.unless_moved(self.known.get(n), b) for n, b in beacons.items()}
-        sensors = self.sensors
+        if not self.has_learnt:
+            return self.saved
+        before, sensors, posterior = self.saved, self.sensors, self.policy.posterior(Effort.LIVE)
+        beacons = learning.found_beacons(self.policy, posterior, sensors)
+        waiting = {n: b for n, b in self.known.items() if not b.is_placed and n not in beacons}
+        if not self._is_tied and any(beacon.is_placed for beacon in beacons.values()):
+            # Nothing tied this drive to the frame of those ranges, so they would mislead.
+            waiting = {name: replace(beacon, ranges=()) for name, beacon in waiting.items()}
         level = 0.0 if self.spatial else sensors.antenna_height
-        return SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
+        found = SavedMap(waiting | beacons, sensors.shared_terms(posterior), sensors.floor, level)
+        anchors = () if before.placed else self._anchors()
+        if sensors.all_terms:
+            novelty = self.coverage.novelty()
+            found = learning.with_joint(
+                found, before, posterior, sensors, anchors, novelty, self._renewed
+            )
+        else:
+            found = learning.with_tolerances(found, before, posterior, anchors)
+        return replace(found, beacons=self.coverage.recorded(found.beacons), survey=before.survey)
+
+    def _anchors(self) -> list[Variable]:
+        numbers = range(self.first, self.newest.number + 1)[-(self._settings.window or 0) :]
+        poses = self.policy.guesses([self.pose_of(number) for number in numbers])
+        names = list(poses)
+        return [names[i] for i in spread(np.array([x[:2] for x in poses.values()]), _ANCHORS)]
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""
@@ -218,7 +260,7 @@ class Segment:
         if not names or self._settings.localize_only or not self._placed:
             return []
         # With no resolved beacon, nothing ties this drive to the places of those ranges.
-        if not (known.count_placed(self.known) or self._goes_on):
+        if not self._is_tied:
             return []
         outliers, origin = self._settings.range_outliers, self._kind("origin")
         self.heard.update({self.sensors.beacon(name): self.newest.number for name in names})

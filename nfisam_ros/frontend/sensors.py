@@ -22,7 +22,9 @@ from nfisam_ros.core.variables import (
 )
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.heights import HeightPriors
-from nfisam_ros.frontend.snapshot import Estimate, SavedMap
+from nfisam_ros.frontend.maps.joint import SHARED, SHARED_TERMS
+from nfisam_ros.frontend.maps.saved import SavedMap, root_of_square, sigma_of_square
+from nfisam_ros.frontend.snapshot import Estimate
 from nfisam_ros.settings import Settings
 
 CALIBRATION = Calibration("calibration")
@@ -35,7 +37,6 @@ TERMS: dict[Vector, tuple[str, ...]] = {
     ANTENNA: ("antenna_x", "antenna_y", "range_delay"),
     PATTERN: ("antenna_pattern_cos", "antenna_pattern_sin"),
 }
-_OF_THE_MAP = "range_scale", "range_offset"  # The other terms may be another robot's.
 _INVERSE = "odometry_turn_scale"  # Headings are linear in its inverse, so that is the variable.
 _ANY_SCALE = 10.0  # A sigma that says nothing.
 _ACROSS = 1 / 3  # Antennas are mostly mounted on the robot's long axis.
@@ -49,6 +50,7 @@ class Sensors:
 
     def __init__(self, settings: Settings, saved: SavedMap, *, all_terms: bool) -> None:
         self.all_terms, self._settings, self._saved = all_terms, settings, dict(saved.beacons)
+        self._shared = saved.joint.get(SHARED)
         self._vectors = list(TERMS) if all_terms else [CALIBRATION]
         stated, self._scale_is_saved = _from_settings(settings), "range_scale" in saved.calibration
         self.priors = {
@@ -70,10 +72,18 @@ class Sensors:
             wheels = priors["odometry_scale"].value
             priors["range_scale"] = Estimate(value, _ANY_SCALE)
             ratios.append(ScaleRatio(CALIBRATION, WHEELS, value / wheels, sigma / wheels))
+        elif self.all_terms and sigma and self._shared and priors["odometry_scale"].sigma:
+            # The same wheels tell no more of the map's size for having come back.
+            wheels, spread = priors["odometry_scale"]
+            priors["odometry_scale"], ratio = Estimate(wheels, _ANY_SCALE), value / wheels
+            ratios.append(ScaleRatio(CALIBRATION, WHEELS, ratio, ratio * spread / wheels))
         found: list[Factor] = []
         for vector in self._vectors:
             mean, sigmas = np.array([_as_variable(n, priors[n]) for n in TERMS[vector]]).T
-            found.append(PointPrior(vector, mean, np.diag(np.maximum(sigmas, FIXED) ** 2)))
+            covariance = np.diag(np.maximum(sigmas, FIXED) ** 2)
+            if vector is CALIBRATION and self._shared and self._shared.held.all():
+                covariance[:2, :2] = self._shared.covariance
+            found.append(PointPrior(vector, mean, covariance))
         return found + ratios
 
     def beacon(self, name: str) -> Point:
@@ -144,9 +154,7 @@ class Sensors:
 
     def _height(self, point: Point, extra: Estimate) -> Estimate:
         above = self.height(point)[0]
-        square = extra.value + above**2
-        height = math.sqrt(max(square, 0.0))
-        sigma = math.sqrt(abs(square) + extra.sigma) - height
+        height, sigma = root_of_square(extra.value + above**2, extra.sigma)
         return Estimate(
             self.antenna_height + math.copysign(height, above or self._height_priors.side), sigma
         )
@@ -167,13 +175,14 @@ class Sensors:
         height, sigma, (low, high) = self._height_priors.stated(name), 0.0, self._height_priors.band
         band = Estimate((low + high) / 2, (high - low) / 2) if low * high > 0 else None
         if height is None and (rough := self._saved_terms(name).get("height", band)):
-            height, sigma = rough.value, _of_square(*rough) * self.all_terms
+            height, sigma = rough.value, sigma_of_square(*rough) * self.all_terms
         elif height is None and self.all_terms:
             sigma = min(self._settings.beacon_height_sigma, max(high, -low)) ** 2
         elif height is None:
             height = 0.0
-        offset = self._offset(name)
-        return height, ExtraPrior((0.0, offset.value), (sigma, offset.sigma), height is None)
+        offset, saved = self._offset(name), self._saved.get(name)
+        excess = saved.square_excess if saved and sigma else 0.0
+        return height, ExtraPrior((excess, offset.value), (sigma, offset.sigma), height is None)
 
     def _spatial_prior(self, name: str, floor: float) -> ExtraPrior:
         stated, offset, saved = (
@@ -186,16 +195,12 @@ class Sensors:
         if saved and saved.level is not None:
             _, mean, covariance = saved.modes[0]
             height = float(mean[2] - saved.level)
-            square, sigma = height**2, max(_of_square(height, covariance[2, 2] ** 0.5), FIXED)
+            square = height**2 + saved.square_excess
+            sigma = max(sigma_of_square(height, covariance[2, 2] ** 0.5), FIXED)
         moments = (square, offset.value), (sigma, offset.sigma)
         return ExtraPrior(
             *moments, bool(sigma), (floor + low, floor + high), self._height_priors.side
         )
-
-
-def _of_square(height: float, sigma: float) -> float:
-    """The sigma of a height's square."""
-    return sigma * (2 * abs(height) + sigma)
 
 
 def _from_settings(settings: Settings) -> dict[str, Estimate]:
@@ -214,7 +219,7 @@ def _with_saved(name: str, prior: Estimate, saved: Mapping[str, Estimate]) -> Es
     """What a saved map has learnt replaces a setting, unless that is fixed."""
     if not prior.sigma or name not in saved:
         return prior
-    return saved[name] if name in _OF_THE_MAP else Estimate(saved[name].value, prior.sigma)
+    return saved[name] if name in SHARED_TERMS else Estimate(saved[name].value, prior.sigma)
 
 
 def _as_variable(name: str, estimate: Estimate) -> Estimate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.results import Association, Beacon, Mode
+from nfisam_ros.core.results import Association, Beacon
 
 
 class PoseEstimate(NamedTuple):
@@ -69,40 +69,3 @@ class Snapshot:
     beacon_terms: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # Each one's own.
     noise: dict[str, float] = field(default_factory=dict)  # As it has been learnt.
     between: Counts = Counts()  # Of the ranges between beacons.
-
-
-class SavedRange(NamedTuple):
-    """A raw range from a known place, which lets an unresolved beacon be resolved later."""
-
-    x: float
-    y: float
-    metres: float
-    sigma: float
-    height: float  # Of the beacon above the antenna. In 3D, that of the map's z = 0.
-
-
-@dataclass(frozen=True)
-class SavedBeacon:
-    """A beacon of a saved map."""
-
-    resolved: bool
-    modes: tuple[Mode, ...]
-    tolerance: float  # If placed, its sigma in metres relative to the other beacons.
-    ranges: tuple[SavedRange, ...] = ()  # If not placed.
-    terms: dict[str, Estimate] = field(default_factory=dict)  # Its height and its own offset.
-    level: float | None = None  # As in `Beacon`.
-
-    @property
-    def is_placed(self) -> bool:
-        """Whether a robot can be localised against it."""
-        return self.resolved or self.level is not None
-
-
-@dataclass(frozen=True)
-class SavedMap:
-    """All that a later run needs."""
-
-    beacons: dict[str, SavedBeacon]
-    calibration: dict[str, Estimate]
-    floor: float | None = None  # In 3D, the z at which the robot started. Heights count from it.
-    antenna_height: float = 0.0  # In the plane, the level from which unknown heights were seen.

@@ -9,8 +9,8 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import Batch
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.snapshot import SavedMap
 
 _FEWEST = 3  # Beacons that have a shape.
 _MOST = 24  # Beacons that are compared. All their pairs are tried.
@@ -31,7 +31,7 @@ class SurveyCheck:
 
     def review(self, given: SavedMap, segment: Segment, batch: Batch, alarm: bool) -> str | None:
         """Check them after an alarm, or if the pose is not found. Returns what refutes them."""
-        known = {name: b.modes[0].mean[:2] for name, b in given.beacons.items() if b.is_placed}
+        known = {name: place[:2] for name, place in given.placed.items()}
         if len(known) < _FEWEST or self.refuted:
             return None
         if batch.restart:

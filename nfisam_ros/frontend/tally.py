@@ -28,6 +28,7 @@ class Cause(Enum):
     NEW_ID = "new id", "many new ids came, so each must be heard repeatedly; check the id field", 1
     BEACON_LIMIT = "beacon limit", "there are more beacons than beacon_limit", 1
     NOT_IN_MAP = "beacon not in the map", "localize_only maps no new beacon", 1
+    MISFIT = "beacon does not fit", "localize_only moves no beacon", NEVER
     NO_PAIR = "no pair", "a range from a beacon must name another one", 1
     NO_ID = "no id and no known beacon", "check frame_id, range_id_field or the beacon column", 1
 

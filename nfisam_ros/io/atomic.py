@@ -1,5 +1,6 @@
 """Writing a file so that a crash leaves either the old one or the new one."""
 
+import glob
 import os
 import shutil
 import uuid
@@ -28,6 +29,12 @@ def write_atomically(path: str | Path, data: bytes) -> None:
         with suppress(OSError):
             partial.unlink()
     _sync_folder(target.parent)
+
+
+def clear_partial(folder: Path, start: str) -> None:
+    """Remove what killed writes have left of files whose names start so. None may be under way."""
+    for partial in folder.glob(f".{glob.escape(start[:100])}*.{'[0-9a-f]' * 8}.partial"):
+        partial.unlink(missing_ok=True)
 
 
 def unwritable(path: str | Path, error: OSError) -> InputError:

@@ -12,6 +12,7 @@ from nfisam_ros.errors import InputError
 
 # A callback waits this long for the GIL, several times over, while the worker runs Python code.
 SWITCH_SECONDS = 0.0005
+ENDING = signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU
 NO_ROS = "source your ROS 2 distribution, or on x86-64 install nfisam_ros with its `ros` extra"
 USAGE = """usage: nfisam_node [--ros-args] [--params-file FILE] [-p NAME:=VALUE] [-r FROM:=TO]
 
@@ -44,8 +45,13 @@ def run_process(name: str, run: Callable[[], None]) -> None:
 
 
 def on_interrupt(action: Callable[[], None]) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
+    """For each signal that would end the process. `nohup` may have one ignored."""
+    for number in (signal.SIGINT, signal.SIGTERM, *filter(_is_heeded, ENDING)):
         signal.signal(number, lambda *_: action())
+
+
+def _is_heeded(number: int) -> bool:
+    return signal.getsignal(number) != signal.SIG_IGN
 
 
 def _initialise() -> None:

@@ -24,7 +24,9 @@ class SlamNode(Node):
         super().__init__("nfisam", automatically_declare_parameters_from_overrides=True)
         log = Log(self.get_logger())
         settings = declare_settings(self, log.warn)
-        files = MapFiles(lambda name: str(self.get_parameter(name).value))
+        files = MapFiles(
+            lambda name: str(self.get_parameter(name).value), self.get_fully_qualified_name(), log
+        )
         self._worker = Worker(settings, files, log)
         self._map_output = MapOutput(self, settings, self._worker, log)
         pose_output = PoseOutput(self, settings, self._worker)

@@ -4,22 +4,23 @@ import gc
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from pathlib import Path
 
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import Reading
-from nfisam_ros.frontend.snapshot import SavedMap
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import team_rows
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.maps.saved_map import read_map
+from nfisam_ros.io.maps.store import MapStore
+from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.io.params import read_params
-from nfisam_ros.io.results.saved_map import read_map, write_map
-from nfisam_ros.io.results.survey_file import survey_text
+from nfisam_ros.io.results.files import robot_file
+from nfisam_ros.runs import map_commands
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outputs import Request, write_results
+from nfisam_ros.runs.outputs import ONLINE, PAGE, SURVEY, Request, write_results
 from nfisam_ros.runs.replay import WINDOW, replay
 from nfisam_ros.runs.solve import solve
 from nfisam_ros.settings import Settings
@@ -32,7 +33,7 @@ def _solve(options: Namespace, console: Console) -> list[str]:
     steps = graph.steps(options.until)
     used = {name: getattr(settings, name) for name in vars(options) if is_setting(name)}
     request = Request("solve", options.source, used, options.out, options.truth)
-    request.check(robots=team_rows(graph.poses))
+    request.check([PAGE] * options.report + [*map(robot_file, team_rows(graph.poses))])
     _warm_up(console)
     solver = Solver(settings.mode, settings.seed)
     outcome = solve(graph, steps, solver, settings, console, history=options.report)
@@ -41,11 +42,13 @@ def _solve(options: Namespace, console: Console) -> list[str]:
 
 def _replay(options: Namespace, console: Console) -> list[str]:
     settings = _settings(options, window=WINDOW)
-    mapper = Mapper(settings, read_map(options.load_map) if options.load_map else None)
+    store = MapStore()
+    mapper = Mapper(settings, store.read(options.load_map) if options.load_map else None)
     readings = open_log(options.source, settings, console.warn)
     truth = options.truth or (options.source if options.source in PLAZA else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
-    request.check(inputs=[options.params, options.load_map], map_file=options.save_map)
+    names = [ONLINE, SURVEY] + [PAGE] * options.report
+    request.check(names, [options.params, options.load_map], options.save_map)
     _warm_up(console)
     outcome = replay(readings, mapper, settings.samples, console, history=options.report)
     try:
@@ -53,15 +56,10 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     finally:
         # A truth that cannot be used must not cost the map.
         if options.save_map and outcome.saved:
-            _save_map(options.save_map, outcome.saved, console)
-
-
-def _save_map(path: Path, saved: SavedMap, console: Console) -> None:
-    """A run that heard nothing must not replace a good map."""
-    if saved.beacons:
-        write_map(path, saved)
-    else:
-        console.warn(f"the map has no beacon, so {path} was not written")
+            for ended in mapper.take_ended_maps():
+                path = store.afresh().keep_beside(options.save_map, ended)
+                console.say(f"note: the map from before time jumped back is kept as {path}")
+            map_commands.save_map(store, options.save_map, outcome.saved, console)
 
 
 def _export(options: Namespace, console: Console) -> list[str]:
@@ -103,4 +101,10 @@ def _warm_up(console: Console) -> None:
     gc.freeze()  # Or each full collection, and the exit, would walk all of numba's objects.
 
 
-COMMANDS = {"solve": _solve, "replay": _replay, "export": _export, "survey": _survey}
+COMMANDS = {
+    "solve": _solve,
+    "replay": _replay,
+    "export": _export,
+    "survey": _survey,
+    "map": map_commands.run,
+}

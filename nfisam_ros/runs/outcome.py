@@ -9,7 +9,8 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import MixtureWeights, Update
-from nfisam_ros.frontend.snapshot import SavedMap, Snapshot
+from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.view.history import History
 
 

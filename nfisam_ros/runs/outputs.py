@@ -13,12 +13,12 @@ from nfisam_ros import __version__
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.known import count_placed
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.logs.truth import Truth, read_truth
-from nfisam_ros.io.results import files, saved_map
-from nfisam_ros.io.results.survey_file import survey_text
+from nfisam_ros.io.maps import store
+from nfisam_ros.io.maps.survey_file import survey_text
+from nfisam_ros.io.results import files
 from nfisam_ros.runs import score
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome
@@ -28,7 +28,7 @@ from nfisam_ros.view.relative import map_frame, relative_sigmas
 from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
-FILES = ("samples.npz", "trajectory.tum", "beacons.csv", "report.json", "posterior.png")
+FILES = ("samples.npz", "trajectory.tum", "beacons.csv", files.REPORT, "posterior.png")
 LISTED_NAMES = 8  # More would not fit a line of the summary.
 NOTICEABLE_SCALE = 0.01  # Wheels are seldom calibrated better.
 ONLINE, PAGE, SURVEY = "online.tum", "report.html", "survey.yaml"
@@ -46,22 +46,22 @@ class Request:
 
     def check(
         self,
+        more: Iterable[str],
         inputs: Iterable[Path | None] = (),
         map_file: Path | None = None,
-        robots: Iterable[str] = (),
     ) -> None:
-        """Refuse what would fail after the run, or overwrite an input. The truth stays unread."""
+        """Refuse what would fail after a run that writes `more` files, or destroy a user's file."""
         if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
-        names = (*FILES, ONLINE, PAGE, SURVEY, *map(files.robot_file, robots))
+        names = (*FILES, *more)
         written = {(self.out / name).resolve() for name in names}
         for given in (self.source, self.truth, map_file, *inputs):
             if given and Path(given).resolve() in written:
                 raise InputError(f"the results would overwrite {given}; give another --out")
         files.check_writable(self.out, names)
+        files.check_are_results(self.out, names)
         if map_file:
-            saved_map.check_writable(map_file)
-            files.check_writable(map_file.parent)
+            store.check_writable(map_file)
 
 
 def write_results(request: Request, outcome: Outcome, console: Console) -> list[str]:
@@ -86,6 +86,13 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
         _write_files(folder, outcome, summary, truth)
         if survey:
             (folder / SURVEY).write_text(survey, encoding="utf-8")
+        files.write_report(
+            folder / files.REPORT,
+            summary | {"files": files.manifest(request.out, folder)},
+            associations=map(asdict, outcome.final.associations),
+            mixtures=map(asdict, outcome.mixtures),
+            updates=outcome.updates,
+        )
         robots = sorted(path.name for path in request.out.glob("trajectory_*.tum"))
         stale = [
             name
@@ -101,7 +108,9 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
 
 def _survey(outcome: Outcome, frame: Sequence[str], console: Console) -> str:
     """The text of its file, if there is a map. A frame that cannot be used leaves the map's own."""
-    if not (outcome.saved and count_placed(outcome.saved.beacons)):
+    if not (
+        outcome.saved and any(b.is_placed and not b.stale for b in outcome.saved.beacons.values())
+    ):
         return ""
     try:
         return survey_text(outcome.saved, frame)
@@ -212,20 +221,13 @@ def _write_files(
     folder: Path, outcome: Outcome, summary: Mapping[str, Any], truth: Truth | None
 ) -> None:
     final, poses = outcome.final, outcome.final.trajectory.poses
-    samples, trajectory, beacons, report, picture = (folder / name for name in FILES)
+    samples, trajectory, beacons, _, picture = (folder / name for name in FILES)
     files.write_samples(samples, final.samples)
     files.write_trajectory(trajectory, final.trajectory.stamps, poses, final.trajectory.tilts)
     for robot, rows in outcome.team.items():
         own = folder / files.robot_file(robot)
         files.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
     files.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
-    files.write_report(
-        report,
-        summary,
-        associations=map(asdict, final.associations),
-        mixtures=map(asdict, outcome.mixtures),
-        updates=outcome.updates,
-    )
     draw_posterior(
         picture,
         poses,

@@ -89,7 +89,7 @@ class MapperSettings:
     survey_frame: tuple[str, ...] = setting(
         (), "Two beacons that name the frame of `survey.yaml`: its origin, and one on its x axis."
     )
-    localize_only: bool = setting(False, "Hold the known beacons fixed and map no others.")
+    localize_only: bool = setting(False, "Only find the pose, and change nothing in the map.")
     window: int = setting(
         2000, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
     )

@@ -22,5 +22,11 @@ class NodeSettings:
     )
     input_timeout: float = setting(3.0, "Silence on an input that is warned of.", "s", 0.1, 3600)
     map_file: str = setting("", "A saved map, read at the start and by `load_map`.")
-    save_file: str = setting("", "Where the map is written, by `save_map` and at the exit.")
-    save_period: float = setting(0.0, "Also write it this often. 0 does not.", "s", 0, 86_400)
+    save_file: str = setting("", "Where the map is saved. With none, it is kept in the ROS home.")
+    save_period: float = setting(
+        30.0,
+        "Between saves of a map that is changing. 0 saves only when a run ends.",
+        "s",
+        0,
+        86_400,
+    )

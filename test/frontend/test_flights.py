@@ -14,7 +14,8 @@ from nfisam_ros.frontend import past
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.attitude import angles_of
-from nfisam_ros.io.results.saved_map import read_map, write_map
+from nfisam_ros.io.maps.saved_map import read_map
+from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Flight, field_flight
 
@@ -40,7 +41,7 @@ def above(beacon):
 
 
 def saved_and_read(mapper, folder):
-    write_map(folder / "map.json", mapper.saved_map())
+    MapStore().save(folder / "map.json", mapper.saved_map())
     return read_map(folder / "map.json")
 
 
@@ -129,7 +130,7 @@ def test_a_level_map_is_saved_and_localised_against(tmp_path):
 
 def test_a_saved_map_gives_the_pose_from_nothing(flown, tmp_path):
     saved = saved_and_read(flown, tmp_path)
-    assert '"version": 3' in (tmp_path / "map.json").read_text()
+    assert '"floor": ' in (tmp_path / "map.json").read_text()
     for name, beacon in flown.snapshot().beacons.items():
         np.testing.assert_allclose(saved.beacons[name].modes[0].mean, beacon.position, atol=1e-3)
     estimate = finish(elsewhere(during(DRIVE, 30, 55)), saved=saved).pose()

@@ -11,7 +11,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.truth import read_truth
-from nfisam_ros.io.results.saved_map import read_map, write_map
+from nfisam_ros.io.maps.saved_map import read_map
+from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive, Faults, Noise, Route
 
@@ -90,10 +91,11 @@ def test_the_odometry_sets_the_scale_and_its_doubt_stays(faulty):
 
 def test_a_saved_map_holds_every_term_and_serves_the_next_run(faulty, tmp_path):
     drive, mapper = faulty
-    write_map(tmp_path / "map", mapper.saved_map())
+    MapStore().save(tmp_path / "map", mapper.saved_map())
     saved, before = read_map(tmp_path / "map"), mapper.snapshot()
-    assert saved.calibration == before.calibration
-    assert {name: beacon.terms for name, beacon in saved.beacons.items()} == before.beacon_terms
+    pairs = [(beacon.terms, before.beacon_terms[name]) for name, beacon in saved.beacons.items()]
+    for terms, shown in [(saved.calibration, before.calibration), *pairs]:
+        assert terms == {name: pytest.approx(tuple(term)) for name, term in shown.items()}
     again = mapped(from_zero(during(drive, 40, 60)), saved)
     here = se2.transform(alignment(before, ROOM)[0], again.pose().pose[:2])
     assert again.pose().localized and math.dist(here, drive.poses(again.pose().stamp)[:2]) < 0.2

@@ -10,12 +10,24 @@ import pytest
 
 from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap
-from nfisam_ros.io.results.saved_map import read_map, write_map
+from nfisam_ros.frontend.maps.joint import marginals
+from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
+from nfisam_ros.io.maps.saved_map import read_map
+from nfisam_ros.io.maps.store import MapStore
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "map_version_1.json"
 VERSION_2 = VERSION_1.with_name("map_version_2.json")
 TEXT = VERSION_2.read_text()
+RELEASED = [VERSION_1.with_name(f"released_map_{version}.json") for version in (1, 2, 3)]
+
+
+def write_map(path, saved):
+    MapStore().save(path, saved)
+
+
+def written(saved, folder):
+    write_map(folder / "new" / "map.json", saved)
+    return json.loads((folder / "new" / "map.json").read_text())
 
 
 def test_a_version_1_file_stays_readable():
@@ -34,12 +46,23 @@ def test_a_version_1_file_stays_readable():
     assert door.terms == other.terms == {"height": (0.0, 0.0)}  # As it was mapped.
 
 
-def test_a_version_1_file_is_saved_again_whole(tmp_path):
-    write_map(tmp_path / "map.json", read_map(VERSION_1))
-    old, new = (json.loads(path.read_text()) for path in (VERSION_1, tmp_path / "map.json"))
-    for beacon in new["beacons"].values():
+@pytest.mark.parametrize(
+    "path", [*sorted(VERSION_1.parent.glob("map_version_?.json")), *RELEASED], ids=lambda p: p.stem
+)
+def test_an_earlier_version_is_saved_again_whole(tmp_path, path):
+    old, new = json.loads(path.read_text()), written(read_map(path), tmp_path)
+    for beacon in new["beacons"].values() if old["version"] == 1 else ():
         del beacon["calibration"]
-    assert new == {**old, "version": 2}
+    assert new.pop("joint") and new == {**old, "version": 4}
+
+
+def test_an_earlier_version_gains_the_doubt_in_its_size():
+    saved = read_map(RELEASED[1])
+    centre, covariances = np.mean(list(saved.placed.values()), 0), marginals(saved.joint)
+    for name, place in saved.placed.items():
+        own = 2 * saved.beacons[name].tolerance ** 2
+        shared = covariances[name][:2, :2].trace() - own
+        assert shared**0.5 == pytest.approx(0.01 * np.linalg.norm(place - centre), rel=0.02)
 
 
 def test_a_version_2_file_has_all_terms():
@@ -48,18 +71,45 @@ def test_a_version_2_file_has_all_terms():
     assert saved.beacons["door"].terms == {"height": (2.4, 0.15), "range_offset": (-0.02, 0.08)}
 
 
-def test_a_version_3_file_is_in_space_and_is_saved_again_whole(tmp_path):
+def test_a_version_3_file_is_in_space():
     path = VERSION_1.with_name("map_version_3.json")
     saved = read_map(path)
     assert saved.floor == 0.5 and saved.beacons["door"].modes[0].mean.tolist() == [12.5, -3.25, 2.4]
     assert saved.beacons["7"].level == 1.5 and saved.beacons["7"].is_placed
-    write_map(tmp_path / "map.json", saved)
-    assert json.loads((tmp_path / "map.json").read_text()) == json.loads(path.read_text())
 
 
-def test_writing_gives_the_same_readable_text(tmp_path):
-    write_map(tmp_path / "new" / "map.json", read_map(VERSION_2))
-    assert (tmp_path / "new" / "map.json").read_text() == TEXT
+def test_writing_again_gives_the_same_readable_text(tmp_path):
+    write_map(tmp_path / "first", read_map(RELEASED[1]))
+    write_map(tmp_path / "second", read_map(tmp_path / "first"))
+    text = (tmp_path / "second").read_text()
+    assert text == (tmp_path / "first").read_text() and '"mean": [5.98' in text
+
+
+def test_a_beacon_that_is_cut_from_the_file_is_marginalised(tmp_path):
+    saved = read_map(RELEASED[1])
+    document = written(saved, tmp_path)
+    del document["beacons"]["a"]
+    (tmp_path / "cut").write_text(json.dumps(document))
+    left = marginals(read_map(tmp_path / "cut").joint)
+    assert list(left) == ["", "b", "c"]
+    np.testing.assert_allclose(left["c"], marginals(saved.joint)["c"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"given": ["c"]}, "after each beacon that it is given"),
+        ({"gain": [[1, 2]]}, "gain must be 4 by 2"),
+        ({"covariance": np.ones((4, 4)).tolist()}, "definite"),
+        ({"covariance": np.zeros((4, 4)).tolist()}, "need a variance"),
+    ],
+)
+def test_a_damaged_joint_is_named(tmp_path, change, message):
+    document = written(read_map(RELEASED[1]), tmp_path)
+    document["joint"]["conditionals"][0] |= change
+    (tmp_path / "map").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"joint: 'a': .*{message}"):
+        read_map(tmp_path / "map")
 
 
 def test_ids_and_numbers_survive_exactly(tmp_path):
@@ -76,7 +126,7 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
     ("text", "message"),
     [
         (TEXT[: len(TEXT) // 2], r":\d+: damaged"),
-        (TEXT.replace('"version": 2', '"version": 4'), "version 4 is newer"),
+        (TEXT.replace('"version": 2', '"version": 5'), "version 5 is newer"),
         (TEXT.replace('"version": 2', '"version": true'), "version must be"),
         ('{"my": "thesis"}', "not a saved map"),
         ("\x80\x04\0\0pickle", "not a text file"),
@@ -88,11 +138,12 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
         (TEXT.replace("true", '"yes"'), "resolved must be true or false"),
         (TEXT.replace('"7"', '"door"'), "'door' appears twice"),
         (TEXT.replace("5.35, 0.1", "5.35, 0"), "positive sigma"),
-        (TEXT.replace("1.07", "0"), "range_scale: value"),
-        (TEXT.replace("height", "depth"), "'door': calibration has height, range_offset, and no"),
-        (TEXT.replace("0.15", "-1"), "'door': height: sigma"),
+        (TEXT.replace("1.07", "0"), "range_scale: value must be a finite number of at least"),
+        (TEXT.replace("height", "depth"), "'door': calibration must be made of height, range_off"),
+        (TEXT.replace("0.15", "-1"), "'door': calibration: height: sigma"),
+        (TEXT.replace('"tolerance"', '"slack"'), "'door': 'tolerance' is a required"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_damaged_or_newer_file_is_refused_and_never_overwritten(tmp_path, text, message):
     path = tmp_path / "map.json"
@@ -116,7 +167,7 @@ def test_a_failed_save_leaves_the_old_map(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(InputError, match="no space left"):
         write_map(path, SavedMap({}, {}))
-    assert path.read_text() == TEXT and os.listdir(tmp_path) == ["map.json"]
+    assert path.read_text() == TEXT and [f for f in tmp_path.rglob("*") if f.is_file()] == [path]
 
 
 def test_a_save_keeps_links_and_permissions(tmp_path):

@@ -13,7 +13,7 @@ from nfisam_ros.io import params, text
 from nfisam_ros.io.graphs import words as graph_words
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.logs.opening import open_log
-from nfisam_ros.io.results import saved_map
+from nfisam_ros.io.maps import saved_map
 from nfisam_ros.io.tables import table
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.presets import PRESETS

@@ -18,8 +18,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 from nfisam_ros.core.geometry import align, between, transform
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.messages.readings import stamp_of
-from nfisam_ros.io.results.saved_map import read_map
 from nfisam_ros.node.outputs.messages import pose_message, to_time
 from nfisam_ros.settings import Settings
 
@@ -254,7 +254,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     markers = rig.fetch("markers", MarkerArray).markers
     assert [each.text for each in markers if each.ns == "names"] == ["a", "c"]
 
-    newer = path.read_text().replace('"version": 2', '"version": 99')
+    newer = path.read_text().replace('"version": 4', '"version": 99')
     path.write_text(newer)
     for service in ("load_map", "save_map"):
         answer = rig.call(service)

@@ -29,8 +29,8 @@ from std_msgs.msg import Float64, Header
 from visualization_msgs.msg import MarkerArray
 
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.messages.readings import stamp_of
-from nfisam_ros.io.results.saved_map import read_map
 from nfisam_ros.node.outputs.messages import to_time
 from nfisam_ros.node.playing.player import Player, paced
 from nfisam_ros.settings import Settings
@@ -217,13 +217,13 @@ def test_a_periodic_save_survives_a_kill_and_the_next_run_starts_from_it(tmp_pat
             "a saved map",
         )
     assert set(read_map(path).beacons) == set(BEACONS)
+    before = path.read_bytes()
     with Rig(tmp_path, localize_only=True, **files) as rig:
         rig.with_player().play(READINGS[250:])
         outcome = rig.outcome()
         assert_near(outcome.poses[-1], LOOP.poses(outcome.stamps[-1]), 0.6)
-        path.unlink()
         assert rig.interrupt() == 0
-    assert set(read_map(path).beacons) == set(BEACONS)
+    assert path.read_bytes() == before
 
 
 def test_ctrl_c_during_training_exits_cleanly(tmp_path):
@@ -293,6 +293,7 @@ def test_ranges_that_are_never_used_are_warned_of(tmp_path):
     [
         ({"map_file": "damaged.json"}, "damaged.json"),
         ({"save_file": "damaged.json"}, "left untouched"),
+        ({"save_file": "damaged.json/map.json"}, "cannot write into"),
         ({"tf_rate": 0}, "tf_rate must be from 1 to 200"),
         ({"range_type": "absent_msgs/Range"}, "absent_msgs/msg/Range is not installed"),
         ({"odom_topic": "my odom"}, "'my odom' is no topic name"),

@@ -15,12 +15,12 @@ from scipy.spatial.transform import Rotation
 from nfisam_ros.cli import main
 from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.frontend.snapshot import SavedBeacon, SavedMap
 from nfisam_ros.io.attitude import angles_of, quaternion_of
 from nfisam_ros.io.bags.export import export_bag
 from nfisam_ros.io.logs.opening import open_log
-from nfisam_ros.io.results.survey_file import survey_text
+from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.settings import Settings
 
 DRIVE = flight()

@@ -106,11 +106,14 @@ class DownwardPass:
             covariance = apart.T @ apart / len(apart)
         return mean, covariance, shares
 
-    def linear_moments(self, variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
-        """The `moments` to first order, in closed form."""
-        smoother, size = self._closed.smoother, sum(variable.dim for variable in variables)
-        columns, loads = smoother.loadings(variables, np.eye(size))
-        mean, shaped = smoother.state.values(variables), np.zeros((size, size))
+    def linear_moments(
+        self, variables: Sequence[Variable], rows: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The `moments` to first order, in closed form, or those of `rows @ joined variables`."""
+        rows = np.eye(sum(variable.dim for variable in variables)) if rows is None else rows
+        smoother, size = self._closed.smoother, len(rows)
+        columns, loads = smoother.loadings(variables, rows)
+        mean, shaped = rows @ smoother.state.values(variables), np.zeros((size, size))
         if self.messages:
             whole = np.zeros((size, len(smoother.state.origin)), order="F")  # Columns are picked.
             whole[:, columns] = loads
@@ -123,7 +126,7 @@ class DownwardPass:
             mean += slopes @ (weights @ latents - message.mean)
             shaped += (apart.T * weights) @ apart
         covariance = loads @ loads.T + shaped
-        return mean, covariance, shaped.diagonal() / covariance.diagonal()
+        return mean, covariance, shaped.diagonal() / np.maximum(covariance.diagonal(), 1e-300)
 
     @cached_property
     def messages(self) -> dict[FlowClique, LatentMessage]:

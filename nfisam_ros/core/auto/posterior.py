@@ -13,10 +13,18 @@ from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.downward import DownwardPass
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.skew import Skew
+from nfisam_ros.core.datum import projection
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.modes import ABOVE_OR_BELOW, advice, modes_of, plane_groups, ring_groups
+from nfisam_ros.core.modes import (
+    ABOVE_OR_BELOW,
+    advice,
+    level_images,
+    modes_of,
+    plane_groups,
+    ring_groups,
+)
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.bodies import Body
@@ -168,6 +176,13 @@ class AutoPosterior(Posterior):
         return self._down.moments(variables)[:2]
 
     @_query
+    def covariance(self, variables: Sequence[Variable], anchors: Sequence[Variable] = ()) -> Array:
+        state, both = self._closed.smoother.state, [*variables, *anchors]
+        # The cliques are blind to a turn of the points at which they are linearised, and no others.
+        rows = projection(variables, anchors, state.origin[state.joined(both)]) if anchors else None
+        return self._down.linear_moments(both, rows)[1]
+
+    @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:
         radios = [v for v in self._closed.islands if isinstance(v, Radio)]
         gaussian = [
@@ -215,7 +230,7 @@ class AutoPosterior(Posterior):
 
     def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
         """A level beacon with these moments."""
-        modes = _images(mean, covariance, self._levels.above(point))
+        modes = level_images(mean, covariance, self._levels.above(point))
         if not placed:
             return Beacon(False, modes, _WAITING)
         if self._levels.is_resolved(point):
@@ -269,17 +284,6 @@ class AutoPosterior(Posterior):
         if clique.from_rings and len(self._down.messages) < 2:
             return groups
         return [rows[own] for rows in groups for own in plane_groups(samples[rows], arcs=False)]
-
-
-def _images(mean: Array, covariance: Array, above: float) -> tuple[Mode, ...]:
-    """The modes of a level beacon with these moments. The square's root is taken over one sigma."""
-    low, high = np.sqrt(np.maximum(mean[2] + np.array([-1, 1]) * covariance[2, 2] ** 0.5, 0.0))
-    slope, modes = (high - low) / 2 / covariance[2, 2] ** 0.5, []
-    for weight, sign in sorted([(above, 1), (1 - above, -1)], reverse=True):
-        rows = np.eye(5)[[0, 1, 4]]
-        place, rows[2, 2] = rows @ mean + [0, 0, sign * (low + high) / 2], sign * slope
-        modes += [Mode(weight, place, rows @ covariance @ rows.T)] * (weight > 0)
-    return tuple(modes)
 
 
 def _spans(variables: Sequence[Variable]) -> list[slice]:

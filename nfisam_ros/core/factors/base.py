@@ -49,6 +49,7 @@ class Factor(ABC):
     rigid: ClassVar[bool] = False  # Whether it has one mode in each variable, given the others.
     kernel: ClassVar[Callable[..., None] | None] = None  # A compiled `linearize`; see `kernels`.
     dense: ClassVar[bool] = False  # Whether it is a large fixed Gaussian, and a kind of its own.
+    implied: ClassVar[bool] = False  # Whether other Gaussian factors hold all that it says.
     has_weights: ClassVar[bool] = True  # Whether `weights` was written for this `energy`.
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -314,7 +314,7 @@ class Smoother:
                 if factor in expected:
                     current[i] = expected[factor]
         weights, centres = factors[0].least_squares(parameters, current)
-        scale = np.sqrt(weights)
+        scale = np.sqrt(weights) * (not factors[0].implied)
         errors, jacobian = (errors - centres) * scale, jacobian * scale[..., None]
         # One layout, or the kernel that adds them up would be compiled for each.
         return Linearized(np.ascontiguousarray(errors), np.ascontiguousarray(jacobian), columns)

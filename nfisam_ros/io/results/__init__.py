@@ -1,1 +1,1 @@
-"""What a run writes: its result files, its map and its survey."""
+"""The files that a run writes into its folder."""

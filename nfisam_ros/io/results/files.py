@@ -1,6 +1,7 @@
 """The result files of a run."""
 
 import csv
+import hashlib
 import json
 import math
 import os
@@ -22,6 +23,10 @@ from nfisam_ros.io.attitude import quaternion_of
 
 BEACON_COLUMNS = ("x", "y", "resolved", "sigma_x", "sigma_y", "covariance_xy", "modes")
 SPATIAL_COLUMNS = ("z", "sigma_z")
+REPORT = "report.json"
+_RESULT = re.compile(
+    r"samples.npz|(trajectory.*|online).tum|beacons.csv|posterior.png|report.html|survey.yaml"
+)
 _LONGEST_NAME = 200  # Bytes. File systems allow 255.
 
 
@@ -44,6 +49,46 @@ def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
         for name in names:
             if (folder / name).is_dir():
                 raise InputError(f"cannot write {folder / name}: it is a folder; give another path")
+
+
+def check_are_results(folder: Path, names: Iterable[str]) -> None:
+    """Refuse to replace a file that is not as an earlier run left it."""
+    earlier = _earlier_results(folder)
+    for name in names:
+        if (folder / name).exists() and name not in earlier:
+            raise InputError(
+                f"the results would replace {folder / name}, which is not as an earlier run left "
+                "it; move it, or give another --out"
+            )
+
+
+def manifest(folder: Path, staging: Path) -> dict[str, str]:
+    """The digests of the results that a folder holds once those in `staging` have moved in."""
+    found = _earlier_results(folder) | {f.name: _digest(f) for f in sorted(staging.iterdir())}
+    return {name: digest for name, digest in found.items() if name != REPORT}
+
+
+def _earlier_results(folder: Path) -> dict[str, str]:
+    """By the folder's report. One that lists no digests vouches for all files up to its own age."""
+    try:
+        report = json.loads((folder / REPORT).read_bytes())
+        stated, age = report.get("files"), (folder / REPORT).stat().st_mtime + 60
+        if stated is None:
+            files = (file for file in folder.iterdir() if _RESULT.fullmatch(file.name))
+            stated = {f.name: _digest(f) for f in files if f.stat().st_mtime < age}
+        there = {name: _digest(folder / name) for name in stated if (folder / name).is_file()}
+        found = {name: digest for name, digest in there.items() if digest == stated[name]}
+        return {REPORT: report["nfisam_version"], **found}
+    except (OSError, ValueError, KeyError, AttributeError, TypeError):
+        return {}
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()[:16]
 
 
 @contextmanager

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, compose, inverse, wrap
-from nfisam_ros.frontend import known
 from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.course import ROUGH
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.sensors import Sensors
-from nfisam_ros.frontend.snapshot import PoseEstimate, SavedMap
+from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.settings import Settings
@@ -25,7 +25,7 @@ class DeadReckoning:
         self._settings, self._floor = settings, given.floor
         priors = Sensors(settings, given, all_terms=True).priors
         self._sigmas = {name: prior.sigma for name, prior in priors.items()}
-        self._is_among_beacons = bool(known.count_placed(given.beacons))
+        self._is_among_beacons = bool(given.placed)
         # The front end warns of the same axes, so these warnings are never read.
         self._climb = Climb(settings.dimensions if given.floor is None else "3d", Warnings())
         self._first: OdometryReading | None = None

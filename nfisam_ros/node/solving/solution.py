@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, SavedMap, Snapshot
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 
 
 class Phase(IntEnum):
@@ -27,7 +27,6 @@ class Solution:
     snapshot: Snapshot | None = None
     sampled: Snapshot | None = None  # The latest snapshot that holds samples.
     residuals: tuple[Residual, ...] = ()  # Of the latest range of each beacon in reach.
-    saved: SavedMap | None = None  # What to write if the node stops now.
 
     @property
     def phase(self) -> Phase:

@@ -13,8 +13,9 @@ from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.mapper import Mapper
-from nfisam_ros.frontend.snapshot import SavedMap
+from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.tally import Warnings
+from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.solving.inbox import Command, Delivery, Inbox
 from nfisam_ros.node.solving.map_files import MapFiles
@@ -23,14 +24,17 @@ from nfisam_ros.settings import Settings
 
 ROUND_SECONDS = 0.02  # Waking for every reading would only fight the callbacks for the GIL.
 CHORE_SHARE = 0.2  # The most that each kind of chore may take of the worker's time.
+NOTING_SECONDS, NOTING_SHARE = 1.0, 0.05  # Of having a map ready for an exit that cannot wait.
 RESIDUAL_SECONDS = 2.0  # A beacon that is silent for longer counts as out of reach.
 
 
 class Chore:
     """Work that is owed after a change, at most once a period, and less often if it is slow."""
 
-    def __init__(self, action: Callable[[], None], period: float) -> None:
-        self._action, self._period = action, period
+    def __init__(
+        self, action: Callable[[], None], period: float, share: float = CHORE_SHARE
+    ) -> None:
+        self._action, self._period, self._share = action, period, share
         self._next = 0.0
         self.owed = True
 
@@ -44,7 +48,7 @@ class Chore:
             try:
                 self._action()
             finally:
-                self._next = start + max(self._period, (time.monotonic() - start) / CHORE_SHARE)
+                self._next = start + max(self._period, (time.monotonic() - start) / self._share)
 
 
 class Worker:
@@ -58,12 +62,14 @@ class Worker:
         self.state = Solution()
         self.samples_wanted = False
         self._settings, self._files, self._log = settings, files, log
-        self._mapper = Mapper(settings, files.first_map())
+        self._mapper = Mapper(settings, files.first_map(will_save=not settings.localize_only))
         self.given = self._mapper.saved_map()  # What is known at the start.
         self.has_restarted = False
         self._showing = Chore(self._show, 1 / settings.publish_rate)
         self._sampling = Chore(self._sample, 1 / settings.sample_rate)
+        self._noting = Chore(self._note_map, NOTING_SECONDS, NOTING_SHARE)
         self._saving = Chore(self._save_unasked, settings.save_period)
+        self._learnt: SavedMap | None = None  # What to write if this run ends now.
         self._troubles = Warnings()
         self._stop = Event()
         self._thread = Thread(target=self._run, name="worker", daemon=True)
@@ -72,24 +78,22 @@ class Worker:
         self._thread.start()
 
     def stop(self, timeout: float) -> None:
-        """Save the map, as it was at the last snapshot if the worker is still busy by then."""
+        """Save the map, as it was last noted if the worker is still busy by then."""
         self._stop.set()
         self._thread.join(timeout)
-        saved = self.state.saved
-        if saved and saved.beacons and self._files.saving:
-            self._log.info(self._files.write(saved))
+        self._keep(last=True)
 
     def reset(self) -> str:
-        self._restart(None)
+        self._restart(None, MapStore())
         return "started a new map"
 
     def load(self) -> str:
-        saved = self._files.read()
-        self._restart(saved)
+        saved, store = self._files.read()
+        self._restart(saved, store)
         return f"loaded {len(saved.beacons)} beacons"
 
     def save(self) -> str:
-        return self._files.write(self._sound_mapper().saved_map())
+        return self._files.save(self._sound_mapper().saved_map())
 
     def finish(self) -> str:
         self._note(self._sound_mapper().finish())
@@ -111,8 +115,7 @@ class Worker:
         self._guard(self._warm_up)
         while not self._stop.wait(ROUND_SECONDS):
             self._guard(self._round)
-        if not self.state.error and self._files.saving:
-            self._guard(self._show)
+        self._note_map_at_last()
 
     def _warm_up(self) -> None:
         # Both hold the GIL for long, so they come before the pose depends on the map. No other
@@ -138,6 +141,7 @@ class Worker:
             self._attempt(self._sampling, "sampling")
         if self._settings.save_period:
             self._attempt(self._saving, "saving the map")
+        self._attempt(self._noting, "noting the map")
 
     def _attempt(self, chore: Chore, what: str) -> None:
         """A chore only reads the map, so its failure leaves the map and TF as they are."""
@@ -174,8 +178,13 @@ class Worker:
         self.state = replace(
             self.state, pose=self._mapper.pose(), update=update or self.state.update
         )
+        for ended in self._mapper.take_ended_maps():
+            self._learnt = ended
+            self._end_run()
         if update:
-            self._sampling.owed = self._saving.owed = True
+            self._sampling.owed = self._saving.owed = self._noting.owed = True
+            if update.resolved:
+                self._saving.hurry()
 
     def _show(self) -> None:
         heard = [*self.state.residuals, *self._mapper.take_residuals()]
@@ -186,29 +195,45 @@ class Worker:
             pose=snapshot.pose,
             snapshot=snapshot,
             residuals=tuple(recent.values()),
-            saved=self._mapper.saved_map() if self._files.saving else None,
         )
 
     def _show_afresh(self) -> None:
         self.state = replace(self.state, sampled=None)
         self._sampling.hurry()
-        self._saving.owed = True
+        self._saving.owed = self._noting.owed = True
         self._show()
 
     def _sample(self) -> None:
         sampled = self._mapper.snapshot(self._settings.samples, self._settings.cloud_poses)
         self.state = replace(self.state, sampled=sampled)
 
-    def _save_unasked(self) -> None:
-        saved = self._mapper.saved_map()
-        try:
-            if saved.beacons:
-                self._files.write(saved)
-        except InputError as error:
-            self._log.warn(str(error))
+    def _note_map(self) -> None:
+        saved = self._mapper.saved_map() if self._mapper.has_learnt else None
+        self._learnt = saved if saved and saved.beacons else None
 
-    def _restart(self, saved: SavedMap | None) -> None:
-        self._mapper = Mapper(self._settings, saved)
+    def _note_map_at_last(self) -> None:
+        if not self.state.error:
+            self._noting.hurry()
+            self._attempt(self._noting, "noting the map")
+
+    def _save_unasked(self) -> None:
+        self._note_map()
+        self._keep()
+
+    def _keep(self, *, last: bool = False) -> None:
+        if saved := self._learnt:
+            self._files.keep(saved, last=last)
+
+    def _end_run(self, store: MapStore | None = None) -> None:
+        self._keep(last=True)
+        self._learnt = None
+        self._files.begin(store)
+
+    def _restart(self, saved: SavedMap | None, store: MapStore) -> None:
+        mapper = Mapper(self._settings, saved)  # If that is refused, this run goes on.
+        self._note_map_at_last()
+        self._end_run(store)
+        self._mapper = mapper
         self.state, self.has_restarted = Solution(), True
         self._show_afresh()
 
@@ -225,6 +250,7 @@ class Worker:
 
     def _fail(self, error: Exception) -> None:
         self.state = Solution(error=f"{type(error).__name__}: {error}")
+        self._keep(last=True)
         self._log.error(
             "the solver failed, so the pose, TF and the map are no longer published; "
             f"call reset or load_map to go on\n{traceback.format_exc()}"

@@ -1,0 +1,44 @@
+"""A free-network datum: the frame in which some anchors are, on average, where they should be."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.variables import Pose, Variable
+
+LEVER = 0.1  # Metres that a radian of an anchor's heading counts for. It decides if none has moved.
+
+
+def rigid_slopes(variables: Sequence[Variable], values: Array) -> Array:
+    """The (joined variables, 4) effect of a small motion: x, y, a turn about the origin, and z."""
+    slopes, start = np.zeros((len(values), 4)), 0
+    for variable in variables:
+        own = slopes[start : start + variable.dim]
+        if variable.in_plane:
+            own[:2, :2], own[:2, 2] = np.eye(2), se2.perpendicular(values[start : start + 2])
+            own[2:3, 2] = isinstance(variable, Pose)
+            own[-1, 3] = variable.spatial
+        start += variable.dim
+    return slopes
+
+
+def projection(variables: Sequence[Variable], anchors: Sequence[Variable], values: Array) -> Array:
+    """The S-transformation, from deviations of (variables, anchors) about their joined `values`.
+
+    It gives the variables' deviations less the rigid motion that best explains the anchors'.
+    """
+    size = sum(variable.dim for variable in variables)
+    slopes = rigid_slopes([*variables, *anchors], values)
+    centre = slopes[size : size + 2, 2].copy()  # Far from the origin a turn is almost a shift.
+    slopes[:, 2] -= slopes[:, :2] @ centre
+    weights = np.concatenate([_weights(anchor) for anchor in anchors])
+    fit = np.linalg.pinv(slopes[size:] * weights[:, None]) * weights
+    return np.hstack([np.eye(size), -slopes[:size] @ fit])
+
+
+def _weights(anchor: Variable) -> Array:
+    weights = np.zeros(anchor.dim)
+    weights[2:3], weights[anchor.axes] = LEVER * isinstance(anchor, Pose), 1.0
+    return weights

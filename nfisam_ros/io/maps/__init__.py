@@ -1,0 +1,1 @@
+"""Saved maps and surveys: their formats, and saves that destroy nothing."""
