@@ -20,6 +20,8 @@ BENCHMARKS = {
     "field": "field",
     "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
     "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
+    "site": "site",
+    "live_kills": "live_kills",
     "small_graph": "small_graph",
     "fidelity": "fidelity",
     "ideas": "ideas",

@@ -39,6 +39,13 @@ def test_a_step_back_is_taken_out(seconds, kinds):
     assert warnings == [f"the clock was set back by {seconds:.1f} s; the map stays"]
 
 
+@pytest.mark.parametrize("seconds", [10.0, 900.0])
+def test_a_step_back_just_as_the_odometry_restarts_keeps_the_map(seconds):
+    restarted = change(DRIVE, OdometryReading, lambda r: {"x": r.x + 50 * (r.stamp >= WHEN)})
+    readings, _ = steadied(set_back(restarted, seconds))
+    assert run(readings).restarts == ["odometry"]
+
+
 def test_steps_add_up():
     readings, warnings = steadied(set_back(set_back(DRIVE, 10, when=1005), 7, when=1020))
     assert stamps(readings) == pytest.approx(stamps(DRIVE), abs=1e-6) and len(warnings) == 2

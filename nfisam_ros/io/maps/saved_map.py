@@ -49,9 +49,9 @@ def map_bytes(saved: SavedMap) -> bytes:
     }
     try:
         _saved_map(document)
-    except InputError as error:
+        text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
+    except (InputError, ValueError) as error:
         raise InputError(f"the map is not written, because it would not load: {error}") from None
-    text = json.dumps(document, indent=2, ensure_ascii=False)
     text = _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[0][1:-1].split())}]", text)
     # Letters stay readable. Invisible characters are escaped, because reading would tidy them away.
     text = re.sub(

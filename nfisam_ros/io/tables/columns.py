@@ -77,6 +77,7 @@ KINDS = {
     ),
     "range": Kind(("distance", "dist"), PER_METRE),
     "variance": Kind((), {}),
+    "sigma": Kind(("tolerance",), PER_METRE),
     "beacon": Kind(("beaconid", "anchor", "anchorid", "id")),
     "antenna": Kind(),
     "from": Kind(),
