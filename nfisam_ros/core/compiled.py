@@ -2,9 +2,13 @@
 
 import ast
 import hashlib
+import os
 import re
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,21 +20,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_CONFIG: Any = numba.config
 
 
 def kernel(function: Function) -> Function:
     """Compile a function of numbers and arrays on its first call."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    folder = _cache_folder(function.__module__)
+    # numba reads this setting as it decorates. The program's own functions keep theirs.
+    own, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, folder
     try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
-        # numba checks only the kernel's own file, but compiles in the kernels and constants of
-        # others. It discards an index of another version unread, so the digest goes there.
-        index = compiled._cache._cache_file
-        index._version = index._version, _digest(function.__module__)
-    except (RuntimeError, AttributeError, OSError):
-        # No folder to cache in, as on a read-only system, or no way to tell a stale cache.
-        compiled = numba.njit(**options)(function)
-    return cast(Function, compiled)
+        return cast(Function, numba.njit(cache=bool(folder), **options)(function))
+    finally:
+        _CONFIG.CACHE_DIR = own
 
 
 def one_thread(function: Function) -> Function:
@@ -50,8 +52,50 @@ def _libraries() -> ThreadpoolController:
 
 
 @cache
+def _cache_folder(module: str) -> str:
+    """A folder for this version of a module's kernels alone. Empty if none can be written.
+
+    numba checks only a kernel's own file, though it compiles in those of others, and an exit
+    while it saves can leave a new index beside an old kernel. Neither matters in a new folder.
+    It also ignores a cache that it cannot write to, so such a one is copied.
+    """
+    source = Path(str(sys.modules[module].__file__))
+    name = Path(f"kernels-{source.stem}-{_hash(os.fsencode(source))}", _digest(module))
+    passed: list[Path] = []
+    for folder in (root / name for root in _cache_roots(source)):
+        with suppress(OSError):
+            if not folder.is_dir():
+                shutil.rmtree(folder.parent, ignore_errors=True)  # Earlier versions.
+                folder.mkdir(parents=True, exist_ok=True)
+                for file in (file for other in passed for file in other.glob("*/*.nb[ci]")):
+                    (folder / file.parent.name).mkdir(exist_ok=True)
+                    shutil.copyfile(file, folder / file.parent.name / file.name)
+            if all(os.access(each, os.W_OK) for each in (folder, *folder.iterdir())):
+                return str(folder)
+        passed += [folder] if os.access(folder, os.R_OK) else []
+    return ""
+
+
+def _cache_roots(source: Path) -> Iterator[Path]:
+    if _CONFIG.CACHE_DIR:
+        yield Path(_CONFIG.CACHE_DIR)
+    yield source.parent / "__pycache__"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "nfisam_ros")
+    with suppress(OSError):  # A container's user may have no home.
+        yield Path(_scratch().name)
+
+
+@cache
+def _scratch() -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="nfisam-")
+
+
+def _hash(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+
+
 def _digest(module: str) -> str:
-    """A hash of a module's source, and of all that it imports from its package, however deeply."""
+    """A hash of numba's version, a module's source, and all that it imports from its package."""
     own = Path(str(sys.modules[module].__file__))
     root = own.parents[module.count(".") + (own.stem == "__init__")]
     package = root / module.partition(".")[0]
@@ -60,7 +104,7 @@ def _digest(module: str) -> str:
         if (file := waiting.pop()) not in files:
             files.add(file)
             waiting += (each for each in _imported(file, root) if package in each.parents)
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in sorted(files))).hexdigest()
+    return _hash(numba.__version__.encode(), *(file.read_bytes() for file in sorted(files)))
 
 
 @cache

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 FILES = {
     "__init__.py": "",
     "constants.py": "GAIN = 2\n",
@@ -18,6 +20,9 @@ FILES = {
     "@kernel\ndef outer(x):\n    return inner.inner(x)\n",
 }
 PROGRAM = "from lab.outer import outer; print(outer(10), len(outer.stats.cache_hits))"
+# Ends the process after numba has written its index, and before it writes the kernel.
+KILLED = """import os, numba.core.caching
+numba.core.caching.IndexDataCacheFile._save_data = lambda *_: os._exit(0)"""
 
 
 LATE_KERNELS = """
@@ -44,20 +49,41 @@ def test_no_kernel_is_left_to_compile_in_the_middle_of_a_drive():
     assert int(count) > 10 and not late
 
 
-def test_a_kernel_is_cached_until_anything_that_it_imports_changes(tmp_path):
-    package = tmp_path / "lab"
-    (package / "deep").mkdir(parents=True)
+@pytest.fixture
+def run(tmp_path):
+    """Prints the result of a kernel of the package `lab`, and its hits in the cache."""
+    (tmp_path / "lab" / "deep").mkdir(parents=True)
     for name, text in FILES.items():
-        (package / name).write_text(text)
+        (tmp_path / "lab" / name).write_text(text)
     paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "NUMBA_CACHE_DIR": ""}
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "lab" / "home")
 
-    def result_and_hits(name, old, new):
-        (package / name).write_text(FILES[name].replace(old, new))
-        command = [sys.executable, "-B", "-c", PROGRAM]
+    def run(*prefix, first="pass"):
+        command = [*prefix, sys.executable, "-B", "-c", f"{first}; {PROGRAM}"]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
-    assert result_and_hits("unrelated.py", "", "") == ["21", "0"]
-    assert result_and_hits("unrelated.py", "", "NEW = 1") == ["21", "1"]
-    assert result_and_hits("deep/inner.py", "+ 1", "+ 5") == ["25", "0"]
-    assert result_and_hits("constants.py", "2", "3") == ["35", "0"]
+    return run
+
+
+def test_a_kernel_is_cached_until_anything_that_it_imports_changes(tmp_path, run):
+    def edit(name, old, new):
+        (tmp_path / "lab" / name).write_text(FILES[name].replace(old, new))
+
+    assert run() == ["21", "0"]
+    edit("unrelated.py", "", "NEW = 1")
+    assert run() == ["21", "1"]
+    edit("deep/inner.py", "+ 1", "+ 5")
+    assert run() == ["25", "0"]
+    edit("constants.py", "2", "3")
+    assert run(first=KILLED) == []
+    assert run() == ["35", "0"]
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2
+
+
+def test_a_cache_that_cannot_be_written_is_read_by_a_user_with_no_home(tmp_path, run):
+    assert run() == ["21", "0"]
+    subprocess.run(["chmod", "-R", "a-w", tmp_path / "lab"], check=True)
+    unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    refused = "import os; assert not os.access('lab', os.W_OK)"
+    assert run(*unprivileged, first=refused) == ["21", "1"]
