@@ -9,7 +9,7 @@ export ROS_LOCALHOST_ONLY := 1
 .PHONY: demo test benchmark lint parameters install
 
 demo: $(INSTALLED)
-	$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo $(if $(mode),--mode $(mode))
+	@$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo $(if $(mode),--mode $(mode))
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -28,7 +28,7 @@ parameters: $(INSTALLED)
 install: $(INSTALLED)
 
 $(INSTALLED): setup.cfg scripts/make-venv
-	PYTHON=$(PYTHON) scripts/make-venv --dev
-	@echo 'Compiling the kernels. This happens once.'
-	$(BIN)/python -c 'from nfisam_ros.core.warm_up import warm_up; warm_up()'
-	touch $@
+	@PYTHON=$(PYTHON) scripts/make-venv --dev
+	@echo 'Compiling the kernels, which takes about a minute. This happens once.'
+	@$(BIN)/python -c 'from nfisam_ros.core.warm_up import warm_up; warm_up()'
+	@touch $@

@@ -37,4 +37,4 @@ jobs:
           apt-get install -y libfaketime
           pip install 'pytest>=7'
           python3 -c 'import launch_ros; from nfisam_ros.core.warm_up import warm_up; warm_up()'
-          python3 -m pytest -o pythonpath= src/nfisam_ros/test/test_{node*,launch}.py
+          python3 -m pytest -o pythonpath= src/nfisam_ros/test/node
