@@ -9,6 +9,7 @@ import tracemalloc
 from collections import Counter
 from contextlib import closing
 from itertools import pairwise
+from struct import pack
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from rosbags.typesys import Stores
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.bags.export import STORAGES, export_bag
+from nfisam_ros.io.bags.salvage import MCAP_MAGIC
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.settings.load import make_settings
 from nfisam_ros.settings.presets import PRESETS
@@ -150,6 +152,69 @@ def test_a_definition_that_the_recorder_did_not_find(tmp_path):
     file = file_of(NEW.write(tmp_path / "bag", drive(NEW), "mcap"))
     file.write_bytes(file.read_bytes().replace(b"ros2msg", b"unknown"))
     assert read(file) == (expected(), [])
+
+
+def mcap_without(omitted, messages):
+    """A file of one chunk, by the specification at mcap.dev, less the parts that are optional."""
+
+    def sized(data):
+        return pack("<I", len(data)) + data
+
+    def record(code, *parts):
+        return pack("<BQ", code, sum(map(len, parts))) + b"".join(parts)
+
+    kinds = {topic: message.__msgtype__ for topic, _, message in messages}
+    keys, schemas, channels = {topic: key for key, topic in enumerate(kinds, 1)}, b"", b""
+    for topic, key in keys.items():
+        texts = kinds[topic], "ros2msg", NEW.store.generate_msgdef(kinds[topic], ros_version=2)[0]
+        schemas += record(3, pack("<H", key), *(sized(text.encode()) for text in texts))
+        channels += record(4, pack("<HH", key, key), *map(sized, (topic.encode(), b"cdr", b"")))
+    inner, entries = schemas + channels, dict.fromkeys(keys.values(), b"")
+    for topic, time, message in messages:
+        entries[keys[topic]] += pack("<QQ", stamp := round(time * 1e9), len(inner))
+        payload = bytes(NEW.store.serialize_cdr(message, kinds[topic]))
+        inner += record(5, pack("<HIQQ", keys[topic], 0, stamp, stamp), payload)
+    start, size = MCAP_MAGIC + record(1, sized(b"ros2"), sized(b"")), len(inner)
+    chunk = record(6, pack("<QQQIIQ", 0, 10**10, size, 0, 0, size), inner)
+    data, offsets = start + (inner if "chunks" in omitted else chunk), b""
+    for key in () if {"chunks", "message index"} & omitted else entries:
+        offsets += pack("<HQ", key, len(data))
+        data += record(7, pack("<H", key), sized(entries[key]))
+    place, indexes = (
+        pack("<QQQQ", 0, 10**10, len(start), len(chunk)),
+        len(data) - len(start + chunk),
+    )
+    counts = b"".join(pack("<HQ", key, len(each) // 16) for key, each in entries.items())
+    totals = pack("<QHIIIIQQ", len(messages), len(keys), len(keys), 0, 0, 1, 0, 10**10)
+    summary = {
+        "schemas": schemas,
+        "channels": channels,
+        "statistics": record(11, totals, sized(counts)),
+        "chunks": record(8, place, sized(offsets), pack("<qIQQ", indexes, 0, size, size)),
+    }
+    data += record(15, bytes(4))
+    kept = b"".join(part for name, part in summary.items() if name not in omitted)
+    return data + kept + record(2, pack("<QQI", len(data) if kept else 0, 0, 0)) + MCAP_MAGIC
+
+
+@pytest.mark.parametrize(
+    "omitted",
+    [
+        "",
+        "message index",
+        "chunks",
+        "channels",
+        "schemas",
+        "message index,statistics",
+        "chunks,schemas,channels,statistics",
+    ],
+)
+def test_an_mcap_file_needs_none_of_its_optional_parts(tmp_path, omitted):
+    messages = list(drive(NEW))
+    messages[2:4] = messages[3], messages[2]  # A recorder's threads overtake each other.
+    (tmp_path / "a.mcap").write_bytes(mcap_without(set(omitted.split(",")), messages))
+    readings, warnings = read(tmp_path / "a.mcap")
+    assert (sorted(readings, key=lambda reading: reading.stamp), warnings) == (expected(), [])
 
 
 def test_a_damaged_message_is_left_for_the_front_end_to_count(tmp_path):

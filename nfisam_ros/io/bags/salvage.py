@@ -1,7 +1,8 @@
-"""The whole messages of damaged MCAP and ROS 1 files.
+"""The whole messages of MCAP and ROS 1 files that are damaged or have no index.
 
-rosbags needs the index at the end of a file, which a recorder that was killed never wrote. These
-scans walk the records from the front. They raise `Damage` after the last message that they find.
+rosbags needs the index at the end of a file, which a recorder that was killed never wrote, and
+which is optional in MCAP. These scans walk the records from the front. In a damaged file they raise
+`Damage` after the last message that they find.
 """
 
 import struct

@@ -82,6 +82,9 @@ class _RosbagsIndex:
         # `rosbag2.Reader` goes by the file's suffix, which a renamed file lacks.
         self._reader = rosbag1.Reader(path) if ros1 else McapReader(path)
         self._reader.open()
+        if isinstance(self._reader, McapReader) and not _is_indexed(self._reader):
+            self._reader.close()
+            raise LookupError("the index is incomplete")
         self._topics = {
             c.id: Topic(c.topic, c.msgtype, c.msgdef.data, ros1) for c in self._reader.connections
         }
@@ -96,6 +99,14 @@ class _RosbagsIndex:
 
     def close(self) -> None:
         self._reader.close()
+
+
+def _is_indexed(reader: McapReader) -> bool:
+    """Whether the summary leads to every message and its type. A recorder may omit any part."""
+    types = {schema.name for schema in reader.schemas.values()}
+    indexed = sum(sum(chunk.channel_count.values()) for chunk in reader.chunks)
+    typed = sum(each.msgcount for each in reader.connections if each.msgtype in types)
+    return 0 < indexed == typed == reader.metadata.message_count
 
 
 class _SqliteIndex:
