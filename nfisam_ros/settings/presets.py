@@ -19,6 +19,12 @@ class RangeFields(NamedTuple):
     unit: str = "m"
     sigma_field: str = ""
     unknown_id: str = ""  # The id that means "the radio did not say".
+    has_roles: bool = False  # Whether ids count separately for tags and anchors, as LinkTrack's.
+
+
+def _linktrack(name: str, list_field: str, field: str = "", id_field: str = "") -> RangeFields:
+    kind = f"nlink_parser/msg/Linktrack{name}"
+    return RangeFields(kind, list_field, field, id_field, has_roles=True)
 
 
 PRESETS = {
@@ -29,19 +35,24 @@ PRESETS = {
         antenna_field="tag_id",
         unit="mm",
     ),
+    "gtec_pozyx": RangeFields(
+        "gtec_msgs/msg/PozyxRanging",
+        field="range",
+        id_field="destination_id",
+        antenna_field="origin_id",
+        unit="mm",
+    ),
     "marvelmind": RangeFields(
         "marvelmind_ros2_msgs/msg/BeaconDistance",
         field="distance_m",
         id_field="address_beacon",
         antenna_field="address_hedge",
     ),
-    "linktrack_nodeframe2": RangeFields(
-        "nlink_parser/msg/LinktrackNodeframe2", "nodes", "dis", "id"
-    ),
-    "linktrack_nodeframe3": RangeFields(
-        "nlink_parser/msg/LinktrackNodeframe3", "nodes", "dis", "id"
-    ),
-    "linktrack_tagframe0": RangeFields("nlink_parser/msg/LinktrackTagframe0", "dis_arr"),
+    "linktrack_nodeframe2": _linktrack("Nodeframe2", "nodes", "dis", "id"),
+    "linktrack_nodeframe3": _linktrack("Nodeframe3", "nodes", "dis", "id"),
+    "linktrack_nodeframe5": _linktrack("Nodeframe5", "nodes", "dis", "id"),
+    "linktrack_aoa_nodeframe0": _linktrack("AoaNodeframe0", "nodes", "dis", "id"),
+    "linktrack_tagframe0": _linktrack("Tagframe0", "dis_arr"),
     "mrpt": RangeFields(
         "mrpt_msgs/msg/ObservationRangeBeacon",
         "sensed_data",

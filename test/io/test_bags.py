@@ -249,6 +249,16 @@ IMU = "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float
 DRIVERS = {
     "gtec_msgs/msg/Ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
     "float64 error_estimation",
+    "gtec_msgs/msg/PozyxRanging": "int32 origin_id; int16 origin_type; int32 destination_id; "
+    "int16 destination_type; int32 range; int32 ts; int32 seq; float64 rx_power; float64 channel; "
+    "float64 datarate; int32 prf; int32 preamble_length; float64 tx_gain; float64 angle",
+    "nlink_parser/msg/LinktrackNode5": "uint8 role; uint32 id; float32 dis; float32 fp_rssi; "
+    "float32 rx_rssi",
+    "nlink_parser/msg/LinktrackNodeframe5": LINKTRACK.replace("uint8 id", "uint32 id")
+    + "LinktrackNode5[] nodes",
+    "nlink_parser/msg/LinktrackAoaNode0": "uint8 role; uint8 id; float32 dis; float32 angle; "
+    "float32 fp_rssi; float32 rx_rssi",
+    "nlink_parser/msg/LinktrackAoaNodeframe0": f"{LINKTRACK}LinktrackAoaNode0[] nodes",
     "marvelmind_ros2_msgs/msg/BeaconDistance": "uint8 address_hedge; uint8 address_beacon; "
     "float64 distance_m",
     "nlink_parser/msg/LinktrackNode2": "uint8 role; uint8 id; float32 dis; float32 fp_rssi; "
@@ -265,12 +275,18 @@ NODES = {"id": 9, "nodes": [{"id": 3, "dis": 2.5}, {"id": 0, "dis": 1.5}]}
 HEARD = [RangeReading(0, "3", 2.5, 2), RangeReading(0, "0", 1.5, 2)]
 EXAMPLES = {
     "gtec": ({"anchor_id": 3, "tag_id": 9, "range": 2500}, [HEARD[0]._replace(antenna="9")]),
+    "gtec_pozyx": (
+        {"origin_id": 9, "destination_id": 3, "range": 2500},
+        [HEARD[0]._replace(antenna="9")],
+    ),
     "marvelmind": (
         {"address_hedge": 9, "address_beacon": 3, "distance_m": 2.5},
         [HEARD[0]._replace(antenna="9")],
     ),
     "linktrack_nodeframe2": (NODES, HEARD),
     "linktrack_nodeframe3": (NODES, HEARD),
+    "linktrack_nodeframe5": (NODES, HEARD),
+    "linktrack_aoa_nodeframe0": (NODES, HEARD),
     "linktrack_tagframe0": (
         {"dis_arr": list(range(8))},
         [RangeReading(0, str(i), i, 2) for i in range(8)],
@@ -294,6 +310,27 @@ def test_a_driver_is_read_from_a_bag_with_no_definitions(tmp_path, preset):
     messages = [("/odom", 1, new.odometry(1)), ("/data", 2, new(PRESETS[preset].type, **fields))]
     bag = new.write(tmp_path / "bag", messages, "humble")
     assert read(bag)[0][1:] == read(bag, range_preset=preset)[0][1:] == heard
+
+
+def test_a_port_of_linktrack_with_a_header_is_read_from_a_bag_with_no_definitions(tmp_path):
+    ported = {
+        name.replace("nlink_parser", "port"): "std_msgs/Header header; " * ("frame" in name) + text
+        for name, text in DRIVERS.items()
+    }
+    new, presets = Types(Stores.ROS2_HUMBLE, ported), [n for n in PRESETS if "linktrack" in n]
+    kinds = [PRESETS[name].type.replace("nlink_parser", "port") for name in presets]
+    messages, heard = [("/odom", 1, new.odometry(1))], []
+    for name, kind in zip(presets, kinds, strict=True):
+        messages.append((f"/uwb/{name}", 2, new(kind, header=header(1.5), **EXAMPLES[name][0])))
+        heard += [reading._replace(stamp=1.5) for reading in EXAMPLES[name][1]]
+    # Its bytes also fit the form with no header.
+    short = new(kinds[1], header=header(1.5, "uwb"), role=2, nodes=NODES["nodes"][:1])
+    bag = new.write(tmp_path / "bag", [*messages, ("/uwb/short", 3, short)], "humble")
+    readings, warnings = read(bag, range_topics="/uwb/l*")
+    assert (readings[1:], warnings) == (heard, [])
+    assert read(bag, range_topics="/uwb/short")[0][1:] == [
+        RangeReading(1.5, "3", 2.5, 3, antenna="uwb")
+    ]
 
 
 def test_a_driver_in_its_ros1_spelling(tmp_path):

@@ -19,6 +19,8 @@ NEW = Types(
         "lab/msg/Items": "uint8 tag; Item[] items",
         "lab/msg/Arrays": "uint16[] ids; float32[] metres",
         "lab/msg/Pair": "uint8 source; uint8 target; float64 metres",
+        "port/msg/LinktrackNode2": "uint8 role; uint8 id; float32 dis",
+        "port/msg/LinktrackNodeframe3": "uint8 role; uint8 id; LinktrackNode2[] nodes",
     }
 )
 
@@ -141,6 +143,30 @@ def test_pairs_within_messages():
     for (source, target), expected in ends.items():
         readings = extract(NEW("lab/Pair", source=source, target=target), radios="7", **fields)
         assert [(r.source, r.beacon, r.antenna) for r in readings] == [expected]
+
+
+NODE, ANCHOR, TAG, CONSOLE = range(4)
+
+
+@pytest.mark.parametrize(
+    ("sender", "heard", "radios", "expected"),
+    [
+        ((TAG, 1), [(ANCHOR, 1), (TAG, 2), (CONSOLE, 1)], "", [">1", ">T2", ">role3_1"]),
+        ((ANCHOR, 0), [(ANCHOR, 1), (TAG, 1)], "", [">1", ">T1"]),
+        ((TAG, 1), [(ANCHOR, 1), (TAG, 2)], "1,T2", ["T1>1"]),
+        ((TAG, 2), [(ANCHOR, 1)], "1", ["T2 and 1"]),
+        ((ANCHOR, 1), [(TAG, 1), (ANCHOR, 2)], "1", ["T1>1", "1 and 2"]),
+        ((ANCHOR, 1), [(TAG, 1)], "A1", ["1>T1"]),
+        ((NODE, 1), [(NODE, 2), (NODE, 3)], "1,2", ["1>3"]),
+    ],
+)
+def test_linktracks_ids_count_in_each_role(sender, heard, radios, expected):
+    nodes = [{"role": role, "id": id, "dis": 2.5} for role, id in heard]
+    message = NEW("port/LinktrackNodeframe3", role=sender[0], id=sender[1], nodes=nodes)
+    readings = extract(message, radios=radios)
+    assert expected == [
+        f"{r.source} and {r.beacon}" if r.source else f"{r.antenna}>{r.beacon}" for r in readings
+    ]
 
 
 def test_ranges_with_no_id():

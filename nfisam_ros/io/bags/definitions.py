@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 from rosbags.interfaces import Nodetype
@@ -14,7 +15,9 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.messages.fields import plain
 from nfisam_ros.io.text import MEBIBYTE, read_lines
 
-_LINKTRACK = "uint8 role; uint8 id; uint32 local_time; uint32 system_time; float32 voltage"
+_LINKTRACK_STATE = "uint32 local_time; uint32 system_time; float32 voltage"
+_LINKTRACK = f"uint8 role; uint8 id; {_LINKTRACK_STATE}"
+_LINKTRACK_SIGNAL = "float32 fp_rssi; float32 rx_rssi"
 _LINKTRACK_PLACE = "float32[3] pos_3d; float32[3] eop_3d; float32[3] vel_3d"
 _LINKTRACK_IMU = (
     "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float32[3] imu_acc_3d"
@@ -28,11 +31,18 @@ _OWN = {"nfisam_ros/msg/Range": OWN_RANGE, "nfisam_ros/msg/BeaconRange": OWN_BEA
 _DRIVERS = {
     "ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
     "float64 error_estimation",
+    "pozyxranging": "int32 origin_id; int16 origin_type; int32 destination_id; "
+    "int16 destination_type; int32 range; int32 ts; int32 seq; float64 rx_power; float64 channel; "
+    "float64 datarate; int32 prf; int32 preamble_length; float64 tx_gain; float64 angle",
     "beacondistance": "uint8 address_hedge; uint8 address_beacon; float64 distance_m",
-    "linktracknode2": "uint8 role; uint8 id; float32 dis; float32 fp_rssi; float32 rx_rssi",
+    "linktracknode2": f"uint8 role; uint8 id; float32 dis; {_LINKTRACK_SIGNAL}",
+    "linktracknode5": f"uint8 role; uint32 id; float32 dis; {_LINKTRACK_SIGNAL}",
+    "linktrackaoanode0": f"uint8 role; uint8 id; float32 dis; float32 angle; {_LINKTRACK_SIGNAL}",
     "linktracknodeframe2": f"{_LINKTRACK}; {_LINKTRACK_PLACE}; {_LINKTRACK_IMU}; "
     "LinktrackNode2[] nodes",
     "linktracknodeframe3": f"{_LINKTRACK}; LinktrackNode2[] nodes",
+    "linktracknodeframe5": f"uint8 role; uint32 id; {_LINKTRACK_STATE}; LinktrackNode5[] nodes",
+    "linktrackaoanodeframe0": f"{_LINKTRACK}; LinktrackAoaNode0[] nodes",
     "linktracktagframe0": f"{_LINKTRACK}; {_LINKTRACK_PLACE}; float32[8] dis_arr; {_LINKTRACK_IMU}",
     "singlerangebeaconobservation": "float64 range; int32 id",
     "observationrangebeacon": "std_msgs/Header header; geometry_msgs/Pose sensor_pose_on_robot; "
@@ -54,14 +64,17 @@ def parse(definition: str, name: str) -> Typesdict:
 def possible_types(name: str, own_file: str) -> Iterator[Typesdict]:
     """What the type may be, each time with all the types that it holds.
 
-    The standard types come in two forms, because sensor_msgs/Range changed after Humble.
+    The standard types come in two forms, because sensor_msgs/Range changed after Humble. Some
+    ports of LinkTrack's driver put a header first. That form leads, since the bytes of a short
+    frame_id can pass for the length of a list.
     """
-    for store in (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE):
+    heads = ["std_msgs/Header header; "] if "/linktrack" in plain(name) else []
+    for head, store in product([*heads, ""], (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE)):
         types: Typesdict = {}
         wanted = [name]
         while wanted:
             if (each := wanted.pop()) not in types:
-                types |= _look_up(each, store, own_file, each == name)
+                types |= _look_up(each, store, own_file, head if each == name else None)
                 wanted += _parts(types, each)
         yield types
 
@@ -71,11 +84,12 @@ def _standard(store: Stores) -> Typesdict:
     return get_typestore(store).fielddefs
 
 
-def _look_up(name: str, store: Stores, own_file: str, outermost: bool) -> Typesdict:
+def _look_up(name: str, store: Stores, own_file: str, head: str | None) -> Typesdict:
+    """`head` goes before a driver's fields. It is None for a type within another."""
     if name in _standard(store):
         return {name: _standard(store)[name]}
     package, short = name.partition("/")[0], name.rpartition("/")[2]
-    if own_file and outermost:
+    if own_file and head is not None:
         return _from_file(Path(own_file), name)
     folders = [Path(own_file).parent] if own_file else []
     prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
@@ -88,7 +102,7 @@ def _look_up(name: str, store: Stores, own_file: str, outermost: bool) -> Typesd
         raise InputError(
             f"the bag does not define {name}; add --set range_definition=PATH/{short}.msg"
         )
-    return parse(fields.replace("; ", "\n"), name)
+    return parse(((head or "") + fields).replace("; ", "\n"), name)
 
 
 def _from_file(path: Path, name: str) -> Typesdict:

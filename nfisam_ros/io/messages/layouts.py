@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.io.messages import linktrack
 from nfisam_ros.io.messages.fields import getter, is_list, is_number, no_field, plain, type_name
 from nfisam_ros.io.messages.guess import as_advice, guess_settings
 from nfisam_ros.io.tables.columns import PER_METRE
@@ -81,6 +82,7 @@ class Fields:
             layout = layout._replace(field="data")
         self._layout, self._pattern, self._per_metre = layout, pattern, PER_METRE[layout.unit]
         self._getters: dict[str, tuple[bool, Callable[[Any], Any]]] = {}
+        self.has_roles = layout.has_roles
         self.has_ids = bool(layout.id_field or (layout.list_field and not layout.field))
         self.has_ids |= bool(pattern and "id" in pattern.groupindex)
 
@@ -137,6 +139,8 @@ class Fields:
         value, beacon = found
         if beacon is None:
             beacon = self._text("id_field", *where) if layout.id_field else str(index)
+        if layout.has_roles:
+            beacon = linktrack.prefix(item) + beacon
         variance = self._number("variance_field", *where) if self._has_variance(message) else 0.0
         if layout.sigma_field and not layout.variance_field:
             sigma = self._number("sigma_field", *where)

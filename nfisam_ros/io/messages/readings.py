@@ -6,6 +6,7 @@ from typing import Any
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.attitude import angles_of
+from nfisam_ros.io.messages import linktrack
 from nfisam_ros.io.messages.fields import full_type, type_name
 from nfisam_ros.io.messages.layouts import Fields, compile_pattern, layout_for
 from nfisam_ros.io.messages.topics import TopicEnds, absolute, is_pair, is_pattern, link_of, matches
@@ -105,17 +106,22 @@ class RangeExtractor:
         if link is None or (source != "topic" and self.wants(topic, between=True)):
             return []
         stamp, readings = stamp_of(message), []
+        radios, sender = settings.radios, None
+        if radios and fields.has_roles and hasattr(message, "id"):
+            radios = linktrack.own_radios(radios, message)
+            sender = f"{linktrack.prefix(message)}{message.id}"
         for entry in fields.entries(message):
             beacon = {"topic": link.beacon, "frame": frame, "field": entry.beacon}.get(source, "")
-            antenna, other, stated = entry.antenna, link.source, tuple[str, ...]()
-            if settings.radios and antenna is not None and antenna not in settings.radios:
-                if beacon in settings.radios:
+            antenna = sender if entry.antenna is None else entry.antenna
+            other, stated = link.source, tuple[str, ...]()
+            if radios and antenna is not None and antenna not in radios:
+                if beacon in radios:
                     beacon, antenna = antenna, beacon  # A beacon has ranged to the robot.
                 elif antenna:
                     other, stated = antenna, (beacon,)  # What asks may be another robot.
                 else:
                     continue
-            if beacon in settings.radios or {beacon, other} & set(settings.ignored_beacons):
+            if beacon in radios or {beacon, other} & set(settings.ignored_beacons):
                 continue
             reading = RangeReading(
                 stamp, beacon, entry.metres, received, entry.variance, *entry.limits
