@@ -139,6 +139,17 @@ def test_a_spreadsheets_error_in_any_cell_costs_one_counted_reading(read, error)
     assert [one.metres for one in result.ranges] == [5.125, 4.5, 1234.5]
 
 
+@pytest.mark.parametrize("word", ["NA", "NaN", "null", "-"])
+def test_only_an_empty_id_means_none(read, word):
+    heading = f"time,beacon,range,antenna,from\ns,{word},cm,,\n"
+    lost = f"0.6,{word},100,,\n0.6,A,100,{word},\n0.6,A,100,,{word}\n"
+    result = run(read(ranges=f"{heading}{lost}0.7,,250,,\n0.8,A,450,,\n"), odometry_jump=10.0)
+    assert result.dropped == {"invalid": 3}
+    assert [(one.beacon, one.metres) for one in result.ranges] == [("", 2.5), ("A", 4.5)]
+    with pytest.raises(InputError, match=r":3: .* for none, leave it empty"):
+        read(ranges=heading + lost)
+
+
 def test_an_id_may_start_with_a_hash(read):
     assert read(ranges="time,beacon,range\n0.6,#7,1\n0.7,#A,1\n")[1:3] == [
         RangeReading(0.6, "#7", 1),

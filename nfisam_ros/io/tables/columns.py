@@ -93,6 +93,11 @@ def has_failed(cell: str) -> bool:
     return bool(_FAILED.fullmatch(cell))
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or stands for a value that was lost, as `NA` does."""
+    return cell.lower() in _MISSING or has_failed(cell)
+
+
 def split_heading(heading: str) -> tuple[str, str]:
     """A heading's name and unit: `Range [mm]` and `range_mm` both give `range` and `mm`."""
     heading = unicodedata.normalize("NFKC", heading).lower().strip("#%*: \n")
@@ -106,7 +111,7 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 class Column:
-    """One column as it is read. A missing value is NaN or empty text, except that a time is due."""
+    """One column as it is read. A missing number is NaN, except that a time is due."""
 
     def __init__(self, name: str, index: int, unit: str = "") -> None:
         self.name, self.index, self.unit = name, index, unit
@@ -116,9 +121,9 @@ class Column:
 
     def add(self, cell: str, line: int) -> None:
         """Append a cell."""
-        missing = cell.lower() in _MISSING or has_failed(cell)
+        missing = is_missing(cell)
         if self.units is None:
-            self.texts.append("" if missing else _identifier(cell))
+            self.texts.append(_identifier(cell))
         elif self.name != "time":
             self.numbers.add("nan" if missing else self._without_unit(cell), line)
         elif missing:

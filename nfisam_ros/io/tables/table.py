@@ -12,7 +12,14 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.tables.columns import KINDS, Column, has_failed, split_heading, unit_named
+from nfisam_ros.io.tables.columns import (
+    KINDS,
+    Column,
+    has_failed,
+    is_missing,
+    split_heading,
+    unit_named,
+)
 from nfisam_ros.io.tables.numbers import Undecided
 from nfisam_ros.io.text import MEBIBYTE, fault, quoted, read_lines
 
@@ -37,7 +44,7 @@ class Table:
     numbers: dict[str, Array]
     texts: dict[str, list[str]]
     units: dict[str, str]  # What the file stated, or for time what was found.
-    failed_rows: int  # Left out, because a spreadsheet's error stood for their time or an id.
+    failed_rows: int  # Left out, because an id was lost, or a spreadsheet's error was their time.
     doubts: dict[str, Undecided]  # Columns read with decimals, which may be 1000 times as large.
 
 
@@ -53,9 +60,13 @@ def read_table(
     lines = read_lines(path, MAX_BYTES)
     header = _find_header(path, lines, required, optional)
     failed: list[int] = []
-    count = _read_rows(path, header, _sound(header, _rows(path, lines, header), failed), warn)
+    unnamed: list[int] = []
+    rows = _sound(header, _rows(path, lines, header), failed)
+    count = _read_rows(path, header, rows, unnamed, warn)
     if failed and not count:
         raise fault(path, failed[0], "every row holds a spreadsheet's error; mend its formulas")
+    if unnamed and not count:
+        raise fault(path, unnamed[0], "every row has an id such as NA; for none, leave it empty")
     if not count:
         raise fault(path, header.line, "no rows follow the header")
     marks = {mark for column in header.columns for mark in column.numbers.decimal_marks}
@@ -72,7 +83,7 @@ def read_table(
         raise fault(path, header.line, f"the column {empty[0]} has no values")
     texts = {column.name: column.texts for column in header.columns if column.units is None}
     units = {column.name: column.unit for column in header.columns}
-    return Table(numbers, texts, units, len(failed), doubts)
+    return Table(numbers, texts, units, len(failed) + len(unnamed), doubts)
 
 
 @dataclass(frozen=True)
@@ -166,9 +177,14 @@ def _read_rows(
     path: str | Path,
     header: _Header,
     rows: Iterator[tuple[int, list[str]]],
+    unnamed: list[int],
     warn: Callable[[str], None],
 ) -> int:
-    """Fill the columns. Rows that are no data are an error unless they all come at the end."""
+    """Fill the columns. Rows that are no data are an error unless they all come at the end.
+
+    The lines of rows with an id such as `NA` go to `unnamed`. Only an empty id means none.
+    """
+    ids = [column.index for column in header.columns if column.units is None]
     count, footer = 0, None
     width = max(column.index for column in header.columns) + 1
     for line, cells in rows:
@@ -182,12 +198,11 @@ def _read_rows(
         if any(cells[len(header.cells) :]):
             cause = f"{len(cells)} cells under {len(header.cells)} headings"
             raise fault(path, line, f"{cause}; with decimal commas, separate the cells by ';'")
-        for column in header.columns:
-            try:
-                column.add(cells[column.index], line)
-            except InputError as error:
-                raise fault(path, line, f"{column.name}: {error}") from None
-        count += 1
+        if any(cells[index] and is_missing(cells[index]) for index in ids):
+            unnamed.append(line)
+        else:
+            _add_row(path, header, line, cells)
+            count += 1
     else:
         if footer and count:
             warn(f"{path}:{footer[0]}: left out the end of the file, which is no whole row of data")
@@ -195,6 +210,14 @@ def _read_rows(
             return count
     text, names = header.separator.join(footer[1]), header.separator.join(header.cells)
     raise fault(path, footer[0], f"{quoted(text)} is no row of {quoted(names)}; fix or remove it")
+
+
+def _add_row(path: str | Path, header: _Header, line: int, cells: list[str]) -> None:
+    for column in header.columns:
+        try:
+            column.add(cells[column.index], line)
+        except InputError as error:
+            raise fault(path, line, f"{column.name}: {error}") from None
 
 
 def _take_units(header: _Header, cells: list[str]) -> bool:
