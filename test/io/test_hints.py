@@ -26,6 +26,7 @@ DEFINITIONS = {
     "lab/msg/One": "uint8 tag_id; uint8 anchor_id; float32 max_range; int32 range_cm; float32 rssi",
     "lab/msg/List": "uint8 id; One[] all",
     "lab/msg/Line": "std_msgs/Header header; string line",
+    "lab/msg/Bare": "float32 dist",
     "lab/msg/Odd": "float32 left; float32 right",
     "lab/msg/Ranging": "string anchor_id; float32 range",
 }
@@ -55,12 +56,7 @@ def each_beacon(pattern, make=lambda metres: NEW.range(2, "", metres)):
 
 
 def options_in(hint):
-    """The options that a hint spells out, or that stand for its `set a to b`. The first choice."""
-    if words := re.search(r"as a guess, set (.*)", hint):
-        pairs = re.findall(r"(\w+) to ('[^']*'|\w+)", words[1])
-        return [
-            word for name, value in pairs for word in ("--set", f"{name}={value.strip(chr(39))}")
-        ]
+    """The options that a hint spells out. The first choice."""
     first = re.sub(r" \(the robot's own[^)]*\)| or --[^;]*", "", hint).replace("robot's", "")
     words = shlex.split(re.sub(r"; (?=[a-z])", " ", first[first.index(" --") :]))
     return [word for pair in pairwise(words) if pair[0].startswith("--") for word in pair]
@@ -68,10 +64,24 @@ def options_in(hint):
 
 # The messages, the first options, and what a user would put for the hints' placeholders.
 BAGS = {
-    "arrays side by side": ([*ODOMETRY, ("/uwb", ARRAYS)], "", []),
-    "arrays on a named topic": ([*ODOMETRY, ("/a", ARRAYS)], "--range-topic /a", []),
-    "arrays taken for a number": ([*ODOMETRY, ("/a", ARRAYS)], "--set range_field=distance", []),
-    "arrays with no telling name": ([*ODOMETRY, ("/a", ARRAYS)], "", ["/a", "distance"]),
+    "arrays side by side": ([*ODOMETRY, ("/uwb", ARRAYS)], "", ["mm"]),
+    "arrays on a named topic": ([*ODOMETRY, ("/a", ARRAYS)], "--range-topic /a", ["mm"]),
+    "arrays taken for a number": (
+        [*ODOMETRY, ("/a", ARRAYS)],
+        "--set range_field=distance",
+        ["mm"],
+    ),
+    "arrays with no telling name": ([*ODOMETRY, ("/a", ARRAYS)], "", ["/a", "distance", "mm"]),
+    "a list in a wrong field": (
+        [*ODOMETRY, ("/a", ARRAYS)],
+        "--range-topic /a --set range_field=destination_id --set range_unit=mm",
+        [],
+    ),
+    "a topic for each beacon": (
+        [*ODOMETRY, *each_beacon("/uwb/{}", lambda metres: NEW("lab/Bare", dist=metres))],
+        "",
+        [],
+    ),
     "one range": ([*ODOMETRY, *(("/uwb", NEW("lab/One", **one)) for one in ONES)], "", []),
     "a list that starts empty": (
         [*ODOMETRY, ("/uwb", NEW("lab/List")), ("/uwb", NEW("lab/List", all=ONES))],
@@ -137,12 +147,31 @@ def test_the_options_of_a_hint_read_the_bag(tmp_path, capsys, case):
             assert answers[0].split("=")[1] in hint
             command += ["--set", answers.pop()]
         else:
-            blanks = r"\b(TOPIC|FIELD|FRAME|RADIO)\b"
+            blanks = r"\b(TOPIC|FIELD|FRAME|RADIO|UNIT)\b"
             command += [re.sub(blanks, lambda _: answers.pop(0), w) for w in options_in(hint)]
     readings = list(open_log(str(tmp_path / "out"), Settings(), pytest.fail))
     assert hints and [each.x for each in only(readings, OdometryReading)] == [5]
     heard = {r.beacon: r.metres for r in only(readings, RangeReading) if not math.isnan(r.metres)}
     assert heard == pytest.approx(HEARD)
+
+
+@pytest.mark.parametrize(
+    ("per_metre", "speed", "on_tf", "unit"),
+    [(1, 1, False, "m"), (100, 1, False, "cm"), (100, 1, True, "cm"), (1000, 1, False, "mm")]
+    + [(per_metre, 0, False, "UNIT") for per_metre in (100, 1000)],
+)
+def test_the_unit_is_told_by_the_driven_path_or_asked_for(tmp_path, per_metre, speed, on_tf, unit):
+    messages = []
+    for time in range(1, 41):
+        x = speed * (time - 1.0)
+        pose = NEW.transform(time, "odom", "base_link", (x, 0, 0))
+        messages.append(("/tf", time, pose) if on_tf else ("/odom", time, NEW.odometry(time, x)))
+        reads = [round(per_metre * math.hypot(x - ahead, 7.5)) for ahead in (10, -10)]
+        messages.append(("/uwb", time, NEW("lab/Arrays", destination_id=[7, 8], distance=reads)))
+    with pytest.raises(InputError) as error:
+        heard_in(NEW.write(tmp_path / "bag", messages), {})
+    assert str(error.value).endswith(f" --set range_unit={unit}")
+    assert (f"UNIT (ranges read about {12.5 * per_metre:.0f})" in str(error.value)) == (not speed)
 
 
 # The messages, the settings, the words of the hint, and the settings that it asks for.
@@ -202,7 +231,7 @@ def test_the_recorded_definition_reads_a_drivers_namesake(tmp_path):
         heard_in(bag, {})
     (tmp_path / "Ranging.msg").write_text(DEFINITIONS["lab/msg/Ranging"].replace("; ", "\n"))
     values = {"range_definition": str(tmp_path / "Ranging.msg")}
-    with pytest.raises(InputError, match="as a guess") as error:
+    with pytest.raises(InputError, match="check the fields") as error:
         heard_in(bag, values)
     values |= dict(word.split("=") for word in options_in(str(error.value))[1::2])
     assert heard_in(bag, values) == pytest.approx(HEARD)

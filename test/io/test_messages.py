@@ -178,7 +178,7 @@ def test_ranges_with_no_id():
     [
         (
             {},
-            "lab/msg/Arrays is not a known .* range_list_field to metres and range_id_field to ids",
+            "lab/msg/Arrays is not a known .* set range_field to one of: ids, metres",
         ),
         ({"range_field": "dist"}, "no field 'dist'; set range_field to one of: ids, metres"),
         ({"range_field": "metres"}, "range_list_field"),

@@ -1,9 +1,9 @@
 """Other kinds of odometry and of ranges over DDS, set up by following the node's own hints."""
 
 import re
+import shlex
 
 import pytest
-import yaml
 from ros_rig import (
     LOOP,
     Rig,
@@ -47,9 +47,9 @@ def test_hints_lead_from_the_defaults_to_a_map_from_poses_and_text(tmp_path):
             values[name] = re.search(rf"similar topics: {space}/(\S+)", hint)[1]
     with Rig(tmp_path, **values) as rig:
         rig.publisher(*kinds["ranges"]).publish(String(data="a=7810, b=8602"))
-        hint = rig.wait(lambda: re.search(r"as a guess, set (.*)\n", rig.log), "a guess")[1]
-        values |= yaml.safe_load(hint.replace(" to ", ": ").replace(" and ", "\n"))
-    with Rig(tmp_path, **values) as rig:
+        asked = r"UNIT \(ranges read about 8206\), and add (.*)\n"
+        pasted = rig.wait(lambda: re.search(asked, rig.log), "a guess")[1].replace("UNIT", "mm")
+    with Rig(tmp_path, ("-m", "nfisam_ros.node", *shlex.split(pasted)), **values) as rig:
         poses, texts = (rig.publisher(*each) for each in kinds.values())
         rig.wait_until_ready()
         for reading in paced(READINGS, rate=10):

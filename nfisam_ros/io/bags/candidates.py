@@ -13,14 +13,14 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
 from nfisam_ros.io.messages.fields import full_type, getter, plain
-from nfisam_ros.io.messages.guess import guess_settings
+from nfisam_ros.io.messages.hints import Hint, with_hint
 from nfisam_ros.io.messages.layouts import known_layout
 from nfisam_ros.io.messages.readings import RangeExtractor
 from nfisam_ros.io.messages.topics import absolute, is_pair, varying_parts
 from nfisam_ros.settings import Settings
 
 _RANGE_WORDS = re.compile(r"rang|dist|uwb|anchor|beacon|tof|^dis$", re.IGNORECASE)
-_MOST_OPTIONS = 8  # More would not fit a one-line message.
+_MOST_OPTIONS, _MOST_GUESSES = 8, 3  # More would not fit a one-line message.
 
 
 def discover(survey: Survey, settings: Settings) -> list[str]:
@@ -37,24 +37,15 @@ def discover(survey: Survey, settings: Settings) -> list[str]:
 
 def advice(survey: Survey, settings: Settings, *, instead: bool = False) -> str:
     """The options that would read each candidate, to add or to give `instead` of a wrong one."""
-    options, add = [], "replace that setting by" if instead else "add"
-    for family in _families(_candidates(survey, settings)):
-        names = names_of(family)
-        columns = zip(*(name.split("/") for name in names), strict=True)
-        pattern = "/".join(parts[0] if len(set(parts)) == 1 else "*" for parts in columns)
-        if any(is_pair(name, [pattern]) for name in names):
-            options.append(f"--range-topic {shlex.quote(pattern)} {radio_option(names)}")
-        elif len(names) > 1 and _one_for_each_beacon(survey, family, settings):
-            options.append(f"--range-topic {shlex.quote(pattern)}")
-        else:
-            options += [f"--range-topic {shlex.quote(name)}" for name in names]
-    if options:
+    add = "replace that setting by" if instead else "add"
+    families = _families(_candidates(survey, settings))
+    if options := [each for f in families for each in _topic_options(survey, f, settings)]:
         return f"for the ranges, {add} {' or '.join(options[:_MOST_OPTIONS])}"
-    likely = [t for t in survey.topics if _RANGE_WORDS.search(f"{t.name} {t.type}")]
-    if likely:
-        options = [_field_options(survey, topic) for topic in likely[:3]]
-        cure = f"check the fields and the unit, and {add} {' or '.join(options)}"
-        return f"no known range message; {cure}"
+    likely = _families(t for t in survey.topics if _RANGE_WORDS.search(f"{t.name} {t.type}"))
+    if guesses := [_guess(survey, family, settings) for family in likely[:_MOST_GUESSES]]:
+        options = [f"{topic} {hint.options()}" for topics, hint in guesses for topic in topics]
+        check = next((h for _, h in guesses if h.typical is not None), guesses[0][1]).check()
+        return f"no known range message; {check}, and {add} {' or '.join(options[:_MOST_GUESSES])}"
     topics = listed([f"{topic.name} ({topic.type})" for topic in sorted(survey.topics)])
     return f"no range message among {topics}; {add} --range-topic TOPIC --set range_field=FIELD"
 
@@ -125,11 +116,22 @@ def _one_for_each_beacon(survey: Survey, family: list[Topic], settings: Settings
         return False
 
 
-def _field_options(survey: Survey, topic: Topic) -> str:
-    """A first guess at the settings for an unknown type."""
-    if survey.example(topic) is None:
-        guess = {"range_definition": f"{topic.type.rpartition('/')[2]}.msg"}
+def _topic_options(survey: Survey, family: list[Topic], settings: Settings) -> list[str]:
+    """Each way to take one robot's ranges from a family of topics."""
+    names = names_of(family)
+    columns = zip(*(name.split("/") for name in names), strict=True)
+    pattern = "/".join(parts[0] if len(set(parts)) == 1 else "*" for parts in columns)
+    if any(is_pair(name, [pattern]) for name in names):
+        return [f"--range-topic {shlex.quote(pattern)} {radio_option(names)}"]
+    if len(names) > 1 and _one_for_each_beacon(survey, family, settings):
+        return [f"--range-topic {shlex.quote(pattern)}"]
+    return [f"--range-topic {shlex.quote(name)}" for name in names]
+
+
+def _guess(survey: Survey, family: list[Topic], settings: Settings) -> tuple[list[str], Hint]:
+    """The options for the topics of an unknown type, and the settings for its fields."""
+    if survey.example(family[0]) is None:
+        hint = Hint({"range_definition": f"{family[0].type.rpartition('/')[2]}.msg"})
     else:
-        guess = guess_settings(survey.first([topic])) or {"range_field": "FIELD"}
-    options = [f"--set {shlex.quote(f'{name}={value}')}" for name, value in guess.items()]
-    return " ".join([f"--range-topic {shlex.quote(topic.name)}", *options])
+        hint = survey.hint(family[0], settings) or Hint({"range_field": "FIELD"})
+    return _topic_options(survey, family, with_hint(settings, hint.settings)), hint

@@ -11,7 +11,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.candidates import advice, discover, radio_option
 from nfisam_ros.io.bags.records import Topic
 from nfisam_ros.io.bags.survey import Survey, listed, names_of
-from nfisam_ros.io.messages.layouts import Unmatched
+from nfisam_ros.io.messages.layouts import Unmatched, WrongLayout
 from nfisam_ros.io.messages.odometry import ODOMETRY, ODOMETRY_TYPES, POSES
 from nfisam_ros.io.messages.readings import RangeExtractor
 from nfisam_ros.io.messages.topics import absolute, is_pair, is_pattern, matches
@@ -79,10 +79,10 @@ def range_topics(
             usable.append(topic)
         except InputError as error:
             if absolute(topic.name) in patterns:
-                raise
-            errors.append(error)  # A wildcard may catch other things as well.
+                raise _hinted(topic, error, survey, settings) from None
+            errors.append((topic, error))  # A wildcard may catch other things as well.
     if errors and not usable:
-        raise errors[0]
+        raise _hinted(*errors[0], survey, settings)
     if not usable:
         radios = f" for the radio {', '.join(settings.radios)}" if settings.radios else ""
         cure = advice(survey, settings, instead=named)
@@ -91,7 +91,7 @@ def range_topics(
             cure = "ignored_beacons names every beacon, so shorten it"
         raise InputError(f"no ranges on {listed(patterns)}{radios}; {cure}")
     if errors:
-        warn(f"left out {len(errors)} of the topics that match, such as: {errors[0]}")
+        warn(f"left out {len(errors)} of the topics that match, such as: {errors[0][1]}")
     for topic in survey.topics:
         if extractor.wants(topic.name, between=True):
             with suppress(InputError):
@@ -161,6 +161,12 @@ def _transform_topics(survey: Survey, settings: Settings) -> list[Topic]:
         raise InputError(f"{problem}; {cure}")
     options = "--set odom_frame=FRAME --set base_frame=FRAME"
     raise InputError(f"{problem}, which has {listed(sorted(links))}: add {options}")
+
+
+def _hinted(topic: Topic, error: InputError, survey: Survey, settings: Settings) -> InputError:
+    if isinstance(error, WrongLayout) and (hint := survey.hint(topic, settings)):
+        return InputError(f"{error.fault}; {hint.check()}, and add {hint.options()}")
+    return error
 
 
 def _check(survey: Survey, topic: Topic, extractor: RangeExtractor) -> None:

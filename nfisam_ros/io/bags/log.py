@@ -70,7 +70,7 @@ class _BagLog:
         """Both choices, so that one error names all the options that are missing."""
         problems = []
         try:
-            odometry = odometry_topics(survey, given, self._warn)
+            survey.odometry = odometry_topics(survey, given, self._warn)
         except InputError as error:
             problems.append(str(error))
         try:
@@ -82,7 +82,7 @@ class _BagLog:
         names = sorted({topic.name for topic in ranges})
         if len(names) > 1 and given.range_topics == Settings.range_topics and not given.radios:
             self._warn(f"taking each of {', '.join(names)} as one beacon; --range-topic chooses")
-        return odometry, ranges, settings
+        return survey.odometry, ranges, settings
 
     def _convert(self, message: RawMessage) -> Sequence[Reading]:
         topic, received = message.topic, message.nanoseconds / 10**9

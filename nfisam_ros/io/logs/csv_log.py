@@ -12,6 +12,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.beacon_ranges import differ
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.logs.csv_odometry import POSE, SPATIAL, read_odometry
+from nfisam_ros.io.logs.scale import fits_path
 from nfisam_ros.io.logs.speeds import NOWHERE
 from nfisam_ros.io.tables.columns import PER_METRE
 from nfisam_ros.io.tables.table import Table, read_table
@@ -20,7 +21,6 @@ from nfisam_ros.settings import Settings
 
 _ROWS_AT_A_TIME = 10_000  # A whole log as Python lists would take many times the memory.
 _STRAY = 0.05  # So small a share of empty cells in `from` may be damage, and not the robot.
-_NOISE_METRES, _FITTING_SHARE = 5.0, 0.8  # Wide, since the two readings differ 1000-fold.
 
 
 def find_file(folder: Path, name: str) -> Path | None:
@@ -55,7 +55,9 @@ def csv_readings(
             "give both files one clock and one unit"
         )
     if doubt := ranges.doubts.get("range"):
-        fitting = [k for k in (1, 1000) if _fits(k, ranges, odometry, settings.range_limit)]
+        path = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
+        ids, values, limit = ranges.texts["beacon"], ranges.numbers["range"], settings.range_limit
+        fitting = [k for k in (1, 1000) if fits_path(heard, ids, k * values, path, limit)]
         if len(fitting) != 1:
             raise doubt
         ranges.numbers["range"] *= fitting[0]
@@ -73,32 +75,6 @@ def csv_readings(
 
 def _stamp(reading: Reading) -> float:
     return reading.stamp
-
-
-def _fits(factor: float, ranges: Table, odometry: Table, limit: float) -> bool:
-    """Whether the ranges, times `factor`, can be distances from the driven path to fixed points.
-
-    Two ranges to one beacon and the way between their places must make a triangle.
-    """
-    path = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
-    path = path[np.isfinite(path).all(axis=1)]
-    path = path[np.argsort(path[:, 0])]
-    order = np.argsort(ranges.numbers["time"])
-    order = order[ranges.numbers["range"][order] > 0]
-    stamps, metres = ranges.numbers["time"][order], factor * ranges.numbers["range"][order]
-    if not len(path) or np.median(metres) > limit:
-        return False
-    places = np.interp(stamps, path[:, 0], path[:, 1] + 1j * path[:, 2])
-    beacons = np.array(ranges.texts["beacon"])[order]
-    possible = []
-    for beacon in set(beacons) - {""}:
-        own = np.flatnonzero(beacons == beacon)
-        for lag in {1, max(len(own) // 4, 1)}:
-            a, b = own[:-lag], own[lag:]
-            way = np.abs(places[a] - places[b])
-            short_enough = np.abs(metres[a] - metres[b]) < 2 * way + _NOISE_METRES
-            possible += (short_enough & (metres[a] + metres[b] > way / 2)).tolist()
-    return not possible or sum(possible) > _FITTING_SHARE * len(possible)
 
 
 def _in_order(columns: list[Array]) -> Iterator[list[float]]:

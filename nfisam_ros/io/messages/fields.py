@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from nfisam_ros.errors import InputError
-
 _Getter = Callable[[Any], Any]
 
 
@@ -69,10 +67,3 @@ def is_list(value: Any) -> bool:
 def is_number(value: Any) -> bool:
     """Whether a field is a single number."""
     return hasattr(value, "__float__") and not is_list(value)
-
-
-def no_field(setting: str, path: str, *messages: Any) -> InputError:
-    """The error for a setting that names no field, with the fields that there are."""
-    names = ", ".join(name for message in messages for name in field_names(message))
-    wanted = f"has no field {path!r}" if path else "is not a known range message"
-    return InputError(f"{type_name(messages[-1])} {wanted}; set {setting} to one of: {names}")

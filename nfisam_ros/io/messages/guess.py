@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from statistics import median
 from typing import Any
 
 from nfisam_ros.io.messages.fields import field_names, is_list, is_number
@@ -23,22 +22,18 @@ _PATTERNS = (
     rf"(?<![\w.])(?P<id>\w+)[,;\s]+{_NUMBER}",  # A0 2.44
     rf"^\s*{_NUMBER}\s*[cm]*\s*$",
 )
-# Ranges this long, and whole ones a tenth as long, are hardly metres.
-_MILLIMETRES_FROM = 1000
+_UNIT_AFTER = re.compile(r"\s*([cm]?m)(?![\w:=])")
 
 
 def guess_settings(messages: Sequence[Any]) -> dict[str, str]:
-    """Settings by name, from the first message that suggests any. Empty if none does."""
+    """Settings by name, from the first message that suggests any. Empty if none does.
+
+    They hold `range_unit` only if the field's name or the text states it.
+    """
     for message in messages:
         if found := _of_items(message) or _of_fields(message, "") or _of_text(message):
             return found
     return {}
-
-
-def as_advice(settings: dict[str, str]) -> str:
-    """The settings in words. A value is quoted as YAML and the shell both take it."""
-    quoted = {name: text if text.isidentifier() else f"'{text}'" for name, text in settings.items()}
-    return "set " + " and ".join(f"{name} to {text}" for name, text in quoted.items())
 
 
 def _of_items(message: Any) -> dict[str, str]:
@@ -46,19 +41,18 @@ def _of_items(message: Any) -> dict[str, str]:
     for name in field_names(message):
         items = getattr(message, name)
         if is_list(items) and len(items) and (found := _of_fields(items[0], name)):
-            unit = _unit(found["range_field"], [getattr(i, found["range_field"]) for i in items])
-            return found | unit
+            return found
     return {}
 
 
 def _of_fields(message: Any, list_field: str) -> dict[str, str]:
     """A number, or outside a list also an array of numbers, with the id beside it."""
     values = {name: getattr(message, name) for name in field_names(message)}
-    numbers = {
-        name: list(value) if is_list(value) else [value]
+    numbers = [
+        name
         for name, value in values.items()
         if is_number(value) or (not list_field and _is_array(value))
-    }
+    ]
     plausible = [name for name in numbers if not (_ID.search(name) or _NO_RANGE.search(name))]
     named = [name for name in plausible if _RANGE.search(name)]
     if not named and (len(plausible) != 1 or list_field):
@@ -71,32 +65,23 @@ def _of_fields(message: Any, list_field: str) -> dict[str, str]:
     ids = [name for name in ids if not field_names(values[name])]
     ids.sort(key=lambda name: (not _FAR_END.search(name), bool(_NEAR_END.search(name))))
     found |= {"range_id_field": ids[0]} if ids else {}
-    return found if list_field else found | _unit(field, numbers[field])
+    return found | _unit(_UNIT.search(field))
 
 
 def _of_text(message: Any) -> dict[str, str]:
     for name in field_names(message):
         text = getattr(message, name)
         for pattern in _PATTERNS if isinstance(text, str) else ():
-            found = [match["range"] for match in re.finditer(pattern, text[:2000])]
-            if numbers := [float(each) for each in found if re.fullmatch(r"\d+\.?\d*", each)]:
-                field = {} if name == "data" else {"range_field": name}
-                return field | {"range_pattern": pattern} | _unit("", numbers)
+            for match in re.finditer(pattern, text[:2000]):
+                if re.fullmatch(r"\d+\.?\d*", match["range"]):
+                    field = {} if name == "data" else {"range_field": name}
+                    unit = _unit(_UNIT_AFTER.match(text, match.end("range")))
+                    return field | {"range_pattern": pattern} | unit
     return {}
 
 
-def _unit(field: str, values: Sequence[Any]) -> dict[str, str]:
-    """The unit in the field's name, or else the one that makes the ranges ordinary."""
-    heard = [float(value) for value in values if value > 0]
-    if named := _UNIT.search(field):
-        unit = named[1].lower()
-    elif heard and median(heard) >= _MILLIMETRES_FROM:
-        unit = "mm"
-    elif heard and median(heard) >= _MILLIMETRES_FROM / 10 and all(map(float.is_integer, heard)):
-        unit = "cm"
-    else:
-        unit = "m"
-    return {} if unit == "m" else {"range_unit": unit}
+def _unit(stated: re.Match[str] | None) -> dict[str, str]:
+    return {"range_unit": stated[1].lower()} if stated else {}
 
 
 def _is_array(value: Any) -> bool:

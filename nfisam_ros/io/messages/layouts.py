@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.messages import linktrack
-from nfisam_ros.io.messages.fields import getter, is_list, is_number, no_field, plain, type_name
-from nfisam_ros.io.messages.guess import as_advice, guess_settings
+from nfisam_ros.io.messages.fields import field_names, getter, is_list, is_number, plain, type_name
 from nfisam_ros.io.tables.columns import PER_METRE
 from nfisam_ros.io.text import quoted
 from nfisam_ros.settings import Settings
@@ -18,7 +17,15 @@ _OVERRIDES = ("list_field", "field", "id_field", "variance_field", "antenna_fiel
 _LIMITS = (("min_range", "max_range"), ("min_sensor_distance", "max_sensor_distance"))
 
 
-class Unmatched(InputError):
+class WrongLayout(InputError):
+    """The settings lead to no range in a message. A guess at better ones may replace the cure."""
+
+    def __init__(self, fault: str, cure: str) -> None:
+        super().__init__(f"{fault}; {cure}")
+        self.fault = fault
+
+
+class Unmatched(WrongLayout):
     """A text holds no range. A driver may well print other lines among its ranges."""
 
 
@@ -110,21 +117,18 @@ class Fields:
         if self._pattern and isinstance(value, str):
             found = [match.groupdict("") for match in self._pattern.finditer(value)]
             if value.strip() and not found:
-                cure = _guessed(message) or "correct it"
-                raise Unmatched(f"range_pattern finds no range in {quoted(value)}; {cure}")
+                fault = f"range_pattern finds no range in {quoted(value)}"
+                raise Unmatched(fault, "correct it if that holds one")
             return [(_parsed(each["range"]), each.get("id")) for each in found]
         if is_number(value):
             return [(float(value), None)]
-        cure = _guessed(message)
-        if cure and (not field or is_list(value) or isinstance(value, str)):
-            fault = (
-                f"holds no single number in {field!r}" if field else "is not a known range message"
-            )
-            raise InputError(f"{type_name(message)} {fault}; {cure}")
         if field:
-            kinds = "a number (a list goes in range_list_field, and text needs range_pattern)"
-            raise self._unfit("field", message, kinds)
-        raise no_field("range_field", "", *([] if item is message else [item]), message)
+            fault = f"{type_name(message)} holds no single number in {field!r}"
+            raise WrongLayout(
+                fault, "a list goes in range_list_field, and text needs range_pattern"
+            )
+        fault = f"{type_name(message)} is not a known range message"
+        raise WrongLayout(fault, f"set range_field to one of: {_choices(message, item)}")
 
     def _entry(
         self,
@@ -166,8 +170,8 @@ class Fields:
             inner = None if item is message else getter(item, path)
             get = inner or getter(message, path)
             if get is None:
-                inside = [] if item is message else [item]
-                raise no_field(f"range_{role}", path, *inside, message)
+                cure = f"set range_{role} to one of: {_choices(message, item)}"
+                raise InputError(f"{type_name(message)} has no field {path!r}; {cure}")
             self._getters[role] = inner is not None, get
         in_item, get = self._getters[role]
         value = get(item if in_item else message)
@@ -204,9 +208,9 @@ class Fields:
         )
 
 
-def _guessed(message: Any) -> str:
-    guess = guess_settings([message])
-    return f"as a guess, {as_advice(guess)}" if guess else ""
+def _choices(message: Any, item: Any) -> str:
+    inner = [] if item is message else field_names(item)
+    return ", ".join([*inner, *field_names(message)])
 
 
 def _parsed(text: str) -> float:

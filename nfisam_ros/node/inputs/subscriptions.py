@@ -10,6 +10,8 @@ from rclpy.node import Node
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.io.messages.hints import hint_for
+from nfisam_ros.io.messages.layouts import WrongLayout
 from nfisam_ros.io.messages.readings import RangeExtractor, between_reading
 from nfisam_ros.io.messages.topics import is_pattern
 from nfisam_ros.node import optional
@@ -116,7 +118,12 @@ class Inputs:
                 self._take(reading)
         except InputError as error:
             self._inbox.drop("range", "unreadable")
-            self._log.warn(str(error), subject=f"unreadable {type(message)}")
+            self._log.warn(self._advice(error, message), subject=f"unreadable {type(message)}")
+
+    def _advice(self, error: InputError, message: Any) -> str:
+        if isinstance(error, WrongLayout) and (hint := hint_for([(0.0, message)], self._settings)):
+            return f"{error.fault}; {hint.check()}, and add {hint.ros_arguments()}"
+        return str(error)
 
 
 def _not_installed(type_name: str) -> str:
