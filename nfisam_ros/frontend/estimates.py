@@ -90,6 +90,6 @@ def residuals(
         places = se2.with_z(places, poses[:, 3] + [r.antenna_z for r in ranges.values()])
     errors = [-innovations[f].error * f.sigma if f in innovations else math.nan for f in ranges]
     return [
-        Residual(reading.stamp, reading.beacon, reading.metres, error, tuple(place))
+        Residual(reading.stamp, reading.beacon, reading.metres, error, tuple(place), reading)
         for reading, error, place in zip(ranges.values(), errors, places.tolist(), strict=True)
     ]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Association, Beacon, Mode
+from nfisam_ros.frontend.batch import AttachedRange
 
 
 class PoseEstimate(NamedTuple):
@@ -32,6 +33,7 @@ class Residual(NamedTuple):
     metres: float
     error: float  # NaN while the beacon is unresolved.
     antenna: tuple[float, ...]
+    attached: AttachedRange | None = None  # The range as it lies on its keyframe.
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ def replay(
     kept = recorder.history
     if kept is not None and final.pose is not None:
         kept.add_frame(final)
+        kept.residuals.settle(final)
     track = recorder.track
     odometry = track.odometry_from(final.trajectory.poses[:1]) if history else np.empty((0, 3))
     seconds = time.perf_counter() - began
@@ -99,6 +100,8 @@ class _Recorder:
     def note(self, update: Update | None) -> None:
         for warning in self._mapper.take_warnings():
             self._console.warn(warning)
+        if self.history is not None:
+            self.history.timeline.note_inputs(self._mapper.front_end, len(self._console.warnings))
         if update is None or (estimate := self._mapper.pose()) is None:
             return
         if self._estimate is None or estimate.stamp < self._estimate.stamp:
@@ -108,7 +111,7 @@ class _Recorder:
         self.track.correct(estimate.map_to_odom)
         if self.history is not None:
             for residual in self._mapper.take_residuals():
-                self.history.add_residual(residual.stamp, residual.beacon, residual.error)
+                self.history.residuals.add_range(residual)
             if self.history.wants_frame(estimate.stamp, update):
                 self.history.add_frame(self._mapper.snapshot(FRAME_SAMPLES, recent=1, rough=True))
         if self._console.due():

@@ -42,6 +42,8 @@ def solve(
         for warning in update.warnings:
             console.warn(warning)
         updates.add(graph.times[pose], update)
+        if kept is not None:
+            kept.timeline.note(graph.times[pose], len(console.warnings))
         if kept is not None and kept.wants_frame(graph.times[pose], update) and done < len(steps):
             samples = solver.sample(FRAME_SAMPLES, refine=settings.refine)
             means = {name: se2.mean_pose(samples[name]) for name in samples if name in graph.times}
@@ -115,4 +117,4 @@ def _add_residuals(
         }
         best = min(names, key=lambda name: abs(errors[name]), default=None)
         if best is not None and beacons[best].resolved:
-            history.add_residual(graph.times[factor.pose], best, errors[best])
+            history.residuals.add(graph.times[factor.pose], best, errors[best])

@@ -1,6 +1,7 @@
 """How a run unfolded, in bounded memory: what the report shows beyond the final result."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Update
 from nfisam_ros.frontend.snapshot import Estimate, Snapshot
 from nfisam_ros.view.picture import Team, beacon_clouds
+from nfisam_ros.view.residuals import Residuals
+from nfisam_ros.view.timeline import Timeline
 
 FRAME_SAMPLES = 600  # For an unresolved beacon. A resolved one shows a quarter of them.
 FRAME_POINTS = 4_000  # Of all beacons together.
@@ -19,7 +22,6 @@ FRAMES = 200  # A slider has no room for more steps.
 # fit of its flow clique, so those thin out sooner.
 FADE, RING_FADE = 12, 5
 PATH_POINTS = 6_000  # Of the final path. More would not show.
-RESIDUALS = 40_000  # A browser draws so many without a stutter.
 
 
 class Frame(NamedTuple):
@@ -47,25 +49,30 @@ def thinned_paths(poses: Array, team: Team | None, limit: int) -> dict[str, Arra
 
 
 class History:
-    """Frames and range residuals.
+    """Frames, range residuals and the timeline.
 
     Frames come densely after a beacon appears or reopens, ever less so while it stays unresolved,
-    and sparsely once all are resolved. Past a limit, every other frame or residual goes.
+    and sparsely once all are resolved. Past a limit, every other frame goes.
     """
 
     def __init__(self) -> None:
         self.frames: list[Frame] = []
-        self.residuals: list[tuple[float, str, float]] = []  # Stamp, beacon, metres too long.
+        self.residuals, self.timeline = Residuals(), Timeline()
+        self._latest: Snapshot | None = None  # That of the newest frame.
         # Times are counted in keyframes, so that a robot that stands still uses up no frames.
         self._now = self._framed = self._opened = 0
         self._stamp: float | None = None
-        self._frame_stride = self._residual_stride = 1
-        self._residuals_seen: dict[str, int] = {}
+        self._frame_stride = 1
 
     def wants_frame(self, stamp: float, update: Update) -> bool:
         """Whether to take a frame now. Call it after each update, with the newest pose's stamp."""
         self._now += stamp != self._stamp
         self._stamp = stamp
+        self.timeline.note_beacons(stamp, dict.fromkeys(update.reopened + update.moved, False))
+        self.timeline.note_beacons(stamp, dict.fromkeys(update.resolved, True))
+        if self._latest:
+            for name in update.moved:
+                self.residuals.keep_place(name, stamp, self._latest)
         if not self.frames:
             return True
         beacons = self.frames[-1].beacons
@@ -104,18 +111,9 @@ class History:
             calibration=snapshot.calibration,
         )
         self.frames.append(frame)
-
-    def add_residual(self, stamp: float, beacon: str, error: float) -> None:
-        """Keep how much too long a range read, unless that is unknown."""
-        if not np.isfinite(error):
-            return
-        seen = self._residuals_seen[beacon] = self._residuals_seen.get(beacon, 0) + 1
-        if seen % self._residual_stride == 0:
-            self.residuals.append((stamp, beacon, error))
-        if len(self.residuals) >= RESIDUALS:
-            # Radios answer in turn, so every other range in time order could lose a whole beacon.
-            self.residuals = sorted(self.residuals, key=lambda residual: residual[1])[::2]
-            self._residual_stride *= 2
+        self._latest = replace(snapshot, samples={})
+        states = {name: beacon.resolved for name, beacon in snapshot.beacons.items()}
+        self.timeline.note_beacons(frame.stamp, states)
 
 
 def _unresolved(beacons: Mapping[str, Beacon]) -> set[str]:

@@ -12,12 +12,15 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.tally import NEVER, Cause
 from nfisam_ros.view.history import PATH_POINTS, Frame, History, thinned, thinned_paths
 from nfisam_ros.view.picture import Team, TrueMap
+from nfisam_ros.view.residuals import OUTLIER_SIGMAS, OUTLIERS, Residuals
 from nfisam_ros.view.style import colours, robot_colours
+from nfisam_ros.view.timeline import Timeline
 
 UPDATE_POINTS = 4_000  # A few for each pixel of the plot's width.
-SCRIPTS = ("plot.js", "map.js", "report.js")
+SCRIPTS = ("plot.js", "text.js", "map.js", "timeline.js", "report.js")
 
 
 def write_page(
@@ -41,7 +44,7 @@ def write_page(
     names = {*summary["beacons"], *(name for frame in history.frames for name in frame.beacons)}
     colour_of = colours(names)
     residuals: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
-    for stamp, name, error in history.residuals:
+    for stamp, name, error in history.residuals.rows:
         residuals.get(name, []).append((stamp, error))
     data = {
         # Names go in lists: to JavaScript, a key such as `__proto__` is more than text.
@@ -55,13 +58,21 @@ def write_page(
                 "name": name,
                 "colour": colour,
                 "final": summary["beacons"].get(name),
+                "states": history.timeline.states.get(name, []),
                 "residuals": _pack(np.reshape(residuals[name], (-1, 2)), exact=True),
             }
             for name, colour in colour_of.items()
         ],
+        "residuals": _residuals(history.residuals, list(colour_of)),
+        "warnings": [
+            {"text": text, "stamp": history.timeline.warnings.get(index)}
+            for index, text in enumerate(summary["warnings"])
+        ],
+        "drops": _drops(history.timeline),
         "frames": [_frame(frame, list(colour_of)) for frame in history.frames],
         "trajectory": _paths(thinned_paths(trajectory, team, PATH_POINTS)),
         "odometry": _paths(thinned_paths(odometry, team, PATH_POINTS)),
+        "causes": [[cause.label, cause.advice, cause.first_warning < NEVER] for cause in Cause],
         "timed": timed,
         "truth": None if truth is None else _truth(truth),
         "updates": _updates(updates),
@@ -133,6 +144,30 @@ def _frame(frame: Frame, names: list[str]) -> dict[str, Any]:
         "beacons": beacons,
         "calibration": {name: _rounded(value, 7) for name, value in frame.calibration.items()},
     }
+
+
+def _residuals(residuals: Residuals, names: list[str]) -> dict[str, Any]:
+    bound, outliers = residuals.outliers()
+    places = {name: index for index, name in enumerate(names)}
+    return {
+        "count": residuals.count,
+        "bound": bound,
+        "sigmas": OUTLIER_SIGMAS,
+        "more": len(outliers) == OUTLIERS,
+        "outliers": [
+            {"stamp": stamp, "beacon": places[name], "error": round(error, 3)}
+            for stamp, name, error in outliers
+            if name in places
+        ],
+    }
+
+
+def _drops(timeline: Timeline) -> list[dict[str, Any]]:
+    """For each cause, the stamp at which each bin starts and its count."""
+    causes: dict[tuple[str, str], list[tuple[float, int]]] = {}
+    for (kind, cause, index), count in sorted(timeline.drops.items()):
+        causes.setdefault((kind, cause), []).append((index * timeline.bin_seconds, count))
+    return [{"kind": kind, "cause": cause, "bins": bins} for (kind, cause), bins in causes.items()]
 
 
 def _truth(truth: TrueMap) -> dict[str, Any]:

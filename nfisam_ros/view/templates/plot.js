@@ -1,7 +1,9 @@
 // Axes and marks on a canvas. A point is [x, y] and a box is [left, right, bottom, top].
 
 const INK = "#1c2733", SOFT = "#5c6977", MUTED = "#8793a1", GRID = "#e8ecf0";
-const BLUE = "#0072b2", AMBER = "#e69f00", GREEN = "#009e73", RED = "#d55e00";
+const BLUE = "#0072b2", RED = "#d55e00";
+const FINEST = 1e-3; // Metres in a pixel of a map.
+const FROM_ABOVE = ["x (m)", "y (m)"];
 
 // The inverse of `_pack` in page.py.
 function unpack(packed) {
@@ -44,22 +46,23 @@ function ticks(low, high, count) {
 
 class Plot {
   // With `equal`, the box grows until a metre is as long on both axes.
-  constructor(canvas, box, { equal = false, xUnit = "", yTicks = ticks } = {}) {
+  constructor(canvas, box, [xTitle, yTitle], { equal = false, yTicks = ticks } = {}) {
     const ratio = window.devicePixelRatio || 1;
     canvas.width = canvas.clientWidth * ratio;
     canvas.height = canvas.clientHeight * ratio;
     this.pen = canvas.getContext("2d");
     this.pen.scale(ratio, ratio);
-    this.left = 50;
+    this.left = 66;
     this.top = 8;
     this.width = Math.max(canvas.clientWidth - this.left - 10, 1);
-    this.height = Math.max(canvas.clientHeight - this.top - 22, 1);
+    this.height = Math.max(canvas.clientHeight - this.top - 38, 1);
     this.box = equal ? this.squared(box) : box;
-    this.axes(xUnit, yTicks);
+    this.titles(xTitle, yTitle);
+    this.axes(yTicks);
   }
 
   squared([left, right, bottom, top]) {
-    const metres = 1.12 * Math.max((right - left) / this.width, (top - bottom) / this.height, 1e-3);
+    const metres = 1.12 * Math.max((right - left) / this.width, (top - bottom) / this.height, FINEST);
     return [...padded(left, right, 0, metres * this.width), ...padded(bottom, top, 0, metres * this.height)];
   }
 
@@ -69,18 +72,33 @@ class Plot {
       this.top + (this.height * (top - y)) / (top - bottom)];
   }
 
-  axes(xUnit, yTicks) {
+  // The inverse of `pixel`.
+  point([across, down]) {
+    const [left, right, bottom, top] = this.box;
+    return [left + ((right - left) * (across - this.left)) / this.width,
+      top - ((top - bottom) * (down - this.top)) / this.height];
+  }
+
+  titles(xTitle, yTitle) {
+    const pen = this.pen;
+    Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: SOFT, textBaseline: "middle", textAlign: "center" });
+    pen.fillText(xTitle, this.left + this.width / 2, this.top + this.height + 29);
+    pen.save();
+    pen.rotate(-Math.PI / 2);
+    pen.fillText(yTitle, -this.top - this.height / 2, 8, this.height + 2 * this.top);
+    pen.restore();
+  }
+
+  axes(yTicks) {
     const [left, right, bottom, top] = this.box, pen = this.pen;
-    Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: SOFT, textBaseline: "middle" });
-    pen.textAlign = "center";
     for (const [x, label] of ticks(left, right, this.width / 80)) {
       this.line([[x, bottom], [x, top]], GRID, 1);
-      pen.fillText(label + xUnit, this.pixel([x, 0])[0], this.top + this.height + 12);
+      pen.fillText(label, this.pixel([x, 0])[0], this.top + this.height + 12);
     }
     pen.textAlign = "right";
     for (const [y, label] of yTicks(bottom, top, this.height / (this.height > 250 ? 80 : 40))) {
       this.line([[left, y], [right, y]], GRID, 1);
-      pen.fillText(label, this.left - 6, this.pixel([0, y])[1], this.left - 6);
+      pen.fillText(label, this.left - 6, this.pixel([0, y])[1], this.left - 22);
     }
     pen.beginPath();
     pen.rect(this.left, this.top, this.width, this.height);
@@ -125,11 +143,11 @@ class Plot {
     this.pen.fill();
   }
 
-  label(point, text, colour, size) {
+  label(point, text, colour, size, above = 16) {
     const [x, y] = this.pixel(point), short = text.length > 24 ? text.slice(0, 23) + "…" : text;
     Object.assign(this.pen, { font: `600 ${size}px system-ui, sans-serif`, textAlign: "center",
       fillStyle: colour, strokeStyle: "#fff", lineWidth: 4 });
-    this.pen.strokeText(short, x, y - 16);
-    this.pen.fillText(short, x, y - 16);
+    this.pen.strokeText(short, x, y - above);
+    this.pen.fillText(short, x, y - above);
   }
 }

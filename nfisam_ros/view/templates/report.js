@@ -1,48 +1,35 @@
-// The page's sections. Text only ever goes in as text nodes, so no name can become markup.
+// The page's sections.
 
+// Each term's title, unit, digits and meaning.
 const CALIBRATION = {
-  range_scale: ["Range scale", "", 4],
-  range_offset: ["Range offset", " m", 3],
-  heading_drift: ["Heading drift", " rad/s", 5],
-  odometry_scale: ["Odometry's distance scale", "", 4],
-  odometry_turn_scale: ["Odometry's turn scale", "", 3],
-  heading_drift_per_metre: ["Heading drift by the metre", " rad/m", 5],
-  antenna_x: ["Antenna ahead", " m", 3],
-  antenna_y: ["Antenna to the left", " m", 3],
-  antenna_pattern_cos: ["Antenna pattern, along", " m", 3],
-  antenna_pattern_sin: ["Antenna pattern, diagonal", " m", 3],
-  range_delay: ["Delay of the ranges", " s", 3],
+  range_scale: ["Range scale", "", 4, "Metres that a range reads for each true metre."],
+  range_offset: ["Range offset", "m", 3, "What every range reads too long."],
+  heading_drift: ["Heading drift", "rad/s", 5, "The odometry's heading error in each second of motion."],
+  odometry_scale: ["Odometry's distance scale", "", 4, "Metres that the odometry reads for each true metre."],
+  odometry_turn_scale: ["Odometry's turn scale", "", 3, "The turn that the odometry reads, over the true turn."],
+  heading_drift_per_metre: ["Heading drift by the metre", "rad/m", 5, "The odometry's heading error in each metre driven."],
+  antenna_x: ["Antenna ahead", "m", 3, "The antenna's x in the base frame."],
+  antenna_y: ["Antenna to the left", "m", 3, "The antenna's y in the base frame."],
+  antenna_pattern_cos: ["Antenna pattern, along", "m", 3, "A range reads this times cos(2 × bearing) too long."],
+  antenna_pattern_sin: ["Antenna pattern, diagonal", "m", 3, "A range reads this times sin(2 × bearing) too long."],
+  range_delay: ["Delay of the ranges", "s", 3, "How long before its stamp a range was measured."],
 };
-
-const byId = (id) => document.getElementById(id);
-const count = (number) => number.toLocaleString("en");
-const metres = (number) => (number == null ? "–" : `${number.toFixed(Math.abs(number) < 0.1 ? 3 : 2)} m`);
-const duration = (seconds) =>
-  seconds < 1 ? `${Number((1000 * seconds).toPrecision(2))} ms` : `${count(Number(seconds.toFixed(1)))} s`;
-
-function element(tag, children = [], className = "") {
-  const made = Object.assign(document.createElement(tag), className ? { className } : {});
-  made.append(...[children].flat());
-  return made;
-}
-
-function nameTag({ name, colour }) {
-  const tag = element("span", name, "name");
-  tag.style.setProperty("--colour", colour);
-  return tag;
-}
-
-function stateTag({ resolved }) {
-  return resolved ? element("span", "resolved", "state resolved") : element("span", "unresolved", "state");
-}
-
-const row = (cells, tag = "td") => element("tr", cells.map((cell) => element(tag, cell)));
+const COLUMNS = {
+  "State": "Resolved: one place has nearly all of the posterior. Otherwise the figures are those of the heaviest mode.",
+  "Resolved at": "When it last became resolved.",
+  "x": "Like y and any z, it is in the map frame.",
+  "Sigma of x": "The standard deviation along an axis, with the uncertainty of where the whole map lies.",
+  "Sigma in the map": "The standard deviation relative to the trajectory, which is what a survey needs.",
+  "Height": "Above the robot's base frame, ± one standard deviation.",
+  "Own offset": "What this beacon's ranges read too long, beyond the range offset of all.",
+  "Error": "The distance to the true place, with the truth aligned to the trajectory.",
+};
+const TRIANGLE = [[0, 4], [-4, -3], [4, -3]];
 
 class Report {
   constructor(data) {
     Object.assign(this, { data, summary: data.summary, painters: [] });
-    this.origin = data.timed ? this.summary.start : 0;
-    for (const part of ["header", "map", "paths", "beacons", "residuals", "calibration", "updates", "counts"]) {
+    for (const part of ["header", "map", "status", "paths", "beacons", "residuals", "outliers", "calibration", "updates", "counts"]) {
       this[part]();
     }
     window.onresize = () => this.painters.forEach((paint) => paint());
@@ -56,13 +43,18 @@ class Report {
     this.painters.push(() => paint(canvas));
   }
 
-  timePlot(canvas, low, high, options = {}) {
-    const span = padded(this.summary.start - this.origin, this.summary.end - this.origin, 0.02, 1);
-    return new Plot(canvas, [...span, low, high], { xUnit: this.data.timed ? " s" : "", ...options });
+  timePlot(canvas, title, low, high, options) {
+    const span = padded(elapsed(this.data, this.summary.start), elapsed(this.data, this.summary.end), 0.02, 1);
+    return new Plot(canvas, [...span, low, high], [timeAxis(this.data), title], options);
   }
 
   timed(packed) {
-    return unpack(packed).map(([stamp, value]) => [stamp - this.origin, value]);
+    return unpack(packed).map(([stamp, value]) => [elapsed(this.data, stamp), value]);
+  }
+
+  when(stamp) {
+    const text = moment(this.data, stamp);
+    return this.view ? link(text, () => this.view.seek(stamp), "Show the map at this time") : text;
   }
 
   header() {
@@ -73,17 +65,37 @@ class Report {
     byId("title").textContent = title;
     byId("subtitle").textContent = `nfisam ${summary.nfisam_version} ${summary.command}, ${mode} mode, seed ${seed}`;
     const tiles = [
-      ["Trajectory error", summary.trajectory_error != null && metres(summary.trajectory_error)],
-      ["Online error", summary.online_error != null && metres(summary.online_error)],
-      ["Beacons resolved", `${beacons.filter((beacon) => beacon.final.resolved).length} of ${beacons.length}`],
-      ["Robots", this.data.robots.length && count(this.data.robots.length)],
-      ["Keyframes", count(summary.keyframes)],
-      ["Ranges used", count(summary.counts.ranges.used)],
-      ["Length of the log", this.data.timed && duration(summary.end - summary.start)],
-      ["Time in updates", duration(summary.update_seconds)],
+      ["Trajectory error", summary.trajectory_error != null && metres(summary.trajectory_error), "RMS, of the final poses against the truth"],
+      ["Online error", summary.online_error != null && metres(summary.online_error), "RMS, of each pose as known at its time"],
+      ["Beacons resolved", `${beacons.filter((beacon) => beacon.final.resolved).length} of ${beacons.length}`, "Narrowed down to one place"],
+      ["Robots", this.data.robots.length && count(this.data.robots.length), "Solved together"],
+      ["Keyframes", count(summary.keyframes), "Poses that were estimated"],
+      ["Ranges used", count(summary.counts.ranges.used), `Of ${count(summary.counts.ranges.received)} received`],
+      ["Length of the log", this.data.timed && duration(summary.end - summary.start), "From the first keyframe to the last"],
+      ["Time in updates", duration(summary.update_seconds), "The solver's wall time"],
     ];
-    byId("tiles").append(...tiles.filter(([, value]) => value).map(([label, value]) =>
-      element("div", [element("dt", label), element("dd", value)])));
+    byId("tiles").append(...tiles.filter(([, value]) => value).map(([label, value, meaning]) =>
+      element("div", [element("dt", label), element("dd", value), element("small", meaning)])));
+  }
+
+  status() {
+    const { warnings, beacons, residuals } = this.data, { keyframes, counts } = this.summary;
+    const unresolved = beacons.filter(({ final }) => final && !final.resolved).length;
+    const dropped = Object.values(counts).flatMap((kind) => Object.entries(kind.dropped))
+      .filter(([cause]) => causeOf(this.data, cause).fault).reduce((sum, [, number]) => sum + number, 0);
+    const to = (id, text) => Object.assign(element("a", text), { href: `#${id}` });
+    const troubled = !keyframes || warnings.length || unresolved;
+    const parts = [
+      !keyframes && "No map",
+      warnings.length ? counted(warnings.length, "warning") : "No warnings",
+      unresolved && to("beacon-section", `${counted(unresolved, "beacon")} unresolved`),
+      residuals.outliers.length && to("residual-section", `${residuals.more ? "at least " : ""}${counted(residuals.outliers.length, "outlier")}`),
+      dropped && to("count-section", `${counted(dropped, "message")} dropped`),
+    ].filter(Boolean);
+    byId("status").className = troubled ? "troubled" : "clean";
+    byId("verdict").append(...parts.flatMap((part, index) => (index ? [" · ", part] : [part])));
+    byId("warnings").append(...warnings.map(({ stamp, text }) =>
+      element("li", stamp == null ? text : [this.when(stamp), " ", text])));
   }
 
   map() {
@@ -91,8 +103,8 @@ class Report {
       byId("map-section").replaceChildren(element("h2", "No map"), element("p", "The run had no keyframe.", "note"));
       return;
     }
-    const view = new MapView(this.data);
-    this.painters.push(() => view.draw());
+    this.view = new MapView(this.data);
+    this.painters.push(() => this.view.draw());
   }
 
   paths() {
@@ -103,7 +115,7 @@ class Report {
       robot.trajectory_error == null ? "" : `error ${metres(robot.trajectory_error)}`])));
     for (const [name, paths, colour] of [["Estimate", trajectory, BLUE], ["Raw odometry", odometry, RED]]) {
       this.figure("paths", nameTag({ name, colour: robots.length ? INK : colour }), (canvas) => {
-        const plot = new Plot(canvas, box, { equal: true, xUnit: " m" });
+        const plot = new Plot(canvas, box, FROM_ABOVE, { equal: true });
         for (const path of truePaths) plot.line(path, "#c9d1d9", 3);
         for (const path of paths) {
           const points = unpack(path.points);
@@ -136,44 +148,66 @@ class Report {
       const cell = (term) => (term ? `${metres(term.value)}${term.sigma ? ` ± ${metres(term.sigma)}` : ", fixed"}` : "–");
       if (beacons.some(({ final }) => final.calibration?.[name])) columns.push([title, (final) => cell(final.calibration?.[name])]);
     }
+    columns.splice(2, 0, ["Resolved at", (final, { states }) => (final.resolved && states.length ? this.when(states.at(-1)[0]) : "–")]);
     if (beacons.some(({ final }) => final.error != null)) columns.push(["Error", (final) => metres(final.error)]);
     if (beacons.some(({ final }) => final.advice)) columns.push(["What would help", (final) => final.advice]);
     byId("beacons").append(row(columns.map(([title]) => title), "th"),
       ...beacons.map((beacon) => row(columns.map(([, cell]) => cell(beacon.final, beacon)))));
+    byId("beacon-terms").append(...glossary(columns.filter(([title]) => COLUMNS[title]).map(([title]) => [title, COLUMNS[title]])));
   }
 
   residuals() {
-    const series = this.data.beacons.map((beacon) => [beacon, this.timed(beacon.residuals)])
-      .filter(([, points]) => points.length);
-    if (!series.length) return byId("residuals").append("No range to a resolved beacon.");
-    const sizes = series.flatMap(([, points]) => points.map((point) => Math.abs(point[1])));
-    const limit = Math.max(Math.min(1.1 * quantile(sizes, 1), 10 * quantile(sizes, 0.5)), 0.01);
-    for (const [beacon, points] of series) {
+    const { beacons, residuals } = this.data, missing = this.summary.counts.ranges.used - residuals.count;
+    const series = beacons.map((beacon, index) => [beacon, this.timed(beacon.residuals),
+      residuals.outliers.filter((outlier) => outlier.beacon === index)]).filter(([, points]) => points.length);
+    const drawn = series.reduce((sum, [, points]) => sum + points.length, 0);
+    if (drawn < residuals.count) byId("residual-note").append(` A sample of ${count(drawn)} of ${count(residuals.count)} is drawn.`);
+    if (missing > 0) byId("residual-note").append(` Ranges with no residual, such as those to unresolved beacons: ${count(missing)}.`);
+    const limit = 2 * residuals.bound;
+    for (const [beacon, points, outliers] of series) {
       const errors = points.map((point) => point[1]), median = quantile(errors, 0.5);
       const sigma = 1.4826 * quantile(errors.map((error) => Math.abs(error - median)), 0.5);
-      const note = element("small", `median ${metres(median)}, spread ${metres(sigma)}`);
+      const worst = outliers.length ? `, the worst ${misread(outliers[0].error)} at ${moment(this.data, outliers[0].stamp)}` : "";
+      const note = element("small", `median ${metres(median)}, spread ${metres(sigma)}, ${counted(outliers.length, "outlier")}${worst}`);
       this.figure("residuals", [nameTag(beacon), note], (canvas) => {
-        const plot = this.timePlot(canvas, -1.03 * limit, 1.03 * limit), few = points.length < 60;
-        const beyond = points.filter(([, error]) => Math.abs(error) > limit);
+        const plot = this.timePlot(canvas, "Residual (m)", -1.08 * limit, 1.08 * limit), few = points.length < 60;
         plot.line([[plot.box[0], 0], [plot.box[1], 0]], MUTED, 1);
         plot.dots(points, beacon.colour, few ? 3 : 1.4, few ? 0.9 : 0.5);
-        plot.dots(beyond.map(([time, error]) => [time, Math.sign(error) * limit]), INK, 1.4, 0.7);
+        const placed = outliers.map(({ stamp, error }) => [elapsed(this.data, stamp), Math.max(-limit, Math.min(error, limit)), error]);
+        for (const point of placed) plot.marker(point, TRIANGLE, INK, point[2] > 0 ? 0 : Math.PI);
+        const labelled = [];
+        for (const point of placed.filter(([, , error]) => Math.abs(error) > limit)) {
+          const crowded = (other) => other[1] === point[1] && Math.abs(plot.pixel(other)[0] - plot.pixel(point)[0]) < 36;
+          if (labelled.some(crowded)) continue;
+          labelled.push(point);
+          plot.label(point, point[2].toFixed(Math.abs(point[2]) < 1 ? 2 : 1), INK, 10, point[2] > 0 ? -12 : 12);
+        }
       });
     }
+  }
+
+  outliers() {
+    const { outliers, bound, sigmas, more, count: judged } = this.data.residuals;
+    if (!judged) return;
+    byId("outlier-note").textContent = `An outlier, drawn as a triangle, is more than ${metres(bound)} off: ${sigmas} robust standard
+      deviations of all residuals. ${more ? "The largest" : "This run has"} ${count(outliers.length)}${more ? " are listed" : ""}.`;
+    if (!outliers.length) return;
+    byId("outliers").append(row(["Time", "Beacon", "The range read"], "th"), ...outliers.map(({ stamp, beacon, error }) =>
+      row([this.when(stamp), nameTag(this.data.beacons[beacon]), misread(error)])));
   }
 
   calibration() {
     const terms = Object.entries(this.summary.calibration);
     if (!terms.length) byId("calibration-note").textContent = "This run estimates no calibration.";
     for (const [name, { value, sigma }] of terms) {
-      const [title, unit, digits] = CALIBRATION[name];
+      const [title, unit, digits, meaning] = CALIBRATION[name];
       const frames = this.data.frames.filter((frame) => frame.calibration[name]);
       const curve = (sigmas) => frames.map(({ stamp, calibration }) =>
-        [stamp - this.origin, calibration[name][0] + sigmas * calibration[name][1]]);
+        [elapsed(this.data, stamp), calibration[name][0] + sigmas * calibration[name][1]]);
       const band = [...curve(2), ...curve(-2).reverse()], [, , low, high] = boxOf(band);
-      const figure = `${value?.toFixed(digits)}${sigma ? ` ± ${sigma.toFixed(digits)}${unit}` : `${unit}, fixed`}`;
-      this.figure("calibration", [element("b", title), element("small", figure)], (canvas) => {
-        const plot = this.timePlot(canvas, ...padded(low, high, 0.05, 10 ** (1 - digits)));
+      const figure = `${value?.toFixed(digits)}${sigma ? ` ± ${sigma.toFixed(digits)}` : ""}${unit && ` ${unit}`}${sigma ? "" : ", fixed"}`;
+      this.figure("calibration", [element("b", title), element("small", figure), element("small", meaning, "meaning")], (canvas) => {
+        const plot = this.timePlot(canvas, `Estimate (${unit || "ratio"})`, ...padded(low, high, 0.05, 10 ** (1 - digits)));
         plot.area(band, `${BLUE}28`);
         plot.line(curve(0), BLUE, 1.8);
       });
@@ -192,26 +226,25 @@ class Report {
     const caption = kinds.flatMap((kind) => [nameTag(kind),
       element("small", `${count(kind.count)}, median ${duration(kind.median)}, worst ${duration(kind.worst)}`)]);
     this.figure("updates", caption, (canvas) => {
-      const plot = this.timePlot(canvas, Math.floor(low) - 0.05, Math.ceil(high) + 0.05, { yTicks: decades });
+      const plot = this.timePlot(canvas, "Wall time of the update", Math.floor(low) - 0.05, Math.ceil(high) + 0.05, { yTicks: decades });
       for (const { points, colour } of kinds) plot.dots(points, colour, points.length < 200 ? 3 : 1.5, 0.6);
     });
   }
 
   counts() {
-    for (const [title, kind] of [["Odometry", "odometry"], ["Ranges", "ranges"], ["Ranges between beacons", "between"]]) {
+    for (const [kind, title] of Object.entries(KINDS)) {
       if (!this.summary.counts[kind]) continue;
       const { received, used, waiting, dropped } = this.summary.counts[kind];
-      const lines = [["Used", used], ...(waiting ? [["Still waiting", waiting]] : []),
-        ...Object.entries(dropped).map(([cause, number]) => [`Dropped: ${cause.replaceAll("_", " ")}`, number])];
-      const rows = lines.map(([label, number], index) => {
+      const lines = [["Used", used], ...(waiting ? [["Still waiting", waiting, "not yet in a keyframe"]] : []),
+        ...Object.entries(dropped).map(([cause, number]) => [`Dropped: ${cause}`, number, causeOf(this.data, cause).meaning])];
+      const rows = lines.map(([label, number, meaning], index) => {
         const bar = element("div", [], index ? "bar" : "bar used");
         bar.style.width = `${(100 * number) / Math.max(received, 1)}%`;
-        return row([label, count(number), bar]);
+        return row([meaning ? [label, element("small", meaning, "meaning")] : label, count(number), bar]);
       });
       byId("counts").append(element("table", [row([`${title} received`, count(received), ""], "th"), ...rows]));
     }
-    byId("warnings").append(...this.summary.warnings.map((warning) => element("li", warning)));
   }
 }
 
-new Report(JSON.parse(byId("data").textContent));
+const report = new Report(JSON.parse(byId("data").textContent));
