@@ -65,8 +65,9 @@ def _cache_folder(module: str) -> str:
     for folder in (root / name for root in _cache_roots(source)):
         with suppress(OSError):
             if not folder.is_dir():
-                shutil.rmtree(folder.parent, ignore_errors=True)  # Earlier versions.
                 folder.mkdir(parents=True, exist_ok=True)
+                for earlier in set(folder.parent.iterdir()) - {folder}:
+                    shutil.rmtree(earlier, ignore_errors=True)
                 for file in (file for other in passed for file in other.glob("*/*.nb[ci]")):
                     (folder / file.parent.name).mkdir(exist_ok=True)
                     shutil.copyfile(file, folder / file.parent.name / file.name)
