@@ -10,7 +10,6 @@ from xml.etree import ElementTree
 
 import pytest
 import yaml
-from test_layers import imports
 
 ROOT = Path(__file__).parents[1]
 # Stands in for an environment's Python. It has no torch, and its pip is talkative.
@@ -37,7 +36,8 @@ def test_each_imported_package_is_declared():
     package = ElementTree.parse(ROOT / "package.xml").getroot()
     from_ros = [each.text for each in package if each.tag in ("depend", "exec_depend")]
     files = [*ROOT.glob("nfisam_ros/**/*.py"), *ROOT.glob("launch/*.py")]
-    used = {name.split(".")[0] for file in files for name in imports(file.read_text("utf-8"), "")}
+    source = "\n".join(file.read_text("utf-8") for file in files)
+    used = set(re.findall(r"(?m)^ *(?:import|from(?= \S+ import)) (\w+)", source))
     standard = {*sys.stdlib_module_names, "compression"}  # That is new in Python 3.14.
     assert used - standard - {*from_pip, *from_ros} == {"nfisam_ros"}
 

@@ -79,11 +79,8 @@ def test_a_kernel_is_cached_until_anything_that_it_imports_changes(tmp_path, run
     assert run(first=KILLED) == []
     assert run() == ["35", "0"]
     assert len(list(tmp_path.rglob("*.nbc"))) == 2
-
-
-def test_a_cache_that_cannot_be_written_is_read_by_a_user_with_no_home(tmp_path, run):
-    assert run() == ["21", "0"]
+    # As for a container's user, who can write neither to the package nor to a home.
     subprocess.run(["chmod", "-R", "a-w", tmp_path / "lab"], check=True)
     unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
     refused = "import os; assert not os.access('lab', os.W_OK)"
-    assert run(*unprivileged, first=refused) == ["21", "1"]
+    assert run(*unprivileged, first=refused) == ["35", "1"]

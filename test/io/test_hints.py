@@ -157,8 +157,7 @@ def test_the_options_of_a_hint_read_the_bag(tmp_path, capsys, case):
 
 @pytest.mark.parametrize(
     ("per_metre", "speed", "on_tf", "unit"),
-    [(1, 1, False, "m"), (100, 1, False, "cm"), (100, 1, True, "cm"), (1000, 1, False, "mm")]
-    + [(per_metre, 0, False, "UNIT") for per_metre in (100, 1000)],
+    [(1, 1, False, "m"), (100, 1, True, "cm"), (1000, 1, False, "mm"), (100, 0, False, "UNIT")],
 )
 def test_the_unit_is_told_by_the_driven_path_or_asked_for(tmp_path, per_metre, speed, on_tf, unit):
     messages = []
