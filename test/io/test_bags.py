@@ -9,6 +9,7 @@ import tracemalloc
 from collections import Counter
 from contextlib import closing
 from itertools import pairwise
+from struct import pack
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from rosbags.typesys import Stores
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.bags.export import STORAGES, export_bag
+from nfisam_ros.io.bags.salvage import MCAP_MAGIC
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.settings.load import make_settings
 from nfisam_ros.settings.presets import PRESETS
@@ -152,6 +154,69 @@ def test_a_definition_that_the_recorder_did_not_find(tmp_path):
     assert read(file) == (expected(), [])
 
 
+def mcap_without(omitted, messages):
+    """A file of one chunk, by the specification at mcap.dev, less the parts that are optional."""
+
+    def sized(data):
+        return pack("<I", len(data)) + data
+
+    def record(code, *parts):
+        return pack("<BQ", code, sum(map(len, parts))) + b"".join(parts)
+
+    kinds = {topic: message.__msgtype__ for topic, _, message in messages}
+    keys, schemas, channels = {topic: key for key, topic in enumerate(kinds, 1)}, b"", b""
+    for topic, key in keys.items():
+        texts = kinds[topic], "ros2msg", NEW.store.generate_msgdef(kinds[topic], ros_version=2)[0]
+        schemas += record(3, pack("<H", key), *(sized(text.encode()) for text in texts))
+        channels += record(4, pack("<HH", key, key), *map(sized, (topic.encode(), b"cdr", b"")))
+    inner, entries = schemas + channels, dict.fromkeys(keys.values(), b"")
+    for topic, time, message in messages:
+        entries[keys[topic]] += pack("<QQ", stamp := round(time * 1e9), len(inner))
+        payload = bytes(NEW.store.serialize_cdr(message, kinds[topic]))
+        inner += record(5, pack("<HIQQ", keys[topic], 0, stamp, stamp), payload)
+    start, size = MCAP_MAGIC + record(1, sized(b"ros2"), sized(b"")), len(inner)
+    chunk = record(6, pack("<QQQIIQ", 0, 10**10, size, 0, 0, size), inner)
+    data, offsets = start + (inner if "chunks" in omitted else chunk), b""
+    for key in () if {"chunks", "message index"} & omitted else entries:
+        offsets += pack("<HQ", key, len(data))
+        data += record(7, pack("<H", key), sized(entries[key]))
+    place, indexes = (
+        pack("<QQQQ", 0, 10**10, len(start), len(chunk)),
+        len(data) - len(start + chunk),
+    )
+    counts = b"".join(pack("<HQ", key, len(each) // 16) for key, each in entries.items())
+    totals = pack("<QHIIIIQQ", len(messages), len(keys), len(keys), 0, 0, 1, 0, 10**10)
+    summary = {
+        "schemas": schemas,
+        "channels": channels,
+        "statistics": record(11, totals, sized(counts)),
+        "chunks": record(8, place, sized(offsets), pack("<qIQQ", indexes, 0, size, size)),
+    }
+    data += record(15, bytes(4))
+    kept = b"".join(part for name, part in summary.items() if name not in omitted)
+    return data + kept + record(2, pack("<QQI", len(data) if kept else 0, 0, 0)) + MCAP_MAGIC
+
+
+@pytest.mark.parametrize(
+    "omitted",
+    [
+        "",
+        "message index",
+        "chunks",
+        "channels",
+        "schemas",
+        "message index,statistics",
+        "chunks,schemas,channels,statistics",
+    ],
+)
+def test_an_mcap_file_needs_none_of_its_optional_parts(tmp_path, omitted):
+    messages = list(drive(NEW))
+    messages[2:4] = messages[3], messages[2]  # A recorder's threads overtake each other.
+    (tmp_path / "a.mcap").write_bytes(mcap_without(set(omitted.split(",")), messages))
+    readings, warnings = read(tmp_path / "a.mcap")
+    assert (sorted(readings, key=lambda reading: reading.stamp), warnings) == (expected(), [])
+
+
 def test_a_damaged_message_is_left_for_the_front_end_to_count(tmp_path):
     messages = [*drive(NEW), ("/ranges", 5, b"\0\1\0\0junk"), ("/odom", 6, b"")]
     readings, warnings = read(NEW.write(tmp_path / "bag", messages))
@@ -184,6 +249,16 @@ IMU = "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float
 DRIVERS = {
     "gtec_msgs/msg/Ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
     "float64 error_estimation",
+    "gtec_msgs/msg/PozyxRanging": "int32 origin_id; int16 origin_type; int32 destination_id; "
+    "int16 destination_type; int32 range; int32 ts; int32 seq; float64 rx_power; float64 channel; "
+    "float64 datarate; int32 prf; int32 preamble_length; float64 tx_gain; float64 angle",
+    "nlink_parser/msg/LinktrackNode5": "uint8 role; uint32 id; float32 dis; float32 fp_rssi; "
+    "float32 rx_rssi",
+    "nlink_parser/msg/LinktrackNodeframe5": LINKTRACK.replace("uint8 id", "uint32 id")
+    + "LinktrackNode5[] nodes",
+    "nlink_parser/msg/LinktrackAoaNode0": "uint8 role; uint8 id; float32 dis; float32 angle; "
+    "float32 fp_rssi; float32 rx_rssi",
+    "nlink_parser/msg/LinktrackAoaNodeframe0": f"{LINKTRACK}LinktrackAoaNode0[] nodes",
     "marvelmind_ros2_msgs/msg/BeaconDistance": "uint8 address_hedge; uint8 address_beacon; "
     "float64 distance_m",
     "nlink_parser/msg/LinktrackNode2": "uint8 role; uint8 id; float32 dis; float32 fp_rssi; "
@@ -200,12 +275,18 @@ NODES = {"id": 9, "nodes": [{"id": 3, "dis": 2.5}, {"id": 0, "dis": 1.5}]}
 HEARD = [RangeReading(0, "3", 2.5, 2), RangeReading(0, "0", 1.5, 2)]
 EXAMPLES = {
     "gtec": ({"anchor_id": 3, "tag_id": 9, "range": 2500}, [HEARD[0]._replace(antenna="9")]),
+    "gtec_pozyx": (
+        {"origin_id": 9, "destination_id": 3, "range": 2500},
+        [HEARD[0]._replace(antenna="9")],
+    ),
     "marvelmind": (
         {"address_hedge": 9, "address_beacon": 3, "distance_m": 2.5},
         [HEARD[0]._replace(antenna="9")],
     ),
     "linktrack_nodeframe2": (NODES, HEARD),
     "linktrack_nodeframe3": (NODES, HEARD),
+    "linktrack_nodeframe5": (NODES, HEARD),
+    "linktrack_aoa_nodeframe0": (NODES, HEARD),
     "linktrack_tagframe0": (
         {"dis_arr": list(range(8))},
         [RangeReading(0, str(i), i, 2) for i in range(8)],
@@ -229,6 +310,27 @@ def test_a_driver_is_read_from_a_bag_with_no_definitions(tmp_path, preset):
     messages = [("/odom", 1, new.odometry(1)), ("/data", 2, new(PRESETS[preset].type, **fields))]
     bag = new.write(tmp_path / "bag", messages, "humble")
     assert read(bag)[0][1:] == read(bag, range_preset=preset)[0][1:] == heard
+
+
+def test_a_port_of_linktrack_with_a_header_is_read_from_a_bag_with_no_definitions(tmp_path):
+    ported = {
+        name.replace("nlink_parser", "port"): "std_msgs/Header header; " * ("frame" in name) + text
+        for name, text in DRIVERS.items()
+    }
+    new, presets = Types(Stores.ROS2_HUMBLE, ported), [n for n in PRESETS if "linktrack" in n]
+    kinds = [PRESETS[name].type.replace("nlink_parser", "port") for name in presets]
+    messages, heard = [("/odom", 1, new.odometry(1))], []
+    for name, kind in zip(presets, kinds, strict=True):
+        messages.append((f"/uwb/{name}", 2, new(kind, header=header(1.5), **EXAMPLES[name][0])))
+        heard += [reading._replace(stamp=1.5) for reading in EXAMPLES[name][1]]
+    # Its bytes also fit the form with no header.
+    short = new(kinds[1], header=header(1.5, "uwb"), role=2, nodes=NODES["nodes"][:1])
+    bag = new.write(tmp_path / "bag", [*messages, ("/uwb/short", 3, short)], "humble")
+    readings, warnings = read(bag, range_topics="/uwb/l*")
+    assert (readings[1:], warnings) == (heard, [])
+    assert read(bag, range_topics="/uwb/short")[0][1:] == [
+        RangeReading(1.5, "3", 2.5, 3, antenna="uwb")
+    ]
 
 
 def test_a_driver_in_its_ros1_spelling(tmp_path):
