@@ -41,9 +41,8 @@
     # "id x y z tolerance". A third number alone is a tolerance, and no z.
     # surveyed_beacons: ["A0 0.0 0.0", "A1 12.0 0.0 0.05", "A2 12.0 8.0 0.05"]
 
-    # Keep the map between runs: write it every minute and at the exit, and start from it.
+    # Keep the map between runs: save it as it improves, and start from it.
     # save_file: ~/maps/hall.json
-    # save_period: 60.0
     # map_file: ~/maps/hall.json
     # Only find the pose in that map, and leave the beacons where they are.
     localize_only: false
