@@ -18,7 +18,10 @@ import numpy as np
 
 from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.datum import projection
+from nfisam_ros.core.variables import Point
 from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.maps.joint import loadings
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.io.logs.opening import open_log
@@ -118,12 +121,22 @@ def cuts(seed: int) -> dict[str, Any]:
     for number in range(PIECES):
         saved = _mapped(_piece(drive, 80 * number, 80), saved, seed)
     assert saved is not None
-    ratios = [
-        np.sqrt(saved.beacons[n].modes[0].covariance.diagonal() / b.modes[0].covariance.diagonal())
-        for n, b in whole.beacons.items()
-    ]
-    limits = [round(float(f(ratios)), 2) for f in (np.min, np.max)]
-    return {"sigmas": _against(whole, saved.placed)["sigmas"], "sigma_ratios": limits}
+    ratios = {
+        "sigma_ratios": [
+            saved.beacons[n].tolerance / b.tolerance for n, b in whole.beacons.items()
+        ],
+        "shape_sigma_ratios": _shape_sigmas(saved) / _shape_sigmas(whole),
+    }
+    limits = {name: [round(min(own), 2), round(max(own), 2)] for name, own in ratios.items()}
+    return {"sigmas": _against(whole, saved.placed)["sigmas"], **limits}
+
+
+def _shape_sigmas(saved: SavedMap) -> Any:
+    """Of each x and y, in the beacons' frame. A map's own is that of its first run's poses."""
+    points, rows = [Point(name) for name in HALL], loadings(saved.joint)
+    values = np.concatenate([saved.placed[name] for name in HALL] * 2)
+    joined = np.vstack([rows[name][:2] for name in HALL] * 2)
+    return np.linalg.norm(projection(points, points, values) @ joined, axis=1)
 
 
 def days(seed: int) -> dict[str, Any]:

@@ -12,14 +12,13 @@ LEVER = 0.1  # Metres that a radian of an anchor's heading counts for. It decide
 
 
 def rigid_slopes(variables: Sequence[Variable], values: Array) -> Array:
-    """The (joined variables, 4) effect of a small motion: x, y, a turn about the origin, and z."""
-    slopes, start = np.zeros((len(values), 4)), 0
+    """The (joined variables, 3) effect of a small motion: x, y and a turn about the origin."""
+    slopes, start = np.zeros((len(values), 3)), 0
     for variable in variables:
         own = slopes[start : start + variable.dim]
         if variable.in_plane:
             own[:2, :2], own[:2, 2] = np.eye(2), se2.perpendicular(values[start : start + 2])
             own[2:3, 2] = isinstance(variable, Pose)
-            own[-1, 3] = variable.spatial
         start += variable.dim
     return slopes
 
@@ -28,6 +27,7 @@ def projection(variables: Sequence[Variable], anchors: Sequence[Variable], value
     """The S-transformation, from deviations of (variables, anchors) about their joined `values`.
 
     It gives the variables' deviations less the rigid motion that best explains the anchors'.
+    That motion is level, since heights count from where the robot started.
     """
     size = sum(variable.dim for variable in variables)
     slopes = rigid_slopes([*variables, *anchors], values)
@@ -40,5 +40,5 @@ def projection(variables: Sequence[Variable], anchors: Sequence[Variable], value
 
 def _weights(anchor: Variable) -> Array:
     weights = np.zeros(anchor.dim)
-    weights[2:3], weights[anchor.axes] = LEVER * isinstance(anchor, Pose), 1.0
+    weights[2:3], weights[:2] = LEVER * isinstance(anchor, Pose), 1.0
     return weights

@@ -10,6 +10,7 @@ from nfisam_ros.frontend.tally import Warnings
 
 # Metres of z within metres of travel. A slower change is drift, and a smaller one a sill or a kerb.
 CLIMB, WITHIN = 0.3, 15.0
+_HOP, _STEEP = 0.1, 0.8  # So many metres are enough if they are this share of the travel.
 _LEG = 0.05  # Metres. Shorter moves may be jitter, which is no travel.
 _TIPPED, _PITCHED = 0.5, 0.87  # The cosines of 60 and of 30 degrees.
 _MESSAGES, _SECONDS = 10, 1.5  # For which a tilt must last. A drone's flip is over sooner.
@@ -82,10 +83,11 @@ class Climb:
                 ways.popleft()
                 levels.popleft()
             start = max(min(levels), max(levels), key=lambda level: abs(level - z))
-            # A jump from one level to another passes none in between.
-            self._climbed = abs(z - start) >= CLIMB and any(
-                abs(2 * level - start - z) < abs(z - start) / 2 for level in levels
-            )
+            if (rise := abs(z - start)) >= _HOP:
+                left = max(way for way, level in zip(ways, levels, strict=True) if level == start)
+                # A jump from one level to another passes none in between.
+                passed = any(abs(2 * level - start - z) < rise / 2 for level in levels)
+                self._climbed = passed and (rise >= CLIMB or rise > _STEEP * (self._way - left))
         if is_leg:
             ways.append(self._way)
             levels.append(z)

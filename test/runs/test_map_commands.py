@@ -44,7 +44,7 @@ def test_move_onto_a_table_or_a_survey_and_compare(nfisam):
     np.testing.assert_allclose(moved.placed["c"], [104, 1], atol=0.1)
     assert all(abs(each.x - 100) < 25 for each in moved.beacons["far"].ranges)
     text = nfisam("map compare moved.json map.json")
-    assert "at x 100.0" in text and "yaw 1.57" in text and "differs" not in text
+    assert "at x 100.0" in text and "yaw 1.569" in text and "differs" not in text
     Path("survey.yaml").write_text('surveyed_beacons: ["a 95 6 0.01", "b 93 -5 0.01"]')
     nfisam("map move map.json --onto survey.yaml --out again.json")
     assert Path("again.json").read_text() == Path("moved.json").read_text()
