@@ -7,7 +7,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.frontend.readings import RangeReading
-from nfisam_ros.frontend.snapshot import Snapshot
+from nfisam_ros.frontend.snapshot import Snapshot, Trajectory
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive
 
@@ -43,6 +43,17 @@ def aligned_error(drive: Drive, stamps: Array, positions: Array) -> float:
     return float(np.sqrt((errors**2).sum(-1).mean()))
 
 
+def into_map(drive: Drive, path: Trajectory) -> Array:
+    """The motion from the truth's frame into the map's, by the final trajectory."""
+    poses = drive.poses(path.stamps)[:, : path.poses.shape[1]]
+    return _alignment(se2.position_of(poses), se2.position_of(path.poses))
+
+
+def true_place(drive: Drive, name: str, motion: Array) -> Array:
+    """A beacon's, after that motion."""
+    return _moved(motion, drive.place(name))
+
+
 def wrong_beacons(drive: Drive, snapshot: Snapshot) -> dict[str, float]:
     """The resolved beacons that lie in a wrong place, with their errors in metres.
 
@@ -52,7 +63,7 @@ def wrong_beacons(drive: Drive, snapshot: Snapshot) -> dict[str, float]:
     """
     path, wrong = snapshot.trajectory, {}
     poses, sigma = drive.poses(path.stamps)[:, : path.poses.shape[1]], drive.noise.range_sigma
-    to_map = _alignment(se2.position_of(poses), se2.position_of(path.poses))
+    to_map = into_map(drive, path)
     for name, beacon in snapshot.beacons.items():
         if not beacon.resolved:
             continue

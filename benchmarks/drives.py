@@ -23,14 +23,19 @@ from benchmarks.drive_truth import (
     has_mirror_image,
     in_modes,
     in_samples,
+    into_map,
     pinned_beacons,
     squared_sigmas,
+    true_place,
     wrong_beacons,
 )
 from benchmarks.scoring import has_alarm
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import Snapshot
+from nfisam_ros.runs.outcome import Online
+from nfisam_ros.runs.track import Track
 from nfisam_ros.settings.load import make_settings, parse_assignments
 from nfisam_ros.simulator import Drive, field_drive, field_flight, random_drive
 
@@ -54,10 +59,15 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
     }
     mapper = Mapper(make_settings({**known, **overrides}))
     wrong: dict[str, float] = {}
+    track, estimate = Track(0.0), None
     started, checked = time.process_time(), math.inf  # Until one resolves, none can be wrong.
     for reading in drive.readings():
         mapper.add(reading)
         update = mapper.update()
+        if (latest := mapper.pose()) and latest is not estimate:
+            track.correct(estimate := latest)
+        if isinstance(reading, OdometryReading):
+            track.add(reading.stamp, reading)
         if update and (update.resolved or reading.stamp > checked + CHECK_SECONDS):
             wrong.update(wrong_beacons(drive, mapper.snapshot()))
             checked = reading.stamp
@@ -77,14 +87,28 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
         "mirror_image": has_mirror_image(drive),
         "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
         "covered": _coverage(drive, snapshot),
+        "live": _live(drive, snapshot, track.online(spatial=False)),
         "warnings": mapper.take_warnings(),
     }
+
+
+def _live(drive: Drive, snapshot: Snapshot, online: Online) -> dict[str, int]:
+    """How many poses came once the frame was fixed, were in their 95% region, and were trusted."""
+    assert snapshot.pose is not None
+    late = online.poses[:, 0] >= (snapshot.pose.frame_fixed or math.inf)
+    poses, spreads = online.poses[late], online.spreads[late]
+    truth = se2.transform(into_map(drive, snapshot.trajectory), drive.poses(poses[:, 0])[:, :2])
+    misses = (poses[:, 1:3] - truth)[..., None]
+    squares = (np.linalg.solve(spreads[:, [0, 1, 1, 2]].reshape(-1, 2, 2), misses) * misses).sum(1)
+    covered = int((squares <= chi2.ppf(0.95, 2)).sum())
+    return {"poses": len(poses), "covered": covered, "trusted": int(spreads[:, 3].sum())}
 
 
 def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
     """Whether the truth is in each 95% region, as published and, if drawn, of the samples."""
     assert snapshot.pose is not None
-    truth, rng = drive.poses(snapshot.pose.stamp), np.random.default_rng(0)
+    motion, rng = into_map(drive, snapshot.trajectory), np.random.default_rng(0)
+    truth = se2.compose(motion, drive.poses(snapshot.pose.stamp))
     error = truth - snapshot.pose.pose
     error[2] = se2.wrap(error[2])
     limit = chi2.ppf(0.95, len(error))
@@ -93,7 +117,7 @@ def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
         "resolved_beacons": [],
         "unresolved_beacons": [],
     }
-    places = {name: drive.place(name) for name in snapshot.beacons}
+    places = {name: true_place(drive, name, motion) for name in snapshot.beacons}
     for name, beacon in snapshot.beacons.items():
         kind = "resolved_beacons" if beacon.resolved else "unresolved_beacons"
         covered[kind].append(in_modes(beacon, places[name], rng))
@@ -109,6 +133,7 @@ def summarise(records: list[Record]) -> Record:
     """The figures of many drives, with the seeds that fell short."""
     clear = [record for record in records if not record["mirror_image"]]
     pooled = {key: [x for r in records for x in r["covered"][key]] for key in records[0]["covered"]}
+    live = {key: sum(record["live"][key] for record in records) for key in records[0]["live"]}
     return {
         "drives": len(records),
         "beacons": len(pooled["beacons"]),
@@ -119,6 +144,9 @@ def summarise(records: list[Record]) -> Record:
         "pinned_resolved": _resolved_share(clear),
         "pinned_resolved_counting_mirror_images": _resolved_share(records),
         "coverage": {key: round(float(np.mean(hits)), 3) for key, hits in pooled.items() if hits},
+        "live": {
+            key: round(live[key] / max(live["poses"], 1), 3) for key in ("covered", "trusted")
+        },
         "median_error_in_range_sigmas": round(
             float(np.median([r["error"] / r["range_sigma"] for r in records])), 3
         ),

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import scoring
+from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.logs.truth import read_truth
@@ -35,6 +36,9 @@ class Row(NamedTuple):
     online: float = np.inf
     beacon: float = np.inf
     speed: float = 10.0  # Times real time.
+    live: float = np.inf
+    fixed: float = np.inf  # The share of the log after which the frame is.
+    is_honest: bool = False  # Whether the live covariance and the trust are held to limits.
 
 
 _CASES = "control unknown_heights high_ceiling anchor_offsets antenna_pattern latency_half_second"
@@ -62,6 +66,24 @@ FLIGHTS = {
     "starloc_level": Row("logs/starloc_level", 0.11, 0.0, 6, speed=5),
 }
 ROWS |= FLIGHTS
+ROWS |= {run: Row(f"hall/{run}", np.inf, 0.0, speed=0) for run in ("first_day", "tunnel")}
+_LIVE = {
+    "plaza1": (0.40, 0.11, True),
+    "plaza2": (0.45, 0.17, True),
+    "woods": (0.20, 0.11),
+    "mrclam6": (0.65, 0.47),
+    "labyrinth": (0.08, 0.07),
+    "rcl1": (0.05, 0.25),
+    "mrpt_uwb": (0.23, 0.20),
+    "goats14": (4.5, 0.34),
+    "goats15": (4.5, 0.17),
+    "viral_eee_01": (0.20, 0.31),
+    "viral_spms_01": (0.45, 0.17),
+    "miluv_obstacles": (0.12, 0.88),
+    "starloc_3d": (0.15, 0.78),
+    "first_day": (0.10, 0.28, True),
+}
+ROWS |= {name: Row._make((*ROWS[name][:8], *own, False)[:11]) for name, own in _LIVE.items()}
 MOST_MEGABYTES = 1000
 PEER_SECONDS = 120
 _ERRORS = "error", "online", "beacon", "sigmas"
@@ -74,6 +96,9 @@ def _folder(row: Row, scratch: Path) -> Path:
     truth = read_truth(row.folder)
     rows = np.column_stack([truth.stamps, truth.positions])
     np.savetxt(scratch / "truth.csv", rows, "%.6f", ",", header="time,x,y", comments="")
+    readings = open_log(row.folder, Settings(), lambda _: None)
+    driven = [reading[:3] for reading in readings if isinstance(reading, OdometryReading)]
+    np.savetxt(scratch / "odometry.csv", driven, "%.6f", ",", header="time,x,y", comments="")
     lines = (f"{name},{x},{y}\n" for name, (x, y) in truth.beacons.items())
     (scratch / "true_beacons.csv").write_text("beacon,x,y\n" + "".join(lines))
     return scratch
@@ -92,8 +117,10 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
             words += ["--params", str(params)]
         seconds, megabytes, report = scoring.run_command(words, out)
         duration = report["end"] - report["start"]
+        log = _folder(row, Path(scratch))
         return {
-            **scoring.log_score(_folder(row, Path(scratch)), out),
+            **scoring.log_score(log, out),
+            **scoring.live_score(log, out),
             "times_real_time": round(duration / seconds, 1),
             "times_real_time_once_loaded": round(duration / report["run_seconds"], 1),
             "megabytes": megabytes,
@@ -107,6 +134,9 @@ def _missed(row: Row, run: dict[str, Any]) -> list[str]:
         **{name: run[name] <= getattr(row, name) for name in _ERRORS},
         "resolved": run["resolved"] >= row.resolved,
         "speed": run["times_real_time"] >= row.speed,
+        **{name: (run[name] or 0.0) <= getattr(row, name) for name in ("live", "fixed")},
+        "early": run["early"] <= 1.25 * run["early_odometry"] + 0.05,
+        "honest": not row.is_honest or scoring.is_honest(run),
         "memory": run["megabytes"] < MOST_MEGABYTES,
         "false alarm": not scoring.has_alarm(run["warnings"]),
     }

@@ -34,7 +34,7 @@ def measure() -> dict[str, Any]:
             odometry.publish(message)
 
         def is_over() -> bool:
-            if live.remote.values("solver").get("state") == "tracking":
+            if live.remote.values("solver").get("state") == "localizing":
                 ready.append(time.monotonic())
             return bool(ready) and time.monotonic() > ready[0] + AFTERWARDS
 
@@ -46,7 +46,7 @@ def measure() -> dict[str, Any]:
         return {
             "first_pose_s": round(heard[0] - started, 2),
             "longest_pause_s": round(float(np.diff(heard).max()), 2),
-            "tracking_s": round(ready[0] - started, 1),
+            "solver_s": round(ready[0] - started, 1),
         }
 
 

@@ -90,6 +90,11 @@ def log_score(log: Path, out: Path) -> Score:
     return _tool("score_log").score(log, out)
 
 
+def live_score(log: Path, out: Path, mapping: tuple[Path, Path] | None = None) -> Score:
+    """The same of its live pose. A run on a saved map names the log and results that made that."""
+    return _tool("score_live").score(log, out, mapping)
+
+
 def run_command(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, Any]]:
     """Run `nfisam`. Returns its seconds, the most megabytes that it held, and its report."""
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "nfisam_ros", *words]
@@ -149,3 +154,9 @@ def _tool(name: str = "score_posterior") -> ModuleType:
 def has_alarm(warnings: Iterable[str]) -> bool:
     """Whether any says that a beacon was moved, or the robot carried away."""
     return any("moved" in line or "carried away" in line for line in warnings)
+
+
+def is_honest(live: Score) -> bool:
+    """Whether a healthy run's live covariance covers the truth, and is of use."""
+    covers = live.get("covered", 0) >= 0.85 and live["trusted"] >= 0.9
+    return bool(covers and live["sigma"] <= 2.5 * live["live"])

@@ -150,11 +150,14 @@ def days(seed: int) -> dict[str, Any]:
             "second_day localize_only": [load, "--set=localize_only=true"],
             "annex": [load],
             "door_sill": [load],
+            "blocked": [load, "--set=localize_only=true"],
+            "carried_while_parked": [load, "--set=localize_only=true"],
         }
         for name, words in runs.items():
             log, out = hall / name.split()[0], Path(scratch, name)
             scoring.run_command(["replay", str(log), f"--seed={seed}", *words], out)
-            found[name] = scoring.log_score(log, out)
+            mapping = (hall / "first_day", Path(scratch, "first_day")) if load in words else None
+            found[name] = scoring.log_score(log, out) | scoring.live_score(log, out, mapping)
     return found
 
 

@@ -2,4 +2,4 @@
 
 float64 weight                # Its share of the mass.
 geometry_msgs/Point position  # Its mean.
-float64[9] covariance         # Of x, y and z, row by row. In a planar map, all that is of z is 0.
+float64[9] covariance         # Of x, y and z, row by row. In a planar map, z is 0 with a variance of 1e6.

@@ -2,7 +2,7 @@
 
 uint8 STARTING=0    # Loading and compiling. Input is queued.
 uint8 WAITING=1     # No pose yet.
-uint8 LOCALIZING=2  # The pose has several modes. The pose topic and TF follow the heaviest.
+uint8 LOCALIZING=2  # There is a pose, but it is not to be trusted. ~/trust gives the reason.
 uint8 TRACKING=3
 uint8 FAILED=4      # No pose or map is published until a reset or a load.
 

@@ -1,6 +1,6 @@
 """A free-network datum: the frame in which some anchors are, on average, where they should be."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,30 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose, Variable
 
 LEVER = 0.1  # Metres that a radian of an anchor's heading counts for. It decides if none has moved.
+_LEFT = 1e-3  # The share of the frame's own doubt that stays, so that covariances are regular.
+
+
+def as_pose(variable: Variable, values: Array) -> Array:
+    """(..., dim) values as x, y, heading and z. A beacon's heading is zero, and never counts."""
+    rows = np.zeros((*values.shape[:-1], 4))
+    rows[..., [0, 1, 3][: len(variable.axes)]] = values[..., variable.axes]
+    if isinstance(variable, Pose):
+        rows[..., 2] = values[..., 2]
+    return rows
+
+
+def fit(values: Mapping[Variable, Array], targets: Mapping[Variable, Array]) -> Array:
+    """The (..., 4) motion that best carries the anchors' values onto their targets, `as_pose`."""
+    source = np.stack([as_pose(anchor, values[anchor]) for anchor in targets], -2)
+    target, levers = (
+        np.array(list(targets.values())),
+        [LEVER * isinstance(v, Pose) for v in targets],
+    )
+    a, b = (rows[..., 0] + 1j * rows[..., 1] for rows in (source, target))
+    turns = np.square(levers) * np.exp(1j * (target[:, 2] - source[..., 2]))
+    turn = np.angle(((a - a.mean(-1, keepdims=True)).conj() * (b - b.mean()) + turns).sum(-1))
+    shift = b.mean() - np.exp(1j * turn) * a.mean(-1)
+    return np.stack([shift.real, shift.imag, turn, (target[:, 3] - source[..., 3]).mean(-1)], -1)
 
 
 def rigid_slopes(variables: Sequence[Variable], values: Array) -> Array:
@@ -34,8 +58,8 @@ def projection(variables: Sequence[Variable], anchors: Sequence[Variable], value
     centre = slopes[size : size + 2, 2].copy()  # Far from the origin a turn is almost a shift.
     slopes[:, 2] -= slopes[:, :2] @ centre
     weights = np.concatenate([_weights(anchor) for anchor in anchors])
-    fit = np.linalg.pinv(slopes[size:] * weights[:, None]) * weights
-    return np.hstack([np.eye(size), -slopes[:size] @ fit])
+    motion = np.linalg.pinv(slopes[size:] * weights[:, None]) * weights
+    return np.hstack([np.eye(size), (_LEFT - 1) * slopes[:size] @ motion])
 
 
 def _weights(anchor: Variable) -> Array:

@@ -18,6 +18,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 class Effort(Enum):
     """How much a query may cost."""
 
+    GAUSSIAN = auto()  # The Gaussian cliques alone, if there are any.
     KEPT = auto()  # The cliques as the last update left them.
     LIVE = auto()  # With every factor, fitted as quickly as in an update.
     FINAL = auto()  # With every factor, as close to exact as a few seconds allow.
@@ -58,6 +59,12 @@ class Posterior(ABC):
     @abstractmethod
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
         """The downward pass: joint samples of all variables, or with only the `recent` poses."""
+
+    def sample_with(
+        self, poses: Sequence[Variable], n: int, *, refine: bool, recent: int | None
+    ) -> dict[Variable, Array]:
+        """The same, with these poses too."""
+        return self.sample(n, refine=refine)
 
     @abstractmethod
     def beacons(self) -> dict[Point, Beacon]:
@@ -125,6 +132,10 @@ class Policy(ABC):
     @abstractmethod
     def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         """Quick, rough values of those of the variables that have a single mode."""
+
+    def estimates(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        """As `guesses`, but all of one moment."""
+        return self.guesses(variables)
 
     @abstractmethod
     def open_factors(self, beacon: Point) -> list[Factor]:

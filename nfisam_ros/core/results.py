@@ -16,6 +16,12 @@ class Mode(NamedTuple):
     mean: Array
     covariance: Array
 
+    @property
+    def sigma(self) -> float:
+        """Of a place, in metres: that of x and of y, or that of z if it is larger."""
+        x, y, *z = self.covariance.diagonal().tolist()
+        return float(max((x + y) / 2, *z, 0.0) ** 0.5)
+
     def moved(self, motion: Array) -> "Mode":
         """Of a place: the same, seen from the frame in which its own has the pose `motion`."""
         turn = np.eye(len(self.mean))

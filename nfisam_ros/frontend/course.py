@@ -1,5 +1,6 @@
 """The segments of one run, and what is carried from each to the next."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,9 +16,10 @@ from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
 from nfisam_ros.frontend.gate import Gate
 from nfisam_ros.frontend.heights import HeightPriors
-from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.known import beacon_id, point
 from nfisam_ros.frontend.learner import Learner
 from nfisam_ros.frontend.links import Links
+from nfisam_ros.frontend.live.trust import Check, Trust
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.standstill import Standstill
@@ -53,6 +55,9 @@ class Course:
         self._settings, self._given, self._spatial = settings, given, spatial
         self._all_terms = calibrates_all(settings.mode)
         self.trail, self.links, self._gate = Trail(), Links(), Gate()
+        self.trust = Trust()
+        self._fixed = first.stamp if given.placed else None
+        self._first_placed: float | None = None  # The stamp at which a beacon first was.
         self._has_learnt = False  # In the segments that have ended.
         self.learner = Learner(settings.range_sigma, tunable=self._all_terms)
         self._rise = 0.0  # While it is planar: a stated z, over the odometry's.
@@ -62,12 +67,37 @@ class Course:
 
     def here(self) -> Mode:
         """The newest keyframe's pose."""
-        return self.segment.policy.posterior(Effort.KEPT).pose(self.segment.here)
+        return self.segment.pose()
 
     @property
     def has_learnt(self) -> bool:
         """Whether its map holds more than the given one."""
         return self._has_learnt or self.segment.has_learnt
+
+    @property
+    def frame_fixed(self) -> float | None:
+        """The stamp from which the map frame stays put."""
+        if self._fixed is not None:
+            return self._fixed
+        return self.segment.frame.fixed if self.segment.frame else self._first_placed
+
+    def check(self, probes: Sequence[AttachedRange], now: float) -> None:
+        """Hold the latest ranges against the pose. The solver learns nothing of it."""
+        segment, probes = self.segment, [probe for probe in probes if probe.beacon]
+        sigma = 1.0 if self._all_terms else self.learner.range_sigma()
+        factors = {
+            i: segment.range_to([segment.sensors.beacon(probe.beacon)], probe, sigma)
+            for i, probe in enumerate(probes)
+            if point(probe.beacon) in segment.heard and segment.is_placed()
+        }
+        for factor in factors.values():
+            factor.tune(self.learner.noise)
+        errors, checks = segment.errors(list(factors.values())), []
+        for i, probe in enumerate(probes):
+            sigmas = -errors.get(factors[i], math.nan) if i in factors else math.nan
+            metres = sigmas * factors[i].sigma if i in factors else math.nan
+            checks.append(Check(probe.stamp, probe.beacon, metres, sigmas))
+        self.trust.review(checks, now)
 
     def take(self, keyframes: Sequence[Keyframe], batch: Batch) -> BatchResult:
         """Hand the solver some further keyframes, and a batch's ranges."""
@@ -91,6 +121,8 @@ class Course:
         if fit:
             self._fitted = segment.newest.stamp
         learner.note(used, report)
+        if self._first_placed is None and (report.update.resolved or segment.surveyed):
+            self._first_placed = segment.newest.stamp
         misfitting = self._hold_map(ranges, report) if self._settings.localize_only else []
         return BatchResult(report, used, dropped, bool(factors), misfitting)
 
@@ -99,8 +131,8 @@ class Course:
         segment = self.segment
         errors = segment.errors(list(ranges)) if segment.is_placed() else {}
         heard = ((r.beacon, errors[f]) for f, r in ranges.items() if r.beacon and f in errors)
-        for point in (*report.update.moved, *report.update.reopened):
-            self._gate.exclude(beacon_id(point))
+        for beacon in (*report.update.moved, *report.update.reopened):
+            self._gate.exclude(beacon_id(beacon))
         return self._gate.review(heard, segment.newest.number)
 
     def lift(self) -> None:
@@ -116,8 +148,8 @@ class Course:
     def end(self) -> SavedMap:
         """Finish the segment, and return its map. Another must start."""
         self.segment.finish()
-        self.trail.freeze(self.segment.policy.posterior(Effort.LIVE).path())
-        self._has_learnt = self.has_learnt
+        self.trail.freeze(self.segment.path(self.segment.policy.posterior(Effort.LIVE))[0])
+        self._has_learnt, self._fixed = self.has_learnt, self.frame_fixed
         return self.segment.saved_map()
 
     def start(
@@ -140,6 +172,7 @@ class Course:
         if covariance is not None:
             covariance = block_diag(covariance, ROUGH[3, 3])[:dim, :dim]
         self.learner.start()
+        self.trust.restart()
         self._standstill = Standstill()
         self.links.offer_again(saved.placed)
         self.segment = Segment(self._settings, saved, first, pose, covariance, goes_on=goes_on)

@@ -17,19 +17,10 @@ from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
 from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual
+from nfisam_ros.frontend.snapshot import Residual
 from nfisam_ros.settings import Settings
 
 STALE = "it is stale: it is no longer heard where it used to be"
-
-
-def pose(segment: Segment, posterior: Posterior, refuted: bool) -> PoseEstimate:
-    """The newest keyframe. Among known beacons that are `refuted`, no pose is localised."""
-    keyframe = segment.newest
-    _, mean, covariance = posterior.pose(segment.here)
-    map_to_odom = se2.compose(mean, se2.inverse(keyframe.odometry))
-    localized = segment.is_placed() and not (refuted or segment.policy.is_contradicted())
-    return PoseEstimate(keyframe.stamp, mean, covariance, map_to_odom, localized)
 
 
 def as_beacon(saved: SavedBeacon) -> Beacon:
@@ -39,10 +30,13 @@ def as_beacon(saved: SavedBeacon) -> Beacon:
     return Beacon(False, saved.modes, STALE) if saved.stale else beacon
 
 
-def beacons(segment: Segment, posterior: Posterior, doubled: Iterable[str]) -> dict[str, Beacon]:
+def beacons(
+    segment: Segment, posterior: Posterior, motion: Array, doubled: Iterable[str]
+) -> dict[str, Beacon]:
     """The solver's beacons, and the unresolved ones of a saved map that it has not taken up."""
     found = {name: as_beacon(saved) for name, saved in segment.known.items() if not saved.is_placed}
-    found.update({beacon_id(v): beacon for v, beacon in posterior.beacons().items()})
+    own = segment.frame.beacons(posterior, motion) if segment.frame else posterior.beacons()
+    found.update({beacon_id(v): beacon for v, beacon in own.items()})
     twice = "it answers from two places: give each beacon an id of its own"
     for name, cause in (
         dict.fromkeys(segment.coverage.stale, STALE) | dict.fromkeys(doubled, twice)
@@ -104,7 +98,7 @@ def residuals(
         return []
     newest = segment.here
     guesses = segment.policy.guesses([newest, *(factor.pose for factor in ranges)])
-    poses = np.array([guesses[factor.pose] for factor in ranges])
+    poses = segment.in_frame(np.array([guesses[factor.pose] for factor in ranges]))
     if not segment.is_placed():
         found = segment.policy.posterior(Effort.KEPT).pose(newest).mean
         poses = se2.compose(found, se2.between(guesses[newest], poses))

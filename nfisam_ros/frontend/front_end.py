@@ -6,10 +6,12 @@ of it runs on sensor time inside `add`, so the batches depend on the readings al
 """
 
 import math
+from collections import deque
+from collections.abc import Callable
 from typing import Literal
 
 from nfisam_ros.frontend.antennas import Antennas, levelled
-from nfisam_ros.frontend.batch import Batch
+from nfisam_ros.frontend.batch import AttachedRange, Batch
 from nfisam_ros.frontend.beacon_ranges import BeaconRanges
 from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
@@ -24,6 +26,7 @@ from nfisam_ros.settings.frontend import FrontEndSettings
 
 FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
 LONGEST_DETOUR = 100.0  # Metres that the robot is suspected of having driven in a gap.
+PROBES = 100  # The latest ranges, which are kept to check the pose against.
 OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
 
 
@@ -45,6 +48,7 @@ class FrontEnd:
         self._checks = RangeChecks(settings, self._warnings)
         self._spacing = Spacing(settings.keyframe_distance)
         self._batches: list[Batch] = []
+        self._probes: deque[Callable[[], AttachedRange]] = deque(maxlen=PROBES)
         self._keyframer: Keyframer | None = None
         self._next_number = 0
         self._restart: Literal["odometry", "time"] | None = None
@@ -81,6 +85,17 @@ class FrontEnd:
         batches = self._batches.copy()
         self._batches.clear()
         return batches
+
+    def take_probes(self) -> list[AttachedRange]:
+        """The latest ranges, with no wait for a batch. A standing robot's are among them."""
+        probes = [probe() for probe in self._probes]
+        self._probes.clear()
+        return probes
+
+    @property
+    def time(self) -> float:
+        """Up to which the readings have been sorted and checked."""
+        return self._keyframer.path.time if self._keyframer else -math.inf
 
     def flush(self) -> list[Batch]:
         """Stop waiting for late messages, and take everything. More readings may follow."""
@@ -234,12 +249,13 @@ class FrontEnd:
         at = pose[0] + c * ahead - s * left, pose[1] + s * ahead + c * left, pose[3] + up
         if cause := self._checks.check(time, reading, name, at, keyframer.number):
             self._ranges.drop(cause)
-        else:
-            self._spacing.observe(reading.metres)
-            placed, before = self._antennas.is_placed(reading), keyframer.path.before(time)
-            keyframer.pending.append(
-                PlacedRange(time, reading, pose, at, mount, variance, placed, before)
-            )
+        if cause in (None, Cause.STILL):
+            stated, before = self._antennas.is_placed(reading), keyframer.path.before(time)
+            placed = PlacedRange(time, reading, pose, at, mount, variance, stated, before)
+            self._probes.append(keyframer.probe(placed))
+            if not cause:
+                self._spacing.observe(reading.metres)
+                keyframer.pending.append(placed)
 
     def _drain(self) -> None:
         self._release(wait=False)

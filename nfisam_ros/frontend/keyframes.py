@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Literal, NamedTuple
 
@@ -123,6 +125,10 @@ class Keyframer:
         if moved or abs(wrap(now.yaw - then.yaw)) > NOTICEABLE_TURN:
             return self._add_keyframe()
         return self._emit([], [self._last], len(self.pending))
+
+    def probe(self, placed: PlacedRange) -> Callable[[], AttachedRange]:
+        """What attaches a range to the present keyframe, if it is ever wanted."""
+        return partial(self._attach, placed, [self._last])
 
     def _progress(self, pose: Posed) -> float:
         """How far a pose is on the way from the last keyframe to the next, which is at 1."""

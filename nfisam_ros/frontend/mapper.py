@@ -4,13 +4,15 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.policy import Effort, Posterior
+from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.solver import calibrates_all
 from nfisam_ros.errors import InputError
@@ -20,6 +22,8 @@ from nfisam_ros.frontend.course import ROUGH, Course
 from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.lifts import Lifts
+from nfisam_ros.frontend.live import trust
+from nfisam_ros.frontend.live.carrying import drift_of
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.monitor import Monitor
 from nfisam_ros.frontend.past import Past
@@ -31,6 +35,7 @@ from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
 
+_CHECK_SECONDS = 0.2  # Between checks of the pose against the latest ranges.
 _CARRIED = "the robot has been carried away"
 _PLANAR = "the odometry's z changes, but mode {} is planar, so the map will be wrong; use mode auto"
 
@@ -45,7 +50,7 @@ class Mapper:
         if settings.window == 1:
             # A range may belong to the keyframe before the newest.
             raise InputError("window is 1; give at least 2, or 0 to keep all keyframes")
-        self._settings, self._given = settings, known.given(settings, saved)
+        self.settings, self._given = settings, known.given(settings, saved)
         self._all_terms = calibrates_all(settings.mode)
         self._spatial = self._given.floor is not None or settings.dimensions == "3d"
         self.front_end = FrontEnd(replace(settings, dimensions="3d") if self._spatial else settings)
@@ -54,7 +59,9 @@ class Mapper:
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._past, self._is_retaking = Past(), False
-        self._has_forgotten = False
+        self._has_forgotten, self._checked = False, 0.0
+        self._estimate: PoseEstimate | None = None  # Until the solver changes.
+        self._trusted: PoseEstimate | None = None  # The same, with the latest check.
         self._ended: deque[SavedMap] = deque(maxlen=10)
 
     def add(self, reading: Reading) -> None:
@@ -62,9 +69,12 @@ class Mapper:
         self.front_end.add(reading)
 
     def update(self) -> Update | None:
-        """Take in all that the front end has ready."""
+        """Take in all that the front end has ready, and check the pose against the ranges."""
         batches = self.front_end.take()
-        return self._update(batches) if batches else None
+        update = self._update(batches) if batches else None
+        if abs(self.front_end.time - self._checked) >= _CHECK_SECONDS:
+            self._check()
+        return update
 
     @one_thread
     def finish(self) -> Update | None:
@@ -76,14 +86,19 @@ class Mapper:
             report = course.segment.finish()
             self._monitor.review(course.segment, report, course.trail)
             records.append(report.update)
+        self._estimate = None
+        self._check()
         return _merged_with_ids(records, started) if records else None
 
-    @one_thread
     def pose(self) -> PoseEstimate | None:
-        """The newest keyframe, with the flow cliques as they were last fitted."""
-        if (segment := self._segment) is None:
+        """The newest keyframe. It is the same object until anything in it changes."""
+        if (course := self._course) is None:
             return None
-        return self._pose(segment, segment.policy.posterior(Effort.KEPT))
+        estimate = self._estimate or self._estimated(course)
+        doubt = estimate.doubt or course.trust.doubt
+        if self._estimate is None or self._trusted is None or self._trusted.doubt != doubt:
+            self._estimate, self._trusted = estimate, estimate._replace(doubt=doubt)
+        return self._trusted
 
     @one_thread
     def snapshot(
@@ -93,7 +108,7 @@ class Mapper:
 
         Those that are `rough` are not refined, whatever the settings say.
         """
-        course, settings = self._course, self._settings
+        course, settings = self._course, self.settings
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
         if course is None:
             beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
@@ -105,12 +120,13 @@ class Mapper:
         )
         posterior = segment.policy.posterior(effort)
         refine = settings.refine and not rough
-        drawn = posterior.sample(samples, refine=refine, recent=recent) if samples else {}
-        lifts = self._lifts(segment)
+        draw = partial(segment.frame.samples, posterior) if segment.frame else posterior.sample
+        drawn = draw(samples, refine=refine, recent=recent) if samples else {}
+        lifts, (path, motion) = self._lifts(segment), segment.path(posterior)
         snapshot = Snapshot(
-            self._pose(segment, posterior),
-            course.trail.trajectory(posterior.path()),
-            lifts.beacons(estimates.beacons(segment, posterior, self._monitor.doubled)),
+            self.pose(),
+            course.trail.trajectory(path),
+            lifts.beacons(estimates.beacons(segment, posterior, motion, self._monitor.doubled)),
             lifts.samples(estimates.samples(drawn)),
             segment.sensors.shared_terms(posterior),
             estimates.associations(posterior),
@@ -118,6 +134,7 @@ class Mapper:
             segment.sensors.beacon_terms(posterior),
             estimates.noise(settings, course.learner.noise) if self._all_terms else {},
             self.front_end.between_counts(),
+            course.trust.fits(),
         )
         if settings.localize_only:  # The solver lets them give, so that their doubt counts.
             held = segment.saved.beacons
@@ -134,7 +151,7 @@ class Mapper:
     @one_thread
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
-        if self._segment is None or self._survey.refuted or self._settings.localize_only:
+        if self._segment is None or self._survey.refuted or self.settings.localize_only:
             return self._given
         saved = self._segment.saved_map()
         doubled = {
@@ -147,7 +164,7 @@ class Mapper:
     def has_learnt(self) -> bool:
         """Whether the `saved_map` holds anything that the one at the start did not."""
         driven = self._course is not None and self._course.has_learnt and not self._survey.refuted
-        return (driven or self._has_forgotten) and not self._settings.localize_only
+        return (driven or self._has_forgotten) and not self.settings.localize_only
 
     def take_ended_maps(self) -> list[SavedMap]:
         """Those that were given up since the last call, because a bag looped."""
@@ -165,8 +182,9 @@ class Mapper:
         self._survey = SurveyCheck(self._free_map)
         if self._course:
             self._course.links.forget(beacon)
+            self._course.trust.forget(beacon)
             found = self._course.segment.forget(beacon)
-        self._has_forgotten |= found
+        self._has_forgotten, self._estimate = self._has_forgotten or found, None
         return found
 
     @one_thread
@@ -182,6 +200,7 @@ class Mapper:
             self._update(batches)
         if course := self._course:
             self._past.end()
+            self._estimate = None
             pose = np.append(pose, course.here().mean[len(pose) :])
             course.start(course.end(), course.segment.newest, pose, covariance)
         else:
@@ -204,16 +223,36 @@ class Mapper:
     def _shown(self) -> SavedMap:
         """The given map, in the run's dimensions."""
         return (
-            HeightPriors(self._settings).in_space(self._given, 0.0)
-            if self._spatial
-            else self._given
+            HeightPriors(self.settings).in_space(self._given, 0.0) if self._spatial else self._given
         )
 
-    def _pose(self, segment: Segment, posterior: Posterior) -> PoseEstimate:
-        return self._lifts(segment).pose(estimates.pose(segment, posterior, self._survey.refuted))
+    @one_thread
+    def _estimated(self, course: Course) -> PoseEstimate:
+        segment, settings = course.segment, self.settings
+        keyframe, (_, mean, covariance) = segment.newest, segment.pose()
+        doubt = trust.REFUTED if self._survey.refuted else ""
+        doubt = doubt or trust.AMBIGUOUS * (not segment.is_placed())
+        doubt = doubt or trust.MISFIT * segment.policy.is_contradicted()
+        terms = segment.sensors.shared_terms(segment.policy.posterior(Effort.GAUSSIAN))
+        estimate = PoseEstimate(
+            keyframe.stamp,
+            mean,
+            covariance,
+            se2.compose(mean, se2.inverse(keyframe.odometry)),
+            not doubt,
+            doubt or trust.UNFIXED * (course.frame_fixed is None),
+            drift_of(estimates.noise(settings, course.learner.noise), terms),
+            course.frame_fixed,
+        )
+        return self._lifts(segment).pose(estimate)
+
+    def _check(self) -> None:
+        self._checked, probes = self.front_end.time, self.front_end.take_probes()
+        if self._course:
+            self._course.check(probes, self._checked)
 
     def _lifts(self, segment: Segment) -> Lifts:
-        return Lifts(self._settings, self._given, segment.sensors)
+        return Lifts(self.settings, self._given, segment.sensors)
 
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
@@ -221,7 +260,7 @@ class Mapper:
         return _merged_with_ids([self._take(batch) for batch in batches], started)
 
     def _take(self, batch: Batch) -> Update:
-        started, records = time.perf_counter(), []
+        started, records, self._estimate = time.perf_counter(), [], None
         if batch.restart == "time":
             self._ended += [self.saved_map()] * self.has_learnt
             self._past, self._course = Past(), None
@@ -230,7 +269,7 @@ class Mapper:
         self._past.add(batch)
         record = self._use(batch)
         if batch.spatial and not self._all_terms:
-            self._monitor.once("planar", _PLANAR.format(self._settings.mode))
+            self._monitor.once("planar", _PLANAR.format(self.settings.mode))
         return _merged([*records, record], started) if records else record
 
     def _change_dimensions(self) -> list[Update]:
@@ -241,6 +280,8 @@ class Mapper:
             self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
             records = [self._use(batch) for batch in self._past.batches]
             self._monitor.warnings, self._residuals, self._is_retaking = unread, residuals, False
+            if self._segment and self._segment.frame and course.segment.frame:
+                self._segment.frame.adopt(course.segment.frame, self._segment.heard)
             return records
         if course and self._spatial:
             course.lift()
@@ -250,7 +291,7 @@ class Mapper:
 
     def _begin(self, first: Keyframe) -> Course:
         """Start the run, or start it afresh."""
-        settings, self._monitor = self._settings, Monitor(self._settings)
+        settings, self._monitor = self.settings, Monitor(self.settings)
         self._course = Course(settings, self._given, first, self._stated, spatial=self._spatial)
         return self._course
 
@@ -274,7 +315,7 @@ class Mapper:
             course.start(self._given, segment.newest, last, None)
             return replace(report.update, moved=())
         self._monitor.name_misfits(misfitting)
-        if self._settings.localize_only and (report.update.moved or report.update.reopened):
+        if self.settings.localize_only and (report.update.moved or report.update.reopened):
             _, last, covariance = course.here()
             course.start(
                 course.end(), segment.newest, last, covariance + ROUGH[: len(last), : len(last)]
@@ -289,12 +330,13 @@ class Mapper:
             # Known beacons that are wrong would look the same.
             fault = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
             self._monitor.warn("lost", f"{fault}; its pose was found again")
-            course.start(course.end(), segment.newest, lost.mean, lost.covariance)
+            found = segment.in_frame(lost.mean)
+            course.start(course.end(), segment.newest, found, lost.covariance)
         return report.update
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
         """The beacons that some batches resolve with none known."""
-        free = replace(self._settings, surveyed_beacons=(), initial_pose=(), localize_only=False)
+        free = replace(self.settings, surveyed_beacons=(), initial_pose=(), localize_only=False)
         twin = Mapper(replace(free, dimensions="3d" if self._spatial else "2d"))
         for batch in batches:
             twin._use(batch)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import spread
 from nfisam_ros.core.factors import (
     AmbiguousRange,
     Distance,
@@ -22,12 +21,15 @@ from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.policy import Effort, Report
+from nfisam_ros.core.policy import Effort, Posterior, Report
+from nfisam_ros.core.results import Mode
 from nfisam_ros.core.solver import calibrates_all, make_policy
 from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose, Variable
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
+from nfisam_ros.frontend.live.frame import Frame
 from nfisam_ros.frontend.maps import learning
+from nfisam_ros.frontend.maps.alignment import moved
 from nfisam_ros.frontend.maps.coverage import Coverage
 from nfisam_ros.frontend.maps.priors import beacon_priors
 from nfisam_ros.frontend.maps.saved import SavedMap
@@ -38,7 +40,6 @@ from nfisam_ros.settings import Settings
 # beacon must pass its tests with a trajectory and a calibration this many times as uncertain.
 _CAUTION = 2.0
 _MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
-_ANCHORS = 32  # Poses that set the frame of a map that began with no beacon.
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 
@@ -86,7 +87,10 @@ class Segment:
             least, turn[:2, :2] = 1e-8 * turn, se2.rotation(start[2])
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))
         self._placed = True
+        self.frame: Frame | None = None  # Known beacons hold the solver's own frame.
         self.update(priors, fit=False)
+        if self.sensors.all_terms and not saved.placed:
+            self.frame = Frame(self.policy, pose, start)
         self.surveyed = [self.sensors.beacon(name) for name in saved.placed]
         self.heard.update(dict.fromkeys(self.surveyed, -1))
 
@@ -116,9 +120,36 @@ class Segment:
         for name in map(known.beacon_id, (*report.update.moved, *report.update.reopened)):
             self._renewed.add(name)
             self.coverage.renew(name)
+        if self.frame:
+            reckoned = self.dead_reckoning[self.newest.number]
+            self.frame.hold(self.here, reckoned, self.newest.stamp, self.heard, report.update)
         if self._placed:
-            self.coverage.locate(self.policy.guesses)
+            self.coverage.locate(self._guesses_in_frame)
         return report
+
+    def in_frame(self, poses: Array) -> Array:
+        """Poses of the solver's frame, in the map frame."""
+        return (
+            se2.compose(self.frame.motion, poses)[..., : poses.shape[-1]] if self.frame else poses
+        )
+
+    def _guesses_in_frame(self, poses: Sequence[Variable]) -> dict[Variable, Array]:
+        return {pose: self.in_frame(x) for pose, x in self.policy.guesses(poses).items()}
+
+    def pose(self) -> Mode:
+        """The newest keyframe, in the map frame."""
+        return (
+            self.frame.pose() if self.frame else self.policy.posterior(Effort.KEPT).pose(self.here)
+        )
+
+    def path(self, posterior: Posterior) -> tuple[dict[Pose, Array], Array]:
+        """All poses in the map frame, and the motion that took them there."""
+        path = posterior.path()
+        if not self.frame:
+            return path, np.zeros(4)
+        motion = self.frame.motion_of(posterior, path)
+        poses = se2.compose(motion, np.array(list(path.values())))[:, : self.here.dim]
+        return dict(zip(path, poses, strict=True)), motion
 
     def errors(self, ranges: Sequence[Factor]) -> dict[Factor, float]:
         """In sigmas, at the estimate, of those ranges whose variables have one. None is added."""
@@ -136,6 +167,8 @@ class Segment:
         self.heard.pop(point, None)
         self.sensors.forget(beacon)
         self.coverage.forget(beacon)
+        if self.frame:
+            self.frame.forget(point)
         self.saved = self.saved.without([beacon])
         was_known = self.known.pop(beacon, None) is not None
         return self.policy.forget(point) or was_known
@@ -158,11 +191,22 @@ class Segment:
 
     def range(self, reading: AttachedRange, sigma: float) -> AmbiguousRange | None:
         """A range's factor. None if it has no id and no beacon is known yet."""
-        sensors, pose = self.sensors, self.pose_of(reading.keyframe)
+        sensors = self.sensors
         sensors.note_antenna(reading.mount, placed=reading.placed)
         beacons = [sensors.beacon(reading.beacon)] if reading.beacon else self._candidates(reading)
         if not beacons:
             return None
+        if len(beacons) == 1:
+            self.heard[beacons[0]] = reading.keyframe
+            name = known.beacon_id(beacons[0])
+            self.coverage.hear(self.pose_of(reading.keyframe), name, reading.metres)
+        return self.range_to(beacons, reading, sigma, self._gap(reading))
+
+    def range_to(
+        self, beacons: list[Point], reading: AttachedRange, sigma: float, gap: float = math.inf
+    ) -> AmbiguousRange:
+        """A range's factor, of which the segment takes no note."""
+        sensors, pose = self.sensors, self.pose_of(reading.keyframe)
         heights, doubts = zip(*(sensors.height(b, reading.mount[2]) for b in beacons), strict=True)
         if self.spatial:
             heights, doubts = (-reading.antenna_z,) * len(beacons), (0.0,)
@@ -173,15 +217,13 @@ class Segment:
         if len(beacons) > 1:
             factor = AmbiguousRange(pose, beacons, reading.metres, sigma, heights=heights, **radio)
         else:
-            self.heard[beacons[0]] = reading.keyframe
-            self.coverage.hear(pose, known.beacon_id(beacons[0]), reading.metres)
             factor = Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
         if sensors.all_terms:
             factor.attach(
                 RadioModel(
                     (ANTENNA, WHEELS, PATTERN),
                     reading.track,
-                    self._gap(reading),
+                    gap,
                     own,
                     not reading.sigma,
                     np.array(reading.rises) if self.spatial else None,
@@ -237,22 +279,18 @@ class Segment:
             # Nothing tied this drive to the frame of those ranges, so they would mislead.
             waiting = {name: replace(beacon, ranges=()) for name, beacon in waiting.items()}
         level = 0.0 if self.spatial else sensors.antenna_height
-        found = SavedMap(waiting | beacons, sensors.shared_terms(posterior), sensors.floor, level)
-        anchors = () if before.placed else self._anchors()
+        found = SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
+        anchors = self.frame.anchors if self.frame else ()
         if sensors.all_terms:
             novelty = self.coverage.novelty()
             found = learning.with_joint(
                 found, before, posterior, sensors, anchors, novelty, self._renewed
             )
         else:
-            found = learning.with_tolerances(found, before, posterior, anchors)
-        return replace(found, beacons=self.coverage.recorded(found.beacons), survey=before.survey)
-
-    def _anchors(self) -> list[Variable]:
-        numbers = range(self.first, self.newest.number + 1)[-(self._settings.window or 0) :]
-        poses = self.policy.guesses([self.pose_of(number) for number in numbers])
-        names = list(poses)
-        return [names[i] for i in spread(np.array([x[:2] for x in poses.values()]), _ANCHORS)]
+            found = learning.with_tolerances(found, before, posterior)
+        found = moved(found, self.frame.motion_of(posterior)) if self.frame else found
+        beacons = self.coverage.recorded(waiting | found.beacons)
+        return replace(found, beacons=beacons, survey=before.survey)
 
     def _saved_ranges(self) -> Sequence[Factor]:
         """The raw ranges of a saved map's unresolved beacons, once the pose in it is known."""

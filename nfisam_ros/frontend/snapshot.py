@@ -8,6 +8,25 @@ from nfisam_ros.core.results import Association, Beacon
 from nfisam_ros.frontend.batch import AttachedRange
 
 
+class Drift(NamedTuple):
+    """The sigmas with which raw odometry goes astray."""
+
+    position: float = 0.0  # The random walks, as in the settings.
+    heading: float = 0.0
+    turn: float = 0.0
+    scale: float = 0.0  # Of the distance.
+    turn_scale: float = 0.0
+    per_metre: float = 0.0  # Radians.
+    per_second: float = 0.0
+
+
+class BeaconFit(NamedTuple):
+    """When a beacon was last heard, and by how many metres its latest ranges read too long."""
+
+    last_heard: float
+    residual: float  # NaN while it has no place.
+
+
 class PoseEstimate(NamedTuple):
     """The newest keyframe. While the pose is ambiguous, this is its heaviest mode."""
 
@@ -16,6 +35,9 @@ class PoseEstimate(NamedTuple):
     covariance: Array  # Of x, y, heading and, in 3D, z, along the map's axes.
     map_to_odom: Array  # Compose it with a later odometry pose to get that pose in the map.
     localized: bool  # False while the pose has several modes.
+    doubt: str = ""  # The reason not to trust it, if there is one.
+    drift: Drift = Drift()  # Of the odometry from here on.
+    frame_fixed: float | None = None  # The stamp from which the map frame stays put.
 
 
 class Estimate(NamedTuple):
@@ -71,3 +93,4 @@ class Snapshot:
     beacon_terms: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # Each one's own.
     noise: dict[str, float] = field(default_factory=dict)  # As it has been learnt.
     between: Counts = Counts()  # Of the ranges between beacons.
+    fits: dict[str, BeaconFit] = field(default_factory=dict)

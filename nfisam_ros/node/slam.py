@@ -9,11 +9,13 @@ from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.health import Health
 from nfisam_ros.node.outputs.map import MapOutput
 from nfisam_ros.node.outputs.pose import PoseOutput
+from nfisam_ros.node.outputs.trust import TrustOutput
 from nfisam_ros.node.parameters import declare_settings
 from nfisam_ros.node.solving.map_files import MapFiles
 from nfisam_ros.node.solving.worker import Worker
 
 DISCOVERY_SECONDS = 0.2  # What a new topic sends before it is found is lost.
+TRUST_SECONDS = 0.1
 STOP_SECONDS = 0.4  # For each of the two threads.
 
 
@@ -31,11 +33,13 @@ class SlamNode(Node):
         self._map_output = MapOutput(self, settings, self._worker, log)
         pose_output = PoseOutput(self, settings, self._worker)
         inputs = Inputs(self, settings, self._worker.inbox, pose_output, log)
-        health = Health(self, settings, self._worker, inputs, log)
+        trust = TrustOutput(self, settings, self._worker, pose_output, inputs.odometry, log)
+        health = Health(self, settings, self._worker, inputs, trust.doubt, log)
         Services(self, settings, self._worker, log)
         # These must tick when simulated time does not.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(DISCOVERY_SECONDS, inputs.tick, clock=steady)
+        self.create_timer(TRUST_SECONDS, trust.tick, clock=steady)
         self.create_timer(1.0, health.publish, clock=steady)
 
     def start(self) -> None:

@@ -20,7 +20,7 @@ from nfisam_ros.io.params import read_params
 from nfisam_ros.io.results.files import robot_file
 from nfisam_ros.runs import map_commands
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outputs import ONLINE, PAGE, SURVEY, Request, write_results
+from nfisam_ros.runs.outputs import ONLINE, PAGE, SURVEY, TRUST, Request, write_results
 from nfisam_ros.runs.replay import WINDOW, replay
 from nfisam_ros.runs.solve import solve
 from nfisam_ros.settings import Settings
@@ -47,7 +47,7 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     readings = open_log(options.source, settings, console.warn)
     truth = options.truth or (options.source if options.source in PLAZA else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
-    names = [ONLINE, SURVEY] + [PAGE] * options.report
+    names = [ONLINE, TRUST, SURVEY] + [PAGE] * options.report
     request.check(names, [options.params, options.load_map], options.save_map)
     _warm_up(console)
     outcome = replay(readings, mapper, settings.samples, console, history=options.report)

@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,14 @@ class UpdateLog:
             }
 
 
+class Online(NamedTuple):
+    """A log's poses as they were known at their own time."""
+
+    poses: Array = np.empty((0, 4))  # Stamp, x, y and heading. In 3D, z, roll and pitch follow.
+    spreads: Array = np.empty((0, 4))  # The covariance's xx, xy and yy, and 1 if it was trusted.
+    doubts: Sequence[tuple[float, str]] = ()  # From each stamp on, the reason not to trust, if any.
+
+
 @dataclass(frozen=True)
 class Outcome:
     """The final state, and how it came about."""
@@ -74,9 +82,7 @@ class Outcome:
     seconds: float  # Of the whole run, from the first update to the last sample.
     odometry: Array  # Poses from odometry alone, started at the first estimated pose.
     history: History | None  # Only kept for the HTML report.
-    # A log's poses as they were known at their own time, as rows of stamp, x, y and heading.
-    # In 3D, z, roll and pitch follow.
-    online: Array
+    online: Online
     mixtures: Sequence[MixtureWeights] = ()
     # Each robot's rows of the trajectory and the odometry, if there are several robots.
     team: Mapping[str, list[int]] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import mode
@@ -20,8 +21,8 @@ from nfisam_ros.io.maps import store
 from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.io.results import files
 from nfisam_ros.runs import score
-from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import Outcome
+from nfisam_ros.runs.console import KEPT_WARNINGS, Console
+from nfisam_ros.runs.outcome import Online, Outcome
 from nfisam_ros.view.page import write_page
 from nfisam_ros.view.picture import beacon_clouds, draw_posterior, pose_samples
 from nfisam_ros.view.relative import map_frame, relative_sigmas
@@ -31,7 +32,7 @@ FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", files.REPORT, "posterior.png")
 LISTED_NAMES = 8  # More would not fit a line of the summary.
 NOTICEABLE_SCALE = 0.01  # Wheels are seldom calibrated better.
-ONLINE, PAGE, SURVEY = "online.tum", "report.html", "survey.yaml"
+ONLINE, TRUST, PAGE, SURVEY = "online.tum", "online.csv", "report.html", "survey.yaml"
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
         robots = sorted(path.name for path in request.out.glob("trajectory_*.tum"))
         stale = [
             name
-            for name in (ONLINE, PAGE, SURVEY, *robots)
+            for name in (ONLINE, TRUST, PAGE, SURVEY, *robots)
             if (request.out / name).exists() and not (folder / name).exists()
         ]
     for name in stale:
@@ -124,10 +125,22 @@ def _score(request: Request, outcome: Outcome, truth: Truth) -> tuple[dict[str, 
     names = trajectory.names if request.command == "solve" else ()  # A log's are made up.
     stamps, poses, truth = score.paired(names, trajectory.stamps, trajectory.poses, truth)
     errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
-    if len(outcome.online) > 1:
-        online = outcome.online
+    online, fixed = outcome.online.poses, _frame_fixed(outcome.final)
+    if len(online) > 1:
         errors["online_error"] = score.trajectory_error(online[:, 0], online[:, 1:5], truth)
+    if fixed is not None and len(live := online[online[:, 0] >= fixed]) > 1:
+        with suppress(InputError):  # The truth may end before the frame is fixed.
+            errors["live_error"] = score.live_error(live[:, 0], live[:, 1:5], stamps, poses, truth)
     return errors, score.truth_in_map(stamps, poses, truth)
+
+
+def _frame_fixed(final: Snapshot) -> float | None:
+    return final.pose.frame_fixed if final.pose else None
+
+
+def _trust(online: Online) -> dict[str, Any]:
+    changes = [{"time": t, "trusted": not doubt, "reason": doubt} for t, doubt in online.doubts]
+    return {"share": online.spreads[:, 3].mean(), "changes": changes[:KEPT_WARNINGS]}
 
 
 def _summary(
@@ -143,6 +156,9 @@ def _summary(
     for name, terms in final.beacon_terms.items():
         if name in beacons:
             beacons[name]["calibration"] = {term: each._asdict() for term, each in terms.items()}
+    for name, fit in final.fits.items():
+        if name in beacons:
+            beacons[name] |= fit._asdict()
     for name, sigmas in _relative_sigmas(final).items():
         beacons[name]["relative_sigma"] = np.linalg.norm(sigmas)
         beacons[name] |= {
@@ -159,6 +175,11 @@ def _summary(
         "keyframes": len(final.trajectory.stamps),
         "start": stamps[0],
         "end": stamps[-1],
+        **(
+            {"frame_fixed": _frame_fixed(final), "trust": _trust(outcome.online)}
+            if len(outcome.online.poses)
+            else {}
+        ),
         "run_seconds": round(outcome.seconds, 3),
         "update_seconds": round(outcome.updates.rows.array()[:, 1].sum(), 6),
         "warnings": warnings,
@@ -208,6 +229,7 @@ def _beacon(beacon: Beacon) -> dict[str, Any]:
         "x": beacon.position[0],
         "y": beacon.position[1],
         "resolved": beacon.resolved,
+        "sigma": beacon.modes[0].sigma,
         "sigma_x": sigmas[0],
         "sigma_y": sigmas[1],
         "covariance_xy": covariance[0, 1],
@@ -237,8 +259,8 @@ def _write_files(
         outcome.team,
         relative=_is_localized(final),
     )
-    if len(outcome.online):
-        online = outcome.online
+    if len(online := outcome.online.poses):
+        files.write_trust(folder / TRUST, online[:, 0], outcome.online.spreads)
         files.write_trajectory(folder / ONLINE, online[:, 0], online[:, 1:5], online[:, 5:])
     if outcome.history is not None:
         write_page(
@@ -282,10 +304,13 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
     }
     if scale := _scale_line(summary["calibration"]):
         lines["scale"] = scale
-    if sigmas := [
-        b["relative_sigma"] for b in beacons if b["resolved"] and b.get("relative_sigma")
-    ]:
-        lines["beacon sigma"] = f"at most {max(sigmas):.3f} m, relative to the map"
+    if sigmas := [beacon["sigma"] for beacon in beacons if beacon["resolved"]]:
+        lines["beacon sigma"] = f"at most {max(sigmas):.3f} m"
+    if trust := summary.get("trust"):
+        doubt = trust["changes"][-1]["reason"]
+        lines["trusted"] = f"{trust['share']:.0%} of the poses" + f"; at the end, {doubt}" * bool(
+            doubt
+        )
     if summary["robots"]:
         lines["robots"] = _listed(list(summary["robots"]))
     if unresolved := [
@@ -294,7 +319,7 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
         lines["unresolved"] = _listed(unresolved)
     if advice := [beacon["advice"] for beacon in beacons if beacon["advice"]]:
         lines["usual advice"] = mode(advice)
-    for name in ("trajectory_error", "online_error"):
+    for name in ("live_error", "trajectory_error", "online_error"):
         if summary.get(name) is not None:
             lines[name.replace("_", " ")] = f"{summary[name]:.3f} m"
     lines["results"] = str(out)

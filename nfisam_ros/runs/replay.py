@@ -6,15 +6,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import GrowingTable, Outcome, UpdateLog
-from nfisam_ros.view.history import FRAME_SAMPLES, PATH_POINTS, History, thinned
+from nfisam_ros.runs.outcome import Outcome, UpdateLog
+from nfisam_ros.runs.track import Track
+from nfisam_ros.view.history import FRAME_SAMPLES, History
 
 # Offline, an ordinary log keeps all its keyframes, and a whole shift still fits in memory.
 WINDOW = 3_000
@@ -52,41 +51,6 @@ def replay(
     )
 
 
-class _Track:
-    """The poses that the node would have published, and the odometry behind them."""
-
-    def __init__(self) -> None:
-        self._odometry = GrowingTable(7)  # Stamp, x, y, heading, z, roll and pitch.
-        # The first row of odometry that each holds for, and map_to_odom.
-        self._corrections = GrowingTable(5)
-        self._stamp = -math.inf
-
-    def correct(self, map_to_odom: Array) -> None:
-        self._corrections.append(len(self._odometry), *map_to_odom[:3], se2.z_of(map_to_odom))
-
-    def add(self, stamp: float, odometry: OdometryReading) -> None:
-        if stamp > self._stamp:
-            self._stamp = stamp
-            _, x, y, yaw, _, _, z, roll, pitch = odometry
-            self._odometry.append(stamp, x, y, yaw, z, roll, pitch)
-
-    def online(self, *, spatial: bool) -> Array:
-        """Rows of stamp, pose and, in 3D, tilt, from the first correction on."""
-        odometry, corrections = self._odometry.array(), self._corrections.array()
-        starts = corrections[:, 0].astype(int).tolist()
-        rows = odometry.copy()
-        for start, end, correction in zip(starts, [*starts[1:], None], corrections, strict=False):
-            rows[start:end, 1:5] = se2.compose(correction[1:], rows[start:end, 1:5])
-        return rows[starts[0] if starts else len(rows) :, : 7 if spatial else 4]
-
-    def odometry_from(self, start: Array) -> Array:
-        """The odometry, moved so that it begins at the one pose in `start`."""
-        poses = thinned(self._odometry.array()[:, 1 : 1 + start.shape[1]], PATH_POINTS)
-        if not (len(poses) and len(start)):
-            return poses
-        return se2.compose(start, se2.between(poses[0], poses))
-
-
 class _Recorder:
     """Watches the mapper, and keeps what its last snapshot no longer holds."""
 
@@ -94,7 +58,7 @@ class _Recorder:
         self._mapper, self._console = mapper, console
         self._estimate: PoseEstimate | None = None
         self._start = math.nan
-        self.updates, self.track = UpdateLog(), _Track()
+        self.updates, self.track = UpdateLog(), Track(mapper.settings.correction_rate)
         self.history = History() if history else None
 
     def note(self, update: Update | None) -> None:
@@ -102,13 +66,15 @@ class _Recorder:
             self._console.warn(warning)
         if self.history is not None:
             self.history.timeline.note_inputs(self._mapper.front_end, len(self._console.warnings))
-        if update is None or (estimate := self._mapper.pose()) is None:
+        if (estimate := self._mapper.pose()) is None or estimate is self._estimate:
             return
         if self._estimate is None or estimate.stamp < self._estimate.stamp:
             self._begin(estimate.stamp)
         self._estimate = estimate
+        self.track.correct(estimate)
+        if update is None:
+            return
         self.updates.add(estimate.stamp, update)
-        self.track.correct(estimate.map_to_odom)
         if self.history is not None:
             for residual in self._mapper.take_residuals():
                 self.history.residuals.add_range(residual)
@@ -127,6 +93,6 @@ class _Recorder:
     def _begin(self, stamp: float) -> None:
         """When time jumps back the mapper starts afresh, and so does the record."""
         if self._estimate is not None:
-            self.updates, self.track = UpdateLog(), _Track()
+            self.updates, self.track = UpdateLog(), Track(self._mapper.settings.correction_rate)
             self.history = self.history and History()
         self._start = stamp

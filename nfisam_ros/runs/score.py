@@ -30,6 +30,15 @@ def trajectory_error(stamps: Array, positions: Array, truth: Truth) -> float:
     return float(np.sqrt((errors**2).sum(-1).mean()))
 
 
+def live_error(
+    stamps: Array, positions: Array, final_stamps: Array, final: Array, truth: Truth
+) -> float:
+    """The RMS error of some poses under the alignment of the `final` ones, and not their own."""
+    estimated, true = _pairs(stamps, positions[:, : final.shape[1]], truth)
+    errors = _alignment(*_pairs(final_stamps, final, truth))(estimated) - true
+    return float(np.sqrt((errors**2).sum(-1).mean()))
+
+
 def truth_in_map(stamps: Array, positions: Array, truth: Truth) -> Truth:
     """The part of the truth that the trajectory spans, moved into the trajectory's frame."""
     estimated, true = _pairs(stamps, positions, truth)

@@ -18,7 +18,7 @@ from nfisam_ros.io.graphs.graph import Graph
 from nfisam_ros.io.graphs.order import alternatives, link
 from nfisam_ros.io.graphs.robots import pose_number, robot_of, team_rows
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import Outcome, UpdateLog
+from nfisam_ros.runs.outcome import Online, Outcome, UpdateLog
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.history import FRAME_SAMPLES, History
 
@@ -67,7 +67,7 @@ def solve(
     odometry = np.array([reckoned.get(name, poses[name]) for name in final.trajectory.names])
     seconds = time.perf_counter() - began
     timed = any(stamp != pose_number(pose) for pose, stamp in graph.times.items())
-    return Outcome(final, updates, seconds, odometry, kept, np.empty((0, 4)), mixtures, team, timed)
+    return Outcome(final, updates, seconds, odometry, kept, Online(), mixtures, team, timed)
 
 
 def _snapshot(

@@ -90,6 +90,13 @@ class MapperSettings:
         (), "Two beacons that name the frame of `survey.yaml`: its origin, and one on its x axis."
     )
     localize_only: bool = setting(False, "Only find the pose, and change nothing in the map.")
+    correction_rate: float = setting(
+        0.0,
+        "The fastest that a correction moves or turns the pose. 0 has no limit.",
+        "m/s, rad/s",
+        0,
+        1000,
+    )
     window: int = setting(
         2000, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
     )

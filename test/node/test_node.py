@@ -93,6 +93,9 @@ def test_the_topics_hold_the_map_and_the_pose(rig):
         planar = np.reshape(message.pose.covariance, (6, 6))[np.ix_([0, 1, 5], [0, 1, 5])]
         assert 0 < np.linalg.eigvalsh(planar).min() < np.linalg.eigvalsh(planar).max() < 1
 
+    rig.wait_for_state("tracking")
+    assert np.diag(np.reshape(poses[-1].pose.covariance, (6, 6))).all()
+
     rig.finish()
     points, colours = points_of(rig.fetch("beacon_cloud", PointCloud2))
     centres = sorted(points[colours == colour].mean(0).tolist() for colour in set(colours))
@@ -107,8 +110,9 @@ def test_the_topics_hold_the_map_and_the_pose(rig):
     assert len({(each.ns, each.id) for each in markers}) == len(markers) == 9
 
     rig.refresh()
-    assert rig.values("solver")["state"] == "tracking"
-    assert rig.values("beacons") == {"resolved": "3", "unresolved": "0"}
+    values = rig.values("beacons")
+    assert (values.pop("resolved"), values.pop("unresolved")) == ("3", "0") and len(values) == 6
+    assert abs(float(values["residual (m): a"])) < 0.2 and END - float(values["last heard: a"]) < 1
     assert float(rig.values("calibration")["range_scale"].split()[0]) == pytest.approx(1, abs=0.05)
 
 

@@ -15,7 +15,7 @@ from nfisam_ros.core.geometry import between, compose
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
-from nfisam_ros.frontend.snapshot import PoseEstimate
+from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
 from nfisam_ros.io.params import read_params
 from nfisam_ros.node.params_files import tolerant_copies
 from nfisam_ros.node.pose.alignment import Alignment
@@ -76,6 +76,29 @@ def test_the_solver_takes_over_from_dead_reckoning_with_no_jump(given, climb):
     assert pose == pytest.approx(solved, abs=1e-3)
     ratios = np.sqrt(covariance.diagonal() / doubt.diagonal())
     assert ratios.min() > 0.8 and ratios[0] < 3
+
+
+def test_the_covariance_grows_with_the_way_while_the_solver_lags():
+    follower, drift = Follower(1.0), Drift(position=0.02, heading=0.01)
+    estimate = PoseEstimate(100.0, np.zeros(3), 1e-8 * np.eye(3), np.zeros(3), True, drift=drift)
+    for step in range(181):
+        follower.follow(reading := OdometryReading(100 + step / 10, step / 10, 0.0, 0.0))
+    variances = follower.locate(reading, estimate)[1].diagonal()
+    assert variances[1:] == pytest.approx(
+        [0.02**2 * 18 + 0.01**2 * 18**3 / 3, 0.01**2 * 18], rel=0.01
+    )
+
+
+def test_a_correction_enters_at_its_rate_and_counts_as_doubt_meanwhile():
+    follower, places = Follower(1.0, correction_rate=0.5), []
+    for step in range(31):
+        shift = np.array([0.0, 1.0 * (step > 0), 0.0])
+        follower.follow(reading := OdometryReading(100 + step / 10, 3.0, 0.0, 0.0))
+        estimate = PoseEstimate(100.0, shift + np.array([3, 0, 0]), 1e-8 * np.eye(3), shift, True)
+        pose, covariance = follower.locate(reading, estimate)
+        assert covariance[1, 1] == pytest.approx((shift[1] - pose[1]) ** 2, abs=1e-6)
+        places.append(pose[1])
+    assert places == pytest.approx(np.minimum(np.arange(31) / 20, 1))
 
 
 def test_dead_reckoning_claims_no_pose_among_beacons_with_no_start():

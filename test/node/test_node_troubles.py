@@ -79,7 +79,7 @@ def test_the_pose_follows_odometry_while_the_solver_loads(tmp_path):
         assert pose_of(poses[-1]) == pytest.approx([5, 6, 1.5708], abs=1e-3)
         assert poses[-1].twist.twist.linear.x == pytest.approx(1)
         (tmp_path / "go_on").touch()
-        rig.wait_for_state("tracking")
+        rig.wait_for_state("localizing")
         rig.send("odometry", odometry, odometry_message(5.1, (4.1, 0, 0)))
         rig.wait(lambda: stamp_of(poses[-1]) > 5.09, "the solver's pose")
         assert pose_of(poses[-1]) == pytest.approx([5, 6.1, 1.5708], abs=1e-3)
@@ -155,7 +155,7 @@ def test_a_failed_fit_keeps_the_map_and_the_pose_and_is_tried_again(troubled):
     rig.wait(
         lambda: poses and stamp_of(poses[-1]) == pytest.approx(last, abs=1e-3), "the last pose"
     )
-    assert rig.values("solver")["state"] == "tracking"
+    rig.wait_for_state("tracking")
     (rig.folder / "fail_to_show").unlink()
     assert_mapped(rig.outcome().beacons)
 
@@ -188,8 +188,7 @@ def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     assert "call reset" in rig.call("finish").message
     assert poses == [] and len(markers) == before
     rig.succeed("reset")
-    rig.play(READINGS[:350])
-    rig.finish()
+    rig.play(READINGS)
     rig.wait_for_state("tracking")
 
 

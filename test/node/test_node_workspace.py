@@ -127,9 +127,11 @@ def test_a_flight_puts_z_into_tf_and_the_spatial_map_and_ranges_between_beacons_
 def test_the_status_counts_and_a_service_forgets_a_beacon(rig):
     readings = list(LOOP.readings())
     rig.play(readings)
+    rig.wait_for_state("tracking")
     assert_mapped(rig.outcome().beacons)
+    rig.wait_for_trouble("solver", "no odometry has come lately")
     status = rig.fetch("status", optional.Status)
-    assert (status.state, status.beacons, status.resolved_beacons) == (status.TRACKING, 3, 3)
+    assert (status.state, status.beacons, status.resolved_beacons) == (status.LOCALIZING, 3, 3)
     assert status.odometry_received + status.ranges_received == len(readings)
     assert status.ranges_used + status.ranges_dropped == status.ranges_received
     assert all(getattr(status, phase.name) == phase for phase in Phase)

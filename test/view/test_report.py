@@ -130,8 +130,7 @@ def troubled():
         made.history.timeline.note(START + second, warnings, ranges=Counts(dropped={"late": late}))
     made.history.residuals.add(START + 4, "b", -40.0)
     made.history.residuals.add(START + 15, "b", 7.5)
-    samples = made.final.samples | {"X0": snapshot(1).samples["X0"]}  # A sigma needs a path.
-    return replace(made, final=replace(made.final, calibration=terms, samples=samples))
+    return replace(made, final=replace(made.final, calibration=terms))
 
 
 @pytest.fixture(scope="module")
@@ -238,7 +237,7 @@ def test_hovering_over_a_beacon_gives_one_sigma(pages):
     beacon = strict_json(pages[0] / "troubled" / "report.json")["beacons"]["a"]
     nothing, (state, place, sigma) = pages[1]["troubled"]["hover"]
     assert nothing is None and state == "a resolved" and place.startswith("x 5.00 m, y ")
-    assert float(sigma.split()[-2]) == pytest.approx(beacon["relative_sigma"], abs=0.005)
+    assert float(sigma.split()[-2]) == pytest.approx(beacon["sigma"], abs=0.005)
 
 
 def test_a_hundred_beacons_are_all_shown(pages):

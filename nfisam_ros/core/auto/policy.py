@@ -99,7 +99,8 @@ class AutoPolicy(Policy):
         if effort not in self._posteriors:
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
             with self.closed.smoother.reading():
-                cliques = fit(self._queries) if fit else self.cliques.kept()
+                kept = self.cliques.kept() if effort is Effort.KEPT else []
+                cliques = fit(self._queries) if fit else kept
             speaking = cliques if effort is Effort.FINAL else self.cliques.speaking(cliques)
             decided = self._admission.decisions.latest
             mirrored = self._searches.together.mirrored()
@@ -124,6 +125,12 @@ class AutoPolicy(Policy):
     def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         state = self.closed.smoother.state
         return {variable: state[variable] for variable in variables if variable in state}
+
+    def estimates(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
+        smoother = self.closed.smoother
+        with smoother.reading():
+            smoother.solve([variable for variable in variables if variable in smoother.state])
+            return self.guesses(variables)
 
     def open_factors(self, beacon: Point) -> list[Factor]:
         factors = [

@@ -72,10 +72,15 @@ class AutoPosterior(Posterior):
         self._down = DownwardPass(closed, self._cliques, speaking, [*self._seed, _SUMMARY])
         self._floating = {island: c for c in cliques for island in c.group.floating}
 
-    @_query
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
-        rng, poses = np.random.default_rng([*self._seed, _SAMPLE]), list(self._closed.poses)
-        poses = poses if recent is None else poses[max(len(poses) - recent, 0) :]
+        return self.sample_with((), n, refine=refine, recent=recent)
+
+    @_query
+    def sample_with(
+        self, poses: Sequence[Variable], n: int, *, refine: bool, recent: int | None
+    ) -> dict[Variable, Array]:
+        rng, live = np.random.default_rng([*self._seed, _SAMPLE]), list(self._closed.poses)
+        poses = live if recent is None else [*poses, *live[max(len(live) - recent, 0) :]]
         others = [v for v in self._closed.smoother.state.columns if not isinstance(v, Pose)]
         samples = self._down.draw(
             [*poses, *others], Draw(n, rng, refine=refine), archived=recent is None

@@ -12,21 +12,23 @@ from nfisam_ros.core.gaussian.state import FIXED
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Posterior
 from nfisam_ros.core.variables import Point, Variable
-from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.known import beacon_id, point
 from nfisam_ros.frontend.maps import joint as net
 from nfisam_ros.frontend.maps.joint import SHARED
 from nfisam_ros.frontend.maps.saved import EXACT, VERTICAL, SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
 
+_ANCHORS = 32  # Poses in whose frame a tolerance counts.
+
 
 def found_beacons(policy: Policy, posterior: Posterior, sensors: Sensors) -> dict[str, SavedBeacon]:
     """The solver's beacons with their modes and terms, and with raw ranges if not placed."""
     found, terms = {}, sensors.beacon_terms(posterior)
-    for point, beacon in posterior.beacons().items():
-        own = terms.get(beacon_id(point), {})
+    for variable, beacon in posterior.beacons().items():
+        own = terms.get(beacon_id(variable), {})
         saved = SavedBeacon(beacon.resolved, beacon.modes, 0.0, (), own, beacon.level)
-        ranges = () if saved.is_placed else _ranges(policy, posterior, point)
-        found[beacon_id(point)] = replace(saved, ranges=ranges)
+        ranges = () if saved.is_placed else _ranges(policy, posterior, variable)
+        found[beacon_id(variable)] = replace(saved, ranges=ranges)
     return found
 
 
@@ -58,16 +60,16 @@ def with_joint(
     return found.with_moments(*net.tempered(prior, (coordinates.means(), joint), powers))
 
 
-def with_tolerances(
-    found: SavedMap, before: SavedMap, posterior: Posterior, anchors: Sequence[Variable]
-) -> SavedMap:
+def with_tolerances(found: SavedMap, before: SavedMap, posterior: Posterior) -> SavedMap:
     """For a solver that takes each known beacon alone: those stay, and new ones are independent."""
     beacons = dict(found.beacons)
+    path = [] if before.placed else list(posterior.path())
+    anchors = path[:: len(path) // _ANCHORS + 1]
     for name in found.placed:
         if name in before.placed:
             beacons[name] = before.beacons[name]
         else:
-            variance = posterior.covariance([Point("L" + name)], anchors).trace() / 2
+            variance = posterior.covariance([point(name)], anchors).trace() / 2
             beacons[name] = replace(beacons[name], tolerance=max(math.sqrt(variance), EXACT))
     calibration = found.calibration | (before.calibration if before.joint else {})
     level = before.antenna_height if before.placed else found.antenna_height
@@ -89,9 +91,9 @@ class _Coordinates:
         found = {node: self._found.coordinates(node) for node in [SHARED, *self._found.placed]}
         for name in self._found.placed:
             if not self._found.beacons[name].has_z:
-                point = self._sensors.beacon(name)
-                stated = 0.0 if point.spatial else self._sensors.height(point)[0]
-                found[name][VERTICAL] = self._extras[point][0][0] + stated**2
+                radio = self._sensors.beacon(name)
+                stated = 0.0 if radio.spatial else self._sensors.height(radio)[0]
+                found[name][VERTICAL] = self._extras[radio][0][0] + stated**2
         return found
 
     def covariance(self, nodes: list[str]) -> Array:

@@ -135,6 +135,14 @@ def write_trajectory(path: Path, stamps: Array, poses: Array, tilts: Array | Non
             file.write(f"{stamp:.6f} {x:.6f} {y:.6f} {middle} {qz:.9f} {qw:.9f}\n")
 
 
+def write_trust(path: Path, stamps: Array, spreads: Array) -> None:
+    """A CSV file with each pose's covariance in the plane, and whether it was trusted."""
+    with path.open("w", encoding="ascii") as file:
+        file.write("time,xx,xy,yy,trusted\n")
+        for stamp, (xx, xy, yy, trusted) in zip(stamps, spreads, strict=True):
+            file.write(f"{stamp:.6f},{xx:.8g},{xy:.8g},{yy:.8g},{'true' if trusted else 'false'}\n")
+
+
 def write_beacons(
     path: Path, beacons: Mapping[str, Mapping[str, Any]], *, spatial: bool = False
 ) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -16,29 +16,29 @@ from nfisam_ros.node.inputs import troubles
 from nfisam_ros.node.inputs.intake import Feed
 from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
-from nfisam_ros.node.solving.solution import Phase, Solution
+from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import in_order
 
-SLOW_LAG_SECONDS = 5.0  # A single hard search causes less.
 MAX_ASSOCIATIONS = 5  # The newest. More would crowd the diagnostics.
 NO_UPDATE = Update(0.0, 0, 0)
-PHASE_TROUBLES = {
-    Phase.STARTING: "starting; the first start compiles for about a minute, and input is queued",
-    Phase.WAITING: "no pose yet",
-    Phase.LOCALIZING: "the pose has several modes and follows the heaviest; drive on and turn",
-}
 
 
 class Health:
     """Call `publish` once a second. It also logs what is wrong with the inputs."""
 
     def __init__(
-        self, node: Node, settings: Settings, worker: Worker, inputs: Inputs, log: Log
+        self,
+        node: Node,
+        settings: Settings,
+        worker: Worker,
+        inputs: Inputs,
+        doubt: Callable[[], str],
+        log: Log,
     ) -> None:
         self._node, self._settings, self._log = node, settings, log
-        self._worker, self._inputs = worker, inputs
+        self._worker, self._inputs, self._doubt = worker, inputs, doubt
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._status = optional.Status and node.create_publisher(optional.Status, "~/status", 10)
         self._counted: dict[str, tuple[float, int]] = {}
@@ -47,26 +47,25 @@ class Health:
 
     def publish(self) -> None:
         state, header = self._worker.state, Header(stamp=self._node.get_clock().now().to_msg())
-        snapshot = state.snapshot
-        parts = [self._solver(state), self._odometry(snapshot), self._ranges(snapshot)]
+        snapshot, doubt = state.snapshot, self._doubt()
+        parts = [self._solver(state, doubt), self._odometry(snapshot), self._ranges(snapshot)]
         if snapshot:
             parts += [self._beacons(snapshot), self._calibration(snapshot)]
         parts.append(self._warnings())
         self._diagnostics.publish(DiagnosticArray(header=header, status=parts))
         if self._status:
-            self._status.publish(self._status_message(header, state))
+            self._status.publish(self._status_message(header, state, doubt))
 
-    def _solver(self, state: Solution) -> DiagnosticStatus:
+    def _solver(self, state: Solution, trouble: str) -> DiagnosticStatus:
         inbox, update = self._worker.inbox, state.update or NO_UPDATE
-        trouble = PHASE_TROUBLES.get(state.phase, "")
+        phase, fixed = state.phase(trusted=not trouble), state.pose and state.pose.frame_fixed
         if inbox.thinned > self._thinned:
             self._thinned = inbox.thinned
             trouble = "overload: queue_size was reached, so every second reading was dropped"
             self._log.warn(trouble)
-        elif inbox.lag() > SLOW_LAG_SECONDS and state.snapshot:
-            trouble = f"the solver is {inbox.lag():.0f} s behind; the pose follows odometry"
         values = {
-            "state": state.phase.name.lower(),
+            "state": phase.name.lower(),
+            "frame fixed": "no" if fixed is None else fixed,
             "queued": len(inbox),
             "lag (s)": inbox.lag(),
             "update (s)": update.seconds,
@@ -117,6 +116,8 @@ class Health:
             "unresolved": len(unresolved),
             **{f"unresolved: {name}": beacons[name].advice for name in unresolved},
         }
+        for name in in_order(snapshot.fits):
+            values[f"last heard: {name}"], values[f"residual (m): {name}"] = snapshot.fits[name]
         for each in snapshot.associations[-MAX_ASSOCIATIONS:]:
             likely = (f"{name} {p:.2f}" for name, p in each.probabilities.items() if p >= 0.005)
             values[f"no id: {each.metres:.2f} m at {each.pose}"] = ", ".join(likely)
@@ -161,11 +162,11 @@ class Health:
             ],
         )
 
-    def _status_message(self, header: Header, state: Solution) -> Any:
+    def _status_message(self, header: Header, state: Solution, doubt: str) -> Any:
         update = state.update or NO_UPDATE
         message = optional.Status(
             header=header,
-            state=int(state.phase),
+            state=int(state.phase(trusted=not doubt)),
             error=state.error,
             queued=len(self._worker.inbox),
             lag_seconds=self._worker.inbox.lag(),

@@ -148,7 +148,7 @@ def _beacon_message(name: str, beacon: Beacon) -> Any:
 
 
 def spatial_map_message(header: Header, beacons: Mapping[str, Beacon]) -> Any:
-    """A planar map's z and its variance are zero."""
+    """A planar map's z is zero, and unknown."""
     found = [
         optional.SpatialBeacon(
             id=name,
@@ -163,7 +163,8 @@ def spatial_map_message(header: Header, beacons: Mapping[str, Beacon]) -> Any:
 
 
 def _spatial_mode(mode: Mode) -> Any:
-    covariance = np.pad(np.array(mode.covariance, float), (0, 3 - len(mode.mean))).ravel()
+    covariance, dim = UNKNOWN_VARIANCE * np.eye(3), len(mode.mean)
+    covariance[:dim, :dim] = mode.covariance
     return optional.SpatialMode(
-        weight=float(mode.weight), position=to_point(mode.mean), covariance=covariance
+        weight=float(mode.weight), position=to_point(mode.mean), covariance=covariance.ravel()
     )

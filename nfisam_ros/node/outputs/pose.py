@@ -27,7 +27,7 @@ class PoseOutput:
 
     def __init__(self, node: Node, settings: Settings, worker: Worker) -> None:
         self._node, self._settings, self._worker = node, settings, worker
-        self._follower = Follower(settings.odometry_jump)
+        self._follower = Follower(settings.odometry_jump, settings.correction_rate)
         self._reckoning: DeadReckoning | None = DeadReckoning(settings, worker.given)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
@@ -60,16 +60,19 @@ class PoseOutput:
             stamp = to_time(reading.time - shift)
             header = Header(stamp=stamp, frame_id=self._settings.map_frame)
             (pose, covariance), tilt = located, (reading.roll, reading.pitch)
-            spatial = len(pose) > 3
+            if len(pose) < 4:  # As on TF, so that nothing jumps at take-off.
+                pose, covariance = with_z(pose, reading.z), np.pad(covariance, (0, 1))
+                covariance[3, 3] = CLIMB**2
+            message = pose_message(header, pose, covariance, tilt)
             if wanted[0]:
-                self._pose.publish(pose_message(header, pose, covariance, tilt * spatial))
+                self._pose.publish(message)
             if wanted[1]:
-                if not spatial:  # As on TF, so that nothing jumps at take-off.
-                    pose, covariance = with_z(pose, reading.z), np.pad(covariance, (0, 1))
-                    covariance[3, 3] = CLIMB**2
-                message = pose_message(header, pose, covariance, tilt)
                 twist = self._speeds.twist()
                 self._odometry.publish(odometry_message(message, self._settings.base_frame, twist))
+
+    def has_jumped_since(self, estimate: PoseEstimate) -> bool:
+        """Whether the odometry has restarted, and the solver is yet to learn of it."""
+        return self._follower.has_jumped_since(estimate)
 
     def on_tf(self, reading: OdometryReading) -> None:
         """Take the base's pose in `odom_frame`, as TF has it."""

@@ -15,6 +15,7 @@ from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.settings import Settings
 
+STARTING = "starting; the first start compiles for about a minute, and input is queued"
 _LEAST_VARIANCE = 1e-8  # A filter that takes the pose must be able to invert its covariance.
 
 
@@ -52,7 +53,9 @@ class DeadReckoning:
         start = np.append(stated, z)[:4] if stated else np.append(odometry[:3], z)
         covariance = np.diag(self._variances(first.time)) + ROUGH * self._is_among_beacons
         dim, to_odom = 3 + self._climb.spatial, compose(start, inverse(odometry))
-        return PoseEstimate(first.time, start[:dim], covariance[:dim, :dim], to_odom[:dim], True)
+        return PoseEstimate(
+            first.time, start[:dim], covariance[:dim, :dim], to_odom[:dim], True, STARTING
+        )
 
     def _variances(self, since: float) -> Array:
         """Of x, y, heading and z, by the odometry's noise and the priors of its calibration."""

@@ -6,15 +6,18 @@ from functools import reduce
 
 import numpy as np
 
-from nfisam_ros.core.geometry import Array, between, compose, inverse, perpendicular
+from nfisam_ros.core.geometry import Array, between, compose, inverse
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.live.carrying import Easing, carried, pending
+from nfisam_ros.frontend.odometry import LEG_METRES, LEG_TURN, wrap
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Tally, Warnings
 from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.node.pose.alignment import Alignment
 
+MAX_LEGS = 20_000  # A kilometre.
 MAX_JUMPS = 100  # Only those since the solver's last estimate count.
 
 
@@ -25,7 +28,11 @@ class Follower:
     put it elsewhere. The first few ranges give a position, but no heading to steer by.
     """
 
-    def __init__(self, jump_tolerance: float) -> None:
+    def __init__(self, jump_tolerance: float, correction_rate: float = 0.0) -> None:
+        self._easing = Easing(correction_rate)
+        # The time, and the metres and radians driven until then, since the latest estimate.
+        self._driven: deque[tuple[float, float, float]] = deque(maxlen=MAX_LEGS)
+        self._leg: OdometryReading | None = None
         self._tolerance = jump_tolerance
         self._detector = self._new_detector()
         self._last: CheckedOdometry | None = None
@@ -43,6 +50,8 @@ class Follower:
         if self._last and step.time < self._last.time - LEAP:
             self._detector, self._last = self._new_detector(), None
             self._jumps.clear()
+            self._driven.clear()
+            self._easing.applied = self._leg = None
         if self._last and step.time <= self._last.time:
             return not self._jumps or step.time >= self._jumps[-1][0]
         certain = self._detector.check(step)
@@ -51,12 +60,25 @@ class Follower:
                 bridge = compose(_pose(self._last.reading), inverse(_pose(each.reading)))
                 self._jumps.append((each.time, bridge))
                 self.alignment.restart_topic(bridge)
+                if (applied := self._easing.applied) is not None:
+                    self._easing.applied = compose(applied, bridge)[: len(applied)]
+            self._add_leg(each)
             self.alignment.add_topic(each.reading)
             self._last = each
         return self._detector.doubtful is None
 
     def map_to_odom(self, estimate: PoseEstimate | None) -> Array | None:
         """None if there is no estimate, or if time has jumped back since it was made."""
+        wanted = self._wanted(estimate)
+        if wanted is None or self._last is None:
+            return wanted
+        return self._easing.follow(self._last.time, _pose(self._last.reading), wanted)
+
+    def has_jumped_since(self, estimate: PoseEstimate) -> bool:
+        """Whether the odometry has restarted, and the solver is yet to learn of it."""
+        return bool(self._jumps) and self._jumps[-1][0] > estimate.stamp
+
+    def _wanted(self, estimate: PoseEstimate | None) -> Array | None:
         if estimate is None or (self._last and estimate.stamp > self._last.time + LEAP):
             self._localized = None
             return None
@@ -72,14 +94,30 @@ class Follower:
     def locate(
         self, reading: OdometryReading, estimate: PoseEstimate | None
     ) -> tuple[Array, Array] | None:
-        """The pose in the map, and the keyframe's covariance carried over to it."""
-        map_to_odom = self.map_to_odom(estimate)
-        if estimate is None or map_to_odom is None:
+        """The pose in the map, and the keyframe's covariance, grown by the way since then."""
+        target, applied = self._wanted(estimate), self.map_to_odom(estimate)
+        if estimate is None or target is None or applied is None:
             return None
-        pose = compose(map_to_odom, _pose(reading))[: len(estimate.pose)]
-        jacobian = np.eye(len(pose))
-        jacobian[:2, 2] = perpendicular(pose[:2] - estimate.pose[:2])
-        return pose, jacobian @ estimate.covariance @ jacobian.T
+        wanted, pose = (compose(to, _pose(reading))[: len(target)] for to in (target, applied))
+        legs = self._driven
+        while len(legs) > 1 and legs[1][0] <= estimate.stamp:
+            legs.popleft()
+        metres, radians = np.subtract(legs[-1], legs[0])[1:] if legs else (0.0, 0.0)
+        driven = metres, radians, max(legs[-1][0] - estimate.stamp, 0.0) if legs else 0.0
+        shift = wanted[:2] - estimate.pose[:2]
+        return pose, carried(estimate.covariance, shift, estimate.drift, driven) + pending(
+            wanted, pose
+        )
+
+    def _add_leg(self, step: CheckedOdometry) -> None:
+        """Shorter moves may be a standing robot's jitter."""
+        start, end = self._leg if step.jump is None else None, step.reading
+        metres = math.dist(start.place, end.place) if start else 0.0
+        radians = abs(wrap(end.yaw - start.yaw)) if start else 0.0
+        if start is None or metres > LEG_METRES or radians > LEG_TURN:
+            _, way, turn = self._driven[-1] if self._driven else (0.0, 0.0, 0.0)
+            self._driven.append((step.time, way + metres, turn + radians))
+            self._leg = end
 
     def _bridged(self, estimate: PoseEstimate) -> Array:
         later = (bridge for time, bridge in self._jumps if time > estimate.stamp)

@@ -28,12 +28,11 @@ class Solution:
     sampled: Snapshot | None = None  # The latest snapshot that holds samples.
     residuals: tuple[Residual, ...] = ()  # Of the latest range of each beacon in reach.
 
-    @property
-    def phase(self) -> Phase:
+    def phase(self, *, trusted: bool) -> Phase:
         if self.error:
             return Phase.FAILED
         if self.snapshot is None:
             return Phase.STARTING
         if self.pose is None:
             return Phase.WAITING
-        return Phase.TRACKING if self.pose.localized else Phase.LOCALIZING
+        return Phase.TRACKING if trusted else Phase.LOCALIZING

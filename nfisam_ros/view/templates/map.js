@@ -93,7 +93,7 @@ class MapView {
     const tip = byId("hover");
     tip.hidden = !near;
     if (!near) return;
-    const beacon = this.data.beacons[near.index], sigma = beacon.final?.sigma ?? beacon.final?.relative_sigma;
+    const beacon = this.data.beacons[near.index], sigma = beacon.final?.sigma;
     const lines = [[nameTag(beacon), " ", stateTag(near)], near.at.map((value, axis) => `${"xyz"[axis]} ${metres(value)}`).join(", ")];
     if (beacon.final?.resolved && sigma != null) lines.push(`Sigma at the end: ${metres(sigma)}`);
     tip.replaceChildren(...lines.map((line) => element("div", line)));

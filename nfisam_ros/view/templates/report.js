@@ -18,8 +18,7 @@ const COLUMNS = {
   "State": "Resolved: one place has nearly all of the posterior. Otherwise the figures are those of the heaviest mode.",
   "Resolved at": "When it last became resolved.",
   "x": "Like y and any z, it is in the map frame.",
-  "Sigma of x": "The standard deviation along an axis, with the uncertainty of where the whole map lies.",
-  "Sigma in the map": "The standard deviation relative to the trajectory, which is what a survey needs.",
+  "Sigma": "The standard deviation of x and of y in the map frame, or that of z if it is larger.",
   "Height": "Above the robot's base frame, ± one standard deviation.",
   "Own offset": "What this beacon's ranges read too long, beyond the range offset of all.",
   "Error": "The distance to the true place, with the truth aligned to the trajectory.",
@@ -134,16 +133,9 @@ class Report {
       ["State", stateTag],
       ["x", (final) => metres(final.x)],
       ["y", (final) => metres(final.y)],
-      ["Sigma of x", (final) => metres(final.sigma_x)],
-      ["Sigma of y", (final) => metres(final.sigma_y)],
+      ["Sigma", (final) => metres(final.sigma)],
     ];
-    if (beacons.some(({ final }) => final.z != null)) {
-      columns.splice(4, 0, ["z", (final) => metres(final.z)]);
-      columns.push(["Sigma of z", (final) => metres(final.sigma_z)]);
-    }
-    if (beacons.some(({ final }) => final.relative_sigma != null)) {
-      columns.push(["Sigma in the map", (final) => metres(final.relative_sigma)]);
-    }
+    if (beacons.some(({ final }) => final.z != null)) columns.splice(4, 0, ["z", (final) => metres(final.z)]);
     for (const [name, title] of [["height", "Height"], ["range_offset", "Own offset"]]) {
       const cell = (term) => (term ? `${metres(term.value)}${term.sigma ? ` ± ${metres(term.sigma)}` : ", fixed"}` : "–");
       if (beacons.some(({ final }) => final.calibration?.[name])) columns.push([title, (final) => cell(final.calibration?.[name])]);

@@ -1,0 +1,72 @@
+"""The one answer to whether the pose may be trusted now."""
+
+import time
+
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from nfisam_ros.node.inputs.intake import Feed
+from nfisam_ros.node.log import Log
+from nfisam_ros.node.outputs.map import LATCHED
+from nfisam_ros.node.outputs.pose import PoseOutput
+from nfisam_ros.node.pose.dead_reckoning import STARTING
+from nfisam_ros.node.solving.worker import Worker
+from nfisam_ros.settings import Settings
+
+LAG_SECONDS = 2.0  # For longer, ranges that contradict the pose could go unseen.
+REPEAT_SECONDS = 1.0  # So that a listener can tell a node that has died.
+
+
+class TrustOutput:
+    """The solver judges the ranges, and this adds what only the node can see. Call `tick` often."""
+
+    def __init__(
+        self,
+        node: Node,
+        settings: Settings,
+        worker: Worker,
+        poses: PoseOutput,
+        odometry: Feed,
+        log: Log,
+    ) -> None:
+        self._name, self._timeout = node.get_fully_qualified_name(), settings.input_timeout
+        self._worker, self._poses, self._odometry, self._log = worker, poses, odometry, log
+        self._publisher = node.create_publisher(DiagnosticStatus, "~/trust", LATCHED)
+        self._sent: tuple[str, float | None] = "", None
+        self._due = 0.0
+
+    def doubt(self) -> str:
+        """The reason not to trust the pose, or nothing."""
+        state = self._worker.state
+        if state.error:
+            return f"failed: {state.error}"
+        if state.pose is None:
+            return "no pose yet" if state.snapshot else STARTING
+        if (lag := self._worker.inbox.lag()) > LAG_SECONDS:
+            return f"the solver is {lag:.0f} s behind; the pose follows odometry"
+        if self._poses.has_jumped_since(state.pose):
+            return "the odometry has restarted, and the pose is yet to be found again"
+        if time.monotonic() - self._odometry.last_heard > self._timeout:
+            return state.pose.doubt or "no odometry has come lately"
+        return state.pose.doubt
+
+    def tick(self) -> None:
+        """Publish the answer if it has changed, or is due again."""
+        state, doubt = self._worker.state, self.doubt()
+        fixed = state.pose.frame_fixed if state.pose else None
+        if fixed is not None and fixed != self._sent[1]:
+            self._log.info(f"the map frame is fixed from the stamp {fixed:.1f} on")
+        if (doubt, fixed) != self._sent or time.monotonic() >= self._due:
+            self._sent, self._due = (doubt, fixed), time.monotonic() + REPEAT_SECONDS
+            level = DiagnosticStatus.WARN if doubt else DiagnosticStatus.OK
+            self._publisher.publish(
+                DiagnosticStatus(
+                    level=DiagnosticStatus.ERROR if state.error else level,
+                    name=f"{self._name[1:]}: trust",
+                    message=doubt or "tracking",
+                    hardware_id=self._name,
+                    values=[
+                        KeyValue(key="frame fixed", value="no" if fixed is None else f"{fixed:.3f}")
+                    ],
+                )
+            )

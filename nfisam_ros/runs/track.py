@@ -1,0 +1,77 @@
+"""The poses that the node would have published in a replay, and the odometry behind them."""
+
+import math
+
+import numpy as np
+
+from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.live.carrying import Easing, carried, pending
+from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
+from nfisam_ros.runs.outcome import GrowingTable, Online
+from nfisam_ros.view.history import PATH_POINTS, thinned
+
+
+class Track:
+    """Corrections enter at `correction_rate`, if that is not zero."""
+
+    def __init__(self, correction_rate: float) -> None:
+        self._odometry = GrowingTable(7)  # Stamp, x, y, heading, z, roll and pitch.
+        # The first row of odometry that each holds for, whether it is trusted, its stamp,
+        # map_to_odom, its x and y, its covariance in the plane and its drift.
+        self._estimates = GrowingTable(18 + len(Drift._fields))
+        self._rate, self._stamp = correction_rate, -math.inf
+        self._doubts: list[tuple[int, str]] = []  # The rows at which the reason changes.
+
+    def correct(self, estimate: PoseEstimate) -> None:
+        """It holds for the odometry that follows."""
+        row, to_odom = len(self._odometry), estimate.map_to_odom
+        self._estimates.append(
+            *(row, not estimate.doubt, estimate.stamp, *to_odom[:3], se2.z_of(to_odom)),
+            *(*estimate.pose[:2], *estimate.covariance[:3, :3].ravel(), *estimate.drift),
+        )
+        if not self._doubts or self._doubts[-1][1] != estimate.doubt:
+            self._doubts.append((row, estimate.doubt))
+
+    def add(self, stamp: float, odometry: OdometryReading) -> None:
+        """Take the newest odometry, unless it has been taken."""
+        if stamp > self._stamp:
+            self._stamp = stamp
+            _, x, y, yaw, _, _, z, roll, pitch = odometry
+            self._odometry.append(stamp, x, y, yaw, z, roll, pitch)
+
+    def online(self, *, spatial: bool) -> Online:
+        """From the first estimate on."""
+        odometry, estimates = self._odometry.array(), self._estimates.array()
+        starts, stamps = estimates[:, 0].astype(int).tolist(), odometry[:, 0]
+        rows, spreads, easing = odometry.copy(), np.zeros((len(odometry), 4)), Easing(self._rate)
+        steps = np.diff(odometry[:, 1:5], axis=0, prepend=odometry[:1, 1:5])
+        metres = np.linalg.norm(se2.position_of(steps), axis=1).cumsum()
+        radians = np.abs(se2.wrap(steps[:, 2])).cumsum()
+        for start, end, estimate in zip(starts, [*starts[1:], len(rows)], estimates, strict=False):
+            if start == end:
+                continue
+            (_, trusted, stamp), to_odom, place, covariance, drift = np.split(
+                estimate, [3, 7, 9, 18]
+            )
+            own, since = slice(start, end), min(int(np.searchsorted(stamps, stamp)), start)
+            poses = wanted = se2.compose(to_odom, odometry[own, 1:5])
+            if self._rate:
+                eased = [easing.follow(row[0], row[1:5], to_odom) for row in odometry[own]]
+                poses = se2.compose(np.array(eased), odometry[own, 1:5])
+            driven = metres[own] - metres[since], radians[own] - radians[since], stamps[own] - stamp
+            spread = carried(covariance.reshape(3, 3), wanted[:, :2] - place, Drift(*drift), driven)
+            spread = spread + pending(wanted[:, :3], poses[:, :3])
+            rows[own, 1:5], spreads[own, 3] = poses, trusted
+            spreads[own, :3] = spread[:, [0, 0, 1], [0, 1, 1]]
+        first = starts[0] if starts else len(rows)
+        doubts = {stamps[row].item(): doubt for row, doubt in self._doubts if row < len(rows)}
+        return Online(rows[first:, : 7 if spatial else 4], spreads[first:], list(doubts.items()))
+
+    def odometry_from(self, start: Array) -> Array:
+        """The odometry, moved so that it begins at the one pose in `start`."""
+        poses = thinned(self._odometry.array()[:, 1 : 1 + start.shape[1]], PATH_POINTS)
+        if not (len(poses) and len(start)):
+            return poses
+        return se2.compose(start, se2.between(poses[0], poses))
