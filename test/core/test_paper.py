@@ -12,6 +12,7 @@ from nfisam_ros.core.factors import (
     RelativePose,
 )
 from nfisam_ros.core.paper import clique as paper_clique
+from nfisam_ros.core.paper.order import PaperOrder
 from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.tree import Draw
@@ -167,6 +168,37 @@ def test_a_new_kind_of_factor_may_join_a_beacon_that_no_pose_has_heard(solver):
     }
     steps = [[proposal[B], proposal[A], START], [Tape(B, A, 7.3)], [Range(X[0], A, 5.5, 0.2)]]
     assert_matches_importance_sampling(solver, [*steps, [proposal[X[1]], proposal[X[2]]]], proposal)
+
+
+class Compass(Factor):
+    """A user's own factor that leaves the position free."""
+
+    def __init__(self, pose, heading, sigma):
+        self.variables, self.parameters = (pose,), np.array([heading, sigma])
+
+    @staticmethod
+    def errors(parameters, values):
+        return se2.wrap(values[:, 2:3] - parameters[:, :1]) / parameters[:, 1:]
+
+
+@pytest.mark.parametrize(
+    "loose",
+    [Compass(X[1], 0.0, 0.1), PosePrior(X[1], (0, 0, 0), np.diag([1e3, 1e3, 0.1]) ** 2)],
+    ids=["compass", "wide prior"],
+)
+def test_a_factor_that_leaves_a_pose_loose_does_not_draw_it(solver, loose):
+    noise = 1e-4 * np.eye(3)
+    solver.update([PosePrior(X[0], (0, 0, 0), noise), Range(X[0], A, 5.0, 0.1)])
+    solver.update([loose, RelativePose(X[0], X[1], (6, 0, 0), noise), Range(X[1], A, 5.0, 0.1)])
+    rows = solver._policy.graph.draw(2000, None).values[A]
+    for side in (4, -4):
+        assert np.mean(np.hypot(*(rows - [3, side]).T) < 0.5) == pytest.approx(0.5, abs=0.06)
+    assert len(solver.beacons()[A].modes) == 2
+
+
+def test_poses_are_ordered_by_their_steps_and_not_by_a_compass():
+    factors = [Compass(X[2], 0.0, 0.1), drive(2), Compass(X[1], 0.0, 0.1), drive(1), START]
+    assert PaperOrder().admit(factors) == X[:3]
 
 
 def test_asking_for_samples_does_not_change_later_ones():

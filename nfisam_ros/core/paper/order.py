@@ -5,8 +5,8 @@ from collections import ChainMap
 from collections.abc import Mapping, MutableMapping, Sequence
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import label
-from nfisam_ros.core.sampling.alone import can_draw_alone
+from nfisam_ros.core.factors.base import label, parts
+from nfisam_ros.core.paper.plan import ancestral_plan, can_draw
 from nfisam_ros.core.tree import Scope
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.errors import InputError
@@ -49,30 +49,29 @@ class PaperOrder:
 
     def _new_poses(self, factors: Sequence[Factor]) -> list[Pose]:
         """In the order in which a prior or an older pose gives each its place."""
-        placed: dict[Pose, None] = {}
-        waiting = sorted(factors, key=lambda factor: not factor.rigid)
-        while waiting:
-            count, later = len(placed), []
-            for factor in waiting:
-                poses = [v for v in factor.variables if isinstance(v, Pose)]
-                new = [v for v in poses if v not in self._ages and v not in placed]
-                tied = len(poses) > 1 or len(factor.variables) == 1
-                if len(new) == 1 and tied and _can_draw(factor, new[0]):
-                    placed[new[0]] = None
-                elif new:
-                    later.append(factor)
-                    stray = new[0]
-            if later and len(placed) == count:
-                raise InputError(
-                    f"in paper mode {stray} needs a prior or a factor from a known pose; "
-                    "add one, or use auto mode"
-                )
-            waiting = later
-        return list(placed)
+        variables = dict.fromkeys(v for factor in factors for v in factor.variables)
+        known = {v for v in variables if v in self._ages or not isinstance(v, Pose)}
+        plan = ancestral_plan(known, factors, _places, _looseness)
+        placed = [pose for _, pose in plan if isinstance(pose, Pose)]
+        known.update(placed)
+        if stray := [variable for variable in variables if variable not in known]:
+            raise InputError(
+                f"in paper mode {stray[0]} needs a prior or a factor from a known pose; "
+                "add one, or use auto mode"
+            )
+        return placed
 
 
-def _can_draw(factor: Factor, variable: Variable) -> bool:
-    return factor.can_sample(variable) or can_draw_alone(factor, variable)
+def _places(factor: Factor, pose: Variable) -> bool:
+    """Whether it is a prior of the pose, or ties it to another pose."""
+    poses = sum(isinstance(variable, Pose) for variable in factor.variables)
+    return (poses > 1 or len(factor.variables) == 1) and can_draw(factor, pose)
+
+
+def _looseness(factor: Factor, pose: Variable) -> tuple[int, bool]:
+    """The directions that it leaves free. Steps come before priors, to keep the tree a chain."""
+    rows = min(atom.row_count() for _, atom in parts(factor))
+    return max(pose.dim - rows, 0), len(factor.variables) == 1
 
 
 def _home(factor: Factor, ages: Mapping[Variable, int]) -> float:
@@ -83,7 +82,7 @@ def _home(factor: Factor, ages: Mapping[Variable, int]) -> float:
 def _draws(factor: Factor, variable: Variable, ages: Mapping[Variable, int]) -> bool:
     """A pose comes from a prior or an older pose, never from a ring about a beacon."""
     forwards = len(factor.variables) == 1 or ages.get(variable) != _home(factor, ages)
-    return forwards and _can_draw(factor, variable)
+    return forwards and can_draw(factor, variable)
 
 
 def _check_drawable(

@@ -1,6 +1,5 @@
 """Algorithm 1 of the paper: a clique's training samples."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -10,6 +9,7 @@ import numpy as np
 from nfisam_ros.core.factors import AmbiguousRange, Factor, Range
 from nfisam_ros.core.factors.base import label
 from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.paper.plan import ancestral_plan
 from nfisam_ros.core.sampling.alone import draw_alone
 from nfisam_ros.core.sampling.weights import effective_share, resample
 from nfisam_ros.core.variables import Point, Variable
@@ -66,7 +66,7 @@ def draw_training_samples(
     can_draw: Callable[[Factor, Variable], bool],
     rng: np.random.Generator,
 ) -> TrainingSamples:
-    """Ancestral samples from the children's messages and the factors, priors first.
+    """Ancestral samples from the children's messages and the factors.
 
     The paper's loop is `_plan`, which orders the factors, and `_draw`, which follows that order.
     A factor whose variables are all drawn gives a forecast, as a variable's second prior does.
@@ -151,24 +151,14 @@ def _plan(
     can_draw: Callable[[Factor, Variable], bool],
 ) -> Plan:
     """Each factor in its turn, with the variable that it draws, or None for a forecast."""
-    drawn, queue = (
-        set(known),
-        deque(sorted(factors, key=lambda f: (len(f.variables) > 1, not f.rigid))),
-    )
-    plan: Plan = []
-    waited = 0
-    while queue:
-        factor = queue.popleft()
-        missing = [variable for variable in factor.variables if variable not in drawn]
-        if not missing or (len(missing) == 1 and can_draw(factor, missing[0])):
-            plan.append((factor, missing[0] if missing else None))
-            drawn.update(missing)
-            waited = 0
-        elif waited > len(queue):
+    drawn = ancestral_plan(set(known), factors, can_draw)
+    have, used = {*known, *(variable for _, variable in drawn)}, [factor for factor, _ in drawn]
+    rest = list(factors)
+    for factor in used:
+        rest.remove(factor)
+    for factor in rest:
+        if missing := [variable for variable in factor.variables if variable not in have]:
             raise InputError(
                 f"paper mode cannot draw {missing[0]} for {label(factor)}; use auto mode"
             )
-        else:
-            queue.append(factor)
-            waited += 1
-    return plan
+    return [*drawn, *((factor, None) for factor in rest)]
