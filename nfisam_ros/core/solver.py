@@ -1,5 +1,6 @@
 """The public solver."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -18,6 +19,10 @@ from nfisam_ros.errors import InputError
 MOST_SAMPLES = 100_000  # A thousand poses then take 2.4 GB.
 _POLICIES: dict[str, Any] = {"auto": AutoPolicy, "paper": PaperPolicy}
 _SUMMARY_SAMPLES = 1000  # They give a probability to within 2%.
+
+
+class PosteriorWarning(UserWarning):
+    """The answer to a query may be wrong, since a fit or its correction has failed."""
 
 
 def make_policy(mode: str, seed: int, *, window: int = 0, caution: float = 1.0) -> Policy:
@@ -44,7 +49,7 @@ class Solver:
     """The posterior of a factor graph that grows. No variable needs an initial guess.
 
     `mode` is "auto", or "paper" for the algorithms as published. The same seed and factors
-    give the same result.
+    give the same result. A query whose answer is in doubt issues a `PosteriorWarning`.
     """
 
     def __init__(self, mode: str = "auto", seed: int = 0) -> None:
@@ -82,7 +87,7 @@ class Solver:
     def sample(self, n: int = 1000, *, refine: bool = True) -> dict[str, Array]:
         """An (n, dim) array for each variable. Row i of all of them is one joint sample.
 
-        Without `refine`, they are the flows' own, with no correction against the raw factors.
+        Without `refine`, they are the flows' own draws, with no weights and no moves.
         """
         if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
             raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
@@ -125,9 +130,12 @@ class Solver:
     def _complete(self, found: dict[Any, Any], kind: type[Variable]) -> dict[Any, Any]:
         """In the order of arrival. A variable that the posterior lacks is an error."""
         wanted = [variable for variable in self._variables.values() if isinstance(variable, kind)]
+        failures = self._policy.failures()
         if missing := [variable for variable in wanted if variable not in found]:
-            cause = "; ".join(self._policy.failures()) or (
+            cause = "; ".join(failures) or (
                 "nothing ties it to a pose or a prior; add a factor that does"
             )
             raise InputError(f"{missing[0]} has no posterior: {cause}")
+        for text in failures:
+            warnings.warn(text, PosteriorWarning, stacklevel=4)
         return {variable: found[variable] for variable in wanted}

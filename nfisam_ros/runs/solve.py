@@ -2,8 +2,11 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Distance, Factor, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
-from nfisam_ros.core.solver import Solver
+from nfisam_ros.core.solver import PosteriorWarning, Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Counts, Snapshot, Trajectory
 from nfisam_ros.io.graphs.graph import Graph
@@ -35,8 +38,36 @@ def solve(
     history: bool,
 ) -> Outcome:
     """One update for each step. `history` keeps frames for the report, and changes no result."""
-    began = time.perf_counter()
-    updates, kept = UpdateLog(), History() if history else None
+    with _doubts_to(console):
+        return _solve(graph, steps, solver, settings, console, History() if history else None)
+
+
+@contextmanager
+def _doubts_to(console: Console) -> Iterator[None]:
+    """Put each of the solver's doubts on the console, once. Other warnings go their usual way."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if not issubclass(category, PosteriorWarning):
+                usual(message, category, *place)
+            elif str(message) not in console.warnings:
+                console.warn(str(message))
+
+        warnings.simplefilter("always", PosteriorWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def _solve(
+    graph: Graph,
+    steps: Steps,
+    solver: Solver,
+    settings: Settings,
+    console: Console,
+    kept: History | None,
+) -> Outcome:
+    began, updates = time.perf_counter(), UpdateLog()
     for done, (pose, factors) in enumerate(steps, 1):
         update = solver.update(factors)
         for warning in update.warnings:

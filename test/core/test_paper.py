@@ -13,6 +13,7 @@ from nfisam_ros.core.factors import (
 )
 from nfisam_ros.core.paper import clique as paper_clique
 from nfisam_ros.core.paper.order import PaperOrder
+from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.tree import Draw
@@ -32,6 +33,11 @@ def solver(monkeypatch):
     return Solver("paper")
 
 
+def flows(solver):
+    """The posterior with no correction, which would hide a fault of the published algorithms."""
+    return solver._policy.posterior(Effort.LIVE)
+
+
 def drive(i, motion=(2, 0, 0), **options):
     return RelativePose(X[i - 1], X[i], motion, NOISE, **options)
 
@@ -47,7 +53,7 @@ def assert_matches_importance_sampling(solver, steps, proposal):
     weights = np.exp(sum(factor.log_density(exact) for factor in others))
     assert weights.sum() ** 2 / (weights**2).sum() > 500
     for refine in (False, True):
-        samples = solver.sample(1000, refine=refine)
+        samples = flows(solver).sample(1000, refine=refine)
         assert samples.keys() == exact.keys()
         for variable, rows in exact.items():
             mean = np.average(rows, 0, weights)
@@ -58,15 +64,15 @@ def assert_matches_importance_sampling(solver, steps, proposal):
 
 def test_a_ring_becomes_two_mirror_modes_and_then_one(solver):
     solver.update([PosePrior(X[0], [0, 0, 0], NOISE / 100), Range(X[0], A, 5.0, 0.1)])
-    ring = solver.sample(2000, refine=False)[A]
+    ring = flows(solver).sample(2000, refine=False)[A]
     assert np.hypot(*ring.T).mean() == pytest.approx(5, abs=0.02)
     assert np.histogram(np.arctan2(*ring.T), 8, (-np.pi, np.pi))[0].min() > 180
     solver.update([drive(1, (6, 0, np.pi / 2)), Range(X[1], A, 5.0, 0.1)])
-    mirrored = solver.sample(2000, refine=False)[A]
+    mirrored = flows(solver).sample(2000, refine=False)[A]
     for side in (4, -4):
         assert np.mean(np.hypot(*(mirrored - [3, side]).T) < 0.7) == pytest.approx(0.5, abs=0.07)
     solver.update([drive(2, (4, 0, 0)), Range(X[2], A, 3.0, 0.1)])
-    assert np.mean(np.hypot(*(solver.sample(2000, refine=False)[A] - [3, 4]).T) < 0.7) > 0.99
+    assert np.mean(np.hypot(*(flows(solver).sample(2000, refine=False)[A] - [3, 4]).T) < 0.7) > 0.99
 
 
 def test_an_update_leaves_unaffected_cliques_untouched(solver):
@@ -190,10 +196,10 @@ def test_a_factor_that_leaves_a_pose_loose_does_not_draw_it(solver, loose):
     noise = 1e-4 * np.eye(3)
     solver.update([PosePrior(X[0], (0, 0, 0), noise), Range(X[0], A, 5.0, 0.1)])
     solver.update([loose, RelativePose(X[0], X[1], (6, 0, 0), noise), Range(X[1], A, 5.0, 0.1)])
-    rows = solver._policy.graph.draw(2000, None).values[A]
+    rows = flows(solver).sample(2000, refine=False)[A]
     for side in (4, -4):
         assert np.mean(np.hypot(*(rows - [3, side]).T) < 0.5) == pytest.approx(0.5, abs=0.06)
-    assert len(solver.beacons()[A].modes) == 2
+    assert len(flows(solver).beacons()[A].modes) == 2
 
 
 def test_poses_are_ordered_by_their_steps_and_not_by_a_compass():
@@ -201,15 +207,14 @@ def test_poses_are_ordered_by_their_steps_and_not_by_a_compass():
     assert PaperOrder().admit(factors) == X[:3]
 
 
-def test_asking_for_samples_does_not_change_later_ones():
+def test_asking_for_samples_does_not_change_later_ones(solver):
     results = []
-    for asks in (False, True):
-        solver = Solver("paper")
-        solver.update([START])
-        if asks:
-            solver.sample(10, refine=True)
-        solver.update([drive(1)])
-        results.append(solver.sample(10, refine=True)[X[1]])
+    for each in (Solver("paper"), solver):
+        each.update([START])
+        if each is solver:
+            each.sample(10, refine=True)
+        each.update([drive(1)])
+        results.append(each.sample(10, refine=True)[X[1]])
     assert np.array_equal(*results)
 
 
@@ -244,7 +249,7 @@ def test_what_cannot_be_drawn_is_refused_in_one_line_and_changes_nothing(solver,
 
 def test_factors_may_come_in_any_order(solver):
     solver.update([Range(X[2], A, 5.0, 0.1), drive(2), drive(1), START])
-    samples = solver.sample(500, refine=False)
+    samples = flows(solver).sample(500, refine=False)
     assert set(samples) == {X[0], X[1], X[2], A}
     assert samples[X[2]].mean(0) == pytest.approx([4, 0, 0], abs=0.05)
 
@@ -264,8 +269,11 @@ def test_six_poses_is_close_to_the_exact_posterior(shared):
     for pose, factors in scoring.graph_steps("six_poses"):
         solver.update(factors)
         if pose != "X0":
-            score = scoring.score("six_poses", pose, solver.sample(1000, refine=False))
+            score = scoring.score("six_poses", pose, flows(solver).sample(1000, refine=False))
             assert score["c2st_worst"] <= 0.72, pose
             assert score["lost"] <= 0.03, pose
             assert score["excess"] <= 6, pose
-    assert abs(scoring.score("six_poses", "X5", solver.sample(1000, refine=True))["excess"]) < 0.1
+    assert (
+        abs(scoring.score("six_poses", "X5", flows(solver).sample(1000, refine=True))["excess"])
+        < 0.1
+    )

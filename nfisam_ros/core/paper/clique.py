@@ -7,12 +7,14 @@ import numpy as np
 from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.paper.agreement import divergence, log_density
 from nfisam_ros.core.paper.chart import Chart
 from nfisam_ros.core.paper.training import TRAINING_ROWS, TrainingSamples
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
 
 TRAINING_STEPS = 60  # Few, because training starts from the closed form.
+_CHECK_ROWS = 500  # Draws from which a flow's gap is estimated.
 
 
 class CliqueSampler:
@@ -29,6 +31,8 @@ class CliqueSampler:
         rng: np.random.Generator,
         borrowed_priors: frozenset[Factor] = frozenset(),
         pointlike: frozenset[Variable] = frozenset(),
+        *,
+        train: bool = True,
     ) -> None:
         self.pointlike = pointlike  # Beacons that have been nearly points.
         self.separator, self.frontals = tuple(separator), tuple(frontals)
@@ -38,7 +42,8 @@ class CliqueSampler:
         # The rows of the map for O are never evaluated, so they need no splines.
         kinds: list[Kind] = ["affine"] * self._observed
         columns = np.hstack([*samples.forecasts, *self._chart.encode(samples.values)])
-        self.flow = Flow.fit(columns, kinds + self._chart.kinds, rng, steps=TRAINING_STEPS)
+        self.flow = Flow.fit(columns, kinds + self._chart.kinds, rng, steps=TRAINING_STEPS * train)
+        self.gap = 0.0  # Nats between the flow and the density that it stands for, once checked.
         self._reordered: dict[tuple[Variable, ...], CliqueSampler] = {}
 
     def sample(self, draw: Draw) -> None:
@@ -47,9 +52,34 @@ class CliqueSampler:
 
     def log_density(self, draw: Draw) -> Array:
         """log p(F | S)."""
-        count = len(self.separator)
-        return self._log_density(draw.values, draw.n, None) - self._log_density(
-            draw.values, draw.n, count
+        joint = self._log_density(draw.values, draw.n, None)
+        return joint - self._log_density(draw.values, draw.n, len(self.separator))
+
+    def check(
+        self,
+        messages: Sequence["CliqueSampler"],
+        factors: Sequence[Factor],
+        duplicate_priors: Sequence[Factor],
+        rng: np.random.Generator,
+    ) -> None:
+        """Set `gap`, from the product of the messages and the factors that it was trained on."""
+        n = _CHECK_ROWS
+        columns = self.flow.sample(n, rng, self._measured(n))
+        values = self._chart.decode(columns[:, self._observed :])
+        with np.errstate(all="ignore"):
+            log_weights = log_density(factors, values) - log_density(duplicate_priors, values)
+            log_weights = log_weights - self._log_density(values, n, None)
+            for message in messages:
+                log_weights += message._log_density(values, n, len(message.separator))
+        self.gap = divergence(log_weights)
+
+    def refitted(self, values: Values, rng: np.random.Generator, *, train: bool) -> "CliqueSampler":
+        """The same p(F | S), fitted to rows of the whole posterior. Its p(S) is no message."""
+        own = {variable: values[variable] for variable in (*self.separator, *self.frontals)}
+        n = len(own[self.frontals[0]])
+        samples = TrainingSamples(np.zeros(n), own, self._chart.centres(own))
+        return CliqueSampler(
+            samples, self.separator, self.frontals, rng, pointlike=self.pointlike, train=train
         )
 
     def sample_separator(self, samples: TrainingSamples, rng: np.random.Generator) -> None:

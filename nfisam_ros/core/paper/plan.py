@@ -9,6 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import parts
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.alone import can_draw_alone
 from nfisam_ros.core.variables import Pose, Variable
 
@@ -32,7 +33,7 @@ def log_volume(factor: Factor, variable: Variable) -> float:
         extents = np.full(variable.dim, atom.length if atom.has_ring() else _UNBOUNDED)
         if isinstance(variable, Pose):
             extents[2] = np.pi
-        slopes = np.zeros((1, 1, variable.dim))
+        slopes: Array = np.zeros((1, 1, variable.dim))
         if variable in atom.variables:
             start = sum(v.dim for v in atom.variables[: atom.variables.index(variable)])
             with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.paper.chart import tight_beacons
 from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.order import PaperOrder
-from nfisam_ros.core.paper.posterior import FittedTree, PaperPosterior
+from nfisam_ros.core.paper.posterior import FittedTree, PaperPosterior, final_posterior
 from nfisam_ros.core.paper.training import draw_training_samples
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.tree import Clique
@@ -38,7 +38,7 @@ class PaperPolicy(Policy):
         self._waited = 0  # Updates since the last fit.
         self._refreshed = 0  # The number of poses when all their means were last drawn.
         self._resolved: set[Point] = set()
-        self._posterior: PaperPosterior | None = None
+        self._posteriors: dict[bool, PaperPosterior] = {}  # By whether they are final.
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
         started, graph = time.perf_counter(), self.graph
@@ -53,7 +53,7 @@ class PaperPolicy(Policy):
             if not others and not isinstance(first, Pose) and self._order.draws(factor, first):
                 self._priors.setdefault(first, factor)
         graph.waiting += factors
-        self._waited, self._posterior = self._waited + 1, None
+        self._waited, self._posteriors = self._waited + 1, {}
         return self._report(started, self._fit() if fit else 0)
 
     def finish(self) -> Report:
@@ -63,11 +63,16 @@ class PaperPolicy(Policy):
         return self._report(started, fitted)
 
     def posterior(self, effort: Effort) -> Posterior:
-        self._posterior = self._posterior or PaperPosterior(self.graph)
-        return self._posterior
+        final = effort is Effort.FINAL
+        if final not in self._posteriors:
+            self._posteriors[final] = (final_posterior if final else PaperPosterior)(self.graph)
+        return self._posteriors[final]
+
+    def failures(self) -> list[str]:
+        return [text for posterior in self._posteriors.values() for text in posterior.take_doubts()]
 
     def forget(self, beacon: Point) -> bool:
-        self._posterior = None
+        self._posteriors = {}
         self._resolved.discard(beacon)
         found = self.graph.names.get(beacon, beacon) in self._order
         if found:
@@ -106,7 +111,7 @@ class PaperPolicy(Policy):
             with graph.tree.undone_on_error():
                 cliques = self._upward_pass(graph.waiting)
             graph.factors += graph.waiting
-            graph.waiting, self._posterior = [], None
+            graph.waiting, self._posteriors = [], {}
             lazy, self._waited = self._waited > 1, 0
             if lazy:  # Only a caller that lets factors wait needs the means between queries.
                 everything = len(graph.means) > _REFRESH * self._refreshed
@@ -142,7 +147,7 @@ class PaperPolicy(Policy):
         ):
             for beacon in sorted(beacons):
                 self._journal.event(kind, beacon)
-        self._resolved, self._posterior = resolved, None
+        self._resolved, self._posteriors = resolved, {}
 
     def _report(self, started: float, fitted: int) -> Report:
         return self._journal.report(time.perf_counter() - started, fitted, 0)
@@ -160,7 +165,9 @@ class PaperPolicy(Policy):
         # A beacon stays pointlike however uncertain the robot becomes.
         pointlike.update(beacon for message in messages for beacon in message.pointlike)
         separator, frontals = (self._columns(v, pointlike) for v in (clique.separator, frontals))
-        return CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(pointlike))
+        sampler = CliqueSampler(samples, separator, frontals, self._rng, lent, frozenset(pointlike))
+        sampler.check(messages, factors, duplicate_priors, self._rng)
+        return sampler
 
     def _borrow_priors(
         self, clique: Clique[CliqueSampler], messages: list[CliqueSampler]

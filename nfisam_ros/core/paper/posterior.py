@@ -8,8 +8,10 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.modes import advice, modes_of, plane_groups
 from nfisam_ros.core.paper.clique import CliqueSampler
+from nfisam_ros.core.paper.correction import Correction, can_correct
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.refine import refine_samples
@@ -20,6 +22,7 @@ _SUMMARY_ROWS, _PATH_ROWS = 1000, 300  # Samples. A mode of 1% needs more than a
 _SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
 _LATEST = 200  # Factors among which associations are reported.
+_MOST_GAP = 10.0  # Nats between flows and their factors, beyond which their draws are in doubt.
 
 
 class FittedTree:
@@ -53,9 +56,14 @@ class FittedTree:
         """The name under which the caller knows a variable."""
         return next((old for old, new in self.names.items() if new == variable), variable)
 
+    @property
+    def seed(self) -> list[int]:
+        """Of the queries. It changes with each fit."""
+        return [self._seed, len(self.factors)]
+
     def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
         """The downward pass, to some variables or all. Waiting poses follow by their odometry."""
-        draw = Draw(n, np.random.default_rng([self._seed, len(self.factors), stream]))
+        draw = Draw(n, np.random.default_rng([*self.seed, stream]))
         if variables is not None:
             touched = [variable for factor in self.waiting for variable in factor.variables]
             variables = [v for v in [*variables, *touched] if v in self.tree.clique_of]
@@ -74,17 +82,26 @@ class FittedTree:
 
 
 class PaperPosterior(Posterior):
-    """Every summary is taken from samples."""
+    """The flows as they were trained. Every summary is taken from their draws."""
 
-    def __init__(self, graph: FittedTree) -> None:
-        self._graph = graph
+    def __init__(self, graph: FittedTree, doubts: Sequence[str] = ()) -> None:
+        self._graph, self._doubts = graph, list(doubts)
+
+    def take_doubts(self) -> list[str]:
+        """Why the answers since the last call may be wrong."""
+        worst = max(self._graph.tree.top_down(), key=lambda c: c.density.gap, default=None)
+        if self._doubts or worst is None or worst.density.gap <= _MOST_GAP:
+            return list(self._doubts)
+        return [
+            f"the flow of {worst.frontals[0]} disagrees with its factors, so the posterior may be "
+            "wrong; use auto mode"
+        ]
 
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
         graph, poses = self._graph, list(self._graph.means)
         if recent is not None:
-            old, poses = set(poses[: max(len(poses) - recent, 0)]), poses[len(poses) - recent :]
-            values = graph.draw(n, [*poses, *self._others], 1).values
-            return graph.shown({v: rows for v, rows in values.items() if v not in old})
+            wanted = [*poses[max(len(poses) - recent, 0) :], *self._others]
+            return self._latest(graph.draw(n, wanted, 1).values, recent)
         draw = graph.draw(n, None, 1)
         if refine and graph.factors and not graph.waiting:
             refine_samples(draw.values, graph.factors, draw.rng, _SWEEPS, jumps=True)
@@ -118,8 +135,18 @@ class PaperPosterior(Posterior):
     def associations(self) -> list[tuple[Factor, Array]]:
         ranges = [f for f in self._graph.factors[-_LATEST:] if isinstance(f, AmbiguousRange)]
         ranges = [factor for factor in ranges if factor.components()]
-        values = self._graph.draw(_PATH_ROWS, [f.pose for f in ranges]).values if ranges else {}
+        values = self._draw(_PATH_ROWS, [f.pose for f in ranges]) if ranges else {}
         return [(factor, factor.probabilities(values).mean(0)) for factor in ranges]
+
+    def _latest(self, values: dict[Variable, Array], recent: int | None) -> dict[Variable, Array]:
+        """As the caller sees them: with all poses, or with only the `recent` ones."""
+        poses = list(self._graph.means)
+        old = set() if recent is None else set(poses[: max(len(poses) - recent, 0)])
+        return self._graph.shown({v: rows for v, rows in values.items() if v not in old})
+
+    def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
+        """At least n rows for a summary, of at least these variables."""
+        return self._graph.draw(n, variables).values
 
     @cached_property
     def _others(self) -> list[Variable]:
@@ -131,16 +158,52 @@ class PaperPosterior(Posterior):
     def _top(self) -> dict[Variable, Array]:
         """The newest pose and all that is no pose, which lie at the root."""
         graph = self._graph
-        return graph.shown(
-            graph.draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]).values
-        )
+        return graph.shown(self._draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]))
 
     @cached_property
     def _all(self) -> dict[Variable, Array]:
-        return self._graph.shown(self._graph.draw(_SUMMARY_ROWS, None).values)
+        return self._graph.shown(self._draw(_SUMMARY_ROWS, None))
 
     def _rows(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         return self._top if all(variable in self._top for variable in variables) else self._all
+
+
+class CorrectedPosterior(PaperPosterior):
+    """Every summary is taken from samples that follow the raw factors."""
+
+    def __init__(self, graph: FittedTree) -> None:
+        super().__init__(graph)
+        flows = [clique.density for clique in graph.tree.top_down()]
+        self._correction = Correction(graph.factors, flows, [*graph.seed, 2])
+
+    def take_doubts(self) -> list[str]:
+        doubts, self._doubts = self._doubts, []
+        return [*self._correction.doubts, *doubts]
+
+    def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
+        if refine:
+            values = self._correction.refined(n)
+        else:
+            values, self._doubts = self._correction.unrefined(n)
+        return self._latest(values, recent)
+
+    def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
+        return self._correction.rows
+
+
+def final_posterior(graph: FittedTree) -> PaperPosterior:
+    """Corrected against the raw factors where that is possible, and else with its doubts."""
+    if not graph.waiting and can_correct(graph.factors):
+        try:
+            return CorrectedPosterior(graph)
+        except FAILURES as error:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            doubt = f"the flows' correction failed ({cause}), so the posterior may be wrong"
+    elif sum(clique.density.gap for clique in graph.tree.top_down()) > _MOST_GAP:
+        doubt = "the flows' errors add up uncorrected on this graph, so the posterior is rough"
+    else:
+        return PaperPosterior(graph)
+    return PaperPosterior(graph, [f"{doubt}; use auto mode"])
 
 
 def _beacon(points: Array, frames: list[Array]) -> Beacon:

@@ -5,7 +5,7 @@ import numpy as np
 from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.geometry import Array, as_pose
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.bodies import Latents
+from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.tempering import temper
@@ -22,10 +22,8 @@ def can_draw_alone(factor: Factor, target: Variable) -> bool:
     return placed and whole and len(factor.variables) == 1 + factor.is_relative()
 
 
-def draw_alone(
-    factor: Factor, target: Variable, values: Values, n: int, rng: np.random.Generator
-) -> Array:
-    """Like `Factor.sample`."""
+def states_alone(factor: Factor, target: Variable, rng: np.random.Generator) -> tuple[Body, Array]:
+    """The target as a body on the factor's other variable, and draws of its coordinates."""
     others = [variable for variable in factor.variables if variable != target]
     origin = Latents(dict.fromkeys(others, 0), np.zeros((1, 3)), np.zeros((1, 3, 0)), [-1])
     problem = Problem([factor], proposals.span([factor], {target: target}, {}), origin)
@@ -35,6 +33,15 @@ def draw_alone(
     states = states[resample(proposals.draw(problem, states, [body], rng), _ROWS, rng)]
     if body.placing is None:
         states = temper(problem, states, [factor], Mover(problem, rng), rng, sweeps=2)
+    return body, states
+
+
+def draw_alone(
+    factor: Factor, target: Variable, values: Values, n: int, rng: np.random.Generator
+) -> Array:
+    """Like `Factor.sample`."""
+    body, states = states_alone(factor, target, rng)
+    others = [variable for variable in factor.variables if variable != target]
     anchor = values[others[0]] if others else np.zeros((n, 3))
     anchor = anchor if anchor.shape[1] == 3 else as_pose(anchor, rng.uniform(-np.pi, np.pi, n))
     return body.pose(states[rng.integers(_ROWS, size=n)], anchor)[:, : target.dim]

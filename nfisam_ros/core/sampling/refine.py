@@ -1,6 +1,6 @@
 """Joint samples of a whole graph, moved against its raw factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose, Variable
 
-_FLAT = 1e4  # A vector is a latent with a prior this many times as wide as its samples.
+FLAT = 1e4  # A vector is a latent with a prior this many times as wide as its samples.
 
 
 class Near(Factor):
@@ -40,16 +40,29 @@ def refine_samples(
     bodies = [Body(v, spins=isinstance(v, Pose)) for v in variables if v.in_plane]
     states = np.hstack([values[v] for v in [*vectors, *(body.pivot for body in bodies)]])
     k = sum(vector.dim for vector in vectors)
-    centre, width = states[:, :k].mean(0), _FLAT * states[:, :k].std(0) + 1e-12
-    means, loads = np.zeros((len(vectors), 3)), np.zeros((len(vectors), 3, k))
+    centre, width = states[:, :k].mean(0), FLAT * states[:, :k].std(0) + 1e-12
+    problem = Problem(factors, bodies, vector_latents(vectors, centre, width))
+    states[:, :k] = (states[:, :k] - centre) / width
+    Mover(problem, rng).sweep(states, problem.terms.heat(), sweeps, jumps=jumps)
+    values.update(values_of(problem, states, variables))
+
+
+def vector_latents(vectors: Sequence[Variable], centre: Array, width: Array) -> Latents:
+    """One latent for each number of the vectors, which is `centre + width * latent`."""
+    means, loads = np.zeros((len(vectors), 3)), np.zeros((len(vectors), 3, len(centre)))
     for j, at in enumerate((i, r) for i, v in enumerate(vectors) for r in range(v.dim)):
         means[at], loads[(*at, j)] = centre[j], width[j]
     index = {vector: i for i, vector in enumerate(vectors)}
-    problem = Problem(factors, bodies, Latents(index, means, loads, [-1] * len(vectors)))
-    states[:, :k] = (states[:, :k] - centre) / width
-    Mover(problem, rng).sweep(states, problem.terms.heat(), sweeps, jumps=jumps)
-    moved = problem.values(states)
-    for variable in variables:
-        values[variable] = rows = moved[:, problem.places[variable]]
+    return Latents(index, means, loads, [-1] * len(vectors))
+
+
+def values_of(
+    problem: Problem, states: Array, variables: Iterable[Variable]
+) -> dict[Variable, Array]:
+    """The variables' rows in some states, with wrapped headings."""
+    joined = problem.values(states)
+    values = {variable: joined[:, problem.places[variable]] for variable in variables}
+    for variable, rows in values.items():
         if isinstance(variable, Pose):
             rows[:, 2] = se2.wrap(rows[:, 2])
+    return values
