@@ -156,6 +156,21 @@ class BayesTree(Generic[Density]):
                 return leaf
         return None
 
+    def cut_below(self, clique: Clique[Density]) -> list[Clique[Density]]:
+        """Drop a clique's descendants and return them. This marginalises their frontals.
+
+        Its density holds their messages, so no later update may eliminate it again.
+        """
+        dropped, clique.children = clique.children, []
+        for below in dropped:  # The list grows as it is walked.
+            dropped += below.children
+            below.children = []  # Without the cycle, its memory is freed at once.
+            for variable in below.frontals:
+                del self.clique_of[variable]
+            for factor in below.factors:
+                self._home.pop(factor, None)
+        return dropped
+
     def top_down(self, variables: Iterable[Variable] | None = None) -> Iterator[Clique[Density]]:
         """Parents before children: all cliques, or those from the roots to some variables."""
         if variables is None:

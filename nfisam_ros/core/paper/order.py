@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import label, parts
@@ -17,6 +17,7 @@ class PaperOrder:
 
     def __init__(self) -> None:
         self._ages: dict[Variable, int] = {}  # Of the poses.
+        self._admitted = 0  # Poses so far, with those that have been removed.
         self._others: dict[Variable, int] = {}  # The order in which the others could be drawn.
         self._drawn_from: dict[Variable, float] = {}
 
@@ -37,15 +38,21 @@ class PaperOrder:
     def admit(self, factors: Sequence[Factor]) -> list[Pose]:
         """Place the new variables and return the poses, or refuse them and stay unchanged."""
         poses = self._new_poses(factors)
-        placed: dict[Variable, int] = {pose: len(self._ages) + i for i, pose in enumerate(poses)}
+        placed: dict[Variable, int] = {pose: self._admitted + i for i, pose in enumerate(poses)}
         ages, drawn_from = ChainMap(placed, self._ages), ChainMap({}, self._drawn_from)
         _check_drawable(factors, ages, drawn_from)
         self._ages.update(placed)
+        self._admitted += len(placed)
         for variable in drawn_from.maps[0]:
             if variable not in self._ages:
                 self._others.setdefault(variable, len(self._others))
         self._drawn_from.update(drawn_from.maps[0])
         return poses
+
+    def remove(self, poses: Iterable[Pose]) -> None:
+        """Drop poses that have been marginalised."""
+        for pose in poses:
+            del self._ages[pose], self._drawn_from[pose]
 
     def _new_poses(self, factors: Sequence[Factor]) -> list[Pose]:
         """In the order in which a prior or an older pose gives each its place."""

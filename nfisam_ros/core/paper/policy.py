@@ -27,23 +27,27 @@ _REFRESH = 1.5  # Old poses' means are drawn again whenever their number has gro
 class PaperPolicy(Policy):
     """NF-iSAM as published: train on the way up the Bayes tree, and sample on the way down.
 
-    It keeps every clique and never decides anything, so it has no use for `window` and `caution`.
+    Poses older than the latest `window` are marginalised, unless that is 0. It never decides
+    anything, so it has no use for `caution`.
     """
 
     def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
         import_module("nfisam_ros.core.flow.network")  # Load torch now, not in the first update.
-        self.graph = FittedTree(seed)
+        self.graph, self._window = FittedTree(seed), window
         self._rng, self._order, self._journal = np.random.default_rng(seed), PaperOrder(), Journal()
         self._priors: dict[Variable, Factor] = {}  # Of beacons and the calibration.
         self._waited = 0  # Updates since the last fit.
         self._refreshed = 0  # The number of poses when all their means were last drawn.
-        self._resolved: set[Point] = set()
+        self._kept = window  # The number of poses that the last marginalisation left.
+        self._resolved: dict[Point, Array] = {}  # With their places.
         self._posteriors: dict[bool, PaperPosterior] = {}  # By whether they are final.
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
         started, graph = time.perf_counter(), self.graph
         if spatial := [v for factor in factors for v in factor.variables if v.spatial]:
             raise InputError(f"paper mode is planar, but {spatial[0]} is not; use auto mode")
+        if left := [v for factor in factors for v in factor.variables if graph.has_left(v)]:
+            raise InputError(f"{left[0]} has left the window; raise window, or set it to 0")
         factors = [graph.renamed(factor) for factor in factors]
         factors = [*self._origin(factors), *factors]
         for pose in self._order.admit(factors):
@@ -73,7 +77,7 @@ class PaperPolicy(Policy):
 
     def forget(self, beacon: Point) -> bool:
         self._posteriors = {}
-        self._resolved.discard(beacon)
+        self._resolved.pop(beacon, None)
         found = self.graph.names.get(beacon, beacon) in self._order
         if found:
             self.graph.rename(beacon)
@@ -111,6 +115,7 @@ class PaperPolicy(Policy):
             with graph.tree.undone_on_error():
                 cliques = self._upward_pass(graph.waiting)
             graph.factors += graph.waiting
+            graph.fitted += len(graph.waiting)
             graph.waiting, self._posteriors = [], {}
             lazy, self._waited = self._waited > 1, 0
             if lazy:  # Only a caller that lets factors wait needs the means between queries.
@@ -118,6 +123,7 @@ class PaperPolicy(Policy):
                 self._refresh(None if everything else [v for c in cliques for v in c.frontals])
             else:
                 graph.stale = True
+            self._shrink()
             return len(cliques)
         return 0
 
@@ -131,6 +137,16 @@ class PaperPolicy(Policy):
             clique.density = self._train(clique)
         return cliques
 
+    def _shrink(self) -> None:
+        """Marginalise the poses that have left the window, a quarter of a window at a time."""
+        graph, window = self.graph, self._window
+        if window and len(graph.means) >= self._kept + max(window // 4, 1):
+            self._refresh(None)
+            old = set(list(graph.means)[:-window])
+            self._order.remove(graph.marginalize(old, self._resolved))
+            self._refreshed = len(graph.means)
+            self._kept = max(len(graph.means), window)
+
     def _merged(self, factors: list[Factor]) -> int:
         """How many poses may share a clique. Few rows would survive several ambiguous ranges."""
         points = (v for factor in factors for v in factor.variables if isinstance(v, Point))
@@ -140,10 +156,10 @@ class PaperPolicy(Policy):
     def _refresh(self, variables: list[Variable] | None) -> None:
         self.graph.refresh(variables)
         self._refreshed = len(self.graph.means) if variables is None else self._refreshed
-        resolved = {p for p, b in PaperPosterior(self.graph).beacons().items() if b.resolved}
+        resolved = PaperPosterior(self.graph).places()
         for kind, beacons in (
-            ("resolved", resolved - self._resolved),
-            ("reopened", self._resolved - resolved),
+            ("resolved", resolved.keys() - self._resolved),
+            ("reopened", self._resolved.keys() - resolved),
         ):
             for beacon in sorted(beacons):
                 self._journal.event(kind, beacon)

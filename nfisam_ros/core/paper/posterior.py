@@ -1,6 +1,6 @@
 """The downward pass of `paper` mode, and the summaries of what it draws."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.modes import advice, modes_of, plane_groups
+from nfisam_ros.core.paper.archive import Archive, Places
 from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.correction import Correction, can_correct
 from nfisam_ros.core.policy import Posterior
@@ -33,12 +34,16 @@ class FittedTree:
         self.factors: list[Factor] = []
         self.waiting: list[Factor] = []
         self.means: dict[Pose, Array] = {}
+        self.archive = Archive()
+        self.fitted = 0  # Factors so far, with those of marginalised poses.
+        self._fixed: set[Variable] = set()  # Frontals of cliques whose descendants are dropped.
         self.stale = False  # Whether the means are older than the last fit.
         self.names: dict[Point, Point] = {}  # A forgotten beacon goes on under another variable.
         self._seed, self._forgotten = seed, set[Variable]()
 
     def rename(self, beacon: Point) -> None:
         """Leave a beacon's variable behind."""
+        self.archive.forget(beacon)
         self._forgotten.add(self.names.get(beacon, beacon))
         self.names[beacon] = Point(f"{beacon} (after {len(self._forgotten)} were forgotten)")
 
@@ -59,7 +64,36 @@ class FittedTree:
     @property
     def seed(self) -> list[int]:
         """Of the queries. It changes with each fit."""
-        return [self._seed, len(self.factors)]
+        return [self._seed, self.fitted]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `factors` are all that its variables' posterior depends on."""
+        return not self.waiting and self.fitted == len(self.factors)
+
+    def has_left(self, variable: Variable) -> bool:
+        """Whether it is a pose that has left the window, and so can take no more factors."""
+        return variable in self._fixed or variable in self.archive
+
+    def marginalize(self, old: Container[Variable], beacons: Places) -> list[Pose]:
+        """Drop the cliques of old poses but the topmost, whose messages stand for the rest.
+
+        The poses that go are returned, and archived among the resolved `beacons`.
+        """
+        dropped, stack = [], list(self.tree.roots)
+        while stack:
+            clique = stack.pop()
+            if not all(variable in old for variable in clique.frontals):
+                stack += clique.children
+            elif clique.children:
+                dropped += self.tree.cut_below(clique)
+                self._fixed.update(clique.frontals)
+        gone = {factor for clique in dropped for factor in clique.factors}
+        self.factors = [factor for factor in self.factors if factor not in gone]
+        poses = [pose for pose in self.means if pose not in self.tree.clique_of]
+        self.archive.add({pose: self.means.pop(pose) for pose in poses}, beacons)
+        self._fixed.difference_update(poses)
+        return poses
 
     def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
         """The downward pass, to some variables or all. Waiting poses follow by their odometry."""
@@ -103,7 +137,7 @@ class PaperPosterior(Posterior):
             wanted = [*poses[max(len(poses) - recent, 0) :], *self._others]
             return self._latest(graph.draw(n, wanted, 1).values, recent)
         draw = graph.draw(n, None, 1)
-        if refine and graph.factors and not graph.waiting:
+        if refine and graph.factors and graph.is_whole:
             refine_samples(draw.values, graph.factors, draw.rng, _SWEEPS, jumps=True)
         return graph.shown(draw.values)
 
@@ -111,6 +145,10 @@ class PaperPosterior(Posterior):
         values = self._top
         frames = [values[pose] for pose in list(self._graph.means)[-1:]]
         return {v: _beacon(rows, frames) for v, rows in values.items() if isinstance(v, Point)}
+
+    def places(self) -> dict[Point, Array]:
+        """Where the resolved beacons are."""
+        return {point: b.position for point, b in self.beacons().items() if b.resolved}
 
     def pose(self, pose: Pose) -> Mode:
         rows = self._rows([pose])[pose]
@@ -120,12 +158,11 @@ class PaperPosterior(Posterior):
         if self._graph.stale:
             return self.mean_poses()
         top = {v: se2.mean_pose(rows) for v, rows in self._top.items() if isinstance(v, Pose)}
-        return {**self._graph.means, **top}
+        return {**self._archived, **self._graph.means, **top}
 
     def mean_poses(self) -> dict[Pose, Array]:
-        return {
-            pose: se2.mean_pose(self._all[pose]) for pose in self._graph.means if pose in self._all
-        }
+        poses = (pose for pose in self._graph.means if pose in self._all)
+        return self._archived | {pose: se2.mean_pose(self._all[pose]) for pose in poses}
 
     def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
         values = self._rows(variables)
@@ -147,6 +184,10 @@ class PaperPosterior(Posterior):
     def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
         """At least n rows for a summary, of at least these variables."""
         return self._graph.draw(n, variables).values
+
+    @cached_property
+    def _archived(self) -> dict[Pose, Array]:
+        return self._graph.archive.poses(self.places()) if self._graph.archive else {}
 
     @cached_property
     def _others(self) -> list[Variable]:
@@ -193,7 +234,7 @@ class CorrectedPosterior(PaperPosterior):
 
 def final_posterior(graph: FittedTree) -> PaperPosterior:
     """Corrected against the raw factors where that is possible, and else with its doubts."""
-    if not graph.waiting and can_correct(graph.factors):
+    if graph.is_whole and can_correct(graph.factors):
         try:
             return CorrectedPosterior(graph)
         except FAILURES as error:
