@@ -21,6 +21,7 @@ from nfisam_ros import (
     AmbiguousRange,
     Factor,
     InputError,
+    Mixture,
     Point,
     PointPrior,
     Pose,
@@ -236,6 +237,17 @@ class Flat(Factor):
         return values[:, 0]
 
 
+class Position(Factor):
+    """A fix of x and y, as from GPS, of a pose or a beacon."""
+
+    def __init__(self, variable, place, sigma):
+        self.variables, self.parameters = (variable,), np.array([*place, sigma])
+
+    @staticmethod
+    def errors(parameters, values):
+        return (values[:, :2] - parameters[:, :2]) / parameters[:, 2:]
+
+
 ONWARDS = RelativePose(X0, X1, (1, 0, 0), ODOMETRY)
 BAD_BATCHES = {
     "a pose's name for a beacon": [Range(X0, Point("X0"), 5.0, 0.1)],
@@ -243,6 +255,12 @@ BAD_BATCHES = {
     "a calibration with no prior": [Range(X0, B, 5.0, 0.1, calibration=Calibration("C"))],
     "no factor": [None],
     "errors of the wrong shape": [Flat(X0)],
+    "a step too long": [RelativePose(X1, Pose("X2"), (1e200, 0, 0), ODOMETRY)],
+    "a covariance too small": [PosePrior(X1, (1, 0, 0), 1e-200 * np.eye(3))],
+    "a sigma too small": [Range(X1, A, 5.0, 1e-200)],
+    "a sigma too large": [Range(X1, A, 5.0, 1e200)],
+    "a mixture's range too long": [Mixture([Range(X1, A, m, 0.1) for m in (5.0, 1e200)])],
+    "a sigma too small in a factor of one's own": [Position(X1, (5.0, 5.0), 1e-200)],
 }
 
 
@@ -269,17 +287,6 @@ def test_an_empty_solver_has_empty_answers():
     solver = solved([[]])
     assert solver.sample(5) == solver.trajectory() == solver.beacons() == {}
     assert solver.associations() == []
-
-
-class Position(Factor):
-    """A fix of x and y, as from GPS, of a pose or a beacon."""
-
-    def __init__(self, variable, place, sigma):
-        self.variables, self.parameters = (variable,), np.array([*place, sigma])
-
-    @staticmethod
-    def errors(parameters, values):
-        return (values[:, :2] - parameters[:, :2]) / parameters[:, 2:]
 
 
 def test_a_new_kind_of_factor_needs_only_its_errors():

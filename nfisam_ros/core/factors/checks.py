@@ -1,5 +1,6 @@
 """What a batch of factors must satisfy before any of it is used."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from nfisam_ros.core.factors.base import Factor, label, parts
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
+
+_FARTHEST = 1e15  # Metres. Beyond this, neighbouring floats are over a decimetre apart.
+_LARGEST = 1e50  # Of a parameter and of an inverse sigma, so that squared errors stay finite.
 
 
 def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> dict[str, Variable]:
@@ -18,6 +22,8 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
         for atom in (factor, *(atom for _, atom in factor.components())):
             if not type(atom).__module__.startswith(__package__):
                 _check_own(atom)
+            else:
+                _check_magnitudes(atom)
         if len({variable.spatial for variable in factor.variables if variable.in_plane}) > 1:
             raise InputError(
                 f"{label(factor)} mixes planar and spatial variables; "
@@ -29,6 +35,19 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
             ):
                 raise InputError(f"{variable} names two kinds of variable; rename one")
     return new
+
+
+def _check_magnitudes(factor: Factor) -> None:
+    """A built-in factor's numbers are finite, but arithmetic with them may not be."""
+    farthest = max(map(abs, getattr(factor, "measurement", np.zeros(1)).tolist()))
+    # A sigma of one row shows only in the normaliser. The parameters hold a matrix's inverse.
+    sharp = factor.log_normalizer > math.log(_LARGEST) and not hasattr(factor, "covariance")
+    if farthest > _FARTHEST or max(map(abs, factor.parameters.tolist())) > _LARGEST or sharp:
+        raise InputError(_out_of_range(factor))
+
+
+def _out_of_range(factor: Factor) -> str:
+    return f"{label(factor)} has a value too large, or a sigma too small, to compute with; check it"
 
 
 def _check_own(factor: Factor) -> None:
@@ -45,6 +64,8 @@ def _check_own(factor: Factor) -> None:
         errors = factor.errors(*rows)
         if np.ndim(errors) != 2 or len(errors) != len(rows[1]) or not errors.shape[1]:
             raise InputError(f"{label(factor)} must return errors of shape (n, rows) for n values")
+        if (np.abs(errors) > _LARGEST**2).any(1).all():
+            raise InputError(_out_of_range(factor))
         energies = factor.energy(rows[0], errors)
     if np.shape(energies) != (len(errors),):
         raise InputError(f"{label(factor)} must return an energy of shape (n,) for n errors")

@@ -66,7 +66,8 @@ def _accuracy(variable: Variable, first: Array, second: Array) -> float:
         return 1.0
     if isinstance(variable, Pose):
         rows[:, 2] = se2.wrap(rows[:, 2] - se2.mean_pose(rows[:n])[2])
-    rows = (rows - rows[:n].mean(0)) / (rows[:n].std(0) + 1e-300)
+    # Whitened by the first set, unless that has collapsed.
+    rows = (rows - rows[:n].mean(0)) / (rows[:n].std(0) + 1e-6 * rows.std(0) + 1e-300)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(rows[:n].T)))
     rows = rows @ axes / np.sqrt(np.maximum(variances, 1e-12))
     is_first = np.arange(2 * n) < n

@@ -52,7 +52,10 @@ class Correction:
         if not self._weights_suffice(draw):
             self._particles = self._tempered(rng)
         self.rows = self.refined(_ROWS)
-        if np.median(log_density(factors, draw.values)) > log_density(factors, self.rows).max():
+        best = log_density(factors, self.rows).max()
+        if not np.spacing(abs(best)) < 1:
+            raise FloatingPointError("the factors' energy is too large to compare samples by")
+        if np.median(log_density(factors, draw.values)) > best:
             raise RuntimeError("tempering missed the mode that the flows found")
 
     def refined(self, n: int) -> dict[Variable, Array]:
