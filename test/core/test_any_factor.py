@@ -33,6 +33,12 @@ AT_ORIGIN = PosePrior(X0, (0, 0, 0), EXACT)
 CORRIDOR = PosePrior(X0, (0, 0, 0), np.diag([10.0, 0.1, 0.01]) ** 2)
 
 
+@pytest.fixture(autouse=True)
+def little_training(monkeypatch):
+    """In `paper` mode the closed form fits these graphs."""
+    monkeypatch.setattr("nfisam_ros.core.paper.clique.TRAINING_STEPS", 5)
+
+
 def solved(*batches, mode="auto"):
     solver = Solver(mode)
     for batch in batches:
@@ -230,11 +236,13 @@ class Position(Factor):
         return (values[:, :2] - parameters) / 0.1
 
 
-def test_position_fixes_far_away_place_a_robot_with_no_prior():
+@pytest.mark.parametrize("mode", ["auto", "paper"])
+def test_position_fixes_far_away_place_a_robot_with_no_prior(mode):
     far = np.array([4e5, 5e6])
     solver = solved(
         [Position(X0, far)],
         [RelativePose(X0, X1, (9, 0, 0), ODOMETRY), Position(X1, np.add(far, (0, 9)))],
+        mode=mode,
     )
     assert_allclose(solver.trajectory()[X1] - (*far, 0), (0, 9, np.pi / 2), atol=0.02)
 

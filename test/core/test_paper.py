@@ -5,6 +5,7 @@ from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import (
     AmbiguousRange,
+    Bearing,
     Factor,
     PointPrior,
     PosePrior,
@@ -200,6 +201,13 @@ def test_a_factor_that_leaves_a_pose_loose_does_not_draw_it(solver, loose):
     for side in (4, -4):
         assert np.mean(np.hypot(*(rows - [3, side]).T) < 0.5) == pytest.approx(0.5, abs=0.06)
     assert len(flows(solver).beacons()[A].modes) == 2
+
+
+def test_one_bearing_resolves_no_beacon(solver):
+    solver.update(
+        [START, Bearing(X[0], A, 1.0, 0.01), PointPrior(B, [9, 0], np.diag([0.1, 0.001]))]
+    )
+    assert [beacon.resolved for beacon in map(flows(solver).beacons().get, (A, B))] == [False, True]
 
 
 def test_poses_are_ordered_by_their_steps_and_not_by_a_compass():

@@ -38,8 +38,8 @@ X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
 AT_ORIGIN = PosePrior(X0, (0, 0, 0), 1e-8 * np.eye(3))
 
 
-def solved(batches, seed=0):
-    solver = Solver(seed=seed)
+def solved(batches, seed=0, mode="auto"):
+    solver = Solver(mode, seed)
     for batch in batches:
         solver.update(batch)
     solver.finish()
@@ -289,10 +289,12 @@ def test_an_empty_solver_has_empty_answers():
     assert solver.associations() == []
 
 
-def test_a_new_kind_of_factor_needs_only_its_errors():
+@pytest.mark.parametrize(("mode", "metres"), [("auto", 1e-3), ("paper", 0.06)])
+def test_a_new_kind_of_factor_needs_only_its_errors(mode, metres):
+    """In `paper` mode a mean is that of samples, with a standard error of 0.02 m."""
     prior = PosePrior(X0, (0, 0, 0), np.diag([1.0, 1.0, 1e-6]))
-    solver = solved([[prior], [Position(X0, (2.0, -1.0), 1.0)]])
-    assert_allclose(solver.trajectory()["X0"], (1.0, -0.5, 0.0), atol=1e-3)
+    solver = solved([[prior], [Position(X0, (2.0, -1.0), 1.0)]], mode=mode)
+    assert_allclose(solver.trajectory()["X0"], (1.0, -0.5, 0.0), atol=metres)
     assert_allclose(np.cov(solver.sample(10_000)["X0"][:, :2].T), np.eye(2) / 2, atol=0.03)
 
 

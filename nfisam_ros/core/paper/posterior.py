@@ -22,6 +22,7 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 _SUMMARY_ROWS, _PATH_ROWS = 1000, 300  # Samples. A mode of 1% needs more than a mean does.
 _SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
+_RAY = 0.3  # A ray's sigma is over this share of its distance, and its width under this of that.
 _LATEST = 200  # Factors among which associations are reported.
 _MOST_GAP = 10.0  # Nats between flows and their factors, beyond which their draws are in doubt.
 
@@ -255,4 +256,12 @@ def _beacon(points: Array, frames: list[Array]) -> Beacon:
         for view in views
     ]
     modes = tuple(mode for mode, _ in modes_of(points, min(options, key=len)))
-    return Beacon(True, modes) if len(modes) == 1 else Beacon(False, modes, advice(modes))
+    if len(modes) == 1 and not any(map(_is_ray, views[1:])):
+        return Beacon(True, modes)
+    return Beacon(False, modes, advice(modes))
+
+
+def _is_ray(seen: Array) -> bool:
+    """Whether the robot knows a beacon's direction but hardly its distance, as from one bearing."""
+    across, along = np.sqrt(np.linalg.eigvalsh(np.cov(seen.T)).clip(0))
+    return bool(across < _RAY * along and along > _RAY * np.hypot(*seen.mean(0)))
