@@ -25,6 +25,7 @@ BENCHMARKS = {
     "ideas": "ideas",
     "metropolis_alone": "metropolis_alone",
     "general": "general",
+    "general_paper": "general --mode paper --seeds 0 1 2",
     "general_peers": "general_peers --calls 500000",
     "flows": "flows --seeds 0 1",
     "large_graphs": "large_graphs --seeds 0 1",

@@ -46,7 +46,8 @@ def _splines(graph: str, pose: str) -> dict[str, Score]:
     found = {}
     for name, mode in (("on every clique", "paper"), ("where needed", "auto")):
         solver, updates, seconds = run(graph, mode=mode, until=pose)
-        found[name] = scoring.score(graph, pose, solver.sample(ROWS, refine=False)) | {
+        samples = scoring.samples_of(solver, mode, refine=False)
+        found[name] = scoring.score(graph, pose, samples) | {
             "flows": sum(update.flow_cliques for update in updates),
             "seconds": round(float(seconds.sum()), 3),
         }
@@ -143,7 +144,7 @@ def _refining(graph: str, pose: str, mode: str) -> dict[str, Score]:
     solver.sample(1)  # Fits the flow, which both then share.
     for name, refine in (("off", False), ("on", True)):
         start = time.perf_counter()
-        samples = solver.sample(ROWS, refine=refine)
+        samples = scoring.samples_of(solver, mode, refine=refine)
         seconds = round(time.perf_counter() - start, 3)
         found[name] = scoring.score(graph, pose, samples) | {"seconds": seconds}
     return found

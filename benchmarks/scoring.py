@@ -16,8 +16,11 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policy import Effort
+from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import pose_number
@@ -50,6 +53,14 @@ def graph_path(graph: str) -> Path:
 def graph_steps(graph: str, until: str | None = None) -> Steps:
     """Each pose of a reference graph with its factors."""
     return read_graph(graph_path(graph)).steps(until)
+
+
+@one_thread
+def samples_of(solver: Solver, mode: str, *, refine: bool) -> Samples:
+    """In `paper` mode those of the published algorithms, before a query corrects the flows."""
+    if mode == "paper":
+        return solver._policy.posterior(Effort.LIVE).sample(ROWS, refine=refine)
+    return solver.sample(ROWS, refine=refine)
 
 
 def reference_poses(graph: str) -> list[str]:

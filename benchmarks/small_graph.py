@@ -42,7 +42,8 @@ def _ours(steps: Steps, mode: str, *, refine: bool) -> Iterator[Step]:
         for _, factors in steps:
             start = time.perf_counter()
             solver.update(factors)
-            results.append(Step(solver.sample(ROWS, refine=refine), time.perf_counter() - start))
+            samples = scoring.samples_of(solver, mode, refine=refine)
+            results.append(Step(samples, time.perf_counter() - start))
     yield from results
 
 

@@ -12,8 +12,9 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.paper.chart import tight_beacons
 from nfisam_ros.core.paper.clique import CliqueSampler
+from nfisam_ros.core.paper.fitted import FittedTree
 from nfisam_ros.core.paper.order import PaperOrder
-from nfisam_ros.core.paper.posterior import FittedTree, PaperPosterior, final_posterior
+from nfisam_ros.core.paper.posterior import PaperPosterior, final_posterior
 from nfisam_ros.core.paper.training import draw_training_samples
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
 from nfisam_ros.core.tree import Clique

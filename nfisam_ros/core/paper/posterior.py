@@ -1,6 +1,6 @@
-"""The downward pass of `paper` mode, and the summaries of what it draws."""
+"""The posterior of `paper` mode: samples, their summaries, and the doubts about them."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,110 +10,19 @@ from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.modes import advice, modes_of, plane_groups
-from nfisam_ros.core.paper.archive import Archive, Places
-from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.paper.correction import Correction, can_correct
+from nfisam_ros.core.paper.fitted import PATH_ROWS, FittedTree
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.refine import refine_samples
-from nfisam_ros.core.tree import BayesTree, Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-_SUMMARY_ROWS, _PATH_ROWS = 1000, 300  # Samples. A mode of 1% needs more than a mean does.
+_SUMMARY_ROWS = 1000  # Samples. A mode of 1% needs more than a mean does.
 _SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
-_RAY = 0.3  # A ray's sigma is over this share of its distance, and its width under this of that.
+_RAY = 0.3  # A ray's least sigma over its distance, and its greatest width over its length.
 _LATEST = 200  # Factors among which associations are reported.
 _MOST_GAP = 10.0  # Nats between flows and their factors, beyond which their draws are in doubt.
-
-
-class FittedTree:
-    """The tree with its factors, those that wait for the next fit, and each pose's latest mean."""
-
-    def __init__(self, seed: int) -> None:
-        self.tree: BayesTree[CliqueSampler] = BayesTree()
-        self.factors: list[Factor] = []
-        self.waiting: list[Factor] = []
-        self.means: dict[Pose, Array] = {}
-        self.archive = Archive()
-        self.fitted = 0  # Factors so far, with those of marginalised poses.
-        self._fixed: set[Variable] = set()  # Frontals of cliques whose descendants are dropped.
-        self.stale = False  # Whether the means are older than the last fit.
-        self.names: dict[Point, Point] = {}  # A forgotten beacon goes on under another variable.
-        self._seed, self._forgotten = seed, set[Variable]()
-
-    def rename(self, beacon: Point) -> None:
-        """Leave a beacon's variable behind."""
-        self.archive.forget(beacon)
-        self._forgotten.add(self.names.get(beacon, beacon))
-        self.names[beacon] = Point(f"{beacon} (after {len(self._forgotten)} were forgotten)")
-
-    def renamed(self, factor: Factor) -> Factor:
-        """The factor on the present variables of its beacons."""
-        for old, new in self.names.items():
-            factor = factor.renamed(old, new) if old in factor.variables else factor
-        return factor
-
-    def shown(self, values: dict[Variable, Array]) -> dict[Variable, Array]:
-        """Under the names that the caller knows."""
-        return {self.caller_name(v): rows for v, rows in values.items() if v not in self._forgotten}
-
-    def caller_name(self, variable: Variable) -> Variable:
-        """The name under which the caller knows a variable."""
-        return next((old for old, new in self.names.items() if new == variable), variable)
-
-    @property
-    def seed(self) -> list[int]:
-        """Of the queries. It changes with each fit."""
-        return [self._seed, self.fitted]
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether `factors` are all that its variables' posterior depends on."""
-        return not self.waiting and self.fitted == len(self.factors)
-
-    def has_left(self, variable: Variable) -> bool:
-        """Whether it is a pose that has left the window, and so can take no more factors."""
-        return variable in self._fixed or variable in self.archive
-
-    def marginalize(self, old: Container[Variable], beacons: Places) -> list[Pose]:
-        """Drop the cliques of old poses but the topmost, whose messages stand for the rest.
-
-        The poses that go are returned, and archived among the resolved `beacons`.
-        """
-        dropped, stack = [], list(self.tree.roots)
-        while stack:
-            clique = stack.pop()
-            if not all(variable in old for variable in clique.frontals):
-                stack += clique.children
-            elif clique.children:
-                dropped += self.tree.cut_below(clique)
-                self._fixed.update(clique.frontals)
-        gone = {factor for clique in dropped for factor in clique.factors}
-        self.factors = [factor for factor in self.factors if factor not in gone]
-        poses = [pose for pose in self.means if pose not in self.tree.clique_of]
-        self.archive.add({pose: self.means.pop(pose) for pose in poses}, beacons)
-        self._fixed.difference_update(poses)
-        return poses
-
-    def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
-        """The downward pass, to some variables or all. Waiting poses follow by their odometry."""
-        draw = Draw(n, np.random.default_rng([*self.seed, stream]))
-        if variables is not None:
-            touched = [variable for factor in self.waiting for variable in factor.variables]
-            variables = [v for v in [*variables, *touched] if v in self.tree.clique_of]
-        self.tree.sample(draw, variables)
-        for factor in self.waiting:
-            missing = [variable for variable in factor.variables if variable not in draw.values]
-            if factor.rigid and len(missing) == 1:
-                draw.values[missing[0]] = factor.sample(missing[0], draw.values, n, draw.rng)
-        return draw
-
-    def refresh(self, variables: Sequence[Variable] | None) -> None:
-        """Draw the means again, from the root down to some variables."""
-        values = self.draw(_PATH_ROWS, variables).values
-        self.means.update({v: se2.mean_pose(x) for v, x in values.items() if isinstance(v, Pose)})
-        self.stale &= variables is not None
 
 
 class PaperPosterior(Posterior):
@@ -173,7 +82,7 @@ class PaperPosterior(Posterior):
     def associations(self) -> list[tuple[Factor, Array]]:
         ranges = [f for f in self._graph.factors[-_LATEST:] if isinstance(f, AmbiguousRange)]
         ranges = [factor for factor in ranges if factor.components()]
-        values = self._draw(_PATH_ROWS, [f.pose for f in ranges]) if ranges else {}
+        values = self._draw(PATH_ROWS, [f.pose for f in ranges]) if ranges else {}
         return [(factor, factor.probabilities(values).mean(0)) for factor in ranges]
 
     def _latest(self, values: dict[Variable, Array], recent: int | None) -> dict[Variable, Array]:
@@ -256,12 +165,17 @@ def _beacon(points: Array, frames: list[Array]) -> Beacon:
         for view in views
     ]
     modes = tuple(mode for mode, _ in modes_of(points, min(options, key=len)))
-    if len(modes) == 1 and not any(map(_is_ray, views[1:])):
+    if len(modes) == 1 and not any(_is_ray(points, seen) for seen in views[1:]):
         return Beacon(True, modes)
     return Beacon(False, modes, advice(modes))
 
 
-def _is_ray(seen: Array) -> bool:
-    """Whether the robot knows a beacon's direction but hardly its distance, as from one bearing."""
-    across, along = np.sqrt(np.linalg.eigvalsh(np.cov(seen.T)).clip(0))
-    return bool(across < _RAY * along and along > _RAY * np.hypot(*seen.mean(0)))
+def _is_ray(points: Array, seen: Array) -> bool:
+    """Whether the robot knows a beacon's direction but hardly its distance, as from one bearing.
+
+    A lost robot sees even a surveyed beacon like that, so it must be as long in the map.
+    """
+    (_, in_map), (across, along) = (
+        np.sqrt(np.linalg.eigvalsh(np.cov(view.T)).clip(0)) for view in (points, seen)
+    )
+    return bool(across < _RAY * along and min(along, in_map) > _RAY * np.hypot(*seen.mean(0)))
