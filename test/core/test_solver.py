@@ -21,6 +21,7 @@ from nfisam_ros import (
     AmbiguousRange,
     Factor,
     InputError,
+    Mixture,
     Point,
     PointPrior,
     Pose,
@@ -37,8 +38,8 @@ X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
 AT_ORIGIN = PosePrior(X0, (0, 0, 0), 1e-8 * np.eye(3))
 
 
-def solved(batches, seed=0):
-    solver = Solver(seed=seed)
+def solved(batches, seed=0, mode="auto"):
+    solver = Solver(mode, seed)
     for batch in batches:
         solver.update(batch)
     solver.finish()
@@ -236,6 +237,17 @@ class Flat(Factor):
         return values[:, 0]
 
 
+class Position(Factor):
+    """A fix of x and y, as from GPS, of a pose or a beacon."""
+
+    def __init__(self, variable, place, sigma):
+        self.variables, self.parameters = (variable,), np.array([*place, sigma])
+
+    @staticmethod
+    def errors(parameters, values):
+        return (values[:, :2] - parameters[:, :2]) / parameters[:, 2:]
+
+
 ONWARDS = RelativePose(X0, X1, (1, 0, 0), ODOMETRY)
 BAD_BATCHES = {
     "a pose's name for a beacon": [Range(X0, Point("X0"), 5.0, 0.1)],
@@ -243,6 +255,12 @@ BAD_BATCHES = {
     "a calibration with no prior": [Range(X0, B, 5.0, 0.1, calibration=Calibration("C"))],
     "no factor": [None],
     "errors of the wrong shape": [Flat(X0)],
+    "a step too long": [RelativePose(X1, Pose("X2"), (1e200, 0, 0), ODOMETRY)],
+    "a covariance too small": [PosePrior(X1, (1, 0, 0), 1e-200 * np.eye(3))],
+    "a sigma too small": [Range(X1, A, 5.0, 1e-200)],
+    "a sigma too large": [Range(X1, A, 5.0, 1e200)],
+    "a mixture's range too long": [Mixture([Range(X1, A, m, 0.1) for m in (5.0, 1e200)])],
+    "a sigma too small in a factor of one's own": [Position(X1, (5.0, 5.0), 1e-200)],
 }
 
 
@@ -271,21 +289,12 @@ def test_an_empty_solver_has_empty_answers():
     assert solver.associations() == []
 
 
-class Position(Factor):
-    """A fix of x and y, as from GPS, of a pose or a beacon."""
-
-    def __init__(self, variable, place, sigma):
-        self.variables, self.parameters = (variable,), np.array([*place, sigma])
-
-    @staticmethod
-    def errors(parameters, values):
-        return (values[:, :2] - parameters[:, :2]) / parameters[:, 2:]
-
-
-def test_a_new_kind_of_factor_needs_only_its_errors():
+@pytest.mark.parametrize(("mode", "metres"), [("auto", 1e-3), ("paper", 0.06)])
+def test_a_new_kind_of_factor_needs_only_its_errors(mode, metres):
+    """In `paper` mode a mean is that of samples, with a standard error of 0.02 m."""
     prior = PosePrior(X0, (0, 0, 0), np.diag([1.0, 1.0, 1e-6]))
-    solver = solved([[prior], [Position(X0, (2.0, -1.0), 1.0)]])
-    assert_allclose(solver.trajectory()["X0"], (1.0, -0.5, 0.0), atol=1e-3)
+    solver = solved([[prior], [Position(X0, (2.0, -1.0), 1.0)]], mode=mode)
+    assert_allclose(solver.trajectory()["X0"], (1.0, -0.5, 0.0), atol=metres)
     assert_allclose(np.cov(solver.sample(10_000)["X0"][:, :2].T), np.eye(2) / 2, atol=0.03)
 
 

@@ -1,4 +1,4 @@
-"""The downward pass of `paper` mode, and the summaries of what it draws."""
+"""The posterior of `paper` mode: samples, their summaries, and the doubts about them."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,85 +8,46 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.modes import advice, modes_of, plane_groups
-from nfisam_ros.core.paper.clique import CliqueSampler
+from nfisam_ros.core.paper.correction import Correction, can_correct
+from nfisam_ros.core.paper.fitted import PATH_ROWS, FittedTree
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.refine import refine_samples
-from nfisam_ros.core.tree import BayesTree, Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-_SUMMARY_ROWS, _PATH_ROWS = 1000, 300  # Samples. A mode of 1% needs more than a mean does.
+_SUMMARY_ROWS = 1000  # Samples. A mode of 1% needs more than a mean does.
 _SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
+_RAY = 0.3  # A ray's least sigma over its distance, and its greatest width over its length.
 _LATEST = 200  # Factors among which associations are reported.
-
-
-class FittedTree:
-    """The tree with its factors, those that wait for the next fit, and each pose's latest mean."""
-
-    def __init__(self, seed: int) -> None:
-        self.tree: BayesTree[CliqueSampler] = BayesTree()
-        self.factors: list[Factor] = []
-        self.waiting: list[Factor] = []
-        self.means: dict[Pose, Array] = {}
-        self.stale = False  # Whether the means are older than the last fit.
-        self.names: dict[Point, Point] = {}  # A forgotten beacon goes on under another variable.
-        self._seed, self._forgotten = seed, set[Variable]()
-
-    def rename(self, beacon: Point) -> None:
-        """Leave a beacon's variable behind."""
-        self._forgotten.add(self.names.get(beacon, beacon))
-        self.names[beacon] = Point(f"{beacon} (after {len(self._forgotten)} were forgotten)")
-
-    def renamed(self, factor: Factor) -> Factor:
-        """The factor on the present variables of its beacons."""
-        for old, new in self.names.items():
-            factor = factor.renamed(old, new) if old in factor.variables else factor
-        return factor
-
-    def shown(self, values: dict[Variable, Array]) -> dict[Variable, Array]:
-        """Under the names that the caller knows."""
-        return {self.caller_name(v): rows for v, rows in values.items() if v not in self._forgotten}
-
-    def caller_name(self, variable: Variable) -> Variable:
-        """The name under which the caller knows a variable."""
-        return next((old for old, new in self.names.items() if new == variable), variable)
-
-    def draw(self, n: int, variables: Sequence[Variable] | None, stream: int = 0) -> Draw:
-        """The downward pass, to some variables or all. Waiting poses follow by their odometry."""
-        draw = Draw(n, np.random.default_rng([self._seed, len(self.factors), stream]))
-        if variables is not None:
-            touched = [variable for factor in self.waiting for variable in factor.variables]
-            variables = [v for v in [*variables, *touched] if v in self.tree.clique_of]
-        self.tree.sample(draw, variables)
-        for factor in self.waiting:
-            missing = [variable for variable in factor.variables if variable not in draw.values]
-            if factor.rigid and len(missing) == 1:
-                draw.values[missing[0]] = factor.sample(missing[0], draw.values, n, draw.rng)
-        return draw
-
-    def refresh(self, variables: Sequence[Variable] | None) -> None:
-        """Draw the means again, from the root down to some variables."""
-        values = self.draw(_PATH_ROWS, variables).values
-        self.means.update({v: se2.mean_pose(x) for v, x in values.items() if isinstance(v, Pose)})
-        self.stale &= variables is not None
+_MOST_GAP = 10.0  # Nats between flows and their factors, beyond which their draws are in doubt.
 
 
 class PaperPosterior(Posterior):
-    """Every summary is taken from samples."""
+    """The flows as they were trained. Every summary is taken from their draws."""
 
-    def __init__(self, graph: FittedTree) -> None:
-        self._graph = graph
+    def __init__(self, graph: FittedTree, doubts: Sequence[str] = ()) -> None:
+        self._graph, self._doubts = graph, list(doubts)
+
+    def take_doubts(self) -> list[str]:
+        """Why the answers since the last call may be wrong."""
+        worst = max(self._graph.tree.top_down(), key=lambda c: c.density.gap, default=None)
+        if self._doubts or worst is None or worst.density.gap <= _MOST_GAP:
+            return list(self._doubts)
+        return [
+            f"the flow of {worst.frontals[0]} disagrees with its factors, so the posterior may be "
+            "wrong; use auto mode"
+        ]
 
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
         graph, poses = self._graph, list(self._graph.means)
         if recent is not None:
-            old, poses = set(poses[: max(len(poses) - recent, 0)]), poses[len(poses) - recent :]
-            values = graph.draw(n, [*poses, *self._others], 1).values
-            return graph.shown({v: rows for v, rows in values.items() if v not in old})
+            wanted = [*poses[max(len(poses) - recent, 0) :], *self._others]
+            return self._latest(graph.draw(n, wanted, 1).values, recent)
         draw = graph.draw(n, None, 1)
-        if refine and graph.factors and not graph.waiting:
+        if refine and graph.factors and graph.is_whole:
             refine_samples(draw.values, graph.factors, draw.rng, _SWEEPS, jumps=True)
         return graph.shown(draw.values)
 
@@ -94,6 +55,10 @@ class PaperPosterior(Posterior):
         values = self._top
         frames = [values[pose] for pose in list(self._graph.means)[-1:]]
         return {v: _beacon(rows, frames) for v, rows in values.items() if isinstance(v, Point)}
+
+    def places(self) -> dict[Point, Array]:
+        """Where the resolved beacons are."""
+        return {point: b.position for point, b in self.beacons().items() if b.resolved}
 
     def pose(self, pose: Pose) -> Mode:
         rows = self._rows([pose])[pose]
@@ -103,12 +68,11 @@ class PaperPosterior(Posterior):
         if self._graph.stale:
             return self.mean_poses()
         top = {v: se2.mean_pose(rows) for v, rows in self._top.items() if isinstance(v, Pose)}
-        return {**self._graph.means, **top}
+        return {**self._archived, **self._graph.means, **top}
 
     def mean_poses(self) -> dict[Pose, Array]:
-        return {
-            pose: se2.mean_pose(self._all[pose]) for pose in self._graph.means if pose in self._all
-        }
+        poses = (pose for pose in self._graph.means if pose in self._all)
+        return self._archived | {pose: se2.mean_pose(self._all[pose]) for pose in poses}
 
     def moments(self, variables: Sequence[Variable]) -> tuple[Array, Array]:
         values = self._rows(variables)
@@ -118,8 +82,22 @@ class PaperPosterior(Posterior):
     def associations(self) -> list[tuple[Factor, Array]]:
         ranges = [f for f in self._graph.factors[-_LATEST:] if isinstance(f, AmbiguousRange)]
         ranges = [factor for factor in ranges if factor.components()]
-        values = self._graph.draw(_PATH_ROWS, [f.pose for f in ranges]).values if ranges else {}
+        values = self._draw(PATH_ROWS, [f.pose for f in ranges]) if ranges else {}
         return [(factor, factor.probabilities(values).mean(0)) for factor in ranges]
+
+    def _latest(self, values: dict[Variable, Array], recent: int | None) -> dict[Variable, Array]:
+        """As the caller sees them: with all poses, or with only the `recent` ones."""
+        poses = list(self._graph.means)
+        old = set() if recent is None else set(poses[: max(len(poses) - recent, 0)])
+        return self._graph.shown({v: rows for v, rows in values.items() if v not in old})
+
+    def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
+        """At least n rows for a summary, of at least these variables."""
+        return self._graph.draw(n, variables).values
+
+    @cached_property
+    def _archived(self) -> dict[Pose, Array]:
+        return self._graph.archive.poses(self.places()) if self._graph.archive else {}
 
     @cached_property
     def _others(self) -> list[Variable]:
@@ -131,16 +109,52 @@ class PaperPosterior(Posterior):
     def _top(self) -> dict[Variable, Array]:
         """The newest pose and all that is no pose, which lie at the root."""
         graph = self._graph
-        return graph.shown(
-            graph.draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]).values
-        )
+        return graph.shown(self._draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]))
 
     @cached_property
     def _all(self) -> dict[Variable, Array]:
-        return self._graph.shown(self._graph.draw(_SUMMARY_ROWS, None).values)
+        return self._graph.shown(self._draw(_SUMMARY_ROWS, None))
 
     def _rows(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         return self._top if all(variable in self._top for variable in variables) else self._all
+
+
+class CorrectedPosterior(PaperPosterior):
+    """Every summary is taken from samples that follow the raw factors."""
+
+    def __init__(self, graph: FittedTree) -> None:
+        super().__init__(graph)
+        flows = [clique.density for clique in graph.tree.top_down()]
+        self._correction = Correction(graph.factors, flows, [*graph.seed, 2])
+
+    def take_doubts(self) -> list[str]:
+        doubts, self._doubts = self._doubts, []
+        return [*self._correction.doubts, *doubts]
+
+    def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
+        if refine:
+            values = self._correction.refined(n)
+        else:
+            values, self._doubts = self._correction.unrefined(n)
+        return self._latest(values, recent)
+
+    def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
+        return self._correction.rows
+
+
+def final_posterior(graph: FittedTree) -> PaperPosterior:
+    """Corrected against the raw factors where that is possible, and else with its doubts."""
+    if graph.is_whole and can_correct(graph.factors):
+        try:
+            return CorrectedPosterior(graph)
+        except FAILURES as error:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            doubt = f"the flows' correction failed ({cause}), so the posterior may be wrong"
+    elif sum(clique.density.gap for clique in graph.tree.top_down()) > _MOST_GAP:
+        doubt = "the flows' errors add up uncorrected on this graph, so the posterior is rough"
+    else:
+        return PaperPosterior(graph)
+    return PaperPosterior(graph, [f"{doubt}; use auto mode"])
 
 
 def _beacon(points: Array, frames: list[Array]) -> Beacon:
@@ -151,4 +165,17 @@ def _beacon(points: Array, frames: list[Array]) -> Beacon:
         for view in views
     ]
     modes = tuple(mode for mode, _ in modes_of(points, min(options, key=len)))
-    return Beacon(True, modes) if len(modes) == 1 else Beacon(False, modes, advice(modes))
+    if len(modes) == 1 and not any(_is_ray(points, seen) for seen in views[1:]):
+        return Beacon(True, modes)
+    return Beacon(False, modes, advice(modes))
+
+
+def _is_ray(points: Array, seen: Array) -> bool:
+    """Whether the robot knows a beacon's direction but hardly its distance, as from one bearing.
+
+    A lost robot sees even a surveyed beacon like that, so it must be as long in the map.
+    """
+    (_, in_map), (across, along) = (
+        np.sqrt(np.linalg.eigvalsh(np.cov(view.T)).clip(0)) for view in (points, seen)
+    )
+    return bool(across < _RAY * along and min(along, in_map) > _RAY * np.hypot(*seen.mean(0)))
