@@ -79,13 +79,16 @@ def _mapped(readings: Iterable[Reading], saved: SavedMap | None, seed: int) -> S
 
 
 def _against(saved: SavedMap, places: Places) -> dict[str, float]:
-    """After a rigid alignment, in metres and in the map's own sigmas."""
+    """After a rigid alignment, in metres, the same without the scale, and in the map's sigmas."""
     found, true = (np.array([each[name] for name in places]) for each in (saved.placed, places))
     misses = found - se2.transform(se2.align(true, found), true)
+    arms = found - found.mean(0)
+    shape = misses - arms * (misses * arms).sum() / (arms**2).sum()
     covariances = np.array([saved.beacons[name].modes[0].covariance for name in places])
     squares = (np.linalg.solve(covariances, misses[..., None])[..., 0] * misses).sum(1)
     return {
         "rms": round(float(np.sqrt((misses**2).sum(1).mean())), 3),
+        "shape_rms": round(float(np.sqrt((shape**2).sum(1).mean())), 3),
         "sigmas": round(float(np.sqrt(squares.max())), 2),
         "tolerance": round(float(np.mean([saved.beacons[n].tolerance for n in places])), 3),
     }

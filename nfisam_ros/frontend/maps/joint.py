@@ -17,7 +17,9 @@ from nfisam_ros.core.geometry import Array
 SHARED = ""  # No beacon has this id.
 SHARED_TERMS = "range_scale", "range_offset"  # The other terms may be another robot's.
 COORDINATES = 4
-_PARENTS = 8
+# The first beacons have more parents. Twice as many for all would make a large map's updates ten
+# times as dear, and its sigmas 3% more exact.
+_FIRST, _PARENTS_AT_FIRST, _PARENTS = 32, 8, 4
 _TOGETHER = 48  # Beacons whose families share one dense covariance.
 _FIXED = 1e-11  # A smaller variance is that of a number which was held fixed.
 
@@ -64,7 +66,8 @@ def parents_for(places: Mapping[str, Array], earlier: Joint) -> Parents:
         if name in earlier and all(each in found for each in earlier[name].given):
             found[name] = earlier[name].given
         else:
-            nearest = np.hypot(*(points[:i] - points[i]).T).argsort(kind="stable")[:_PARENTS]
+            count = _PARENTS_AT_FIRST if i < _FIRST else _PARENTS
+            nearest = np.hypot(*(points[:i] - points[i]).T).argsort(kind="stable")[:count]
             found[name] = SHARED, *(order[j] for j in sorted(nearest))
     return found
 
