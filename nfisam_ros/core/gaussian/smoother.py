@@ -14,11 +14,12 @@ from nfisam_ros.core.gaussian.ordering import fill_reducing
 from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.tree import BayesTree, Clique, Draw
-from nfisam_ros.core.variables import Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable
 
 _FRONTALS = 12  # Cliques merge up to this size, where arithmetic starts to outweigh Python.
 _ROUNDS = 10  # Of relinearisation in one update. The next update carries on.
 _FAR = 5.0  # Tolerances within which a step needs no new linearisation at once.
+_WHOLE_MAP = 64  # More priors at once bring no beacon to the root, which would be one dense clique.
 _RECENT_UPDATES = 12  # Beacons stay at the root for so long after their last factor.
 
 
@@ -57,6 +58,8 @@ class Smoother:
             self._register(factor)
         for factor in removed:
             self._unregister(factor)
+        if len(new) > _WHOLE_MAP and not any(isinstance(v, Pose) for f in new for v in f.variables):
+            self._touched = {v: at for v, at in self._touched.items() if not isinstance(v, Point)}
         if self._touched:
             horizon = self._updates - _RECENT_UPDATES
             self._touched = {v: at for v, at in self._touched.items() if at > horizon}
