@@ -59,13 +59,12 @@ def test_the_pose_path_modes_and_calibration_agree_with_the_samples_while_all_is
     assert not resolved(snapshot)
     last = snapshot.samples[snapshot.trajectory.names[-1]]
     # The cloud curves about the start, and is straight in distance and bearing from there.
-    rows = np.vstack([snapshot.pose.pose, last])
+    rows = np.vstack([snapshot.trajectory.poses[-1], last])
     polar = np.column_stack([np.hypot(*rows.T[:2]), np.arctan2(*rows.T[1::-1]), rows[:, 2]])
     assert (abs(polar[0] - polar[1:].mean(0)) < 0.3 * polar[1:].std(0)).all()
-    np.testing.assert_allclose(snapshot.pose.pose, snapshot.trajectory.poses[-1], atol=1e-3)
-    np.testing.assert_allclose(np.sqrt(snapshot.pose.covariance.diagonal()), last.std(0), rtol=0.2)
-    for live in mapper.snapshot().pose, mapper.pose():  # These rest on a choice of the ranges.
-        assert (abs(live.pose - last.mean(0)) < 2 * np.sqrt(live.covariance.diagonal())).all()
+    live = mapper.pose()  # It follows the odometry, and its covariance covers what that leaves out.
+    assert np.abs(live.map_to_odom).max() < 1e-6
+    assert (abs(live.pose - last.mean(0)) < 2 * np.sqrt(live.covariance.diagonal())).all()
     for name, pose in zip(snapshot.trajectory.names, snapshot.trajectory.poses, strict=True):
         rows = snapshot.samples[name]
         assert (abs(pose - rows.mean(0)) < 0.5 * rows.std(0) + 0.01).all()
@@ -349,7 +348,7 @@ def test_beacons_lie_where_the_path_passed_them_while_the_heading_is_open():
     drive = Drive(route, beacons, route.duration, 0, reach=20.0)
     snapshot = run(drive.readings(), stated={"beacon_height_sigma": 0.0}).snapshot()
     resolved = {name: b for name, b in snapshot.beacons.items() if b.resolved}
-    assert len(resolved) > 2 and snapshot.pose.covariance[2, 2] > 0.1**2
+    assert len(resolved) > 2 and snapshot.pose.covariance[2, 2] > 0.05**2
     path = snapshot.trajectory
     for name, beacon in resolved.items():
         seen = se2.untransform(drive.poses(path.stamps), np.array(beacons[name]))

@@ -75,7 +75,7 @@ def test_the_solver_takes_over_from_dead_reckoning_with_no_jump(given, climb):
     (pose, covariance), (solved, doubt) = reckoned(given, readings)
     assert pose == pytest.approx(solved, abs=1e-3)
     ratios = np.sqrt(covariance.diagonal() / doubt.diagonal())
-    assert ratios.min() > 0.8 and ratios[0] < 3
+    assert ratios.min() > 0.8 and max(ratios[0], *ratios[2:]) < 3
 
 
 def test_the_covariance_grows_with_the_way_while_the_solver_lags():

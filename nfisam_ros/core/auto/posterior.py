@@ -182,10 +182,15 @@ class AutoPosterior(Posterior):
 
     @_query
     def covariance(self, variables: Sequence[Variable], anchors: Sequence[Variable] = ()) -> Array:
-        state, both = self._closed.smoother.state, [*variables, *anchors]
+        if not anchors:
+            return self._down.linear_moments(variables)[1]
+        state, distinct = self._closed.smoother.state, list(dict.fromkeys([*variables, *anchors]))
+        columns = state.joined([*variables, *anchors])
         # The cliques are blind to a turn of the points at which they are linearised, and no others.
-        rows = projection(variables, anchors, state.origin[state.joined(both)]) if anchors else None
-        return self._down.linear_moments(both, rows)[1]
+        rows = projection(variables, anchors, state.origin[columns])
+        return self._down.linear_moments(
+            distinct, rows @ (columns[:, None] == state.joined(distinct))
+        )[1]
 
     @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:

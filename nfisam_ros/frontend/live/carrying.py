@@ -31,8 +31,8 @@ def drift_of(noise: Mapping[str, float], terms: Mapping[str, Estimate]) -> Drift
     )
 
 
-def carried(covariance: Array, shift: Array, drift: Drift, driven: tuple[Any, Any, Any]) -> Array:
-    """A pose's covariance after (..., 2) shifts in the map, over metres, radians and seconds."""
+def variances(drift: Drift, driven: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+    """Of the distance and of the heading, after some metres, radians and seconds."""
     metres, radians, seconds = driven
     heading = (
         drift.heading**2 * metres
@@ -42,6 +42,12 @@ def carried(covariance: Array, shift: Array, drift: Drift, driven: tuple[Any, An
         + (drift.per_second * seconds) ** 2
     )
     along = drift.position**2 * metres + (drift.scale * metres) ** 2
+    return along, heading
+
+
+def carried(covariance: Array, shift: Array, drift: Drift, driven: tuple[Any, Any, Any]) -> Array:
+    """A pose's covariance after (..., 2) shifts in the map, over metres, radians and seconds."""
+    (along, heading), metres = variances(drift, driven), driven[0]
     level = along + heading * metres**2 / 3  # As for a heading that wanders on a straight way.
     identity = np.eye(len(covariance))
     jacobian = np.tile(identity, (*shift.shape[:-1], 1, 1))

@@ -7,6 +7,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array, compose, inverse, wrap
 from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.course import ROUGH
+from nfisam_ros.frontend.live.carrying import drift_of, variances
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.sensors import Sensors
@@ -25,7 +26,7 @@ class DeadReckoning:
     def __init__(self, settings: Settings, given: SavedMap) -> None:
         self._settings, self._floor = settings, given.floor
         priors = Sensors(settings, given, all_terms=True).priors
-        self._sigmas = {name: prior.sigma for name, prior in priors.items()}
+        self._drift = drift_of(vars(settings), priors)
         self._is_among_beacons = bool(given.placed)
         # The front end warns of the same axes, so these warnings are never read.
         self._climb = Climb(settings.dimensions if given.floor is None else "3d", Warnings())
@@ -59,19 +60,9 @@ class DeadReckoning:
 
     def _variances(self, since: float) -> Array:
         """Of x, y, heading and z, by the odometry's noise and the priors of its calibration."""
-        settings, sigmas = self._settings, self._sigmas
-        metres, radians = self._metres, self._radians
-        seconds = self._last.time - since if self._last else 0.0
-        heading = (
-            settings.odometry_heading_sigma**2 * metres
-            + settings.odometry_turn_sigma**2 * radians
-            + (sigmas["odometry_turn_scale"] * radians) ** 2
-            + (sigmas["heading_drift_per_metre"] * metres) ** 2
-            + (sigmas["heading_drift"] * seconds) ** 2
-        )
-        along = (
-            settings.odometry_position_sigma**2 * metres + (sigmas["odometry_scale"] * metres) ** 2
-        )
-        # A heading that wanders evenly along a straight way gives a twelfth about its middle.
-        level = along + heading * metres**2 / 12
-        return np.array([level, level, heading, along]) + _LEAST_VARIANCE
+        metres, seconds = self._metres, self._last.time - since if self._last else 0.0
+        along, heading = variances(self._drift, (metres, self._radians, seconds))
+        # On a straight way. A frame that is held by all poses takes up most of a steady error.
+        shares = (1, 1 / 12, 1) if self._is_among_beacons else (1 / 3, 1 / 100, 1 / 3)
+        level = shares[0] * along + shares[1] * heading * metres**2
+        return np.array([level, level, shares[2] * heading, along]) + _LEAST_VARIANCE
