@@ -133,7 +133,13 @@ class Frame:
     def samples(
         self, posterior: Posterior, n: int, *, refine: bool, recent: int | None
     ) -> dict[Variable, Array]:
-        """Joint samples, each fitted into this frame by its own anchors."""
+        """Joint samples. Once this frame is fixed, each is fitted into it by its own anchors."""
+        if self.fixed is None:
+            motion, drawn = (
+                self.motion_of(posterior),
+                posterior.sample(n, refine=refine, recent=recent),
+            )
+            return {v: v.moved(motion, rows)[:, : v.dim] for v, rows in drawn.items()}
         poses = [anchor for anchor in self._targets if isinstance(anchor, Pose)]
         drawn = posterior.sample_with(poses, n, refine=refine, recent=recent)
         motions = self.fitted(drawn)

@@ -54,6 +54,8 @@ class DeadReckoning:
         start = np.append(stated, z)[:4] if stated else np.append(odometry[:3], z)
         covariance = np.diag(self._variances(first.time)) + ROUGH * self._is_among_beacons
         dim, to_odom = 3 + self._climb.spatial, compose(start, inverse(odometry))
+        if self._last and not self._is_among_beacons:  # No heading swings the way about the start.
+            start = compose(to_odom, np.array([*self._last[1:4], self._last.z]))
         return PoseEstimate(
             first.time, start[:dim], covariance[:dim, :dim], to_odom[:dim], True, STARTING
         )
