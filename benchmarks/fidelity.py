@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from benchmarks import scoring
-from benchmarks.scoring import ROWS, Score
+from benchmarks.scoring import Score
 from nfisam_ros.core.solver import Solver
 
 
@@ -62,9 +62,8 @@ def measure(graphs: Sequence[str] = (), seeds: Sequence[int] = range(5)) -> dict
             for seed in seeds:
                 for pose, solver in solvers_at(graph, scoring.reference_poses(graph), mode, seed):
                     for name in (name for name, row in rows.items() if row.mode == mode):
-                        score = scoring.score(
-                            graph, pose, solver.sample(ROWS, refine=rows[name].refine)
-                        )
+                        samples = scoring.samples_of(solver, mode, refine=rows[name].refine)
+                        score = scoring.score(graph, pose, samples)
                         scores[name].setdefault(f"{graph}.{pose}", []).append(score)
     return {name: _summary(TABLE[name], found) for name, found in scores.items() if found}
 
