@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         Range,
         RelativePose,
     )
-    from nfisam_ros.core.solver import Solver
+    from nfisam_ros.core.solver import PosteriorWarning, Solver
     from nfisam_ros.core.variables import Point, Pose, SpatialPoint, SpatialPose
     from nfisam_ros.errors import InputError
 
@@ -31,6 +31,7 @@ __all__ = [
     "PointPrior",
     "Pose",
     "PosePrior",
+    "PosteriorWarning",
     "Range",
     "RelativePose",
     "Solver",

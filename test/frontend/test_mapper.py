@@ -22,6 +22,7 @@ from mapping import (
 
 from nfisam_ros import InputError
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.policy import Effort
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.settings import Settings
@@ -346,9 +347,11 @@ def test_beacons_lie_where_the_path_passed_them_while_the_heading_is_open():
     beacons = {str(i): (12.0 * i, (0.5, 7.0, -6.0)[i % 3]) for i in range(1, 22)}
     route = Route(2.0).forward(250).spin(math.pi / 2).forward(12).spin(math.pi / 2).forward(70)
     drive = Drive(route, beacons, route.duration, 0, reach=20.0)
-    snapshot = run(drive.readings(), stated={"beacon_height_sigma": 0.0}).snapshot()
+    mapper = run(drive.readings(), stated={"beacon_height_sigma": 0.0})
+    snapshot, segment = mapper.snapshot(), mapper._segment
+    from_the_start = segment.policy.posterior(Effort.LIVE).pose(segment.here).covariance
     resolved = {name: b for name, b in snapshot.beacons.items() if b.resolved}
-    assert len(resolved) > 2 and snapshot.pose.covariance[2, 2] > 0.05**2
+    assert len(resolved) > 2 and from_the_start[2, 2] > 0.1**2
     path = snapshot.trajectory
     for name, beacon in resolved.items():
         seen = se2.untransform(drive.poses(path.stamps), np.array(beacons[name]))

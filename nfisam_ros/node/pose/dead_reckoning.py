@@ -65,6 +65,6 @@ class DeadReckoning:
         metres, seconds = self._metres, self._last.time - since if self._last else 0.0
         along, heading = variances(self._drift, (metres, self._radians, seconds))
         # On a straight way. A frame that is held by all poses takes up most of a steady error.
-        shares = (1, 1 / 12, 1) if self._is_among_beacons else (1 / 3, 1 / 100, 1 / 3)
+        shares = (1, 1 / 12, 1) if self._is_among_beacons else (1 / 3, 1 / 144, 1 / 3)
         level = shares[0] * along + shares[1] * heading * metres**2
         return np.array([level, level, shares[2] * heading, along]) + _LEAST_VARIANCE
