@@ -2,8 +2,9 @@
 
 python -m benchmarks.live_kills --kills 20
 
-Each life goes on from the file of the last. Most are short and save all the time, so that kills
-hit saves. Every 20th runs with the default `save_period` in real time, for up to 90 s.
+Each life goes on from the file of the last. Most are short, know their start and save all the
+time, so that kills hit saves.
+Every 20th runs with the default `save_period` in real time, for up to 90 s.
 """
 
 import argparse
@@ -46,7 +47,7 @@ def _live(number: int, path: Path, context: Any) -> float:
         route.forward(8).arc(3.5, math.pi)
     ros = isolated(f"/kills_{os.getpid()}_{number}")
     own = ["-p", f"map_file:={path}", "-p", f"save_file:={path}"]
-    own += [] if long else ["-p", "save_period:=0.01"]
+    own += [] if long else ["-p", "save_period:=0.01", "-p", "initial_pose:=[0.0, 0.0, 0.0]"]
     child, node = (
         context.Process(target=_node, args=(ros + own,)),
         rclpy.create_node("killer", cli_args=ros),

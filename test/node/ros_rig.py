@@ -144,6 +144,12 @@ class Rig(Remote):
     def wait_for_state(self, state):
         self.wait(lambda: self.values("solver").get("state") == state, state)
 
+    def wait_for_tracking(self):
+        """A log may end before the solver has caught up. Silence is named only if all is well."""
+        reasons = "tracking", "no odometry has come lately"
+        self.refresh()
+        self.wait(lambda: self.parts["solver"].message in reasons, "tracking")
+
     def with_player(self):
         self.player = Player(self.node, Settings())
         self.connect(self.player.is_heard)

@@ -93,7 +93,7 @@ def test_the_topics_hold_the_map_and_the_pose(rig):
         planar = np.reshape(message.pose.covariance, (6, 6))[np.ix_([0, 1, 5], [0, 1, 5])]
         assert 0 < np.linalg.eigvalsh(planar).min() < np.linalg.eigvalsh(planar).max() < 1
 
-    rig.wait_for_state("tracking")
+    rig.wait_for_tracking()
     assert np.diag(np.reshape(poses[-1].pose.covariance, (6, 6))).all()
 
     rig.finish()

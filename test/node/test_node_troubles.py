@@ -155,7 +155,7 @@ def test_a_failed_fit_keeps_the_map_and_the_pose_and_is_tried_again(troubled):
     rig.wait(
         lambda: poses and stamp_of(poses[-1]) == pytest.approx(last, abs=1e-3), "the last pose"
     )
-    rig.wait_for_state("tracking")
+    rig.wait_for_tracking()
     (rig.folder / "fail_to_show").unlink()
     assert_mapped(rig.outcome().beacons)
 
@@ -189,7 +189,7 @@ def test_a_failed_solver_says_so_withdraws_the_map_and_can_be_reset(troubled):
     assert poses == [] and len(markers) == before
     rig.succeed("reset")
     rig.play(READINGS)
-    rig.wait_for_state("tracking")
+    rig.wait_for_tracking()
 
 
 def test_two_nodes_in_two_namespaces_keep_their_own_maps(troubled, tmp_path):

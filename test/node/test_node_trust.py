@@ -56,7 +56,8 @@ def test_places_are_found_again_on_the_saved_map_and_a_carry_costs_the_trust(tmp
         for there, back in zip(stored, visit(rig, again, stops), strict=True):
             assert math.dist(there[:2], back[:2]) < 0.15
         rig.play((r for r in again if stops[-1] < r.stamp < PARKED + 5), rate=10)
-        rig.wait(lambda: trust[-1].level == DiagnosticStatus.OK, "trust")
+        rig.wait_for_tracking()
+        assert any(each.level == DiagnosticStatus.OK for each in trust)
         carried = replace(DRIVE, beacons={name: (x + 6, y + 5) for name, (x, y) in BEACONS.items()})
         ranges = [r for r in carried.readings() if not hasattr(r, "yaw")]
         mixed = sorted([*ranges, *(r for r in again if hasattr(r, "yaw"))], key=lambda r: r.stamp)

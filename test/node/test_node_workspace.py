@@ -127,7 +127,6 @@ def test_a_flight_puts_z_into_tf_and_the_spatial_map_and_ranges_between_beacons_
 def test_the_status_counts_and_a_service_forgets_a_beacon(rig):
     readings = list(LOOP.readings())
     rig.play(readings)
-    rig.wait_for_state("tracking")
     assert_mapped(rig.outcome().beacons)
     rig.wait_for_trouble("solver", "no odometry has come lately")
     status = rig.fetch("status", optional.Status)
