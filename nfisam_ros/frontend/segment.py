@@ -27,7 +27,7 @@ from nfisam_ros.core.solver import calibrates_all, make_policy
 from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose, Variable
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
-from nfisam_ros.frontend.live.frame import Frame
+from nfisam_ros.frontend.live.frame import Beacons, Frame
 from nfisam_ros.frontend.maps import learning
 from nfisam_ros.frontend.maps.alignment import moved
 from nfisam_ros.frontend.maps.coverage import Coverage
@@ -63,6 +63,7 @@ class Segment:
         self.saved = saved = known.as_stated(settings, saved)  # What it starts from.
         self.spatial, self._is_tied = saved.floor is not None, goes_on or bool(saved.placed)
         self.coverage = Coverage(saved.beacons if self._is_tied else {})
+        self._resolved = {known.point(name) for name in saved.placed}
         self._renewed: set[str] = set()  # Beacons that have lost what the map knew of them.
         self._kind = SpatialPose if self.spatial else Pose
         self.policy = make_policy(
@@ -117,12 +118,15 @@ class Segment:
 
     def _noted(self, report: Report) -> Report:
         self._placed = self.policy.is_placed(self.here)
-        for name in map(known.beacon_id, (*report.update.moved, *report.update.reopened)):
+        doubted = {*report.update.moved, *report.update.reopened}
+        self._resolved = (self._resolved - doubted) | set(map(Point, report.update.resolved))
+        for name in map(known.beacon_id, doubted):
             self._renewed.add(name)
             self.coverage.renew(name)
         if self.frame:
             reckoned = self.dead_reckoning[self.newest.number]
-            self.frame.hold(self.here, reckoned, self.newest.stamp, self.heard, report.update)
+            beacons = Beacons(self.heard, self._resolved, doubted)
+            self.frame.hold(self.here, reckoned, self.newest.stamp, beacons)
         if self._placed:
             self.coverage.locate(self._guesses_in_frame)
         return report
@@ -154,6 +158,10 @@ class Segment:
     def errors(self, ranges: Sequence[Factor]) -> dict[Factor, float]:
         """In sigmas, at the estimate, of those ranges whose variables have one. None is added."""
         values = self.policy.guesses([v for factor in ranges for v in factor.variables])
+        if ranges and not self.sensors.all_terms:  # That policy guesses only poses.
+            posterior = self.policy.posterior(Effort.KEPT)
+            beacons = (v for factor in ranges for v in factor.variables if v in self._resolved)
+            values |= {v: posterior.moments([v])[0] for v in {CALIBRATION, *beacons}}
         found: dict[Factor, float] = {}
         for group in by_kind(f for f in ranges if all(v in values for v in f.variables)):
             joined = np.array([np.concatenate([values[v] for v in f.variables]) for f in group])
@@ -165,6 +173,7 @@ class Segment:
         """Drop a beacon, and say whether there was one."""
         point = self.sensors.beacon(beacon)
         self.heard.pop(point, None)
+        self._resolved.discard(point)
         self.sensors.forget(beacon)
         self.coverage.forget(beacon)
         if self.frame:

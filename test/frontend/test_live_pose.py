@@ -87,3 +87,11 @@ def test_trust_falls_when_a_parked_robot_is_carried_and_when_the_ranges_stop():
     last = next(r for r in during(drive, 28) if not isinstance(r, RangeReading))
     still = [OdometryReading(last.stamp + step / 10, *last[1:4]) for step in range(90)]
     assert run(still, mapper).pose().doubt == trust.SILENT
+
+
+def test_paper_mode_checks_its_pose_too():
+    survey = tuple(f"{name} {x} {y}" for name, (x, y) in BEACONS.items())
+    mapper = run(during(DRIVE, 0, 3), mode="paper", surveyed_beacons=survey, initial_pose=(0, 0, 0))
+    assert mapper.pose().doubt == ""
+    elsewhere = replace(DRIVE, beacons={name: (x + 9, y - 9) for name, (x, y) in BEACONS.items()})
+    assert run(during(elsewhere, 3, 5), mapper).pose().doubt == trust.MISFIT

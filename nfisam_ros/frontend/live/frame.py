@@ -8,7 +8,7 @@ they were first published, and everything is given out through that.
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from nfisam_ros.core.auto.bundles import spread
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Policy, Posterior
-from nfisam_ros.core.results import Beacon, Mode, Update
+from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _ANCHORS = 32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
@@ -30,6 +30,14 @@ _CONTRADICTION = 16.0  # Squared sigmas of the posterior at which the odometry i
 _TOGETHER = 48  # Beacons that share one dense covariance.
 
 
+class Beacons(NamedTuple):
+    """After an update."""
+
+    heard: Collection[Point]
+    resolved: Collection[Point]
+    doubted: Collection[str]  # Those that it has reopened or found moved.
+
+
 class Frame:
     """It starts equal to the solver's frame, with the robot at `start`."""
 
@@ -39,7 +47,6 @@ class Frame:
         self.fixed: float | None = None  # The stamp from which it stays put.
         self._targets: dict[Variable, Array] = {here: datum.as_pose(here, start)}
         self._values: Mapping[Variable, Array] = {here: start}  # At the latest fit.
-        self._resolved: set[str] = set()
         self._keyframes, self._stride, self._handover = 0, 1, math.inf
         self._origin: Array | None = start  # Of the dead reckoning, while the pose follows that.
         self._published = start
@@ -49,29 +56,26 @@ class Frame:
         """The variables that hold it."""
         return list(self._targets)
 
-    def hold(
-        self, here: Pose, reckoned: Array, stamp: float, heard: Collection[Point], update: Update
-    ) -> None:
+    def hold(self, here: Pose, reckoned: Array, stamp: float, beacons: Beacons) -> None:
         """Follow an update. The newest keyframe is `reckoned` from the first by odometry alone."""
-        doubted = {*update.reopened, *update.moved}
-        self._resolved = (self._resolved - doubted) | set(update.resolved)
         self._keyframes, self._here = self._keyframes + (here != self._here), here
         values = self._policy.estimates([*self._targets, here])
-        gone = [anchor for anchor in self._targets if anchor not in values or anchor in doubted]
+        gone = [
+            anchor for anchor in self._targets if anchor not in values or anchor in beacons.doubted
+        ]
         self._drop(gone)
         self._values = values
         self.motion = self.fitted(values)
         self._published = self._mean = se2.compose(self.motion, values[here])[: here.dim]
         if self.fixed is None:
-            self._settle(reckoned, stamp, heard)
+            self._settle(reckoned, stamp, beacons)
         if gone or self._keyframes > self._handover:
-            self._anchor_beacons([point for point in heard if point in self._resolved])
+            self._anchor_beacons(beacons)
         if all(isinstance(anchor, Pose) for anchor in self._targets):
             self._anchor_pose()
 
     def forget(self, beacon: Point) -> None:
         """A beacon has left the solver."""
-        self._resolved.discard(beacon)
         self._drop([beacon])
 
     def adopt(self, earlier: "Frame", heard: Collection[Point]) -> None:
@@ -149,8 +153,9 @@ class Frame:
             drawn = {v: rows for v, rows in drawn.items() if v not in older[recent:]}
         return {v: v.moved(motions, rows)[:, : v.dim] for v, rows in drawn.items()}
 
-    def _settle(self, reckoned: Array, stamp: float, heard: Collection[Point]) -> None:
+    def _settle(self, reckoned: Array, stamp: float, beacons: Beacons) -> None:
         """The pose follows the odometry until beacons hold the robot, or contradict it."""
+        heard = beacons.heard
         enough, placed = min(max(len(heard), 2), _HOLDING), len(self._policy.guesses(list(heard)))
         if self._origin is not None and not placed:
             self._origin = se2.compose(self._mean, se2.inverse(reckoned))
@@ -158,7 +163,7 @@ class Frame:
             pose = se2.compose(self._origin, reckoned)
             apart = self._apart(pose)
             square = apart @ np.linalg.solve(self._covariance(), apart)
-            if len(self._resolved) >= enough or square > _CONTRADICTION:
+            if len(beacons.resolved) >= enough or square > _CONTRADICTION:
                 self._origin = None
             else:
                 self._published = pose
@@ -175,9 +180,11 @@ class Frame:
             self._stride *= 2
             self._drop(self.anchors[1::2])
 
-    def _anchor_beacons(self, resolved: list[Point]) -> None:
+    def _anchor_beacons(self, beacons: Beacons) -> None:
         kept = {v: at for v, at in self._targets.items() if not isinstance(v, Pose)}
-        values = self._policy.estimates(resolved) if len(kept) < _HOLDING <= len(resolved) else {}
+        values = {}
+        if len(kept) < _HOLDING <= len(beacons.resolved):
+            values = self._policy.estimates([v for v in beacons.heard if v in beacons.resolved])
         if len(values) >= _HOLDING:
             self._values, names = values, list(values)
             chosen = spread(np.array([x[:2] for x in values.values()]), _ANCHORS)

@@ -88,6 +88,8 @@ class Worker:
         return "started a new map"
 
     def load(self) -> str:
+        self._note_map_at_last()
+        self._keep()  # First, since it may be the same file.
         saved, store = self._files.read()
         self._restart(saved, store)
         return f"loaded {len(saved.beacons)} beacons"
