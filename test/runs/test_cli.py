@@ -261,7 +261,9 @@ def test_an_unusable_truth_costs_no_result(nfisam, home):
 
 
 def test_the_manual_lists_every_option_and_key(nfisam, home):
-    helps = "".join(nfisam(f"{command} --help")[1] for command in ("", *commands.COMMANDS))
+    helps = "".join(
+        nfisam(f"{command} --help")[1] for command in ("", *commands.COMMANDS, "map move")
+    )
     listed = set(re.findall(r"^\| `(--[a-z-]+)`", MANUAL, re.M))
     assert listed == set(re.findall(r"^  (--[a-z-]+)", helps, re.M))
     keys = re.findall(r"^\| (`.*?`) \|", MANUAL.split("### report.json")[1], re.M)

@@ -148,7 +148,7 @@ def test_a_frame_that_cannot_be_used_is_named(folder, capsys, frame, cause):
     assert cause in capsys.readouterr().err
 
 
-def test_the_doubt_in_the_first_heading_is_no_part_of_the_relative_sigma(tmp_path):
+def test_the_doubt_in_the_first_heading_is_no_part_of_any_sigma(tmp_path):
     drive = laps(50)
     log = write_log(tmp_path / "log", drive, "yaw")
     rows = [r[:3] for r in drive.readings() if not hasattr(r, "yaw") and r.stamp > 1012]
@@ -157,8 +157,14 @@ def test_the_doubt_in_the_first_heading_is_no_part_of_the_relative_sigma(tmp_pat
     for beacon in report["beacons"].values():
         assert beacon["error"] < 4 * beacon["relative_sigma"]
     far = report["beacons"]["c"]
-    assert far["relative_sigma"] < np.hypot(far["sigma_x"], far["sigma_y"]) / 2
-    assert all(len(each) == 3 for each in surveyed((tmp_path / "survey.yaml").read_text()).values())
+    assert far["relative_sigma"] == pytest.approx(
+        np.hypot(far["sigma_x"], far["sigma_y"]), rel=0.15
+    )
+    assert far["sigma"] < 0.2
+    for name, (*place, tolerance) in surveyed((tmp_path / "survey.yaml").read_text()).items():
+        assert len(place) == 2 and tolerance == pytest.approx(
+            report["beacons"][name]["sigma"], abs=0.002
+        )
 
 
 ROWS = {

@@ -88,6 +88,7 @@ def test_out_replaces_only_an_earlier_runs_files(nfisam):
         own.unlink()
         nfisam(line)
     report = json.loads(Path("out/report.json").read_text())
-    del report["files"]  # As the first releases wrote it.
+    del report["files"]  # As the first releases left the folder.
+    Path("out/online.csv").unlink()
     Path("out/report.json").write_text(json.dumps(report))
     nfisam(line)

@@ -17,7 +17,7 @@ from nfisam_ros.frontend.snapshot import Counts, Estimate, Snapshot, Trajectory
 from nfisam_ros.io.results import files
 from nfisam_ros.runs import outputs
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import Outcome, UpdateLog
+from nfisam_ros.runs.outcome import Online, Outcome, UpdateLog
 from nfisam_ros.view import history as limits
 from nfisam_ros.view.history import History
 from nfisam_ros.view.residuals import RESIDUALS
@@ -55,7 +55,9 @@ def outcome(keyframes, names=NAMES, resolved=True):
         for name in names:
             history.residuals.add(START + count - 1, name, np.sin(count))
     poses = final.trajectory.poses
-    return Outcome(final, updates, 1.0, poses, history, np.c_[final.trajectory.stamps, poses])
+    spreads = np.tile([0.01, 0.0, 0.01, 1.0], (len(poses), 1))
+    online = Online(np.c_[final.trajectory.stamps, poses], spreads, [(START, "")])
+    return Outcome(final, updates, 1.0, poses, history, online)
 
 
 def write(folder, made, warnings=("<b>warned</b>",)):
@@ -77,7 +79,12 @@ def folder(tmp_path_factory):
 
 
 def test_the_folder_holds_the_results_and_nothing_else(folder):
-    assert {path.name for path in folder.iterdir()} == {*outputs.FILES, "online.tum", "report.html"}
+    assert {path.name for path in folder.iterdir()} == {
+        *outputs.FILES,
+        "online.tum",
+        "online.csv",
+        "report.html",
+    }
     assert imread(folder / "posterior.png").std() > 0.05
 
 
