@@ -53,12 +53,21 @@ def _live(number: int, path: Path, context: Any) -> float:
         rclpy.create_node("killer", cli_args=ros),
     )
     child.start()
+    has_saved = False
     try:
         player = Player(node, Settings())
-        Remote(node).connect(player.is_heard)
-        end = time.monotonic() + (rng.uniform(45, 90) if long else rng.uniform(0.5, 2.5))
+        Remote(node).wait(player.is_heard, "its subscriptions")
+        began, seconds = time.time(), rng.uniform(45, 90) if long else rng.uniform(0, 1)
+
+        def is_alive(_: object) -> bool:
+            """A short life is counted from its first save."""
+            nonlocal began, has_saved
+            if not (long or has_saved) and path.stat().st_mtime > began:
+                began, has_saved = time.time(), True
+            return time.time() < began + seconds or not (long or has_saved)
+
         readings = Drive(route, BEACONS, 100, number).readings()
-        player.play(takewhile(lambda _: time.monotonic() < end, readings), 1 if long else 10)
+        player.play(takewhile(is_alive, readings), 1 if long else 5)
     finally:
         child.kill()
         killed = time.time()
@@ -70,7 +79,7 @@ def _live(number: int, path: Path, context: Any) -> float:
 def measure(kills: int) -> dict[str, Any]:
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
     context = multiprocessing.get_context("forkserver")  # A life need not wait for the imports.
-    context.set_forkserver_preload(["nfisam_ros.node.slam", "nfisam_ros.core.flow.network"])
+    context.set_forkserver_preload(["benchmarks.warm_node"])
     rclpy.init()
     ages, damaged, resolved, interrupted = list[float](), 0, list[int](), 0
     with tempfile.TemporaryDirectory() as folder:
