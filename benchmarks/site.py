@@ -130,7 +130,7 @@ def cuts(seed: int) -> dict[str, Any]:
         ],
         "shape_sigma_ratios": _shape_sigmas(saved) / _shape_sigmas(whole),
     }
-    limits = {name: [round(min(own), 2), round(max(own), 2)] for name, own in ratios.items()}
+    limits = {name: [round(float(f(own)), 2) for f in (min, max)] for name, own in ratios.items()}
     return {"sigmas": _against(whole, saved.placed)["sigmas"], **limits}
 
 

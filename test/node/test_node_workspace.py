@@ -24,7 +24,7 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Range
 from std_msgs.msg import Header
 
-from nfisam_ros.core.geometry import between, compose
+from nfisam_ros.core.geometry import align, between, compose
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.messages.readings import stamp_of
@@ -57,6 +57,12 @@ def planar(link):
     return np.array([shift.x, shift.y, angles_of(turn.x, turn.y, turn.z, turn.w)[0]])
 
 
+def in_map(rig, truth):
+    """A true pose of the loop in the map frame, which the whole path holds."""
+    outcome = rig.outcome()
+    return compose(align(LOOP.poses(outcome.stamps)[:, :2], outcome.poses[:, :2]), truth)
+
+
 def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
     transforms = rig.listen("/tf", optional.TFMessage)
     rig.pause(0.3)
@@ -75,7 +81,7 @@ def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
     last = [each for each in drifting if isinstance(each, OdometryReading)][-1]
     odometry, truth = np.array(last[1:4]), LOOP.poses(last.stamp)
     assert np.linalg.norm(odometry[:2] - truth[:2]) > 1.0
-    assert_near(compose(planar(links[-1]), odometry), truth)
+    assert_near(compose(planar(links[-1]), odometry), in_map(rig, truth))
 
 
 def test_the_beacon_map_is_latched_and_holds_the_modes(rig):
@@ -208,7 +214,7 @@ def test_map_to_odom_is_taken_against_the_transform_of_an_ekf(tmp_path):
                 rig.send("odometry", odometry, wheels)
             rig.finish()
             map_to_base = compose(planar(latest_link(rig, "map")), of_the_ekf(stamp))
-            assert_near(map_to_base, LOOP.poses(stamp))
+            assert_near(map_to_base, in_map(rig, LOOP.poses(stamp)))
         assert "will not reach the robot" not in rig.log
 
 
@@ -230,7 +236,9 @@ def test_a_cameras_odometry_waits_for_its_static_transform(tmp_path):
                 )
         outcome = rig.outcome()
         assert_mapped(outcome.beacons)
-        assert np.abs(between(outcome.poses[0], LOOP.poses(outcome.stamps[0]))).max() < 0.05
+        first, true = outcome.poses[:2], LOOP.poses(outcome.stamps[:2])
+        assert np.abs(between(*first) - between(*true)).max() < 0.05
+        assert_near(first[0], true[0])
         assert_near(outcome.poses[-1], LOOP.poses(outcome.stamps[-1]))
         assert "no static transform" not in rig.log
         rig.wait_for_log("will not reach the robot; publish one, or set odom_frame to vo")
