@@ -11,6 +11,8 @@ from nfisam_ros.frontend.tally import Warnings
 # Metres of z within metres of travel. A slower change is drift, and a smaller one a sill or a kerb.
 CLIMB, WITHIN = 0.3, 15.0
 _HOP, _STEEP = 0.1, 0.8  # So many metres are enough if they are this share of the travel.
+# So they are within these metres, if z is between its extremes for this share of the travel.
+_NEAR, _BETWEEN = 5.0, 1 / 3
 _LEG = 0.05  # Metres. Shorter moves may be jitter, which is no travel.
 _TIPPED, _PITCHED = 0.5, 0.87  # The cosines of 60 and of 30 degrees.
 _MESSAGES, _SECONDS = 10, 1.5  # For which a tilt must last. A drone's flip is over sooner.
@@ -82,15 +84,35 @@ class Climb:
             while len(ways) > 1 and ways[0] < self._way - WITHIN:
                 ways.popleft()
                 levels.popleft()
-            start = max(min(levels), max(levels), key=lambda level: abs(level - z))
-            if (rise := abs(z - start)) >= _HOP:
-                left = max(way for way, level in zip(ways, levels, strict=True) if level == start)
-                # A jump from one level to another passes none in between.
-                passed = any(abs(2 * level - start - z) < rise / 2 for level in levels)
-                self._climbed = passed and (rise >= CLIMB or rise > _STEEP * (self._way - left))
+            self._climbed = self._has_risen(z) or self._wanders(z)
         if is_leg:
             ways.append(self._way)
             levels.append(z)
+
+    def _has_risen(self, z: float) -> bool:
+        ways, levels = self._ways, self._levels
+        start = max(min(levels), max(levels), key=lambda level: abs(level - z))
+        if (rise := abs(z - start)) < _HOP or not self._share_between(start, z):
+            return False  # A jump from one level to another passes none in between.
+        left = max(way for way, level in zip(ways, levels, strict=True) if level == start)
+        return rise >= CLIMB or rise > _STEEP * (self._way - left)
+
+    def _wanders(self, z: float) -> bool:
+        """A robot that takes a step is on one level or the other for most of its way."""
+        ways, levels = self._ways, self._levels
+        low, high = min(levels), max(levels)
+        if max(high - z, z - low) < _HOP or self._way - ways[0] < 2 * _NEAR:
+            return False
+        near = (level for way, level in zip(ways, levels, strict=True) if way > self._way - _NEAR)
+        return (
+            any(abs(level - z) >= _HOP for level in near)
+            and self._share_between(low, high) > _BETWEEN
+        )
+
+    def _share_between(self, first: float, second: float) -> float:
+        """That of the recent legs which end in the middle half between two levels."""
+        middle, half = (first + second) / 2, abs(first - second) / 4
+        return sum(abs(level - middle) < half for level in self._levels) / len(self._levels)
 
     def _judge_axes(self, seconds: float, *, tipped: bool) -> None:
         """With optical axes a robot turns about y, and mostly drives along its own z.

@@ -222,6 +222,8 @@ def test_jitter_of_z_is_no_flight_and_a_small_hop_is_one():
     assert len(finish(edited(odometry, lambda r: {"z": rng.normal(0, 0.02)})).pose().pose) == 3
     hop = [OdometryReading(START + t / 10, 0, 0, 0, z=min(t / 100, 0.11)) for t in range(30)]
     assert len(finish(hop).pose().pose) == 4
+    carried = edited(odometry[:400], lambda r: {"z": 0.08 * math.sin(r.stamp)})
+    assert len(finish(carried).pose().pose) == 4
 
 
 def test_a_z_that_is_stated_before_take_off_is_kept():
