@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from mapping import BEACONS, START, alignment, during, finish, laps, path_error, resolved, run
 
-from benchmarks.drive_truth import in_modes, squared_sigmas, wrong_beacons
+from benchmarks.drive_truth import in_modes, into_map, squared_sigmas, true_place, wrong_beacons
 from nfisam_ros.core.sampling import joint
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.simulator import Drive, Noise, Route, field_drive, field_flight
@@ -61,9 +61,10 @@ def test_a_straight_drive_that_ranges_could_bend_leaves_a_near_beacon_two_sides(
 
 def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth():
     drive = field_drive(73)
-    for name, beacon in watched(drive, drive.duration).beacons.items():
-        mode = beacon.modes[0]
-        assert squared_sigmas(mode.mean - drive.beacons[name], mode.covariance) < 3**2
+    snapshot = watched(drive, drive.duration)
+    for name, beacon in snapshot.beacons.items():
+        mode, truth = beacon.modes[0], true_place(drive, name, into_map(drive, snapshot.trajectory))
+        assert squared_sigmas(mode.mean - truth, mode.covariance) < 3**2
 
 
 @pytest.mark.parametrize("placed", [False, True])
