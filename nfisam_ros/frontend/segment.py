@@ -289,7 +289,7 @@ class Segment:
             waiting = {name: replace(beacon, ranges=()) for name, beacon in waiting.items()}
         level = 0.0 if self.spatial else sensors.antenna_height
         found = SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
-        anchors = self.frame.anchors if self.frame else ()
+        anchors = self.frame.path_anchors() if self.frame else ()
         if sensors.all_terms:
             novelty = self.coverage.novelty()
             found = learning.with_joint(

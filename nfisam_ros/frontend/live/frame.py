@@ -20,11 +20,13 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Policy, Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.frontend.batch import name_of
 
 _ANCHORS = 32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
 # Keyframes after which beacons take over as anchors. They have settled by then, they never leave
 # the window, and they lie at the tree's root, so the fit's cost stays flat.
 _SETTLED = 300
+_PATH = 4000  # The latest keyframes, among which those anchors are sought.
 _HOLDING = 3  # Beacons that hold a robot, unless it hears only two.
 _CONTRADICTION = 16.0  # Squared sigmas of the posterior at which the odometry is given up.
 _TOGETHER = 48  # Beacons that share one dense covariance.
@@ -55,6 +57,18 @@ class Frame:
     def anchors(self) -> list[Variable]:
         """The variables that hold it."""
         return list(self._targets)
+
+    def path_anchors(self) -> list[Variable]:
+        """The poses relative to which the map is uncertain.
+
+        Beacons that hold the frame would seem exact in it, yet may all swing about the path.
+        """
+        if all(isinstance(anchor, Pose) for anchor in self._targets):
+            return self.anchors
+        newest = int(self._here[1:])
+        numbers = range(newest, max(newest - self._keyframes, newest - _PATH) - 1, -1)
+        live = list(self._policy.guesses([type(self._here)(name_of(n)) for n in numbers]))
+        return live[:: len(live) // _ANCHORS + 1]
 
     def hold(self, here: Pose, reckoned: Array, stamp: float, beacons: Beacons) -> None:
         """Follow an update. The newest keyframe is `reckoned` from the first by odometry alone."""
@@ -120,13 +134,13 @@ class Frame:
             )
             for point, beacon in posterior.beacons().items()
         }
-        held = self._policy.guesses(list(found))
+        held, anchors = self._policy.guesses(list(found)), self.path_anchors()
         points = [
             p for p, b in found.items() if p in held and (b.level is not None or not b.modes[1:])
         ]
         for start in range(0, len(points), _TOGETHER):
             part = points[start : start + _TOGETHER]
-            covariance = posterior.covariance(part, self.anchors)
+            covariance = posterior.covariance(part, anchors)
             for i, point in enumerate(part):
                 own = slice(i * point.dim, i * point.dim + 2)
                 level = Mode(1.0, np.zeros(2), covariance[own, own]).moved(self.motion).covariance
@@ -137,16 +151,19 @@ class Frame:
     def samples(
         self, posterior: Posterior, n: int, *, refine: bool, recent: int | None
     ) -> dict[Variable, Array]:
-        """Joint samples. Once this frame is fixed, each is fitted into it by its own anchors."""
+        """Joint samples. Once this frame is fixed, each is fitted into it by its own poses."""
         if self.fixed is None:
             motion, drawn = (
                 self.motion_of(posterior),
                 posterior.sample(n, refine=refine, recent=recent),
             )
             return {v: v.moved(motion, rows)[:, : v.dim] for v, rows in drawn.items()}
-        poses = [anchor for anchor in self._targets if isinstance(anchor, Pose)]
+        poses = self.path_anchors()
         drawn = posterior.sample_with(poses, n, refine=refine, recent=recent)
-        motions = self.fitted(drawn)
+        path = posterior.path()
+        motion = self.motion_of(posterior, path)
+        shown = {v: se2.compose(motion, datum.as_pose(v, path[Pose(v)])) for v in poses}
+        motions = datum.fit(drawn, shown)
         motions = se2.with_z(motions[..., :3], motions[..., 3].mean())  # As in the covariances.
         if recent is not None:
             older = sorted((v for v in drawn if isinstance(v, Pose)), key=lambda v: -int(v[1:]))
