@@ -21,6 +21,7 @@ from nfisam_ros.core.policy import Effort, Policy, Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.frontend.batch import name_of
+from nfisam_ros.frontend.live.carrying import pending
 
 _ANCHORS = 32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
 # Keyframes after which beacons take over as anchors. They have settled by then, they never leave
@@ -121,8 +122,8 @@ class Frame:
 
     def pose(self) -> Mode:
         """The newest keyframe. While it follows the odometry, what that leaves out is doubt."""
-        apart = self._apart(self._published)
-        return Mode(1.0, self._published, with_bend(self._covariance()) + np.outer(apart, apart))
+        left_out = pending(self._published, self._mean)
+        return Mode(1.0, self._published, with_bend(self._covariance()) + left_out)
 
     def beacons(self, posterior: Posterior, motion: Array) -> dict[Point, Beacon]:
         """In this frame. Those that the Gaussian cliques hold lose the doubt in the solver's."""
