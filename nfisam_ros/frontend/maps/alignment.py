@@ -148,7 +148,8 @@ def differences(first: SavedMap, second: SavedMap) -> dict[str, Difference]:
 
 def _common(first: SavedMap, second: SavedMap) -> dict[str, Array]:
     """The first map's places of the beacons that both have, with z if that is known."""
-    names = [name for name in first.placed if name in second.placed]
+    theirs = second.placed
+    names = [name for name in first.placed if name in theirs]
     return {name: first.beacons[name].position[: 2 + first.beacons[name].has_z] for name in names}
 
 
