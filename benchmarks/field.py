@@ -7,7 +7,7 @@ import argparse
 import json
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from multiprocessing import TimeoutError as Overdue
 from multiprocessing import get_context
 from pathlib import Path
@@ -39,6 +39,8 @@ class Row(NamedTuple):
     live: float = np.inf
     fixed: float = np.inf  # The share of the log after which the frame is.
     is_honest: bool = False  # Whether the live covariance and the trust are held to limits.
+    on_map: str = ""  # The row whose saved map it starts from.
+    moved: str = ""  # The beacon that must be named as moved.
 
 
 _CASES = "control unknown_heights high_ceiling anchor_offsets antenna_pattern latency_half_second"
@@ -47,31 +49,49 @@ _WIDE = "odometry_heading_sigma=0.057", "odometry_turn_sigma=0.23"
 ROWS = {
     "plaza1": Row("plaza1", 0.28, sigmas=6, online=0.6),
     "plaza2": Row("plaza2", 0.25, sigmas=6, online=1.5),
-    "labyrinth": Row("logs/labyrinth", 0.06, sigmas=8),
+    "labyrinth": Row("logs/labyrinth", 0.06, sigmas=6),
     "woods": Row("logs/woods", 0.10, 0.9, 6),
     "mrpt_uwb": Row("logs/mrpt_uwb", 0.24, sigmas=6),
     "mrpt_uwb_radio": Row("logs/mrpt_uwb", 0.16, sigmas=6, settings=("range_scale_sigma=0",)),
     "rcl1": Row("logs/rcl1", 0.045, sigmas=6),
-    "mrclam6": Row("logs/mrclam6", 0.6, 0.8),
+    "mrclam6": Row("logs/mrclam6", 0.6, 0.8, 6),
     "goats14": Row("logs/goats14", 4.6, 0.75),
     "goats15": Row("logs/goats15", 3.5, 0.66),
     **{case: Row(f"cases/{case}", 0.07, sigmas=4) for case in _CASES.split()},
     "control_wide": Row("cases/control", 0.07, sigmas=4, settings=_WIDE),
 }
 FLIGHTS = {
-    "viral_eee_01": Row("logs/viral_eee_01", 0.15, 1.0, 6, beacon=0.5, speed=5),
-    "viral_spms_01": Row("logs/viral_spms_01", 0.15, 1.0, 6, beacon=0.5, speed=5),
+    "viral_eee_01": Row("logs/viral_eee_01", 0.08, 1.0, 6, beacon=0.5, speed=5),
+    "viral_spms_01": Row("logs/viral_spms_01", 0.10, 1.0, 6, beacon=0.5, speed=5),
     "miluv_obstacles": Row("logs/miluv_obstacles", 0.14, 0.66, 6, beacon=0.7, speed=5),
-    "starloc_3d": Row("logs/starloc_3d", 0.08, 0.75, 8, beacon=0.6, speed=5),
+    "starloc_3d": Row("logs/starloc_3d", 0.08, 0.75, 6, beacon=0.6, speed=5),
     "starloc_level": Row("logs/starloc_level", 0.11, 0.0, 6, speed=5),
 }
 ROWS |= FLIGHTS
-ROWS |= {run: Row(f"hall/{run}", np.inf, 0.0, speed=0) for run in ("first_day", "tunnel")}
+_WRONG_MODELS = "growing_lag", "mecanum", "shadow", "wifi_rtt", "echo"
+ROWS |= {case: Row(f"cases/{case}", 0.15, 0.75, 5) for case in _WRONG_MODELS}
+ROWS |= {run: Row(f"hall/{run}", 0.12, live=0.25) for run in ("early_slip", "one_wheel_slips")}
+ROWS |= {
+    "second_day": Row("hall/second_day", np.inf, sigmas=4, speed=0, live=0.12, on_map="first_day"),
+    "annex": Row("hall/annex", np.inf, sigmas=4, speed=0, on_map="first_day"),
+    "annex_remounted": Row(
+        "hall/annex_remounted", np.inf, sigmas=4, speed=0, on_map="first_day", moved="A2"
+    ),
+}
+# These may take 1.5 times as long as the first.
+AMBIGUOUS = (
+    "hall/first_day",
+    "hall/tunnel",
+    "hall/some_ids_missing",
+    "cases/ble_rssi",
+    "cases/corridor",
+)
+ROWS |= {Path(folder).name: Row(folder, np.inf, 0.0, speed=0) for folder in AMBIGUOUS}
 _LIVE = {
     "plaza1": (0.40, 0.11, True),
     "plaza2": (0.45, 0.17, True),
-    "woods": (0.20, 0.11),
-    "mrclam6": (0.65, 0.47),
+    "woods": (0.10, 0.11),
+    "mrclam6": (0.35, 0.47),
     "labyrinth": (0.08, 0.07),
     "rcl1": (0.05, 0.25),
     "mrpt_uwb": (0.23, 0.20),
@@ -83,10 +103,12 @@ _LIVE = {
     "starloc_3d": (0.15, 0.78),
     "first_day": (0.10, 0.28, True),
 }
-ROWS |= {name: Row._make((*ROWS[name][:8], *own, False)[:11]) for name, own in _LIVE.items()}
+for _name, (_live, _fixed, *_honest) in _LIVE.items():
+    ROWS[_name] = ROWS[_name]._replace(live=_live, fixed=_fixed, is_honest=bool(_honest))
 MOST_MEGABYTES = 1000
 PEER_SECONDS = 120
 _ERRORS = "error", "online", "beacon", "sigmas"
+Command = Callable[[Sequence[str], Path], tuple[float, int, dict[str, Any]]]
 
 
 def _folder(row: Row, scratch: Path) -> Path:
@@ -108,19 +130,25 @@ def _source(row: Row) -> str:
     return row.folder if row.folder in PLAZA else str(scoring.shared_folder() / "data" / row.folder)
 
 
-def _replay(row: Row, seed: int) -> dict[str, Any]:
+def replay(row: Row, seed: int, run: Command = scoring.run_command) -> dict[str, Any]:
     """The limits of speed and memory are for the whole command, with its start and its files."""
     with tempfile.TemporaryDirectory() as scratch:
         out, sets = Path(scratch, "out"), [*row.settings, f"seed={seed}"]
         words = ["replay", _source(row), *(f"--set={each}" for each in sets)]
         if (params := Path(_source(row), "params.yaml")).is_file():
             words += ["--params", str(params)]
-        seconds, megabytes, report = scoring.run_command(words, out)
+        mapping, saved = None, Path(scratch, "map.json")
+        if row.on_map:
+            mapping = Path(_source(ROWS[row.on_map])), Path(scratch, "mapping")
+            run(["replay", str(mapping[0]), f"--seed={seed}", f"--save-map={saved}"], mapping[1])
+            words.append(f"--load-map={saved}")
+        seconds, megabytes, report = run(words, out)
         duration = report["end"] - report["start"]
         log = _folder(row, Path(scratch))
         return {
             **scoring.log_score(log, out),
-            **scoring.live_score(log, out),
+            **scoring.live_score(log, out, mapping),
+            "seconds": round(seconds, 1),
             "times_real_time": round(duration / seconds, 1),
             "times_real_time_once_loaded": round(duration / report["run_seconds"], 1),
             "megabytes": megabytes,
@@ -129,16 +157,18 @@ def _replay(row: Row, seed: int) -> dict[str, Any]:
         }
 
 
-def _missed(row: Row, run: dict[str, Any]) -> list[str]:
+def missed(row: Row, run: dict[str, Any]) -> list[str]:
+    named = f"{row.moved!r} has been moved"
     held = {
         **{name: run[name] <= getattr(row, name) for name in _ERRORS},
         "resolved": run["resolved"] >= row.resolved,
         "speed": run["times_real_time"] >= row.speed,
         **{name: (run[name] or 0.0) <= getattr(row, name) for name in ("live", "fixed")},
-        "early": run["early"] <= 1.25 * run["early_odometry"] + 0.05,
+        "early": bool(row.on_map) or run["early"] <= 1.25 * run["early_odometry"] + 0.05,
         "honest": not row.is_honest or scoring.is_honest(run),
         "memory": run["megabytes"] < MOST_MEGABYTES,
-        "false alarm": not scoring.has_alarm(run["warnings"]),
+        "false alarm": not scoring.has_alarm(w for w in run["warnings"] if named not in w),
+        "named": not row.moved or any(named in line for line in run["warnings"]),
     }
     return [name for name, holds in held.items() if not holds]
 
@@ -164,12 +194,14 @@ def measure(only: Sequence[str], seeds: Sequence[int], *, peer: bool) -> dict[st
     report = {}
     for name in only:
         row = ROWS[name]
-        runs = [_replay(row, seed) for seed in seeds]
+        runs = [replay(row, seed) for seed in seeds]
         report[name] = {
-            "missed": sorted({m for run in runs for m in _missed(row, run)}),
+            "missed": sorted({m for run in runs for m in missed(row, run)}),
             "runs": runs,
         }
-        if peer and not (row.settings or row.folder.startswith("cases") or name in FLIGHTS):
+        if peer and not (
+            row.settings or row.folder.startswith(("cases", "hall")) or name in FLIGHTS
+        ):
             report[name]["certifiable"] = _peer(row, runs[0]["range_sigma"])
         print(name, report[name], file=sys.stderr, flush=True)
     return report
