@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from benchmarks import scoring
 from benchmarks.scoring import Score
-from nfisam_ros.core.solver import Solver
+from nfisam_ros.library.solver import Solver
 
 
 class Row(NamedTuple):

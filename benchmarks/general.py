@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 from benchmarks import scoring
 from benchmarks.scoring import ROWS, Score
 from nfisam_ros import Solver
-from nfisam_ros.core.solver import PosteriorWarning
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.graphs.graph import read_graph
+from nfisam_ros.library.solver import PosteriorWarning
 
 
 class Limits(NamedTuple):

@@ -18,9 +18,9 @@ from benchmarks import scoring
 from benchmarks.peers import Isam2
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.graphs.graph import read_graph_truth
+from nfisam_ros.library.solver import Solver
 from nfisam_ros.view.style import GRID, MUTED, PALETTE
 
 LIMITS = {"plaza1": 0.40, "plaza2": 0.30} | {f"plaza1_ambiguous_{n}": 0.45 for n in (20, 40, 60)}

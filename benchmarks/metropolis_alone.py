@@ -13,7 +13,7 @@ from typing import Any
 from benchmarks import scoring
 from benchmarks.monte_carlo import MonteCarlo
 from benchmarks.scoring import ROWS, Score
-from nfisam_ros.core.solver import Solver
+from nfisam_ros.library.solver import Solver
 
 GRAPH = "plaza1"
 SEEDS = range(3)

@@ -20,10 +20,10 @@ from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import pose_number
+from nfisam_ros.library.solver import Solver
 
 Samples = Mapping[Any, Array]
 Steps = list[tuple[Pose, list[Factor]]]

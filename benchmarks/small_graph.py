@@ -20,8 +20,8 @@ from benchmarks.nested import nested_samples
 from benchmarks.peers import Isam2
 from benchmarks.scoring import IMAGES, ROWS, Samples, Score, Steps
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.io.graphs.graph import read_graph_truth
+from nfisam_ros.library.solver import Solver
 from nfisam_ros.view.style import GRID, INK, MUTED, PALETTE, colours
 
 GRAPH = "six_poses"

@@ -15,16 +15,19 @@ if TYPE_CHECKING:
         Range,
         RelativePose,
     )
-    from nfisam_ros.core.solver import PosteriorWarning, Solver
+    from nfisam_ros.core.factors.robust import Cauchy, Huber, robust
     from nfisam_ros.core.variables import Point, Pose, SpatialPoint, SpatialPose
     from nfisam_ros.errors import InputError
+    from nfisam_ros.library.solver import PosteriorWarning, Solver
 
 __version__ = "0.1.0"
 __all__ = [
     "AmbiguousRange",
     "Bearing",
+    "Cauchy",
     "Distance",
     "Factor",
+    "Huber",
     "InputError",
     "Mixture",
     "Point",
@@ -37,8 +40,9 @@ __all__ = [
     "Solver",
     "SpatialPoint",
     "SpatialPose",
+    "robust",
 ]
-_HOMES = ("errors", "core.variables", "core.factors", "core.solver")
+_HOMES = ("errors", "core.variables", "core.factors.robust", "core.factors", "library.solver")
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,7 @@ class Journal:
         self.warnings: dict[str, None] = {}
         self.searches: list[Search] = []
         self.slips: list[Slip] = []
+        self.findings: dict[str, float] = {}
 
     def event(self, kind: str, beacon: Variable) -> None:
         """A beacon was "resolved", "reopened", "moved" or "doubled"."""
@@ -45,6 +46,7 @@ class Journal:
         )
         warnings = tuple(self.warnings)
         update = Update(seconds, flow_cliques, affine_cliques, resolved, reopened, moved, warnings)
-        report = Report(update, searches=self.searches, slips=self.slips, doubled=doubled)
+        report = Report(update, {}, None, self.searches, self.slips, doubled, self.findings)
         self._events, self.warnings, self.searches, self.slips = [], {}, [], []
+        self.findings = {}
         return report

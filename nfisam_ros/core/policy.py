@@ -9,7 +9,6 @@ from typing import NamedTuple
 from nfisam_ros.core.datum import projection
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.noise import LearntNoise
-from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Innovation, Mode, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -39,6 +38,7 @@ class Slip(NamedTuple):
     last: Variable
     metres: float
     turn: float
+    driven: float  # The metres that it measured.
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class Report:
     searches: Sequence[Search] = ()
     slips: Sequence[Slip] = ()
     doubled: Sequence[Variable] = ()  # Beacons that answer from two places.
+    # What the model has gained: a vector that drifts with its rate, or the "sideways" scale.
+    findings: Mapping[str, float] = field(default_factory=dict)
 
 
 class Posterior(ABC):
@@ -148,8 +150,12 @@ class Policy(ABC):
     def tune(self, noise: LearntNoise) -> None:  # noqa: B027
         """Give all factors of real sensors another noise, if those that are fitted can change."""
 
-    def suspect(self, steps: Sequence[Odometry]) -> None:  # noqa: B027
-        """Allow that some of the latest steps, or the next one, did not happen."""
+    def linearized(self) -> list[Factor]:
+        """The factors of the Gaussian cliques, with the noise that they have there."""
+        return []
+
+    def suspect(self, poses: Sequence[Pose]) -> None:  # noqa: B027
+        """Allow that the steps to some of the latest poses, or to the next, did not happen."""
 
     def errors(self, factors: Sequence[Factor]) -> dict[Factor, float]:
         """The first whitened error, at the estimate, of those factors that have a single mode."""

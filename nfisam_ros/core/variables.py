@@ -9,6 +9,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 
 R = TypeVar("R", bound="Radio")
+_UNTIL = " until step "
+OFFSET = 3  # The coordinate of a `Radio` that is its own range offset.
 
 
 class Variable(str):
@@ -130,6 +132,23 @@ class Vector(Variable):
     __slots__ = ()
     dim = 3
     tolerances: ClassVar[tuple[float, ...]]
+    # Which number may drift, and a change of it that matters. With zero, none may.
+    drifting: ClassVar[int] = 0
+    drift_unit: ClassVar[float] = 0.0
+
+    def until(self, step: int) -> "Vector":
+        """Its value in the epoch that ended at a step."""
+        return type(self)(f"{self}{_UNTIL}{step}")
+
+    @property
+    def present(self) -> "Vector":
+        """The same vector in the present epoch."""
+        return type(self)(self.partition(_UNTIL)[0])
+
+    @property
+    def is_past(self) -> bool:
+        """Whether it is that of an epoch which has ended."""
+        return _UNTIL in self
 
 
 class Calibration(Vector):
@@ -138,6 +157,7 @@ class Calibration(Vector):
     __slots__ = ()
     tolerances = 0.01, math.inf, 0.005
     scale_exponents = (-1,)
+    drifting, drift_unit = 1, 0.03
 
 
 class OdometryCalibration(Vector):
@@ -152,6 +172,7 @@ class AntennaCalibration(Vector):
 
     __slots__ = ()
     tolerances = 0.1, 0.1, 0.1
+    drifting, drift_unit = 2, 0.1
     scale_exponents = 1, 1
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from nfisam_ros.core.auto.bundles import spread
 from nfisam_ros.core.auto.policy import AutoPolicy
+from nfisam_ros.core.batch.graph import Graph
 from nfisam_ros.core.factors import Distance, PosePrior, Range, RelativePose
 from nfisam_ros.core.gaussian.clique import eliminate, quadratic_form
 from nfisam_ros.core.policy import Effort
@@ -33,6 +34,8 @@ def warm_up() -> None:
         factor.weights(
             factor.parameters[None], factor.linearize(*factor.rows(factor.anywhere()))[0][:1]
         )
+    smoother = policy.closed.smoother
+    Graph(*smoother.top([first, second])).solve({v: smoother.state[v] for v in (first, second)})
     spread(np.zeros((2, 2)), 1)
     columns = np.arange(2)
     quadratic_form([], columns, 2, [eliminate(np.eye(3), columns[:1], columns[1:])])

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.solver import calibrates_all, finds_start
 from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
 from nfisam_ros.frontend.gate import Gate
 from nfisam_ros.frontend.heights import HeightPriors
@@ -90,8 +90,7 @@ class Course:
             for i, probe in enumerate(probes)
             if point(probe.beacon) in segment.heard and segment.is_placed()
         }
-        for factor in factors.values():
-            factor.tune(self.learner.noise)
+        factors = {i: factor.tuned(self.learner.noise) for i, factor in factors.items()}
         errors, checks = segment.errors(list(factors.values())), []
         for i, probe in enumerate(probes):
             sigmas = -errors.get(factors[i], math.nan) if i in factors else math.nan
@@ -111,10 +110,12 @@ class Course:
         segment, learner = self.segment, self.learner
         ranges, dropped = self._ranges(batch.ranges)
         fit = segment.newest.stamp >= self._fitted + self._settings.flow_period
-        learner.prepare(segment.policy, [*factors, *ranges])
+        noise = learner.prepare(segment.policy, factors)
+        factors = [factor.tuned(noise) for factor in factors]
+        ranges = {factor.tuned(noise): reading for factor, reading in ranges.items()}
         for step in (factor for factor in factors if isinstance(factor, Odometry)):
             if spun := self._standstill.add_step(step, learner.range_noise.scatter()):
-                segment.policy.suspect(spun)
+                segment.policy.suspect([each.end for each in spun])
         used = {f: reading for f, reading in ranges.items() if self._gate.admits(reading.beacon)}
         dropped += [Cause.MISFIT] * (len(ranges) - len(used))
         report = segment.update([*factors, *used, *self._between(batch)], fit=fit)
@@ -122,7 +123,7 @@ class Course:
             self._fitted = segment.newest.stamp
         learner.note(used, report)
         if self._first_placed is None and (report.update.resolved or segment.surveyed):
-            self._first_placed = segment.newest.stamp
+            self._first_placed = segment.time
         misfitting = self._hold_map(ranges, report) if self._settings.localize_only else []
         return BatchResult(report, used, dropped, bool(factors), misfitting)
 

@@ -1,6 +1,6 @@
 """Beacons that are known before a run: from the settings, or from a saved map."""
 
-from nfisam_ros.core.solver import calibrates_all, finds_start
+from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries

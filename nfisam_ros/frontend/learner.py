@@ -1,9 +1,8 @@
 """Learns the sensors' noise from what the solver shows, and tells the solver when it changes."""
 
 import math
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Hashable, Iterable, Mapping
-from itertools import islice
 from statistics import median
 
 import numpy as np
@@ -14,7 +13,6 @@ from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Report, Search
 from nfisam_ros.core.sampling.weights import normalized
-from nfisam_ros.frontend.batch import AttachedRange
 from nfisam_ros.frontend.noise import (
     FACTORS,
     PERSISTING,
@@ -54,8 +52,7 @@ class Learner:
 
     def start(self) -> None:
         """Begin a new segment, with what has been learnt."""
-        self._ranges: OrderedDict[Range, tuple[Hashable, float]] = OrderedDict()
-        self._steps: deque[Odometry] = deque(maxlen=2 * _BLOCK * _BLOCKS)
+        self._gaps: deque[float] = deque(maxlen=50)  # Seconds between ranges to one beacon.
         # The errors of each beacon's latest search, in metres.
         self._searched: dict[Hashable, dict[AmbiguousRange, float]] = {}
         self._keyframes = self._reviewed = self._tuned = self._strained = 0
@@ -65,23 +62,16 @@ class Learner:
         """The sigma of the next ranges."""
         return self._stated or self.range_noise.sigma(self._early)
 
-    def prepare(self, policy: Policy, factors: Iterable[Factor]) -> None:
-        """Give new factors the noise as it is known now."""
+    def prepare(self, policy: Policy, factors: Iterable[Factor]) -> LearntNoise:
+        """The noise for some new factors, as it is known now."""
         if self._tunable and self._keyframes - self._tuned >= self._keyframes // 8:
             self._tune(policy, self.noise._replace(range_sigma=self.range_sigma()))
-        for factor in factors:
-            factor.tune(self.noise)
-            if isinstance(factor, Odometry):
-                self._steps.append(factor)
-                self._keyframes += 1
+        self._keyframes += sum(isinstance(factor, Odometry) for factor in factors)
+        return self.noise
 
-    def note(self, ranges: Mapping[AmbiguousRange, AttachedRange], report: Report) -> None:
+    def note(self, ranges: Iterable[AmbiguousRange], report: Report) -> None:
         """Take in an update and its ranges."""
-        for factor, reading in ranges.items():
-            if isinstance(factor, Range) and reading.beacon and self._tunable:
-                self._ranges[factor] = (reading.beacon, reading.mount), reading.stamp
-        while len(self._ranges) > _RANGES:
-            self._ranges.popitem(last=False)
+        self._gaps += [f.radio_model.gap for f in ranges if f.radio_model and _link(f)]
         for closed, (error, variance) in report.innovations.items():
             if variance < 1 and isinstance(closed, AmbiguousRange):
                 self.range_noise.add_residual(error * closed.sigma / (1 + variance) ** 0.5)
@@ -132,14 +122,16 @@ class Learner:
 
     def _persistence(self, policy: Policy) -> float:
         searched = {f: e for own in self._searched.values() for f, e in own.items()}
-        closed = policy.errors(list(self._ranges))
+        latest = sorted(filter(_link, policy.linearized()), key=lambda f: f.stamp)[-_RANGES:]
+        closed = policy.errors(latest)
         self._searched = dict(list(self._searched.items())[-16:])
         mapped = len(closed) >= _FEWEST_RANGES
-        errors = closed if mapped else {f: metres / f.sigma for f, metres in searched.items()}
+        errors: dict[Factor, float] = (
+            closed if mapped else {f: metres / f.sigma for f, metres in searched.items()}
+        )
         series: dict[Hashable, list[tuple[float, float]]] = {}
-        for factor, (key, stamp) in self._ranges.items():
-            if factor in errors:
-                series.setdefault(key, []).append((stamp, errors[factor]))
+        for factor in sorted(filter(_link, errors), key=lambda f: f.stamp):
+            series.setdefault(_link(factor), []).append((factor.stamp, errors[factor]))
         if sum(map(len, series.values())) < _FEWEST_RANGES:
             return self.noise.persistence
         # Residuals show long persistence best, and the likelihood what the trajectory has hidden.
@@ -149,13 +141,13 @@ class Learner:
 
     def _likeliest(self, policy: Policy, errors: Mapping[Factor, float]) -> float:
         """The posterior mean of the persistence that gives the ranges their true weight."""
-        ranges = [f for f in self._ranges if abs(errors.get(f, np.inf)) < _INLYING]
+        ranges = sorted((f for f in errors if abs(errors[f]) < _INLYING), key=lambda f: f.stamp)
         evidence = np.zeros((len(PERSISTING), len(FACTORS)))
         evidence[0] = np.log(len(PERSISTING) / 2)  # A third of the prior is on white noise.
         ends = list(range(len(ranges), _RUN // 2, -_RUN))
         for end in ends[:: math.ceil(len(ends) / _RUNS) or 1]:
             run = ranges[max(end - _RUN, 0) : end]
-            keys, stamps = zip(*(self._ranges[factor] for factor in run), strict=True)
+            keys, stamps = [*map(_link, run)], [factor.stamp for factor in run]
             numbers = np.array([keys.index(key) for key in keys])
             if moments := policy.posterior_errors(run):
                 whitened = np.array([[errors[factor]] for factor in run])
@@ -169,16 +161,12 @@ class Learner:
 
     def _gap(self) -> float:
         """The usual seconds between two ranges to one beacon."""
-        gaps = [
-            factor.radio_model.gap
-            for factor in islice(reversed(self._ranges), 50)
-            if factor.radio_model
-        ]
-        return min(median(gaps), 1e3) if gaps else 1.0
+        return min(median(self._gaps), 1e3) if self._gaps else 1.0
 
     def _odometry(self, policy: Policy) -> tuple[float, float]:
         """The factors on its noise that the ranges bear out, with a pull towards the stated one."""
-        steps = [step for step in self._steps if not step.slipping]
+        steps = [f for f in policy.linearized() if isinstance(f, Odometry) and not f.slipping]
+        steps = steps[-2 * _BLOCK * _BLOCKS :]
         ends = list(range(len(steps), _BLOCK // 2, -_BLOCK))
         factors = 2.0 ** np.arange(-2, 4.5, 0.5)  # A noise far too small shows only from afar.
         evidence = np.zeros((len(factors), len(factors)))
@@ -199,6 +187,11 @@ class Learner:
         if (np.maximum(new / old, old / new) >= _CHANGE).any():
             self.noise, self._tuned = noise, self._keyframes
             policy.tune(noise)
+
+
+def _link(factor: Factor) -> Hashable:
+    """The antenna and the beacon of a range that came with an id, or None."""
+    return factor.radio_model and factor.radio_model.link if isinstance(factor, Range) else None
 
 
 def _wary(factor: float) -> float:

@@ -12,9 +12,9 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policies import calibrates_all
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.solver import calibrates_all
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import Batch, Keyframe

@@ -3,12 +3,14 @@
 import math
 import re
 from collections import Counter, deque
+from collections.abc import Mapping
 from statistics import fmean
 
 from nfisam_ros.core.policy import Effort, Report, Slip
 from nfisam_ros.frontend.known import beacon_id
 from nfisam_ros.frontend.learner import WIDEST, Learner
 from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION
 from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
@@ -20,7 +22,15 @@ _LISTED = 5  # Ids that fit into a warning's line.
 _FAR_OFF = 2.0  # A stated sigma of the ranges is far off beyond this factor.
 _IMPLAUSIBLE = 1.2  # No radio and no wheel is off by such a factor unless a setting is wrong.
 _STEADY = 0.05  # The change from one review to the next at which that factor is named.
-_SLIP_SIGMAS, _SLIP_TURN = 10.0, 0.5  # A slip is named from so many range sigmas, or radians.
+_SLIP_SIGMAS, _SLIP_TURN = 5.0, 0.3  # A slip is named from so many range sigmas, or radians.
+_CARRY = 2.0  # No slip is so many times as long as the way that the wheels have measured.
+_FINDINGS: dict[str, str] = {
+    "sideways": "the odometry reads about {:.2f} times its sideways motion; that is corrected, "
+    "but calibrate it for a better pose between keyframes",
+    ANTENNA: "the ranges' delay keeps changing; it is followed for up to about 3 s, so check the "
+    "radio's clock and its driver's queue",
+    CALIBRATION: "the ranges' offset keeps changing, as when a radio warms up; it is followed",
+}
 
 
 class Monitor:
@@ -59,6 +69,7 @@ class Monitor:
         self._stale = set(segment.coverage.stale)
         for slip in report.slips:
             self._name_slip(slip, trail)
+        self._name_findings(report.findings)
         if len(segment.heard) != self._heard:
             self._heard = len(segment.heard)
             self._check_ignored(segment)
@@ -164,9 +175,20 @@ class Monitor:
             return
         self.warnings.add(f"no beacon is resolved after {keyframes} keyframes; {cause}")
 
+    def _name_findings(self, findings: Mapping[str, float]) -> None:
+        for name, value in findings.items():
+            self.once(name, _FINDINGS[name].format(value))
+
     def _name_slip(self, slip: Slip, trail: Trail) -> None:
-        if slip.metres > _SLIP_SIGMAS * self._range_sigma or slip.turn > _SLIP_TURN:
-            start, end = trail.stamp(slip.first), trail.stamp(slip.last)
+        start, end = trail.stamp(slip.first), trail.stamp(slip.last)
+        is_far = slip.metres > _SLIP_SIGMAS * self._range_sigma
+        if is_far and slip.metres > _CARRY * slip.driven:
+            self.warn(
+                "lost",
+                f"the robot has been carried away by {slip.metres:.1f} m after the stamp "
+                f"{start:.1f}, or its odometry has stalled or jumped; its pose was found again",
+            )
+        elif is_far or slip.turn > _SLIP_TURN:
             self.warn(
                 "slip",
                 f"the wheels slipped by {slip.metres:.1f} m and {slip.turn:.1f} rad in the "

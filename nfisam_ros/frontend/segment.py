@@ -21,9 +21,9 @@ from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policies import calibrates_all, make_policy
 from nfisam_ros.core.policy import Effort, Posterior, Report
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.solver import calibrates_all, make_policy
 from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose, Variable
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
@@ -36,9 +36,6 @@ from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS, Sensors
 from nfisam_ros.settings import Settings
 
-# Real sensors are often worse than stated, and a wrong mirror image is the worst mistake. So a
-# beacon must pass its tests with a trajectory and a calibration this many times as uncertain.
-_CAUTION = 2.0
 _MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
 _LEAST_GAP = 1e-3  # Seconds between two ranges.
 
@@ -66,9 +63,7 @@ class Segment:
         self._resolved = {known.point(name) for name in saved.placed}
         self._renewed: set[str] = set()  # Beacons that have lost what the map knew of them.
         self._kind = SpatialPose if self.spatial else Pose
-        self.policy = make_policy(
-            settings.mode, settings.seed, window=settings.window, caution=_CAUTION
-        )
+        self.policy = make_policy(settings.mode, settings.seed, window=settings.window)
         self.first = first.number
         self.heard: dict[Point, int] = {}  # Each beacon, with the last keyframe that heard it.
         self.known = dict(saved.beacons)
@@ -87,7 +82,7 @@ class Segment:
         else:
             least, turn[:2, :2] = 1e-8 * turn, se2.rotation(start[2])
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))
-        self._placed = True
+        self._placed, self._heard_at = True, -math.inf
         self.frame: Frame | None = None  # Known beacons hold the solver's own frame.
         self.update(priors, fit=False)
         if self.sensors.all_terms and not saved.placed:
@@ -103,6 +98,11 @@ class Segment:
     def here(self) -> Pose:
         """The newest keyframe's variable."""
         return self.pose_of(self.newest.number)
+
+    @property
+    def time(self) -> float:
+        """The stamp at which its latest reading has been sorted in, and can have been used."""
+        return max(self.newest.stamp, self._heard_at) + self._settings.reorder_window
 
     def is_placed(self) -> bool:
         """Whether the robot's pose in the map has one mode."""
@@ -126,7 +126,7 @@ class Segment:
         if self.frame:
             reckoned = self.dead_reckoning[self.newest.number]
             beacons = Beacons(self.heard, self._resolved, doubted)
-            self.frame.hold(self.here, reckoned, self.newest.stamp, beacons)
+            self.frame.hold(self.here, reckoned, self.time, beacons)
         if self._placed:
             self.coverage.locate(self._guesses_in_frame)
         return report
@@ -201,6 +201,7 @@ class Segment:
     def range(self, reading: AttachedRange, sigma: float) -> AmbiguousRange | None:
         """A range's factor. None if it has no id and no beacon is known yet."""
         sensors = self.sensors
+        self._heard_at = reading.stamp
         sensors.note_antenna(reading.mount, placed=reading.placed)
         beacons = [sensors.beacon(reading.beacon)] if reading.beacon else self._candidates(reading)
         if not beacons:
@@ -223,22 +224,20 @@ class Segment:
         sigma = own if reading.sigma else math.hypot(sigma, own)
         radio: dict[str, Any] = {"antenna": reading.antenna, "calibration": CALIBRATION}
         radio["outliers"] = self._settings.range_outliers
-        if len(beacons) > 1:
-            factor = AmbiguousRange(pose, beacons, reading.metres, sigma, heights=heights, **radio)
-        else:
-            factor = Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
         if sensors.all_terms:
-            factor.attach(
-                RadioModel(
-                    (ANTENNA, WHEELS, PATTERN),
-                    reading.track,
-                    gap,
-                    own,
-                    not reading.sigma,
-                    np.array(reading.rises) if self.spatial else None,
-                )
+            radio["radio_model"] = RadioModel(
+                (ANTENNA, WHEELS, PATTERN),
+                reading.track,
+                gap,
+                own,
+                not reading.sigma,
+                np.array(reading.rises) if self.spatial else None,
+                reading.stamp,
+                (reading.beacon, reading.mount) if reading.beacon else None,
             )
-        return factor
+        if len(beacons) > 1:
+            return AmbiguousRange(pose, beacons, reading.metres, sigma, heights=heights, **radio)
+        return Range(pose, beacons[0], reading.metres, sigma, height=heights[0], **radio)
 
     def link(self, reading: BeaconRange, noise: float) -> Factor:
         """The factor of a range between two beacons, from radios with that noise."""

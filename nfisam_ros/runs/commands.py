@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import Reading
@@ -18,6 +17,7 @@ from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.io.params import read_params
 from nfisam_ros.io.results.files import robot_file
+from nfisam_ros.library.solver import Solver
 from nfisam_ros.runs import map_commands
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outputs import ONLINE, PAGE, SURVEY, TRUST, Request, write_results

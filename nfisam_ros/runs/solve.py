@@ -14,12 +14,12 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Distance, Factor, RelativePose
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
-from nfisam_ros.core.solver import PosteriorWarning, Solver
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.frontend.snapshot import Counts, Snapshot, Trajectory
 from nfisam_ros.io.graphs.graph import Graph
 from nfisam_ros.io.graphs.order import alternatives, link
 from nfisam_ros.io.graphs.robots import pose_number, robot_of, team_rows
+from nfisam_ros.library.solver import PosteriorWarning, Solver
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Online, Outcome, UpdateLog
 from nfisam_ros.settings import Settings

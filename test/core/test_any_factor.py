@@ -284,8 +284,8 @@ def test_networks_are_trained_only_where_the_closed_form_leaves_a_gap():
     assert trained(Range(X0, A, 5.0, 0.1)) == [False, False]
     wide = RelativePose(X0, X1, (6, 0, 0), np.diag([2.0, 2.0, 0.3]) ** 2)
     rings = wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05)
-    assert trained(*rings) == [False, True]  # Updates search rings afresh, and carry no flow.
-    assert trained(*rings, Range(X1, B, 4.0, 0.05), Distance(A, B, 3.0, 0.05)) == [True, True]
+    assert trained(*rings) == [False, False]  # Their cells are a better start than any network.
+    assert trained(*rings, Range(X1, B, 4.0, 0.05), Distance(A, B, 3.0, 0.05)) == [False, True]
 
 
 def test_an_ambiguous_beacon_corrects_the_pose():

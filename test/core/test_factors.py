@@ -56,8 +56,11 @@ RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
 
 def heard(factor):
     track = np.random.default_rng(0).normal(0, 0.5, (8, 4))
-    factor.attach(RadioModel(OF_A_RADIO, track, gap=1.0, own_sigma=0.3, learnt=False))
-    return factor
+    model = RadioModel(OF_A_RADIO, track, gap=1.0, own_sigma=0.3, learnt=False)
+    options = {name: getattr(factor, name) for name in ("antenna", "outliers", "calibration")}
+    reading = factor.pose, factor.beacons, factor.metres, factor.sigma, factor.priors
+    whole = AmbiguousRange(*reading, heights=factor.heights, radio_model=model, **options)
+    return whole.to(0) if isinstance(factor, Range) else whole
 
 
 FACTORS = {
@@ -257,8 +260,8 @@ def test_a_range_that_is_carried_to_another_pose_has_the_same_errors():
 
 
 def test_a_range_whose_error_persists_counts_for_its_share():
-    whole, shared = (heard(Range(X, R, 6.5, 0.3, **RADIO)) for _ in range(2))
-    shared.tune(LearntNoise(range_sigma=9.0, persistence=3.0))
+    whole = heard(Range(X, R, 6.5, 0.3, **RADIO))
+    shared = whole.tuned(LearntNoise(range_sigma=9.0, persistence=3.0))
     energies = [f.log_normalizer - f.log_density(VALUES) for f in (whole, shared)]
     assert shared.sigma == 0.3 and energies[1] == pytest.approx(energies[0] / 4)
 

@@ -16,10 +16,10 @@ from nfisam_ros.core.paper import clique as paper_clique
 from nfisam_ros.core.paper.order import PaperOrder
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.sampling.refine import refine_samples
-from nfisam_ros.core.solver import Solver
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Calibration, Point, Pose
 from nfisam_ros.errors import InputError
+from nfisam_ros.library.solver import Solver
 
 X = [Pose(f"X{i}") for i in range(8)]
 A, B, C = Point("A"), Point("B"), Calibration("C")

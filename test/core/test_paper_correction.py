@@ -18,9 +18,9 @@ from nfisam_ros import (
 from nfisam_ros.core.paper import clique, correction
 from nfisam_ros.core.paper.particles import ParticleSampler
 from nfisam_ros.core.policy import Effort
-from nfisam_ros.core.solver import PosteriorWarning
 from nfisam_ros.core.variables import Calibration
 from nfisam_ros.io.graphs.graph import read_graph
+from nfisam_ros.library.solver import PosteriorWarning
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.solve import solve
 from nfisam_ros.settings import Settings
@@ -29,7 +29,7 @@ X0, X1, A, B = Pose("X0"), Pose("X1"), Point("A"), Point("B")
 NOISE = 1e-4 * np.eye(3)
 START = PosePrior(X0, (0, 0, 0), NOISE)
 
-pytestmark = pytest.mark.filterwarnings("error::nfisam_ros.core.solver.PosteriorWarning")
+pytestmark = pytest.mark.filterwarnings("error::nfisam_ros.library.solver.PosteriorWarning")
 
 
 @pytest.fixture(autouse=True)

@@ -110,6 +110,15 @@ def test_a_wide_point_prior_on_the_wrong_side_yields_to_the_ranges():
     assert sigmas_apart(beacon.position, means["A"], covariances["A"]) < 0.05
 
 
+def test_one_range_brings_back_a_mode_that_a_prior_had_ruled_out():
+    solver = Solver()
+    solver.update([AT_ORIGIN, Range(X0, A, 5.0, 0.1), PointPrior(A, (3, -1), 0.8 * np.eye(2))])
+    solver.update([RelativePose(X0, X1, (6, 0, 0), ODOMETRY), Range(X1, A, 5.0, 0.1)])
+    assert solver.beacons()["A"].position[1] < -3
+    solver.update([RelativePose(X1, X2, (0, 4, 0), ODOMETRY), Range(X2, A, 3.0, 0.3)])
+    assert_allclose(solver.beacons()["A"].position, (3, 4), atol=0.1)
+
+
 def test_a_survey_that_comes_late_resolves_a_ring():
     solver = solved([[AT_ORIGIN, Range(X0, A, 5, 0.1)], [PointPrior(A, (0, 5.2), np.eye(2) / 100)]])
     assert solver.beacons()["A"].resolved

@@ -28,22 +28,18 @@ _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's 
 
 
 class Admission:
-    """Decides whether each factor enters the Gaussian cliques or stays open.
+    """Decides whether each factor enters the Gaussian cliques or stays open."""
 
-    `caution` scales the trajectory's doubt in every test.
-    """
-
-    def __init__(
-        self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal, caution: float
-    ) -> None:
+    def __init__(self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal) -> None:
         self._closed, self._bundles, self._levels = closed, bundles, levels
-        self._journal, self._caution = journal, caution
+        self._journal = journal
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
         self.helped = -1  # The step at which a search last closed factors.
         self._retested = 0
         self.decisions = Decisions(closed)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
+        self.given: dict[Factor, Factor] = {}  # In this update, what each widened factor came as.
 
     def take_closed(self) -> tuple[dict[Factor, Prediction], list[Factor]]:
         """Since the last call: the factors that closed as predicted, and those after a search."""
@@ -54,8 +50,7 @@ class Admission:
         """Close the factors that a Gaussian can stand for, and hold the others."""
         closed, inside = self._closed, list[Factor]()
         rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
-        self._levels.widen(rest)
-        for factor in rest:
+        for factor in self._widened(rest):
             for variable in factor.variables:
                 if variable.in_plane and variable not in closed.islands:
                     closed.add_lone(variable)
@@ -75,7 +70,7 @@ class Admission:
     def retry(self, *, final: bool = False) -> None:
         """Route again the decided mixtures that later factors have refuted."""
         if final or self.decisions.is_due():
-            with self._journal.attempt("the audit of the mixtures"):
+            with self._journal.attempt("the audit of the mixtures"), self._closed.atomic():
                 while mixture := self.decisions.take_refuted():
                     self.route([mixture])
 
@@ -95,13 +90,17 @@ class Admission:
 
     def accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
         """Close the searched factors at their peak, and then try the bundles' others."""
+        with self._closed.atomic():
+            self._accept(bundles, subgraph, top)
+
+    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
         closed, problem = self._closed, top.problem if top else subgraph.problem
         peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
         released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
         factors = [factor for factor in problem.factors if factor in released]
         rest = [factor for factor in released if factor not in searched]
         changed = closed.smoother.shift(
-            subgraph.columns, self._caution * subgraph.basis @ peak[: problem.latents]
+            subgraph.columns, self._closed.inflation * subgraph.basis @ peak[: problem.latents]
         )
         self.helped, used = closed.step, {v for factor in factors for v in factor.variables}
         bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
@@ -116,13 +115,17 @@ class Admission:
             needed = []
             for body, own in bodies.items():
                 closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
-                needed += self._levels.settle(body, factors)
+                needed += self._levels.settle(body)
+            given, factors = factors, self._levels.widened(factors)
+            twins = zip(factors, given, strict=True)
+            expected = {**expected, **{f: expected[old] for f, old in twins if old in expected}}
             closed.add(factors + needed, expected, changed)
             beacons = [body.pivot for body in bodies]
             for beacon in beacons:
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
         for factor in factors:
             self._touch(factor)
+        rest = self._levels.widened(rest)
         self.route(rest[::-1])
         for beacon in beacons:
             if beacon in closed.smoother.state and not self._levels.is_level(beacon):
@@ -189,11 +192,14 @@ class Admission:
         return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
 
     def _close_predictable(self, factors: Sequence[Factor]) -> list[Factor]:
-        """Of factors within one island, close those that need no search. Returns the others."""
+        """Of factors within one island, close those that need no search. Returns the others.
+
+        If that fails it returns them all, so that they stay open and are tried again.
+        """
         if not factors:
             return []
         atoms = list(dict.fromkeys(atom for factor in factors for _, atom in parts(factor)))
-        predictions = predict(self._closed.smoother, atoms, self._caution, self._in_touch)
+        predictions = predict(self._closed.smoother, atoms, self._closed.inflation, self._in_touch)
         ready, left = dict[Factor, list[Prediction]](), []
         for factor in factors:
             own = [predictions[atom] for _, atom in parts(factor)]
@@ -205,19 +211,28 @@ class Admission:
                 ready[self._choose(factor, found[0], found[1])] = [own[i] for i in found[1]]
                 continue
             left.append(factor)
-        self._close(ready)
-        return left
+        with self._journal.attempt("an update"):
+            self._close(ready)
+            return left
+        return list(factors)
 
     def _close(self, ready: Mapping[Factor, list[Prediction]]) -> None:
         """Add factors to the Gaussian cliques. Outliers are judged by the prediction's doubt."""
         expected = {}
+        ready = dict(zip(self._widened(list(ready)), ready.values(), strict=True))
         for factor, own in ready.items():
             if all(is_heavy_tailed(atom) for _, atom in parts(factor)):
                 expected[factor] = np.concatenate([prediction.surprise for prediction in own])
+        self._closed.add(list(ready), expected)
+        for factor, own in ready.items():
             if not factor.components():
                 self._predictions[factor] = own[0]
                 self._touch(factor)
-        self._closed.add(list(ready), expected)
+
+    def _widened(self, factors: Sequence[Factor]) -> list[Factor]:
+        twins = self._levels.widened(factors)
+        self.given.update((f, old) for f, old in zip(twins, factors, strict=True) if f is not old)
+        return twins
 
     def _touch(self, factor: Factor) -> None:
         if factor.has_ring():
@@ -237,7 +252,7 @@ class Admission:
             return False
         bundle = self._bundles.find(factor)
         waited = bundle is not None and self._closed.step - bundle.first > PATIENCE
-        return not waited and self._caution**2 * prediction.covariance.trace() > _TAILS
+        return not waited and self._closed.inflation**2 * prediction.covariance.trace() > _TAILS
 
     def _free_vague(self, factor: Factor) -> None:
         """Reopen the priors of a beacon that has nothing else, if a factor draws a ring in them."""
@@ -252,10 +267,11 @@ class Admission:
             ]
             doubts = [smoother.covariance([v])[:2, :2].trace() for v in (point, *others)]
             if others and doubts[0] > max(doubts[1:]):
-                closed.retire(point, priors)
-                closed.add_lone(point)
-                for prior in priors:
-                    self._bundles.hold(prior)
+                with self._journal.attempt("an update"), closed.atomic():
+                    closed.retire(point, priors)
+                    closed.add_lone(point)
+                    for prior in priors:
+                        self._bundles.hold(prior)
 
     def _close_overtaken(self, bundle: Bundle) -> None:
         """Close the heavy-tailed ranges to a beacon that has long closed later ones.
@@ -271,5 +287,6 @@ class Admission:
             if poses[f.pose] + YOUNG < self._ranged.get(f.beacon, 0)
         ]
         if overtaken and bundle in self._bundles:
-            self._bundles.drop(bundle, set(overtaken))
-            self._closed.add(overtaken)
+            with self._journal.attempt("an update"):
+                self._closed.add(overtaken)
+                self._bundles.drop(bundle, set(overtaken))

@@ -10,13 +10,15 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundles
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord, Sighting
-from nfisam_ros.core.auto.mending import AGREEING, Mender
-from nfisam_ros.core.auto.prediction import MISFIT, Prediction
+from nfisam_ros.core.auto.prediction import Prediction
 from nfisam_ros.core.auto.probation import Probation
+from nfisam_ros.core.auto.review import Review
 from nfisam_ros.core.auto.rivals import SLIDE, Rivals
 from nfisam_ros.core.auto.subgraph import SEARCHED
 from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.hypotheses.base import AGREEING, MISFIT
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
@@ -34,13 +36,12 @@ class Audit:
         self,
         closed: Closed,
         bundles: Bundles,
-        mender: Mender,
+        review: Review,
         rivals: Rivals,
         probation: Probation,
         journal: Journal,
     ) -> None:
-        self._closed, self._bundles, self._mender, self._rivals = closed, bundles, mender, rivals
-        self._mended = -1  # The step of the latest attempt.
+        self._closed, self._bundles, self._review, self._rivals = closed, bundles, review, rivals
         self._sought_twice: dict[Point, int] = {}  # The step of each beacon's next such search.
         self._probation, self._journal = probation, journal
         self._records: dict[Point, FitRecord] = {}
@@ -61,7 +62,7 @@ class Audit:
                     record.next_audit, record.streak = 2 * record.used, []
                     record.fits.clear()
                 elif noise_of(factor) != CUSTOM:
-                    record.note(factor, fits=np.abs(predictions[factor].surprise).max() < MISFIT)
+                    record.note(factor, float(np.abs(predictions[factor].surprise).max()))
         lost = None
         for beacon, record in heard.items():
             if beacon not in self._closed.smoother.state:
@@ -126,6 +127,18 @@ class Audit:
         suspects = [beacon for beacon in nearby if self._records[beacon].is_suspect()]
         return suspects if len(suspects) > max(1, len(nearby) / 2) else []
 
+    def map_again(self, beacon: Point, factors: Sequence[Factor], event: str = "moved") -> None:
+        """These factors are of another place than a beacon's older ones."""
+        with self._closed.atomic():
+            self._free(beacon, list(factors))
+        self._journal.event(event, beacon)
+
+    def exchange(self, twins: Twins) -> None:
+        """Follow factors that have been given another noise."""
+        for record in self._records.values():
+            record.streak = [twins.get(factor, factor) for factor in record.streak]
+            record.earlier = [twins.get(factor, factor) for factor in record.earlier]
+
     def forget(self, beacon: Point) -> None:
         """Drop a beacon's record."""
         self._records.pop(beacon, None)
@@ -143,7 +156,7 @@ class Audit:
     def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
         """Report a beacon whose outliers agree on another place, and alternate with its inliers."""
         poses, step = self._closed.poses, self._closed.step
-        ranges = [f for f in errors if f.variables[0] in poses and is_heavy_tailed(f)]
+        ranges = [f for f in errors if f.variables[0] in poses and f.is_real]
         ranges.sort(key=lambda factor: poses[Pose(factor.variables[0])])
         off = np.array([abs(errors[factor][0]) > MISFIT for factor in ranges])
         alternate = len(off) and off.mean() > _SHARED and np.diff(off).mean() > _SHARED
@@ -165,9 +178,11 @@ class Audit:
     def _reopen(self, beacon: Point) -> None:
         """Take a beacon out of the Gaussian cliques, and let its raw factors speak again."""
         live, used = self._rivals.raw(beacon), self._records[beacon].used
-        if beacon not in self._probation:
+        is_news = beacon not in self._probation
+        with self._closed.atomic():
+            self._free(beacon, live, self._rivals.revived(beacon, live, widened=True))
+        if is_news:
             self._journal.event("reopened", beacon)
-        self._free(beacon, live, self._rivals.revived(beacon, live, widened=True))
         # Factors that are simply noisier than stated must not reopen it at every step.
         self._records[beacon] = FitRecord(next_suspicion=int(1.25 * used))
 
@@ -177,9 +192,7 @@ class Audit:
         self._closed.add_lone(beacon)
         self.forget(beacon)
         for factor in [*revived, *factors, *waiting]:
-            if isinstance(factor, Range):
-                factor.widen(0.0)
-            self._bundles.hold(factor)
+            self._bundles.hold(factor.widened(0.0) if isinstance(factor, Range) else factor)
 
     def _investigate(self, beacon: Point, record: FitRecord) -> Mode | None:
         record.streak = [f for f in record.streak[-4 * SEARCHED :] if f in self._closed.smoother]
@@ -198,32 +211,28 @@ class Audit:
             self._reopen(beacon)
         elif (since := self._since_moved(beacon, record)) and record.has_drifted(SLIDE / 2):
             self._reopen(beacon)  # It may be the estimate that has moved.
-        elif since:
-            self._free(beacon, since)
-            self._journal.event("moved", beacon)
+        elif since and self._rivals.is_refuted(beacon, since):
+            self.map_again(beacon, since)
+        elif since and self._reads_short(since):  # Its earlier ranges may have been an echo's.
+            self.map_again(beacon, since, "reopened")
         return None
 
     def _mend(self, beacon: Point) -> bool:
-        """Whether the calibration, the trajectory or a slip explains the latest misfits."""
+        """Whether a solve from raw factors explains its latest misfits."""
+        self._review.explain()
         smoother, lately = self._closed.smoother, self._closed.step - _NEARBY
-        nearby = {v: r for v, r in self._records.items() if r.last_used >= lately and r.streak}
-        misfits = [f for record in nearby.values() for f in record.streak if f in smoother]
-        own = self._records[beacon].streak
-        again, self._mended = self._mended == self._closed.step, self._closed.step
-        # A slip shows in all beacons at once, and a wall in one.
-        if not again and (
-            self._mender.explain(misfits)
-            or (self.contradicting() and self._mender.explain_by_slip(misfits))
-        ):
-            mended = list(nearby.values())
-        elif len(own) < len(misfits) and self._mender.explain(own):
-            mended = [self._records[beacon]]
-        else:
-            mended = []
-        for record in mended:
-            record.streak = []
-            record.fits.clear()
-        return bool(mended)
+        records = (r for r in self._records.values() if r.last_used >= lately and r.streak)
+        for record in records:
+            errors = smoother.errors(f for f in record.streak[-SEARCHED:] if f in smoother)
+            if sum(abs(own[0]) < MISFIT for own in errors.values()) >= AGREEING * len(errors):
+                record.streak = []
+                record.fits.clear()
+        return not self._records[beacon].streak
+
+    def _reads_short(self, factors: Sequence[Factor]) -> bool:
+        """Whether many are too short, which no wall explains."""
+        errors = self._closed.smoother.errors(factors).values()
+        return sum(own[0] > MISFIT for own in errors) > _SHARED * len(errors)
 
     def _since_moved(self, beacon: Point, record: FitRecord) -> list[Factor]:
         """The factors that put a beacon in another place, if there are any."""

@@ -9,6 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import AmbiguousRange, Factor
+from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Point, Pose, Variable
 
@@ -53,6 +54,10 @@ class Bundles:
         # A prior can decide at one stroke.
         bundle.unsearched += 1 if factor.is_relative() else 10**6
 
+    def factors(self) -> list[Factor]:
+        """Those of all bundles."""
+        return [factor for bundle in self._bundles.values() for factor in bundle.factors]
+
     def find(self, factor: Factor) -> Bundle | None:
         """The bundle that a factor would join."""
         return self._bundles.get((frozenset(self._owners(factor)), bool(factor.components())))
@@ -71,6 +76,12 @@ class Bundles:
         bundle.factors, bundle.edits = factors, bundle.edits + 1
         if not factors:
             self.release([bundle])
+
+    def exchange(self, twins: Twins) -> None:
+        """Put other factors of the same owners in the places of some."""
+        for bundle in self:
+            if any(twins.get(factor, factor) is not factor for factor in bundle.factors):
+                self.replace(bundle, [twins.get(factor, factor) for factor in bundle.factors])
 
     def drop(self, bundle: Bundle, factors: Collection[Factor]) -> None:
         """Take some factors out of a bundle."""

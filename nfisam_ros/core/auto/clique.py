@@ -39,9 +39,10 @@ class Budget(NamedTuple):
 
 
 # A live fit must leave time for the next keyframe. A final one must match exact samples.
-LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=40, final=False)
+LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=0, final=False)
 FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300, final=True)
 _WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.
+_MOST_REAL = 384  # More of a real radio's ranges add less than its model gets wrong.
 _FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
 _GAP = 1.0  # Nats between the closed form and the truth at which networks are worth training.
 _SPLINES = 12  # Latents that may have any shape. The others are seen too little to have one.
@@ -109,7 +110,9 @@ class FlowClique:
         }
         factors = previous._extended(closed, group) if previous else None
         previous = previous if factors else None
+        self._is_real = all(bundle.factors[0].is_real for bundle in group.bundles)
         count = budget.factors if group.is_star else budget.tempered
+        count = min(count, _MOST_REAL) if self._is_real else count
         factors = factors or thin_bundles(closed, group.bundles, count)
         earlier = previous.problem.bodies if previous else ()
         parts, others = island_parts(closed, group.root), stand_for(group.bundles, factors)
@@ -122,10 +125,17 @@ class FlowClique:
         self.trained = False  # Whether its flow's networks were trained.
         self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
         rng = np.random.default_rng([*seed, 0])
-        n = int(np.clip(_WORK // len(factors), LIVE.rows, max(budget.rows, LIVE.rows)))
+        n = int(
+            np.clip(
+                _WORK // (1 + 2 * self._is_real) // len(factors),
+                LIVE.rows,
+                max(budget.rows, LIVE.rows),
+            )
+        )
         start = self._start(closed.smoother, previous, n, rng)
         sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
-        self.rows = rows.finish(self.problem, start, n, rng, sweeps)
+        is_brief = self._is_real and self.from_rings and len(factors) > _FEW_FACTORS
+        self.rows = rows.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
         # A silent clique is a leaf: its bodies only hang on their anchors.
         self.silent = not self.problem.latents or (not budget.final and self._change() < _SILENT)
 
@@ -159,6 +169,8 @@ class FlowClique:
             # A flow's tails reach beyond the bounds, such as below a radius of zero.
             return states[np.argsort(self.problem.outside(states), kind="stable")[:n]]
         states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
+        if self._is_real and self.from_rings and self._budget.final and n <= len(self.rows):
+            return states  # They have just been moved, and none is drawn twice.
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
         if self._budget.flows:
             mover.replace(states, heat, self.flow)
@@ -183,11 +195,11 @@ class FlowClique:
 
             return SplitFlow(self.rows, kinds, part)
 
-        if self.from_rings and not self._budget.final:  # Its flow is never carried on.
+        if self.from_rings or not self._budget.steps:  # The moves mend what it leaves of rings.
             return fit(0)
         flow, some = fit(0), self.rows[:: len(self.rows) // 500]
         ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
-        self.trained = bool(self._budget.steps and ratios.var() / 2 > _GAP)
+        self.trained = bool(ratios.var() / 2 > _GAP)
         return fit(self._budget.steps) if self.trained else flow
 
     def _change(self) -> float:
@@ -228,7 +240,9 @@ class FlowClique:
                 return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
         if rings:
             final = self._budget.final
-            start = rows.from_rings(problem, rings, 3 * n if final else n, rng, fine=final)
+            start = rows.from_rings(
+                problem, rings, 3 * n if final and not self._is_real else n, rng, fine=final
+            )
             trusted = effective_share(start.log_weights) > rows.TRUSTED
             if trusted or not final or len(problem.factors) > _FEW_FACTORS:
                 self.from_rings = whole

@@ -16,7 +16,6 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE
 from nfisam_ros.core.sampling.search import MOST_CHOICES, search_choices
-from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import Pose
 
@@ -52,12 +51,15 @@ class FlowCliques:
         self._pinned = self._closed.step
 
     def can_wait(self) -> bool:
-        """Whether the robot is held, the latest refit is recent, and only real radios are open.
+        """Whether only real radios' rings are open, and the pose does without them for now.
 
-        Their rings are searched afresh, so no fit is needed to carry them on.
+        They are searched afresh, so no fit is needed to carry them on. The pose needs none while
+        resolved beacons hold it, or while there are none and it follows the odometry.
         """
-        step = self._closed.step
-        return self._pinned == step < self._refitted + _WAIT and all(map(_is_radio, self._bundles))
+        closed = self._closed
+        is_held = self._pinned == closed.step < self._refitted + _WAIT
+        are_rings = all(bundle.factors[0].is_real for bundle in self._bundles)
+        return are_rings and (is_held or not closed.is_surveyed())
 
     def speaking(self, cliques: list[FlowClique]) -> list[FlowClique]:
         """Those whose messages are worth a live query's time.
@@ -170,7 +172,7 @@ class FlowCliques:
 
 
 def _is_radio(bundle: Bundle) -> bool:
-    return not bundle.mixed and is_heavy_tailed(bundle.factors[0])
+    return not bundle.mixed and bundle.factors[0].is_real
 
 
 def _has_news(bundle: Bundle, searched: int) -> bool:

@@ -1,19 +1,26 @@
 """The closed factors: the Gaussian cliques, and the islands that those factors join."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.checkpoint import Checkpoint
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
 from nfisam_ros.core.factors.levels import Level
+from nfisam_ros.core.factors.robust import core_of
 from nfisam_ros.core.gaussian.archive import Archive
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPoint, SpatialRadio, Variable
 
+_BOOKKEEPING = tuple(f"nfisam_ros.core.{name}" for name in ("auto", "gaussian", "journal"))
+_INFLATION = (
+    2.0  # Real sensors are often worse than stated, and a wrong image is the worst mistake.
+)
 _GAUGE = 1e-8  # A variance.
 _LEVEL = 0.3  # Metres, one sigma, by which a robot that is taken to be at a level may be off it.
 
@@ -58,17 +65,44 @@ class _RetiredSpatialPoint(SpatialPoint, Retired):
 class Closed:
     """Every pose and beacon is on one island. Vectors are on none."""
 
-    def __init__(self) -> None:
+    def __init__(self, owner: object = None) -> None:
+        """What the `owner` holds is undone along with a change that fails."""
         self.smoother, self.archive = Smoother(), Archive()
+        self._owner, self._is_changing = owner, False
         self.map = Island(0)
         self.islands: dict[Variable, Island] = {}
         self.poses: dict[Pose, int] = {}  # The live ones, with their steps.
+        # Each beacon's (dim, k) deviations by further noise, which its factors do not show.
+        self.tails: dict[Variable, Array] = {}
         self.step = 0  # Poses so far.
+        self.is_real = False  # Whether any factor is a real sensor's.
         self._made = 0
 
-    def add_pose(self, pose: Pose, start: Factor) -> None:
+    @property
+    def inflation(self) -> float:
+        """The factor on the estimate's sigmas in every test of whether factors may close."""
+        return _INFLATION if self.is_real else 1.0
+
+    @contextmanager
+    def atomic(self) -> Iterator[None]:
+        """Make several changes as one: if any raises, all are undone."""
+        if self._is_changing:
+            yield
+            return
+        before = Checkpoint([[self], [self._owner]], _is_mutable)
+        self._is_changing = True
+        try:
+            yield
+        except BaseException:
+            before.restore()
+            self.smoother.eliminate_afresh()
+            raise
+        finally:
+            self._is_changing = False
+
+    def add_pose(self, pose: Pose, factor: Factor) -> None:
         """Add a new pose with the prior or the relative pose that places it."""
-        state = self.smoother.state
+        state, start = self.smoother.state, core_of(factor)
         if isinstance(start, RelativePose):
             # Continuing from the neighbour's linearisation point keeps the new factor exact there.
             other, *rest = (v for v in start.variables if v != pose)
@@ -83,7 +117,7 @@ class Closed:
             self._settle(pose, self.map)
         self.step += 1
         self.poses[pose] = self.step
-        self.smoother.extend(pose, start)
+        self.smoother.extend(pose, factor)
 
     def add_free_pose(self, pose: Pose, guess: Array) -> None:
         """Add a new pose on an island of its own.
@@ -183,8 +217,14 @@ class Closed:
         """Forget variables that have left the Gaussian cliques."""
         for variable in variables:
             self.poses.pop(Pose(variable), None)
+            self.tails.pop(variable, None)
             if island := self.islands.pop(variable, None):
                 del island.members[variable]
+
+    def tails_of(self, variables: Sequence[Variable]) -> Array:
+        """The (joined variables, k) `tails`, with zeros for those that have none."""
+        k = next(iter(self.tails.values())).shape[1]
+        return np.vstack([self.tails.get(v, np.zeros((v.dim, k))) for v in variables])
 
     def is_surveyed(self) -> bool:
         """Whether any beacon has a place in the map."""
@@ -213,6 +253,13 @@ class Closed:
         if old := self.islands.get(variable):
             del old.members[variable]
         self.islands[variable], island.members[variable] = island, None
+
+
+def _is_mutable(part: object) -> bool:
+    """Whether it is the solver's own bookkeeping. The tree is made again, and fits never change."""
+    kind = type(part)
+    own = kind.__module__.startswith(_BOOKKEEPING) and not isinstance(part, tuple | str | Factor)
+    return own and not kind.__module__.endswith((".clique", ".posterior"))
 
 
 def _link(parent: Variable, step: RelativePose) -> Link:

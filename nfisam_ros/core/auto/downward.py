@@ -58,6 +58,9 @@ class DownwardPass:
         crown = [Crowned(clique, self.messages.get(clique)) for clique in self._cliques]
         samples = self._pushed(draw, needed, crown)
         old = closed.archive.poses(samples.__getitem__, draw.rng) if archived else {}
+        if tailed := [variable for variable in closed.tails if variable in samples]:
+            noise = draw.rng.standard_normal((draw.n, closed.tails[tailed[0]].shape[1]))
+            samples.update({v: samples[v] + noise @ closed.tails[v].T for v in tailed})
         frames = self._place(samples, draw.states)
         if old:
             frame = frames.get(closed.islands[next(reversed(closed.poses))], np.zeros((draw.n, 3)))
@@ -126,6 +129,9 @@ class DownwardPass:
             mean += slopes @ (weights @ latents - message.mean)
             shaped += (apart.T * weights) @ apart
         covariance = loads @ loads.T + shaped
+        if not self._closed.tails.keys().isdisjoint(variables):
+            further = rows @ self._closed.tails_of(variables)
+            covariance += further @ further.T
         return mean, covariance, shaped.diagonal() / np.maximum(covariance.diagonal(), 1e-300)
 
     @cached_property

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.sampling.terms import is_heavy_tailed
+from nfisam_ros.core.hypotheses.base import MISFIT
 from nfisam_ros.core.variables import Variable
 
 _STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
+_BLATANT = (
+    6.0  # Sigmas at which one exact factor outweighs the odds against a mode that was dropped.
+)
 MOVED_RANGES, MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
 
 
@@ -34,6 +37,7 @@ class FitRecord:
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # The long streak before. A moved beacon fits for a while where both places are as far away.
     earlier: list[Factor] = field(default_factory=list)
+    surprise: float = 0.0  # Sigmas by which the latest factor missed its prediction.
     seen: Sighting | None = None
     drift: float = 0.0  # Metres by which the estimate has carried it since.
 
@@ -45,11 +49,12 @@ class FitRecord:
         """Whether most of its latest factors misfit, and too many for chance."""
         if not self.streak:
             return False
-        least = _STREAK if is_heavy_tailed(self.streak[0]) else 2
+        least = _STREAK if self.streak[0].is_real else 1 if self.surprise > _BLATANT else 2
         return len(self.streak) >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
 
-    def note(self, factor: Factor, *, fits: bool) -> None:
+    def note(self, factor: Factor, surprise: float) -> None:
         """Add a factor. A streak ends once nearly all fit again."""
+        self.surprise, fits = surprise, surprise < MISFIT
         self.fits.append(fits)
         if self.streak and sum(self.fits) >= 0.8 * len(self.fits):
             if len(self.streak) >= MOVED_RANGES:

@@ -40,7 +40,9 @@ def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
     With `since`, speed comes first: only stars that have been heard since that step are merged,
     and other groups with their like.
     """
-    joined = {bundle: bundles.islands(bundle) for bundle in bundles}
+    joined = {
+        bundle: bundles.islands(bundle) for bundle in bundles if not _can_wait(bundles, bundle)
+    }
     if not joined:
         return []
     graph = nx.Graph()
@@ -68,6 +70,17 @@ def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
         else:
             merged.append(group)
     return merged
+
+
+def _can_wait(bundles: Bundles, bundle: Bundle) -> bool:
+    """Whether they are real readings with no id, which may be of a beacon that is still a ring.
+
+    They add little to the readings that name it, and would have all its like tempered together.
+    """
+    if not (bundle.mixed and bundle.factors[0].is_real):
+        return False
+    rings = [point for island in bundles.islands(bundle) if island.lone for point in island.members]
+    return bool(rings) and all(any(not b.mixed for b in bundles.of(point)) for point in rings)
 
 
 def _interact(host: Group, group: Group, since: int | None) -> bool:

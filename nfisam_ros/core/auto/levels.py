@@ -19,7 +19,6 @@ from nfisam_ros.core.auto.height_priors import antenna_levels
 from nfisam_ros.core.auto.probation import Probation
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
-from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.levels import EXACT, Image, Level
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.journal import Journal
@@ -48,10 +47,10 @@ class _Doubt:
 
 
 class Levels:
-    """`caution` scales the trajectory's doubt in its searches."""
+    """Searches the side of each level beacon, and makes it solid once that is clear."""
 
-    def __init__(self, closed: Closed, journal: Journal, caution: float) -> None:
-        self._closed, self._journal, self._caution = closed, journal, caution
+    def __init__(self, closed: Closed, journal: Journal) -> None:
+        self._closed, self._journal = closed, journal
         self.probation = Probation(closed, journal)  # Of the solid ones.
         self._doubts: dict[Variable, _Doubt] = {}
 
@@ -96,28 +95,33 @@ class Levels:
             bodies.append(replace(body, pivot=pivot, lifted=body.polar, rises=False, rise=rise))
         return problem.with_bodies(bodies)
 
-    def settle(self, body: Body, factors: Iterable[Factor]) -> list[Factor]:
-        """Prepare the factors of a body that has just been placed. Returns those that it needs."""
+    def settle(self, body: Body) -> list[Factor]:
+        """The further factors that a body needs, which has just been placed."""
         self._doubts.pop(body.pivot, None)
         if self.is_level(body.pivot):
-            self.widen(factor for factor in factors if body.pivot in factor.variables)
             return [Level(body.pivot, body.rise, over=cast(Pose, body.anchor))]
         low, high = body.prior.band
         if body.rises and math.isfinite(high - low):
             return [Level(body.pivot, (low + high) / 2, max((high - low) / 2, EXACT))]
         return []
 
-    def widen(self, factors: Iterable[Factor]) -> None:
-        """Give the new ranges to level beacons the noise of the term that is left out."""
+    def widened(self, factors: Iterable[Factor]) -> list[Factor]:
+        """New ranges to level beacons get the noise of the term that is left out."""
+        return [
+            self._widened(f)
+            if isinstance(f, Range) and not f.widening and self.is_level(f.beacon)
+            else f
+            for f in factors
+        ]
+
+    def _widened(self, factor: Range) -> Range:
         state = self._closed.smoother.state
-        for factor in (atom for whole in factors for _, atom in parts(whole)):
-            if isinstance(factor, Range) and self.is_level(factor.beacon) and not factor.widening:
-                *_, square, _, level = state[factor.beacon]
-                slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
-                metres = float(slope * abs(state[factor.pose][3] - factor.heights[0] - level))
-                doubt = self._doubts.setdefault(factor.beacon, _Doubt())
-                doubt.evidence += factor.share * (2 * metres / factor.sigma) ** 2
-                factor.widen(metres)
+        *_, square, _, level = state[factor.beacon]
+        slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
+        metres = float(slope * abs(state[factor.pose][3] - factor.heights[0] - level))
+        doubt = self._doubts.setdefault(factor.beacon, _Doubt())
+        doubt.evidence += factor.share * (2 * metres / factor.sigma) ** 2
+        return factor.widened(metres)
 
     def review(self, *, final: bool = False) -> None:
         """Search the spheres that are due, or with `final` all that have any news."""
@@ -150,24 +154,22 @@ class Levels:
         if not ranges:  # They wait for the robot's pose.
             return
         doubt.searched = doubt.evidence
-        chosen = [cast(Range, f.renamed(beacon, beacon)) for f in thin(closed, ranges, SEARCHED)]
-        for factor in chosen:
-            factor.widen(0.0)
+        chosen = [cast(Range, factor).widened(0.0) for factor in thin(closed, ranges, SEARCHED)]
         subgraph = subgraph_of(
             closed,
             [*chosen, *(factor for factor in raw if len(factor.variables) == 1)],
             lambda v: v if v == beacon else None,
             latents_for(chosen),
-            caution=self._caution,
+            inflation=self._closed.inflation,
             stand_for=dict.fromkeys(chosen, len(ranges) / len(chosen)),
         )
         modes = ModeSearch(subgraph.problem)
         doubt.above = modes.above
         if modes.fits(curved=True) and modes.is_confirmed():
             (body,), peak = subgraph.problem.bodies, modes.peak
-            self._solidify(
-                body, body.value(peak.state[peak.own], closed.oriented(body.anchor)), ranges
-            )
+            value = body.value(peak.state[peak.own], closed.oriented(body.anchor))
+            with closed.atomic():
+                self._solidify(body, value, ranges)
 
     def _solidify(self, body: Body, value: np.ndarray, ranges: Sequence[Range]) -> None:
         """What a map or old poses say of the level beacon alone stays tied to it."""
@@ -183,11 +185,10 @@ class Levels:
             new = [factor.renamed(solid, alias) for factor in old]
             new.append(Image(alias, solid, value[-1] - smoother.state[solid][-1]))
             solid = SpatialRadio(solid, solid.prior._replace(sigmas=(0.0, math.inf)))
-        for factor in ranges:
-            factor.widen(0.0)
+        smoother.exchange({factor: factor.widened(0.0) for factor in ranges})
         smoother.state.reset(solid, value)
         was_resolved = self.is_resolved(solid)
-        smoother.rebuild([solid], new + self.settle(body, ()), old, {})
+        smoother.rebuild([solid], new + self.settle(body), old, {})
         if not was_resolved:
             self.probation.admit(solid)
 

@@ -14,13 +14,13 @@ from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
 from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.levels import Levels
-from nfisam_ros.core.auto.mending import Mender
 from nfisam_ros.core.auto.posterior import AutoPosterior
+from nfisam_ros.core.auto.review import Actions, Review
 from nfisam_ros.core.auto.rivals import KEPT, Rivals
 from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.factors.noise import LearntNoise
-from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.gaussian.bounds import HeightBounds
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
@@ -35,7 +35,6 @@ class AutoPolicy(Policy):
     """iSAM2 for the closed factors, and flow cliques for the open ones.
 
     Poses older than `window` steps are marginalised; 0 keeps them all.
-    `caution` scales the trajectory's doubt whenever factors are tested for closing.
     """
 
     def __init__(
@@ -43,21 +42,22 @@ class AutoPolicy(Policy):
         seed: int,
         *,
         window: int = 0,
-        caution: float = 1.0,
         budgets: tuple[Budget, Budget] = (LIVE, FINAL),
     ) -> None:
         self._seed, self._window = seed, window
-        self.closed, self._journal = Closed(), Journal()
+        self.closed, self._journal = Closed(self), Journal()
         self.bundles = Bundles(self.closed)
-        self._levels = levels = Levels(self.closed, self._journal, caution)
-        self._admission = Admission(self.closed, self.bundles, levels, self._journal, caution)
-        self._searches = Searches(
-            self.closed, self.bundles, levels, self._admission, self._journal, caution
+        self._levels = levels = Levels(self.closed, self._journal)
+        self._admission = Admission(self.closed, self.bundles, levels, self._journal)
+        self._searches = Searches(self.closed, self.bundles, levels, self._admission, self._journal)
+        self._review = Review(
+            self.closed,
+            self._journal,
+            Actions(self._exchange, self.bundles.factors, self._map_again),
         )
-        self._mender = Mender(self.closed, self._journal, caution)
-        self._rivals = Rivals(self.closed, levels, caution)
+        self._rivals = Rivals(self.closed, levels)
         self._audit = Audit(
-            self.closed, self.bundles, self._mender, self._rivals, levels.probation, self._journal
+            self.closed, self.bundles, self._review, self._rivals, levels.probation, self._journal
         )
         self._bounds = HeightBounds(self.closed.smoother, self._journal)
         self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
@@ -70,11 +70,13 @@ class AutoPolicy(Policy):
         started, before = time.perf_counter(), self.closed.smoother.refitted
         steps.check_vectors(factors, self.closed.smoother.state)
         lost = None
+        self.closed.is_real = self.closed.is_real or any(factor.is_real for factor in factors)
         for step in steps.split(factors, self.closed.poses):
             self._add_pose(step)
             if step.pose is not None or step.factors:
                 lost = self._add_factors(step.factors) or lost
                 lost = self._close_unimodal() or lost
+                self._review.run_if_due()
                 self._review_beacons()
             if step.pose is not None and self._window:
                 window.shrink(self.closed, self.bundles, self._rivals, self._window)
@@ -87,8 +89,10 @@ class AutoPolicy(Policy):
         started, before = time.perf_counter(), self.closed.smoother.refitted
         if self.closed.smoother.factors_of:
             self.closed.smoother.converge()
-            self._review_decisions(final=True)
+            self._admission.retry(final=True)
             self._audit.review_probation(final=True)
+            self._close_unimodal(final=True)
+            self._review.run_if_due(final=True)
             self._close_unimodal(final=True)
             self._levels.review(final=True)
             self._bounds.review(final=True)
@@ -147,15 +151,19 @@ class AutoPolicy(Policy):
         self._posteriors.clear()
         for bundle in self.bundles:
             bundle.unsearched = len(bundle.factors)
-        held = (factor for bundle in self.bundles for factor in bundle.factors)
-        for factor in [*self.closed.smoother.factors(), *held]:
-            factor.tune(noise)
-        with self._journal.attempt("a refit with new noise"):
+        twins = {
+            f: f.tuned(noise) for f in [*self.closed.smoother.factors(), *self.bundles.factors()]
+        }
+        with self._journal.attempt("a refit with new noise"), self.closed.atomic():
+            self._exchange(twins)
             self.closed.smoother.converge(rounds=3, share=0.3)
 
-    def suspect(self, steps: Sequence[Odometry]) -> None:
+    def linearized(self) -> list[Factor]:
+        return self.closed.smoother.factors()
+
+    def suspect(self, poses: Sequence[Pose]) -> None:
         self._posteriors.clear()
-        self._mender.suspect(steps)
+        self._review.suspect(poses)
 
     def errors(self, factors: Sequence[Factor]) -> dict[Factor, float]:
         smoother = self.closed.smoother
@@ -173,11 +181,19 @@ class AutoPolicy(Policy):
         live = [factor for factor in factors if factor in self.closed.smoother]
         return self.closed.smoother.posterior_errors(live) if live else None
 
+    def _exchange(self, twins: Twins) -> None:
+        self.closed.smoother.exchange(twins)
+        self.bundles.exchange(twins)
+        self._audit.exchange(twins)
+        self._admission.decisions.exchange(twins)
+
+    def _map_again(self, beacon: Point, factors: Sequence[Factor]) -> None:
+        self._audit.map_again(beacon, factors)
+
     def _add_pose(self, step: steps.Step) -> None:
         """Hang the step's pose on the tree, or start an island if no factor places it."""
         if step.pose is not None and step.start is not None:
-            self._mender.admit(step.start)
-            self.closed.add_pose(step.pose, step.start)
+            self.closed.add_pose(step.pose, self._review.prepared(step.start))
         elif step.pose is not None:
             self.closed.add_free_pose(step.pose, np.zeros(step.pose.dim))
 
@@ -185,7 +201,7 @@ class AutoPolicy(Policy):
         """Close those that are predicted well, as iSAM2 would, and hold the others open."""
         self._admission.route(factors)
         lost = self._audit_closed()
-        self._review_decisions()
+        self._admission.retry()
         return lost
 
     def _close_unimodal(self, *, final: bool = False) -> Mode | None:
@@ -204,12 +220,6 @@ class AutoPolicy(Policy):
         if self.closed.step % _DRIFT_STEPS == 0:
             self._audit.review_drift()
 
-    def _review_decisions(self, *, final: bool = False) -> None:
-        """Reopen the mixtures that later factors refute, and judge the suspected slips."""
-        self._admission.retry(final=final)
-        with self._journal.attempt("the review of a slip"):
-            self._mender.review(final=final)
-
     def _decide(self, decisions: Clear) -> bool:
         found = list(decisions)
         for bundle, chances in found:
@@ -221,8 +231,11 @@ class AutoPolicy(Policy):
     def _audit_closed(self) -> Mode | None:
         """Audit the beacons whose factors have just closed. Returns the pose, if it was lost."""
         predictions, vouched = self._admission.take_closed()
+        if vouched:
+            self._review.note_new_beacon()
         for factor, (errors, covariance, _) in predictions.items():
-            self._innovations[factor] = Innovation(float(errors[0]), float(covariance[0, 0]))
+            given = self._admission.given.get(factor, factor)
+            self._innovations[given] = Innovation(float(errors[0]), float(covariance[0, 0]))
         return self._audit.review(predictions, vouched) if predictions or vouched else None
 
     def _refit_flows(self) -> int:
@@ -235,6 +248,7 @@ class AutoPolicy(Policy):
     def _report(self, started: float, before: int, flows: int, lost: Mode | None) -> Report:
         self._posteriors.clear()
         self._queries = Journal()
+        self._admission.given.clear()
         innovations, self._innovations = self._innovations, {}
         seconds, gaussians = time.perf_counter() - started, self.closed.smoother.refitted - before
         return replace(

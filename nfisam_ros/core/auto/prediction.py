@@ -10,11 +10,11 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.hypotheses.base import MISFIT
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE
 from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
 from nfisam_ros.core.variables import Pose
 
-MISFIT = 3.5  # Sigmas of a prediction beyond which a factor does not fit.
 _TOGETHER = 64  # Factors that share one joint covariance.
 # The RMS by which errors may leave their tangent over the prediction, in sigmas. A ring has no
 # other mode nearby, so it may bend more: until its sagitta over one sigma is half its width.
@@ -39,9 +39,9 @@ class Prediction(NamedTuple):
 
 
 def predict(
-    smoother: Smoother, factors: Sequence[Factor], caution: float, known: Callable[[Factor], bool]
+    smoother: Smoother, factors: Sequence[Factor], inflation: float, known: Callable[[Factor], bool]
 ) -> dict[Factor, Prediction]:
-    """`caution` scales the estimate's doubt in the test, which `known` factors are spared."""
+    """`inflation` scales the estimate's doubt in the test, which `known` factors are spared."""
     found: dict[Factor, Prediction] = {}
     for start in range(0, len(factors), _TOGETHER):
         for group, values, blocks in smoother.marginals(factors[start : start + _TOGETHER]):
@@ -50,10 +50,10 @@ def predict(
             covariances = jacobian @ blocks @ jacobian.transpose(0, 2, 1)
             straight = np.array([known(factor) for factor in group])
             if not straight.all():
-                steps = caution * _steps(group, values, blocks)
+                steps = inflation * _steps(group, values, blocks)
                 straight |= _is_straight(group[0], parameters, values, steps, errors, jacobian)
             if noise_of(group[0]) == CUSTOM:
-                straight &= _is_quadratic(group[0], parameters, errors, caution**2 * covariances)
+                straight &= _is_quadratic(group[0], parameters, errors, inflation**2 * covariances)
             found.update(zip(group, map(Prediction, errors, covariances, straight), strict=True))
     return found
 

@@ -3,34 +3,38 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import spread, thin
+from nfisam_ros.core.auto.bundles import places, spread, thin
 from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.levels import Levels
-from nfisam_ros.core.auto.mending import AGREEING
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.hypotheses.base import AGREEING, MISFIT
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.peak import Peak
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
 _RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
 _APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
+_SAME_PLACE = 0.03  # A share of the range: about half the way between two keyframes.
+_WITNESSES = 8  # Ranges that show where a beacon has fitted.
 SLIDE = 0.5  # The same as a share of the range, for a beacon with free extras.
 
 
 class Rivals:
     """Searches for other places. It keeps some ranges of marginalised poses for that."""
 
-    def __init__(self, closed: Closed, levels: Levels, caution: float) -> None:
-        self._closed, self._levels, self._caution = closed, levels, caution
+    def __init__(self, closed: Closed, levels: Levels) -> None:
+        self._closed, self._levels = closed, levels
         # Each range comes with its pose about the beacon.
         self._kept: dict[Point, list[tuple[Range, Array]]] = {}
 
@@ -39,6 +43,8 @@ class Rivals:
         smoother, ranges = self._closed.smoother, dict[Point, list[Range]]()
         for factor in (f for pose in leaving for f in smoother.factors_of[pose]):
             if isinstance(factor, Range) and not isinstance(factor.beacon, Retired):
+                for past in (v for v in factor.variables if isinstance(v, Vector) and v.is_past):
+                    factor = cast(Range, factor.renamed(past, past.present))
                 ranges.setdefault(factor.beacon, []).append(factor)
         for beacon, own in ranges.items():
             poses = smoother.state.values(factor.pose for factor in own).reshape(len(own), -1)
@@ -107,6 +113,18 @@ class Rivals:
         modes = self.search(beacon, factors, bending=True)
         return _is_sure(modes) and bool(modes.peak.excludes(self._here(modes.peak))[0])
 
+    def is_refuted(self, beacon: Point, misfits: Sequence[Factor]) -> bool:
+        """Whether a beacon misfits where it used to fit. An echo stays in its part of the room."""
+        closed, later = self._closed, set(misfits)
+        raw = [f for f in self.raw(beacon) if f.variables[0] in closed.poses and f not in later]
+        fitting = [f for f, own in closed.smoother.errors(raw).items() if abs(own[0]) < MISFIT]
+        then = [at[:2] + closed.smoother.state[beacon][:2] for _, at in self._kept.get(beacon, ())]
+        then += list(places(closed, fitting)[:, :2]) if fitting else []
+        if len(then) < _WITNESSES:  # Only a map speaks for that place.
+            return True
+        apart = KDTree(then).query(places(closed, misfits)[:, :2])[0]
+        return bool(np.median(apart) < _SAME_PLACE * np.median([f.length for f in misfits]))
+
     def relocalize(self, misfits: Sequence[Sequence[Factor]]) -> Mode | None:
         """The robot's pose, if each beacon's latest misfitting factors agree on another one."""
         closed, poses = self._closed, self._closed.poses
@@ -120,7 +138,7 @@ class Rivals:
             factors,
             lambda v: "robot" if v in robot else None,
             latents_for(factors),
-            caution=self._caution,
+            inflation=self._closed.inflation,
         )
         modes, (body,) = ModeSearch(subgraph.problem), subgraph.problem.bodies
         if not _is_sure(modes):
@@ -153,7 +171,7 @@ class Rivals:
             [*chosen, *priors],
             lambda v: v if v == beacon else None,
             latents_for(chosen) * bending,
-            caution=self._caution,
+            inflation=self._closed.inflation,
             stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
         problem = subgraph.problem

@@ -86,7 +86,9 @@ def from_proposals(
     return Start(states, log_weights, settled + [b.placing for b in bodies if b.placing])
 
 
-def finish(problem: Problem, start: Start, n: int, rng: np.random.Generator, sweeps: int) -> Array:
+def finish(
+    problem: Problem, start: Start, n: int, rng: np.random.Generator, sweeps: int, *, brief: bool
+) -> Array:
     """n equally weighted rows: resample, temper the other factors in, and move if few survived."""
     trusted = effective_share(start.log_weights) > TRUSTED
     # Weights that few states survive would make a curved ridge look short.
@@ -100,7 +102,7 @@ def finish(problem: Problem, start: Start, n: int, rng: np.random.Generator, swe
         problem.terms.heat(powers=[f not in new for f in problem.factors]),
     )
     if not trusted:
-        mover.sweep(states, heat, 2 * sweeps)
+        mover.sweep(states, heat, min(sweeps, 1) if brief else 2 * sweeps)
     if new:
         states = temper(problem, states, new, mover, rng, sweeps)
     return states

@@ -14,7 +14,6 @@ from nfisam_ros.core.sampling.paths import spreads
 from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
-from nfisam_ros.core.sampling.terms import is_heavy_tailed
 
 # A search may bend the trajectory by one squared sigma for each direction, and by so many more.
 # That grows after so many steps, or odometry that stays worse than its noise would stall it.
@@ -24,7 +23,7 @@ _WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
 class Searches:
-    """Hands `admission` the factors that have one mode. `caution` scales the trajectory's doubt."""
+    """Hands `admission` the factors that have one mode."""
 
     def __init__(
         self,
@@ -33,11 +32,10 @@ class Searches:
         levels: Levels,
         admission: Admission,
         journal: Journal,
-        caution: float,
     ) -> None:
         self._closed, self._bundles, self._levels = closed, bundles, levels
-        self._admission, self._journal, self._caution = admission, journal, caution
-        self.together = Together(closed, bundles, levels, caution, patience=YOUNG)
+        self._admission, self._journal = admission, journal
+        self.together = Together(closed, bundles, levels, patience=YOUNG)
 
     def run(self, *, final: bool = False) -> None:
         """Search the open factors between each two islands, if due, and close those that pass."""
@@ -65,7 +63,7 @@ class Searches:
         if unsearched := sum(bundle.unsearched for bundle in bundles):
             first = min(bundle.first for bundle in bundles)
             patience = max(PATIENCE, (searched - first) // 8)
-            if is_heavy_tailed(bundles[0].factors[0]) and not final:
+            if bundles[0].factors[0].is_real and not final:
                 # A real radio's ranges come fast, and say little that is new until it has moved.
                 grown = unsearched >= count // 4 and waited > (searched - first) // 4
                 return grown or waited >= patience or searched <= first + YOUNG < searched + waited
@@ -80,7 +78,7 @@ class Searches:
             bundle.searched, bundle.unsearched = closed.step, 0
             self.together.withdraw(bundle)
         factors = thin_bundles(closed, bundles, SEARCHED)
-        witnesses = _WITNESSES if is_heavy_tailed(factors[0]) else 2 if islands[1:] else 1
+        witnesses = _WITNESSES if factors[0].is_real else 2 if islands[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
             return
         if not final and self._is_early(bundles, factors, islands):
@@ -88,7 +86,7 @@ class Searches:
         parts, others = island_parts(closed, islands[0]), stand_for(bundles, factors)
         most = latents_for(factors)
         subgraph = subgraph_of(
-            closed, factors, parts, most, caution=self._caution, stand_for=others
+            closed, factors, parts, most, inflation=self._closed.inflation, stand_for=others
         )
         if not subgraph.problem.size:  # The estimate is too sure for these factors to move it.
             self._admission.accept(bundles, subgraph, None)
@@ -107,7 +105,7 @@ class Searches:
         young = self._closed.step - bundles[0].first <= YOUNG
         if not (ends[-1].lone and (young or self._admission.is_robot_pinned())):
             return False
-        ranges = [f for f in factors if isinstance(f, Range) and is_heavy_tailed(f)]
+        ranges = [f for f in factors if isinstance(f, Range) and f.is_real]
         if len(ranges) < len(factors):
             return False
         poses = self._closed.smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
@@ -115,7 +113,7 @@ class Searches:
 
     def _judge(self, bundles: list[Bundle], problem: Problem, *, final: bool) -> Peak | None:
         """The peak at which the factors may close, if there is one."""
-        modes, real = ModeSearch(problem), is_heavy_tailed(problem.factors[0])
+        modes, real = ModeSearch(problem), problem.factors[0].is_real
         age = self._closed.step - min(bundle.first for bundle in bundles)
         if real and self._is_strained(modes.peak, age) and problem.bodies:
             return None
@@ -136,11 +134,11 @@ class Searches:
             and modes.is_confirmed()
         )
         if not passed:
-            if old and modes.elsewhere < _PROMISING and not peak.swings:
+            if old and modes.elsewhere < _PROMISING and not (peak.swings or peak.straight):
                 together.nominate(bundle, peak, passed=False)
             return False
         # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-        real = is_heavy_tailed(peak.problem.factors[0])
+        real = peak.problem.factors[0].is_real
         if real and not self._admission.is_robot_pinned() and together.has_company(bundle):
             together.nominate(bundle, peak, passed=True)
             return False

@@ -6,6 +6,7 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor, PointPrior
+from nfisam_ros.core.factors.robust import core_of
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.errors import InputError
 
@@ -26,7 +27,8 @@ def split(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
         for pose in poses:
             uses[pose].append(i)
     found = [Step(None, None, [f for f, poses in zip(factors, missing, strict=True) if not poses])]
-    ready = [i for i, poses in enumerate(missing) if len(poses) == 1 and factors[i].rigid]
+    rigid = [core_of(factor).rigid for factor in factors]
+    ready = [i for i, poses in enumerate(missing) if len(poses) == 1 and rigid[i]]
     while uses:
         at = heapq.heappop(ready) if ready else None
         if at is not None and len(missing[at]) != 1:
@@ -35,7 +37,7 @@ def split(factors: Sequence[Factor], known: Container[Variable]) -> list[Step]:
         found.append(Step(pose, None if at is None else factors[at], []))
         for i in uses.pop(pose):
             missing[i].remove(pose)
-            if len(missing[i]) == 1 and factors[i].rigid:
+            if len(missing[i]) == 1 and rigid[i]:
                 heapq.heappush(ready, i)
             elif not missing[i] and i != at:
                 found[-1].factors.append(factors[i])

@@ -79,11 +79,11 @@ def subgraph_of(
     parts: Parts,
     most: int,
     *,
-    caution: float = 1.0,
+    inflation: float = 1.0,
     earlier: Sequence[Body] = (),
     stand_for: Mapping[Factor, float] | None = None,
 ) -> Subgraph:
-    """With at most `most` latents. `caution` scales the Gaussian cliques' doubt.
+    """With at most `most` latents. `inflation` scales the Gaussian cliques' doubt.
 
     If the factors are a choice of more, each one is said to `stand_for` so many.
     """
@@ -106,7 +106,7 @@ def subgraph_of(
     if not most or not variables:
         nothing = np.zeros((0, len(origin)))
         return Subgraph(problem, variables, nothing, origin, np.zeros(0, int), np.zeros((0, 0)))
-    view = _View(problem, fixed, caution)
+    view = _View(problem, fixed, inflation)
     sketch = view.sketch(most + _SPARE)
     columns, seen = smoother.loadings(variables, sketch)
     strengths, axes = np.linalg.eigh(seen @ seen.T)
@@ -175,12 +175,12 @@ def _held(variables: Sequence[Variable]) -> np.ndarray:
 class _View:
     """How strongly the factors see each Gaussian variable, relative to one pose of its part."""
 
-    def __init__(self, problem: Problem, fixed: Latents, caution: float) -> None:
+    def __init__(self, problem: Problem, fixed: Latents, inflation: float) -> None:
         self._problem, self._fixed, variables = problem, fixed, list(fixed.index)
         self._held, self._parents = _held(variables), np.array(fixed.parents)
         self._placed = np.array([variable.in_plane for variable in variables])
         self._follows = self._placed & ~self._held[:, 2] & (self._parents >= 0)
-        self._caution = caution
+        self._inflation = inflation
         # Each column of the problem's values, as one of the latents' columns, counted through.
         self._rows, own = np.full(problem.width, -1), np.flatnonzero(self._held)
         ends = np.cumsum([variable.dim for variable in variables])
@@ -206,7 +206,7 @@ class _View:
             mix[np.arange(len(active)), active] = 1.0
         else:
             mix[:, active] = np.random.default_rng(0).standard_normal((count, len(active)))
-        rows = mix.reshape(-1, *self._gains.shape) * self._gains * self._caution
+        rows = mix.reshape(-1, *self._gains.shape) * self._gains * self._inflation
         pulled = np.einsum("cvi,vij->cvj", rows, self._relative)
         for reference in np.unique(self._references[self._references >= 0]):
             rows[:, reference] += pulled[:, self._references == reference].sum(1)
@@ -217,7 +217,7 @@ class _View:
         loads = np.zeros((*self._held.shape, deviations.shape[1]))
         loads[self._held] = deviations
         loads[self._follows, 2] = loads[self._parents[self._follows], 2]
-        return loads * self._caution
+        return loads * self._inflation
 
     def principal(self, loads: Array, most: int) -> tuple[Array, int]:
         """The turn that sorts these directions by how much they are seen, and how many count."""

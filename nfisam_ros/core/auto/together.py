@@ -41,11 +41,9 @@ class _Nominee(NamedTuple):
 class Together:
     """A beacon that no common path fits holds the others up, for `patience` steps."""
 
-    def __init__(
-        self, closed: Closed, bundles: Bundles, levels: Levels, caution: float, patience: int
-    ) -> None:
+    def __init__(self, closed: Closed, bundles: Bundles, levels: Levels, patience: int) -> None:
         self._closed, self._bundles, self._levels = closed, bundles, levels
-        self._caution, self._patience = caution, patience
+        self._patience = patience
         self._nominees: dict[Bundle, _Nominee] = {}
         self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
         self._clear_since: dict[Bundle, int] = {}  # The step at which each could first have closed.
@@ -105,7 +103,7 @@ class Together:
             factors,
             island_parts(closed, self._bundles.islands(bundles[0])[0]),
             latents_for(factors) + 4 * len(bundles),
-            caution=self._caution,
+            inflation=self._closed.inflation,
             stand_for=stand_for(bundles, factors),
         )
         problem = self._levels.flattened(subgraph.problem) if company.level else subgraph.problem

@@ -14,7 +14,7 @@ from nfisam_ros.core.factors.levels import Image
 from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.gaussian.marginal import Marginal, marginalize, submaps
 from nfisam_ros.core.gaussian.state import Link
-from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 _MOST_PINS = 64  # Old poses that stay because open factors hang on them.
 _MOST_ANCHORS = 32  # Variables that an old pose follows. Each costs memory, and more add little.
@@ -45,6 +45,7 @@ def shrink(closed: Closed, bundles: Bundles, rivals: Rivals, window: int) -> Non
         and variable not in pins
         and all(isinstance(f, Marginal | Image) or len(f.variables) == 1 for f in factors)
     ]
+    retired += _past_epochs(closed, leaving, pins.union(*(f.variables for f in bundles.factors())))
     for variable in retired:
         closed.archive.release(variable, smoother.state[variable])
     poses = list(leaving)
@@ -58,6 +59,22 @@ def shrink(closed: Closed, bundles: Bundles, rivals: Rivals, window: int) -> Non
     for variable, link in smoother.state.links.items():
         if isinstance(variable, Point) and link.parent in leaving:
             smoother.state.links[variable] = Link(frame)
+
+
+def _past_epochs(
+    closed: Closed, leaving: Container[Variable], needed: Container[Variable]
+) -> list[Variable]:
+    """The calibrations of which no pose will be left."""
+    return [
+        vector
+        for vector, factors in closed.smoother.factors_of.items()
+        if isinstance(vector, Vector) and vector.is_past and vector not in needed
+        if all(
+            f.variables[0] in leaving
+            for f in factors
+            if f.is_real and f.variables[0] in closed.poses
+        )
+    ]
 
 
 def _hand_on(

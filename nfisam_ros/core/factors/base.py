@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
 Values = Mapping[Variable, Array]
+Twins = Mapping[Any, "Factor"]  # Factors, each with the one that takes its place.
+F = TypeVar("F", bound="Factor")
 
 # What a class says of its own model, and a subclass with another model must not inherit.
 _OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "reanchored")
@@ -38,6 +40,7 @@ class Factor(ABC):
     A subclass sets `variables` and `parameters`, and writes `errors`. That is a static function of
     the parameters, so that one call serves many factors of a kind, or many samples of one factor.
     With `energy`, it is the whole model. The other methods only make inference faster.
+    A factor never changes once it is made: another noise is another factor.
     """
 
     variables: tuple[Variable, ...]
@@ -50,6 +53,9 @@ class Factor(ABC):
     kernel: ClassVar[Callable[..., None] | None] = None  # A compiled `linearize`; see `kernels`.
     dense: ClassVar[bool] = False  # Whether it is a large fixed Gaussian, and a kind of its own.
     implied: ClassVar[bool] = False  # Whether other Gaussian factors hold all that it says.
+    is_real: bool = False  # Whether it is a real sensor's, whose model is never quite right.
+    share: float = 1.0  # The power of its density.
+    stamp: float = 0.0  # Seconds, if it is real.
     has_weights: ClassVar[bool] = True  # Whether `weights` was written for this `energy`.
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -192,8 +198,9 @@ class Factor(ABC):
         """
         return None
 
-    def tune(self, noise: LearntNoise) -> None:  # noqa: B027
-        """Take on what has been learnt of the noise, if it is a real sensor's reading."""
+    def tuned(self: F, noise: LearntNoise) -> F:
+        """The same measurement with the noise that has been learnt, if it is a real sensor's."""
+        return self
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:
         """Simulate the measurement at n rows of the variables, as its difference from the real one.

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nfisam_ros.core.factors.base import Factor, label, parts
+from nfisam_ros.core.factors.robust import core_of
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
 
@@ -20,6 +21,7 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
         if not isinstance(factor, Factor):
             raise InputError(f"{factor!r:.60} is no factor; pass a list of factors")
         for atom in (factor, *(atom for _, atom in factor.components())):
+            atom = core_of(atom)
             if not type(atom).__module__.startswith(__package__):
                 _check_own(atom)
             else:

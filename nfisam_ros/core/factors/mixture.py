@@ -136,7 +136,7 @@ def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
         return cast(Factor, factors[0])
     if not isinstance(mixture, AmbiguousRange):
         return Mixture(factors, weights)
-    fewer = AmbiguousRange(
+    return AmbiguousRange(
         mixture.pose,
         [mixture.beacons[i] for i in chosen],
         mixture.metres,
@@ -146,6 +146,5 @@ def among(mixture: Factor, chosen: Sequence[int]) -> Factor:
         heights=mixture.heights[list(chosen)].tolist(),
         outliers=mixture.outliers,
         calibration=mixture.calibration,
+        radio_model=mixture.radio_model,
     )
-    fewer.attach(mixture.radio_model)
-    return fewer

@@ -1,5 +1,6 @@
 """A step of real odometry, whose noise is learnt and whose wheels may slip."""
 
+import copy
 import math
 
 import numpy as np
@@ -18,6 +19,8 @@ _SPIN = 1.5  # Steps, one sigma. Then it costs little that many in a row did not
 class Odometry(RelativePose):
     """Its scales and its drift by the metre are those of `wheels`."""
 
+    is_real = True
+
     def __init__(
         self,
         first: Pose,
@@ -29,32 +32,52 @@ class Odometry(RelativePose):
     ) -> None:
         drift, wheels = calibrations
         super().__init__(first, second, motion, covariance, calibration=drift, seconds=seconds)
-        self.variables = (*self.variables, wheels)
+        self.variables, self.end = (*self.variables, wheels), second
         self.slippage: Array = np.zeros_like(self.covariance)  # The covariance that a slip adds.
         self._stated, self._scales = self.covariance, (1.0, 1.0)
+        self._twist = se2.log(self.measurement)  # As it was read.
 
     @property
     def slipping(self) -> bool:
-        """Whether it is a wide step."""
+        """Whether it is inflated."""
         return bool(self.slippage.any())
 
-    def tune(self, noise: LearntNoise) -> None:
-        if self._scales != (noise.position, noise.heading):
-            self._scales = noise.position, noise.heading
-            self.slip(self.slippage)
+    def tuned(self, noise: LearntNoise) -> "Odometry":
+        scales = noise.position, noise.heading
+        return self if scales == self._scales else self._twin(scales, self.slippage)
 
-    def slip(self, slippage: Array | float) -> None:
-        """Make it a wide step, or with zero an ordinary one again."""
+    def slipped(self, slippage: Array | float) -> "Odometry":
+        """The same with this covariance added, or with zero an ordinary step again."""
+        return self._twin(self._scales, slippage + np.zeros_like(self.covariance))
+
+    def with_sideways(self, scale: float) -> "Odometry":
+        """The same for an odometry that reads `scale` times its sideways motion."""
+        twin, twist = copy.copy(self), self._twist.copy()
+        twist[1] /= scale
+        twin.measurement = se2.exp(twist)
+        return twin._twin(self._scales, self.slippage)
+
+    @property
+    def by_sideways(self) -> Array:
+        """The slope of its errors by the logarithm of that scale."""
         dim = len(self.measurement)
-        self.slippage = slippage + np.zeros((dim, dim))
-        scales = np.array(self._scales)[[0, 0, 1, 0][:dim]]
-        covariance = self._stated * np.outer(scales, scales) + slippage
-        self._set_noise(self.measurement, covariance, dim, self.parameters[-1])
+        return self.parameters[dim + 1 : dim + dim * dim : dim] * self._twist[1]
+
+    def _twin(self, scales: tuple[float, float], slippage: Array) -> "Odometry":
+        twin, dim = copy.copy(self), len(self.measurement)
+        twin._scales, twin.slippage, rows = scales, slippage, np.array(scales)[[0, 0, 1, 0][:dim]]
+        covariance = self._stated * np.outer(rows, rows) + slippage
+        twin._set_noise(self.measurement, covariance, dim, self.parameters[-1])
+        return twin
 
     @property
     def way(self) -> Array:
         """The measured motion without its turn."""
         return se2.position_of(self.measurement)
+
+    def excess(self, errors: Array) -> Array:
+        """By how much it went further than was measured, given its whitened errors."""
+        return self._root @ errors
 
     def skid(self) -> Array:
         """The slippage if it may have gone anywhere within its own length."""

@@ -20,6 +20,8 @@ class RadioDistance(Distance):
     known, the beacon is taken to be on the side that fits better.
     """
 
+    is_real = True
+
     def __init__(
         self,
         ends: tuple[Radio, Radio],

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from nfisam_ros.errors import InputError
 
 # Metres. Linearising a radio's shorter ranges more often changes no result and doubles the time.
 _LEAST_LENGTH = 10.0
+R = TypeVar("R", bound="AmbiguousRange")
 
 
 class RadioModel(NamedTuple):
@@ -49,6 +50,8 @@ class RadioModel(NamedTuple):
     own_sigma: float  # Metres of noise besides the radio's.
     learnt: bool  # Whether the radio's noise is to be added, or is part of `own_sigma`.
     rises: Array | None = None  # In space, the z of each of those shifts and of that step.
+    stamp: float = 0.0
+    link: Hashable = None  # The same for ranges of one antenna and one id. None if it has no id.
 
 
 class AmbiguousRange(Factor):
@@ -73,6 +76,7 @@ class AmbiguousRange(Factor):
         heights: Sequence[float] | None = None,
         outliers: float = 0.0,
         calibration: Calibration | None = None,
+        radio_model: RadioModel | None = None,
     ) -> None:
         expect(pose, Pose)
         for beacon in beacons:
@@ -97,7 +101,12 @@ class AmbiguousRange(Factor):
         ]
         shape = len(beacons), beacons[0].dim
         self.parameters = np.array([metres, sigma, outliers, *antenna, 1, *shape, *pairs], float)
-        self.radio_model: RadioModel | None = None
+        self.radio_model = model = radio_model
+        self.is_real, self.stamp = bool(model or outliers), model.stamp if model else 0.0
+        if model:
+            self.variables = (*self.variables, *model.calibrations)
+            rises = () if model.rises is None else model.rises
+            self.parameters = np.concatenate([self.parameters, rises, model.track.ravel()])
         self.widening = 0.0  # Metres of its sigma that stand for a term which is left out.
         self.measurement = self.parameters[:1]
         self._set_sigma(float(sigma))
@@ -124,30 +133,32 @@ class AmbiguousRange(Factor):
         return _candidates(self.parameters[None])[0, :, 1]
 
     @property
-    def share(self) -> float:
+    def share(self) -> float:  # type: ignore[override]
         """The power of its density. Ranges whose errors persist count as one between them."""
         return float(self.parameters[SHARE])
 
-    def attach(self, model: RadioModel | None) -> None:
-        """Append a radio model's variables and track to this new factor, in place."""
-        if model:
-            self.radio_model, self.variables = model, (*self.variables, *model.calibrations)
-            rises = () if model.rises is None else model.rises
-            self.parameters = np.concatenate([self.parameters, rises, model.track.ravel()])
+    def tuned(self: R, noise: LearntNoise) -> R:
+        if not (model := self.radio_model):
+            return self
+        twin, own = self._twin(), math.hypot(model.own_sigma, noise.range_sigma * model.learnt)
+        twin._set_sigma(math.hypot(own, self.widening))
+        twin.parameters[SHARE] = 1 / (1 + noise.persistence / model.gap)
+        return twin
 
-    def tune(self, noise: LearntNoise) -> None:
-        if model := self.radio_model:
-            own = math.hypot(model.own_sigma, noise.range_sigma * model.learnt)
-            self._set_sigma(math.hypot(own, self.widening))
-            self.parameters[SHARE] = 1 / (1 + noise.persistence / model.gap)
-            for _, component in self._components or ():
-                component.tune(noise)
+    def widened(self: R, metres: float) -> R:
+        """The same with this `widening`."""
+        if metres == self.widening:
+            return self
+        twin = self._twin()
+        twin._set_sigma(math.sqrt(self.sigma**2 - self.widening**2 + metres**2))
+        twin.widening = metres
+        return twin
 
-    def widen(self, metres: float) -> None:
-        """Set the `widening`."""
-        if metres != self.widening:
-            self._set_sigma(math.sqrt(self.sigma**2 - self.widening**2 + metres**2))
-            self.widening = metres
+    def _twin(self: R) -> R:
+        twin = copy.copy(self)
+        twin.parameters, twin._components = self.parameters.copy(), None
+        twin.measurement = twin.parameters[:1]
+        return twin
 
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
@@ -156,7 +167,7 @@ class AmbiguousRange(Factor):
 
     def to(self, candidate: int) -> "Range":
         """The same reading as a plain range to one of the candidates."""
-        found = Range(
+        return Range(
             self.pose,
             self.beacons[candidate],
             self.metres,
@@ -165,9 +176,8 @@ class AmbiguousRange(Factor):
             height=float(self.heights[candidate]),
             outliers=self.outliers,
             calibration=self.calibration,
+            radio_model=self.radio_model,
         )
-        found.attach(self.radio_model)
-        return found
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:
@@ -243,9 +253,8 @@ class AmbiguousRange(Factor):
         return REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
     def reanchored(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
-        twin = copy.copy(self)
-        twin.pose, twin._components = cast(Pose, new), None
-        twin.variables, twin.parameters = (new, *self.variables[1:]), self.parameters.copy()
+        twin = self._twin()
+        twin.pose, twin.variables = cast(Pose, new), (new, *self.variables[1:])
         twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
         _candidates(twin.parameters[None])[0, :, 1] -= se2.z_of(seen)
         twin._set_sigma(math.hypot(self.sigma, doubt))
@@ -259,7 +268,12 @@ class AmbiguousRange(Factor):
 
     def renamed(self, old: Variable, new: Variable) -> Factor:
         twin = cast(AmbiguousRange, super().renamed(old, new))
-        twin.parameters, twin._components = self.parameters.copy(), None
+        twin._components = None
+        if old == self.calibration:
+            twin.calibration = cast(Calibration, new)
+        if model := self.radio_model:
+            terms = cast("tuple[Vector, ...]", twin.variables[-len(model.calibrations) :])
+            twin.radio_model = model._replace(calibrations=terms)
         return twin
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:
@@ -283,6 +297,7 @@ class Range(AmbiguousRange):
         height: float = 0.0,
         outliers: float = 0.0,
         calibration: Calibration | None = None,
+        radio_model: RadioModel | None = None,
     ) -> None:
         super().__init__(
             pose,
@@ -293,6 +308,7 @@ class Range(AmbiguousRange):
             heights=(height,),
             outliers=outliers,
             calibration=calibration,
+            radio_model=radio_model,
         )
 
     @property

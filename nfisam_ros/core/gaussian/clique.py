@@ -133,7 +133,7 @@ def _substitute(
 def eliminate(form: Array, frontal: Indices, separator: Indices) -> AffineFlow:
     """Split a quadratic form over (frontal, separator, 1) by a partial Cholesky factorisation."""
     n = len(frontal)
-    root = lapack.dtrtri(_cholesky(form[:n, :n]))[0]
+    root = lapack.dtrtri(cholesky(form[:n, :n]))[0]
     if len(form) < _LARGE:
         offset, gain, message = _split(form, np.ascontiguousarray(root.T))
     else:
@@ -163,7 +163,7 @@ def _split_large(form: Array, root: Array) -> tuple[Array, Array, Array]:
     return solved[:, -1].copy(), solved[:, :-1].copy(), message
 
 
-def _cholesky(block: Array) -> Array:
+def cholesky(block: Array) -> Array:
     """The upper factor. A direction that rounding or missing data left open is damped."""
     upper, failed = lapack.dpotrf(block)
     damping = 1e-12

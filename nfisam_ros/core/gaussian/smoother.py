@@ -4,15 +4,18 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
+from nfisam_ros.core.batch.graph import Prior
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import by_kind
+from nfisam_ros.core.factors.base import Twins, by_kind
 from nfisam_ros.core.gaussian.clique import AffineFlow, Linearized, dense, eliminate, quadratic_form
 from nfisam_ros.core.gaussian.ordering import fill_reducing
 from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.tree import BayesTree, Clique, Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
 
@@ -53,6 +56,12 @@ class Smoother:
         A robust factor is weighted by its errors at the estimate, or by its `expected` ones
         where the estimate is yet to move towards it. A variable left with no factor goes.
         """
+        with self._undone_on_error(new):
+            self._update(new, removed, expected or {})
+
+    def _update(
+        self, new: Sequence[Factor], removed: Collection[Factor], expected: Mapping[Factor, Array]
+    ) -> None:
         self._updates += 1
         for factor in new:
             self._register(factor)
@@ -63,12 +72,30 @@ class Smoother:
         if self._touched:
             horizon = self._updates - _RECENT_UPDATES
             self._touched = {v: at for v, at in self._touched.items() if at > horizon}
-        top = self._refit(new, (), removed, expected or {})
+        top = self._refit(new, (), removed, expected)
         self._solve(reversed(top))
         # Sweeps of the whole tree grow rarer as it grows, so that their mean cost does not.
         due = self._updates - self._last_sweep > max(10, len(self.factors_of) // 8)
         if due or (np.abs(self.state.delta) > self.state.tolerance).any():
-            self._relax(expected or {})
+            self._relax(expected)
+
+    @contextmanager
+    def _undone_on_error(self, new: Sequence[Factor] = ()) -> Iterator[None]:
+        """Go back to the estimate and the factors of before. Removed factors stay removed."""
+        origin, delta = self.state.origin.copy(), self.state.delta.copy()
+        try:
+            yield
+        except FAILURES:
+            self.state.origin, self.state.delta = origin, delta
+            for factor in filter(self.__contains__, new):
+                self._unregister(factor)
+            self.eliminate_afresh()
+            raise
+
+    def eliminate_afresh(self) -> None:
+        """Make a new tree from the factors alone."""
+        self.tree = BayesTree()
+        self._solve(reversed(self._refit(self.factors(), (), (), {})))
 
     def extend(self, pose: Pose, start: Factor) -> None:
         """Add a new pose with the one factor that places it."""
@@ -106,10 +133,11 @@ class Smoother:
     def converge(self, rounds: int = 20, share: float = 0.01) -> None:
         """Gauss-Newton on all factors, until steps are under this share of the tolerance."""
         self.solve()
-        for turn in range(rounds):
-            self._iterate(list(self.factors_of), {}, reorder=turn == 0)
-            if not (np.abs(self.state.delta) > share * self.state.tolerance).any():
-                break
+        with self._undone_on_error():
+            for turn in range(rounds):
+                self._iterate(list(self.factors_of), {}, reorder=turn == 0)
+                if not (np.abs(self.state.delta) > share * self.state.tolerance).any():
+                    break
 
     def rebuild(
         self,
@@ -120,12 +148,56 @@ class Smoother:
     ) -> None:
         """Like `update`, after the caller has moved the linearisation point of some variables."""
         stale = {factor: None for v in changed for factor in self.factors_of.get(v, ())}
-        for factor in new:
-            self._register(factor)
-        for factor in removed:
-            self._unregister(factor)
-        self._refit(new, stale, removed, expected)
-        self._relax(expected)
+        with self._undone_on_error(new):
+            for factor in new:
+                self._register(factor)
+            for factor in removed:
+                self._unregister(factor)
+            self._refit(new, stale, removed, expected)
+            self._relax(expected)
+
+    def exchange(self, twins: Twins) -> None:
+        """Put other factors of the same variables in the places of some. A refit must follow."""
+        twins = {old: new for old, new in twins.items() if new is not old and old in self}
+        if not twins:
+            return
+
+        def exchanged(table: dict[Factor, Any]) -> dict[Factor, Any]:
+            return dict(zip(map(twins.get, table, table), table.values(), strict=True))
+
+        self._columns, self._kinds = exchanged(self._columns), exchanged(self._kinds)
+        for variable in {v for factor in twins for v in factor.variables}:
+            self.factors_of[variable] = exchanged(self.factors_of[variable])
+        self.tree.exchange(twins)
+
+    def top(self, poses: Iterable[Variable]) -> tuple[list[Factor], Prior]:
+        """The raw factors of the cliques from some poses to the root, and what the rest says."""
+        cliques = dict.fromkeys(self.tree.top_down(poses))
+        below = [child for clique in cliques for child in clique.children if child not in cliques]
+        factors = [f for clique in cliques for f in clique.factors if not f.implied]
+        fixed = [factor for factor in factors if factor.dense]
+        scopes = [*(clique.separator for clique in below), *(f.variables for f in fixed)]
+        shared = list(dict.fromkeys(chain.from_iterable(scopes)))
+        columns, messages = self.state.joined(shared), [clique.density for clique in below]
+        rows = [self._kept(factor) for factor in fixed]
+        form = quadratic_form(rows, self._place(columns), len(columns), messages)
+        radios = (v for clique in cliques for v in clique.frontals if v in self.state.radios)
+        own = {radio: self.state.priors_of(radio) for radio in radios}
+        self._solve(cliques)
+        raw = [factor for factor in factors if not factor.dense]
+        return raw, Prior(shared, self.state.origin[columns], form, own)
+
+    def move_to(self, values: Mapping[Variable, Array]) -> list[Variable]:
+        """Take on an estimate of the tree's top. Returns the variables to `rebuild`."""
+        state, columns = self.state, self.state.joined(values)
+        state.delta[columns] = np.concatenate(list(values.values())) - state.origin[columns]
+        self._solve(clique for clique in self.tree.top_down() if clique.frontals[0] not in values)
+        changed = list(
+            dict.fromkeys([*state.beyond(0.3), *(v for v in values if isinstance(v, Pose))])
+        )
+        columns = state.joined(changed)
+        state.origin[columns], state.delta[columns] = state.values(changed), 0.0
+        return changed
 
     def shift(self, columns: Indices, noise: Array) -> list[Variable]:
         """Follow some noise if it leads far, so that factors are linearised in the right mode.

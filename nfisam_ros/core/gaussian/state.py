@@ -9,7 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.curved import compose_along
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import Pose, Radio, Variable, Vector
+from nfisam_ros.core.variables import OFFSET, Pose, Radio, Variable, Vector
 
 BEND = 0.02  # A variable is linearised again once it turns a factor by this many radians.
 _STRAIGHT = 0.1  # Radians of turn up to which a step is taken along straight lines.
@@ -86,6 +86,22 @@ class State:
         self.radios.pop(variable, None)
         del self.born[variable]
         self._free += columns[columns % 3 == 0].tolist()
+
+    def priors_of(self, variable: Variable) -> Array:
+        """For each of its coordinates, a precision times a mean, and that precision.
+
+        A bound's site holds only near the estimate, and its slope may go on for ever. So it is bent
+        until it can gain one nat at most, or a solve would give up all ranges to follow it.
+        """
+        columns, value = self.columns[variable], self[variable]
+        shifts, precisions = (self._priors[columns] + self.sites[columns]).T
+        slopes = (precisions * value - shifts) * self.sites[columns].any(1)
+        added = np.maximum(slopes**2 / 2 - precisions, 0.0)
+        return np.column_stack([shifts + added * value, precisions + added])
+
+    def set_offset_prior(self, radio: Variable, row: Array) -> None:
+        """Give its own offset another precision times mean, and precision."""
+        self._priors[self.columns[radio][OFFSET]] = row
 
     def add_priors(self, form: Array, frontal: Indices) -> None:
         """Add the extras' priors to a quadratic form over (these columns' step, others, 1)."""

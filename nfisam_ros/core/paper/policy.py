@@ -28,11 +28,10 @@ _REFRESH = 1.5  # Old poses' means are drawn again whenever their number has gro
 class PaperPolicy(Policy):
     """NF-iSAM as published: train on the way up the Bayes tree, and sample on the way down.
 
-    Poses older than the latest `window` are marginalised, unless that is 0. It never decides
-    anything, so it has no use for `caution`.
+    Poses older than the latest `window` are marginalised, unless that is 0.
     """
 
-    def __init__(self, seed: int, *, window: int = 0, caution: float = 1.0) -> None:
+    def __init__(self, seed: int, *, window: int = 0) -> None:
         import_module("nfisam_ros.core.flow.network")  # Load torch now, not in the first update.
         self.graph, self._window = FittedTree(seed), window
         self._rng, self._order, self._journal = np.random.default_rng(seed), PaperOrder(), Journal()

@@ -30,7 +30,7 @@ from nfisam_ros.core.variables import Variable
 _PEAKS, _ARCS = 30.0, 10.0
 _STARTS = 24  # Combinations of peaks that are climbed. The search's time grows with them.
 _MISSED = 3.0  # Nats by which an image must beat its peak to be more than a twin of it.
-_ODD_STRAIN = 3.0  # Squared sigmas, of priors that caution has doubled, which chance may add.
+_ODD_STRAIN = 3.0  # Squared sigmas, of priors that inflation has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.
 _IMAGES = 2  # The first peaks of a search: the best combination's, and its mirror image.

@@ -8,7 +8,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, Values
-from nfisam_ros.core.factors.base import Ring, parts
+from nfisam_ros.core.factors.base import Ring, Twins, parts
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
@@ -100,7 +100,7 @@ def draw(
     states: Array,
     bodies: Sequence[Body],
     rng: np.random.Generator,
-    chosen: Mapping[Factor, Factor] | None = None,
+    chosen: Twins | None = None,
 ) -> Array:
     """Fill in some bodies' columns of the states, from their placing factors and their priors.
 

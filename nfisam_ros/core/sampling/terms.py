@@ -93,7 +93,7 @@ class Terms:
         self.noises = np.array([noise_of(atom) for atom in self.atoms])
         self.custom = np.bincount(self.owners, self.noises == CUSTOM) > 0  # For each factor.
         self.variances = np.ones(len(self.row_atoms))  # Of each row's noise.
-        self.counts = np.array([getattr(atom, "share", 1.0) for atom in self.atoms])
+        self.counts = np.array([atom.share for atom in self.atoms])
 
     @property
     def has_mixtures(self) -> bool:

@@ -123,7 +123,8 @@ class Worker:
         # Both hold the GIL for long, so they come before the pose depends on the map. No other
         # thread may use scipy meanwhile, since that fails if it finds torch half loaded.
         warm_up()
-        load_networks()
+        if self._settings.mode == "paper":
+            load_networks()
         # A full collection would walk all of numba's objects, and stall the callbacks.
         gc.collect()
         gc.freeze()

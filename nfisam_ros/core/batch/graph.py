@@ -1,0 +1,221 @@
+"""`Graph.solve`: from raw factors and a start to a mode, with its Hessian and its evidence."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.sampling.terms import Heat, Terms
+from nfisam_ros.core.variables import Pose, Variable, Vector
+
+Values = Mapping[Variable, Array]
+
+_ROUNDS = 15  # Of Gauss-Newton at the true loss. Each wider loss gets a third as many.
+_CONVERGED = 0.05  # Nats. Far below what decides between two hypotheses.
+_NARROWING = 3.0  # From one width of the loss to the next.
+
+
+class Prior(NamedTuple):
+    """All that the graph's factors leave out.
+
+    `form` is quadratic in (the joined `variables` less `origin`, 1). Each of the `independent`
+    variables also has (dim, 2) rows of a precision times a mean, and that precision.
+    """
+
+    variables: Sequence[Variable]
+    origin: Array
+    form: Array
+    independent: Values
+
+
+class Graph:
+    """Factors, with columns for their variables: first the poses, in a band, and then the rest."""
+
+    def __init__(self, factors: Sequence[Factor], prior: Prior) -> None:
+        self.factors, self.prior, shared = factors, prior, set(prior.variables)
+        used = chain.from_iterable(factor.variables for factor in factors)
+        variables = dict.fromkeys(chain(used, prior.variables, prior.independent))
+        poses = _banded([v for v in variables if _is_passing(v) and v not in shared], factors)
+        self.variables: list[Variable] = list(dict.fromkeys([*poses, *variables]))
+        ends = np.cumsum([variable.dim for variable in self.variables]).tolist()
+        self.columns = {
+            v: np.arange(end - v.dim, end) for v, end in zip(self.variables, ends, strict=True)
+        }
+        self.size, self.banded = ends[-1], sum(pose.dim for pose in poses)
+        self.terms = terms = Terms(factors, self.columns)
+        entries, starts = terms.table.columns, terms.table.first_entry[:-1]
+        highest = np.maximum.reduceat(np.where(entries < self.banded, entries, 0), starts)
+        self._width = int((highest - np.minimum.reduceat(entries, starts)).max(initial=0)) + 1
+        self._shared = self.joined(prior.variables)
+        self._diagonal = np.zeros((self.size, 2))
+        for variable, rows in prior.independent.items():
+            self._diagonal[self.columns[variable]] = rows
+        # A density that counts with a power has that power of its normaliser too.
+        self._constants = (1 - terms.counts) * [atom.log_normalizer for atom in terms.atoms]
+        self._scales: Array = np.ones(len(terms.row_atoms))
+        self._force: Array = np.zeros(self.size)
+
+    def with_noise(self, scales: Array) -> "Graph":
+        """With each row's sigma times its scale. An infinite one leaves its factor out."""
+        twin = copy.copy(self)
+        twin._scales = scales
+        return twin
+
+    def tilted(self, force: Array) -> "Graph":
+        """With a constant force on each column."""
+        twin = copy.copy(self)
+        twin._force = force
+        return twin
+
+    def heat(self, width: float) -> tuple[Heat, float]:
+        """With robust losses so many times as wide, and the constant of that energy."""
+        terms, used = self.terms, np.isfinite(self._scales)
+        scales = np.where(terms.noises[terms.row_atoms] > 0, width, 1.0) * self._scales
+        powers = np.bincount(terms.owners[terms.row_atoms], ~used) == 0
+        heat = terms.heat(np.where(used, scales**2 - 1, 0.0), powers)
+        return heat, float(self._constants @ powers[terms.owners])
+
+    def joined(self, variables: Iterable[Variable]) -> Indices:
+        """The columns of several variables."""
+        return np.concatenate([np.zeros(0, int), *(self.columns[v] for v in variables)])
+
+    @cached_property
+    def rows(self) -> dict[Factor, int]:
+        """The first row of errors of each factor that is no mixture."""
+        return dict(zip(self.terms.atoms, self.terms.table.first_row.tolist(), strict=False))
+
+    def at(self, values: Values) -> "Solution":
+        """At these values as they are."""
+        return Solution(self, np.concatenate([values[v] for v in self.variables]), 1.0)
+
+    def solve(self, start: Values, width: float = 1.0) -> "Solution":
+        """Descend from a start. Robust losses begin `width` times as wide, and narrow in steps."""
+        found = self.at(start)
+        while width > 1:
+            found = Solution(self, found.x, width).descended(_ROUNDS // 3)
+            width /= _NARROWING
+        return Solution(self, found.x, 1.0).descended(_ROUNDS)
+
+    def prior_energy(self, x: Array) -> tuple[float, Array]:
+        """And its gradient."""
+        step = np.append(x[self._shared] - self.prior.origin, 1.0)
+        (shifts, precisions), pull = self._diagonal.T, self.prior.form @ step
+        gradient = precisions * x - shifts
+        energy = step @ pull + (gradient**2 / np.where(precisions, precisions, np.inf)).sum()
+        gradient[self._shared] += pull[:-1]
+        return float(energy / 2 - self._force @ x), gradient - self._force
+
+    def hessian(self, slopes: Array, weights: Array) -> Arrowhead:
+        """Gauss-Newton's, with a weight for each row of errors."""
+        banded, border, table = self.banded, self.size - self.banded, self.terms.table
+        band, coupling = np.zeros((banded, self._width)), np.zeros((banded, border))
+        band[:, 0], corner = self._diagonal[:banded, 1], np.diag(self._diagonal[banded:, 1])
+        corner[np.ix_(self._shared - banded, self._shared - banded)] += self.prior.form[:-1, :-1]
+        add_rows(band, coupling, corner, table.first_entry, table.columns, slopes, weights)
+        return Arrowhead(band, coupling, corner)
+
+
+class Solution:
+    """A graph linearised at `x`, with its robust losses `width` times as wide as they are."""
+
+    def __init__(self, graph: Graph, x: Array, width: float) -> None:
+        self.graph, self.x, self._width, (heat, constant) = graph, x, width, graph.heat(width)
+        found = graph.terms.errors(x[None], slopes=True)
+        sums = graph.terms.sums(found, heat)
+        self.errors: Array = found.errors[0]  # Whitened.
+        self.weights: Array = sums.weights[0]
+        self.pulls: Array = sums.pulls[0]  # The energy's slope by each error.
+        self._slopes = found.slopes[0]
+        energy, self._prior_gradient = graph.prior_energy(x)
+        self.energy = constant + energy + float(sums.energies[0])
+
+    @cached_property
+    def values(self) -> dict[Variable, Array]:
+        return {variable: self.x[own] for variable, own in self.graph.columns.items()}
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_matrix:
+        table = self.graph.terms.table
+        parts = self._slopes, table.columns, table.first_entry
+        return sparse.csr_matrix(parts, (len(self.errors), self.graph.size))
+
+    @cached_property
+    def hessian(self) -> Arrowhead:
+        return self.graph.hessian(self._slopes, self.weights)
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation, up to a constant of the prior."""
+        volume = self.graph.size * np.log(2 * np.pi) - self.hessian.log_determinant
+        return float(volume / 2 - self.energy)
+
+    @cached_property
+    def _gradient(self) -> Array:
+        return np.asarray(self.jacobian.T @ self.pulls + self._prior_gradient)
+
+    @cached_property
+    def _newton_step(self) -> Array:
+        return -self.hessian.solve(self._gradient[:, None])[:, 0]
+
+    def descended(self, rounds: int) -> "Solution":
+        """After Gauss-Newton steps, each shortened until the energy falls."""
+        found = self
+        for _ in range(rounds):
+            step = found._newton_step
+            if -(step @ found._gradient) < 2 * _CONVERGED:
+                break
+            tried = (Solution(self.graph, found.x + step / 3**n, self._width) for n in range(4))
+            if not (better := next((each for each in tried if each.energy < found.energy), None)):
+                break
+            found = better
+        return found
+
+    def covariance_of_errors(self, rows: Indices) -> Array:
+        """The posterior's, to first order."""
+        slopes = self.jacobian[rows]
+        return np.asarray(slopes @ self.hessian.solve(slopes.T.toarray()))
+
+    def score(self, effects: Array) -> tuple[Array, Array]:
+        """The likelihood of k further terms that add (rows, k) `effects` to the errors.
+
+        With all else marginalised it is Gaussian. Returns its precision times mean, and precision.
+        """
+        weighted = effects * self.weights[:, None]
+        shared = self.jacobian.T @ weighted
+        shift = -self.pulls @ effects - self._newton_step @ shared
+        return shift, effects.T @ weighted - shared.T @ self.hessian.solve(shared)
+
+    def without(self, rows: np.ndarray) -> Array:
+        """The Newton step that leaving some rows of errors out would cause."""
+        hessian = self.graph.hessian(self._slopes, self.weights * ~rows)
+        return hessian.solve((self.jacobian.T @ (self.pulls * rows))[:, None])[:, 0]
+
+
+def log_odds(score: tuple[Array, Array], covariance: Array) -> float:
+    """The Bayes factor for terms with this `score` and a Gaussian prior, against zeros."""
+    shift, precision = score
+    widened = np.eye(len(shift)) + covariance @ precision
+    gain = shift @ np.linalg.solve(widened, covariance @ shift)
+    return float(gain - np.linalg.slogdet(widened)[1]) / 2
+
+
+def _is_passing(variable: Variable) -> bool:
+    """Whether it belongs to one moment."""
+    return isinstance(variable, Pose) or (isinstance(variable, Vector) and variable.is_past)
+
+
+def _banded(poses: Sequence[Variable], factors: Iterable[Factor]) -> list[Variable]:
+    """In an order that keeps the poses of each factor near each other."""
+    number = {pose: i for i, pose in enumerate(poses)}
+    scopes = ([number[v] for v in factor.variables if v in number] for factor in factors)
+    links = np.array([pair for scope in scopes for pair in pairwise(scope)], int).reshape(-1, 2)
+    joined = sparse.csr_matrix((np.ones(len(links)), links.T), (len(poses), len(poses)))
+    return [poses[i] for i in reverse_cuthill_mckee(joined)] if poses else []

@@ -1,0 +1,113 @@
+"""What all hypotheses share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.core.batch.graph import Graph, Prior, Solution, Values
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.odometry import Odometry
+from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.variables import Point, Pose
+
+MISFIT = 3.5  # Sigmas beyond which a measurement does not fit.
+AGREEING = 0.75  # The share of the measurements in question that an explanation must fit.
+_WIDEST = 81.0  # Sigmas at which a robust loss starts, at most.
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A changed model, solved. Its `log_odds` are against the present one, priors included."""
+
+    log_odds: float
+    solution: Solution
+    twins: Twins = field(default_factory=dict)  # With another noise.
+    removed: Sequence[Factor] = ()
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """The measurements of one beacon, oldest first, with their poses' numbers and their rows."""
+
+    factors: list[Factor]
+    numbers: Indices
+    rows: Indices
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """The solution of the present model, and its factors by what they measure."""
+
+    solution: Solution
+    numbers: Mapping[Pose, int]
+
+    @cached_property
+    def steps(self) -> list[Odometry]:
+        """Oldest first."""
+        steps = (f for f in self.solution.graph.factors if isinstance(f, Odometry))
+        return sorted(steps, key=lambda step: self.numbers[step.end])
+
+    @cached_property
+    def step_rows(self) -> Indices:
+        """The (steps, dim) rows of their errors."""
+        return rows_of(self.solution, self.steps)
+
+    @cached_property
+    def sightings(self) -> dict[Point, Sightings]:
+        """Of the real sensors' factors between a pose and a beacon."""
+        heard: dict[Point, list[tuple[int, int, Factor]]] = {}
+        for factor, row in self.solution.graph.rows.items():
+            if factor.is_real and factor in self._plain:
+                pose, beacon, *_ = factor.variables
+                if isinstance(pose, Pose) and isinstance(beacon, Point):
+                    heard.setdefault(beacon, []).append((self.numbers[pose], row, factor))
+        found = {}
+        for beacon, own in heard.items():
+            own.sort(key=lambda each: (each[0], each[2].stamp))
+            numbers, rows, factors = zip(*own, strict=True)
+            found[beacon] = Sightings(list(factors), np.array(numbers), np.array(rows))
+        return found
+
+    @cached_property
+    def _plain(self) -> set[Factor]:
+        return set(self.solution.graph.factors)
+
+    def solved(
+        self,
+        twins: Mapping[Any, Factor | None],
+        start: Values | None = None,
+        width: float = 1.0,
+        added: Sequence[Factor] = (),
+        prior: Prior | None = None,
+    ) -> Solution:
+        """With some factors exchanged, left out or added, and perhaps another prior."""
+        graph = self.solution.graph
+        factors = [twin for f in graph.factors if (twin := twins.get(f, f)) is not None]
+        start = {**self.solution.values, **(start or {})}
+        return Graph([*factors, *added], prior or graph.prior).solve(start, width)
+
+
+def rows_of(solution: Solution, steps: Sequence[Odometry]) -> Indices:
+    """The (steps, dim) rows of some steps' errors."""
+    return np.add.outer([solution.graph.rows[step] for step in steps], range(steps[0].end.dim))
+
+
+def width_for(errors: Array) -> float:
+    """The width of a loss within which most of these errors would count."""
+    return float(np.clip(np.quantile(np.abs(errors), 0.75), 1.0, _WIDEST)) if len(errors) else 1.0
+
+
+def fitting_share(solution: Solution, factors: Sequence[Factor]) -> float:
+    """Of some factors with one error each."""
+    rows = [solution.graph.rows[factor] for factor in factors]
+    return float(np.mean(np.abs(solution.errors[rows]) < MISFIT)) if rows else 1.0
+
+
+def runs(mask: np.ndarray) -> list[slice]:
+    """The stretches in which it holds."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(map(slice, edges[::2], edges[1::2]))

@@ -1,0 +1,88 @@
+"""The path to a beacon was blocked for a stretch, so its ranges read long, or were an echo's.
+
+The heavy tail takes each such range for an outlier of its own. Many of them still pull, and where
+they are the majority the estimate follows them. A stretch shows by the jumps at its ends.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from nfisam_ros.core.batch.graph import Solution
+from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.hypotheses.base import (
+    AGREEING,
+    Hypothesis,
+    Incumbent,
+    Sightings,
+    runs,
+    width_for,
+)
+
+_SIDE = 5  # Ranges on each side of a jump, whose medians are compared.
+_JUMP = 3.5  # Sigmas of a range between those medians, which is 4.6 of their difference's.
+_LONG = 1.5  # Sigmas by which a blocked range reads too long, at least.
+_RARE = 6.0  # Nats against each stretch.
+_MATTERS = 1.0  # Squared sigmas of the map. Stretches that move it by less stay as outliers.
+
+
+def blocked(present: Incumbent) -> Hypothesis | None:
+    """Leave out the stretches that have ended, if that changes the map."""
+    solution, graph = present.solution, present.solution.graph
+    stretches, others = list[Sightings](), []
+    for own in present.sightings.values():
+        mask = _between_jumps(-solution.errors[own.rows]) & own.factors[0].has_ring()
+        if mask.any():
+            stretches += [
+                Sightings(own.factors[r], own.numbers[r], own.rows[r]) for r in runs(mask)
+            ]
+            others.append(solution.errors[own.rows[~mask]])
+    if not stretches:
+        return None
+    width, scales = max(map(width_for, others)), _left_out(solution, stretches)
+    step = solution.without(np.isinf(scales))[graph.banded :]
+    if width < _JUMP and step @ solution.hessian.schur @ step < _MATTERS:
+        return None
+    found = graph.with_noise(scales).solve(solution.values, width)
+    long = [own for own in stretches if np.mean(found.errors[own.rows] < -_LONG) > AGREEING]
+    if not long:
+        return None
+    if len(long) < len(stretches):
+        found = graph.with_noise(_left_out(solution, long)).solve(found.values)
+    fit = sum(_log_likelihood(own.factors, found.errors[own.rows]) - _RARE for own in long)
+    odds = found.log_evidence + fit - solution.log_evidence
+    return Hypothesis(odds, found, removed=[factor for own in long for factor in own.factors])
+
+
+def _left_out(solution: Solution, stretches: list[Sightings]) -> Array:
+    scales = np.ones(len(solution.errors))
+    scales[np.concatenate([own.rows for own in stretches])] = np.inf
+    return scales
+
+
+def _between_jumps(excess: Array) -> np.ndarray:
+    """Whether each range comes before a jump down, and after the jump before that, if it was up."""
+    mask = np.zeros(len(excess), bool)
+    if len(excess) < 4 * _SIDE:
+        return mask
+    medians = np.median(sliding_window_view(excess, _SIDE), axis=1)
+    jumps = medians[_SIDE:] - medians[:-_SIDE]
+    # Medians are level across a jump, so the single difference places it.
+    sharpness = np.abs(jumps) + np.sign(jumps) * np.diff(excess)[_SIDE - 1 : 1 - _SIDE]
+    sharpness *= np.abs(jumps) > _JUMP
+    start: int | None = 0
+    for at in np.flatnonzero((sharpness > _JUMP) & (sharpness == maximum_filter1d(sharpness, 7))):
+        if jumps[at] > 0:
+            start = int(at) + _SIDE
+        elif start is not None:
+            mask[start : at + _SIDE], start = True, None
+    return mask
+
+
+def _log_likelihood(stretch: list[Factor], errors: Array) -> float:
+    """Of a stretch's ranges about a bias that varies slowly."""
+    parameters = np.array([factor.parameters for factor in stretch])
+    left = errors - median_filter(errors, 4 * _SIDE, mode="nearest")
+    constant = sum(factor.share * factor.log_normalizer for factor in stretch)
+    return float(constant - stretch[0].energy(parameters, left[:, None]).sum())

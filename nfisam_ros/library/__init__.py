@@ -1,0 +1,1 @@
+"""What programs import from the package, beside the variables and the factors."""

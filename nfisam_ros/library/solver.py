@@ -1,0 +1,190 @@
+"""The public solver."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from numbers import Integral
+from threading import RLock
+from typing import Any, TypeVar, cast
+
+from nfisam_ros.core.compiled import one_thread
+from nfisam_ros.core.factors import AmbiguousRange, Factor, Mixture
+from nfisam_ros.core.factors.base import label
+from nfisam_ros.core.factors.checks import check_factors
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.policies import make_policy
+from nfisam_ros.core.policy import Effort, Posterior
+from nfisam_ros.core.results import Association, Beacon, MixtureWeights, Update
+from nfisam_ros.core.variables import Point, Pose, Variable
+from nfisam_ros.errors import InputError
+
+MOST_SAMPLES = 100_000  # A thousand poses then take 2.4 GB.
+_SUMMARY_SAMPLES = 1000  # They give a probability to within 2%.
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class PosteriorWarning(UserWarning):
+    """The answer to a query may be wrong, since a fit or its correction has failed."""
+
+
+def _serialised(method: Method) -> Method:
+    """One caller at a time, on one core, and after any failed call has been undone."""
+
+    @wraps(method)
+    @one_thread
+    def alone(self: "Solver", *args: Any, **kwargs: Any) -> Any:
+        if self._owed is not None:
+            self._repeat(self._owed)
+            self._owed = None
+        return method(self, *args, **kwargs)
+
+    @wraps(method)
+    def locked(self: "Solver", *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            return alone(self, *args, **kwargs)
+
+    return cast(Method, locked)
+
+
+class Solver:
+    """The posterior of a factor graph that grows. No variable needs an initial guess.
+
+    `mode` is "auto", or "paper" for the algorithms as published. The same seed and factors
+    give the same result. A query whose answer is in doubt issues a `PosteriorWarning`.
+    Calls from several threads take turns.
+    """
+
+    def __init__(self, mode: str = "auto", seed: int = 0) -> None:
+        self._options, self._lock = (mode, seed), RLock()
+        self._owed: list[list[Factor] | None] | None = None  # Calls to repeat, after a failure.
+        self._start()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=RLock())
+
+    @_serialised
+    def update(self, factors: Iterable[Factor]) -> Update:
+        """Add factors, and refit the cliques that they affect. If that raises, nothing changes.
+
+        A variable with no prior could be anywhere. If nothing that factors join has a prior, the
+        first of those poses is the origin.
+        """
+        factors = list(factors)
+        new = check_factors(factors, self._variables)
+        with self._undone_on_error():
+            return self._update(factors, new)
+
+    @_serialised
+    def remove(self, factors: Iterable[Factor]) -> None:
+        """Go on as if these factors had never been added. It takes as long as all updates did."""
+        gone = dict.fromkeys(factors)
+        if unknown := [factor for factor in gone if factor not in self._factors]:
+            name = label(unknown[0]) if isinstance(unknown[0], Factor) else repr(unknown[0])
+            raise InputError(f"{name} is not in the solver; pass the object that was added")
+        with self._undone_on_error():
+            self._repeat([call and [f for f in call if f not in gone] for call in self._calls])
+
+    @_serialised
+    def finish(self) -> None:
+        """Iterate to convergence, which updates skip for speed. More factors may follow."""
+        with self._undone_on_error():
+            self._finish()
+
+    @_serialised
+    def sample(self, n: int = 1000, *, refine: bool = True) -> dict[str, Array]:
+        """An (n, dim) array for each variable. Row i of all of them is one joint sample.
+
+        Without `refine`, they are the flows' own draws, with no weights and no moves.
+        """
+        if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
+            raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
+        return self._complete(self._posterior().sample(n, refine=refine), Variable)
+
+    @_serialised
+    def trajectory(self) -> dict[str, Array]:
+        """The mean of each pose: x, y, a circular mean of the heading, and in space z."""
+        return self._complete(self._posterior().mean_poses(), Pose)
+
+    @_serialised
+    def beacons(self) -> dict[str, Beacon]:
+        """Each beacon's modes, and whether it is resolved."""
+        return self._complete(self._posterior().beacons(), Point)
+
+    @_serialised
+    def associations(self) -> list[Association]:
+        """For each range with several candidates, the posterior probability of each."""
+        ranges = [f for f in self._factors if isinstance(f, AmbiguousRange) and f.beacons[1:]]
+        return [
+            Association(f.pose, f.metres, dict(zip(f.beacons, self._chances(f), strict=True)))
+            for f in ranges
+        ]
+
+    @_serialised
+    def mixtures(self) -> list[MixtureWeights]:
+        """For each `Mixture`, in the order of arrival, the posterior probability of its factors."""
+        mixtures = [factor for factor in self._factors if isinstance(factor, Mixture)]
+        return [MixtureWeights(f.variables, tuple(self._chances(f))) for f in mixtures]
+
+    def _start(self) -> None:
+        self._policy = make_policy(*self._options)
+        self._calls: list[list[Factor] | None] = []  # Each update's factors. None is a `finish`.
+        self._factors: dict[Factor, None] = {}
+        self._variables: dict[str, Variable] = {}
+        self._summary: dict[str, Array] | None = None
+
+    def _update(self, factors: list[Factor], new: dict[str, Variable]) -> Update:
+        record, self._summary = self._policy.update(factors).update, None
+        self._variables.update(new)
+        self._factors.update(dict.fromkeys(factors))
+        self._calls.append(factors)
+        return record
+
+    def _finish(self) -> None:
+        self._policy.finish()
+        self._summary = None
+        self._calls.append(None)
+
+    def _repeat(self, calls: list[list[Factor] | None]) -> None:
+        """The result depends on the seed and these calls alone."""
+        self._start()
+        for call in calls:
+            if call is None:
+                self._finish()
+            else:
+                self._update(call, check_factors(call, self._variables))
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """The calls are repeated at the next use, so that an interrupt is answered at once."""
+        calls = self._calls
+        try:
+            yield
+        except BaseException:
+            self._owed = calls
+            raise
+
+    def _posterior(self) -> Posterior:
+        return self._policy.posterior(Effort.FINAL)
+
+    def _chances(self, factor: AmbiguousRange | Mixture) -> list[float]:
+        if self._summary is None:
+            self._summary = self.sample(_SUMMARY_SAMPLES)
+        values = {variable: self._summary[variable] for variable in factor.variables}
+        return list(factor.probabilities(values).mean(0).tolist())
+
+    def _complete(self, found: dict[Any, Any], kind: type[Variable]) -> dict[Any, Any]:
+        """In the order of arrival. A variable that the posterior lacks is an error."""
+        wanted = [variable for variable in self._variables.values() if isinstance(variable, kind)]
+        failures = self._policy.failures()
+        if missing := [variable for variable in wanted if variable not in found]:
+            cause = "; ".join(failures) or (
+                "nothing ties it to a pose or a prior; add a factor that does"
+            )
+            raise InputError(f"{missing[0]} has no posterior: {cause}")
+        for text in failures:
+            warnings.warn(text, PosteriorWarning, stacklevel=6)
+        return {variable: found[variable] for variable in wanted}
