@@ -16,6 +16,7 @@ def find_type(name: str) -> Any:
 Beacon = find_type("nfisam_ros/msg/Beacon")
 BeaconMap = find_type("nfisam_ros/msg/BeaconMap")
 BeaconRange = find_type("nfisam_ros/msg/BeaconRange")
+BondStatus = find_type("bond/msg/Status")
 ForgetBeacon = find_type("nfisam_ros/srv/ForgetBeacon")
 Mode = find_type("nfisam_ros/msg/Mode")
 Range = find_type("nfisam_ros/msg/Range")

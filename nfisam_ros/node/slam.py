@@ -1,10 +1,13 @@
 """The node: inputs, the worker and outputs, wired together."""
 
+from threading import Event
+
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from nfisam_ros.node.inputs.services import Services
 from nfisam_ros.node.inputs.subscriptions import Inputs
+from nfisam_ros.node.lifecycle import Lifecycle
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.health import Health
 from nfisam_ros.node.outputs.map import MapOutput
@@ -30,8 +33,13 @@ class SlamNode(Node):
             lambda name: str(self.get_parameter(name).value), self.get_fully_qualified_name(), log
         )
         self._worker = Worker(settings, files, log)
-        self._map_output = MapOutput(self, settings, self._worker, log)
-        pose_output = PoseOutput(self, settings, self._worker)
+        active = Event()  # Whether the pose, TF and the map are published.
+        if settings.managed:
+            Lifecycle(self, self._worker, active, log)
+        else:
+            active.set()
+        self._map_output = MapOutput(self, settings, self._worker, active, log)
+        pose_output = PoseOutput(self, settings, self._worker, active)
         inputs = Inputs(self, settings, self._worker.inbox, pose_output, log)
         trust = TrustOutput(self, settings, self._worker, pose_output, inputs.odometry, log)
         health = Health(self, settings, self._worker, inputs, trust.doubt, log)

@@ -10,6 +10,9 @@ class NodeSettings:
     """The node"""
 
     map_frame: str = setting("map", "The frame of the map and of all that is published.")
+    managed: bool = setting(
+        False, "Publish the pose, TF and the map only once a lifecycle manager activates the node."
+    )
     publish_tf: bool = setting(True, "Publish `map_frame` to `odom_frame` on TF.")
     tf_rate: float = setting(20.0, "How often that transform is sent.", "Hz", 1, 200)
     transform_tolerance: float = setting(0.2, "How far ahead it is dated.", "s", 0, 10)

@@ -21,6 +21,16 @@ from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 
 
+async def wait_for(node: Node, done: Future[str]) -> None:
+    """Suspend a callback of a reentrant group until the worker has answered."""
+    executor = node.executor
+    assert executor is not None
+    answered: Any = rclpy.task.Future(executor=executor)
+    # As a task, so that it runs on the executor's thread and wakes it.
+    done.add_done_callback(lambda _: executor.create_task(answered.set_result, None))
+    await answered
+
+
 class Services:
     """A service answers once the worker is done, and the other callbacks go on meanwhile."""
 
@@ -39,13 +49,8 @@ class Services:
 
     def _offer(self, kind: Any, name: str, action: Callable[[Any], str]) -> None:
         async def serve(request: Any, response: Any) -> Any:
-            executor = self._node.executor
-            assert executor is not None
-            answered: Any = rclpy.task.Future(executor=executor)
             done = self._ask(partial(action, request))
-            # As a task, so that it runs on the executor's thread and wakes it.
-            done.add_done_callback(lambda _: executor.create_task(answered.set_result, None))
-            await answered
+            await wait_for(self._node, done)
             response.success = done.exception() is None
             response.message = str(done.exception() or done.result())
             return response

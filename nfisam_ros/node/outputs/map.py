@@ -44,7 +44,10 @@ class MapOutput:
     A failure empties every topic once, so that no display goes on showing the old map.
     """
 
-    def __init__(self, node: Node, settings: Settings, worker: Worker, log: Log) -> None:
+    def __init__(
+        self, node: Node, settings: Settings, worker: Worker, active: Event, log: Log
+    ) -> None:
+        self._active = active
         self._node, self._settings, self._worker, self._log = node, settings, worker, log
         publisher = node.create_publisher
         self._topics = [
@@ -82,12 +85,15 @@ class MapOutput:
     def _serve(self, topic: Outlet, state: Solution) -> None:
         source = state if state.error else state.sampled if topic.sampled else state.snapshot
         listeners = 1 if topic.latched else topic.publisher.get_subscription_count()
+        listeners *= self._active.is_set()  # So each one is new on activation.
         is_news = source is not topic.source or listeners > topic.listeners
         topic.source, topic.listeners = source, listeners
         if is_news and listeners and source is not None:
             now = self._node.get_clock().now().to_msg()
             header = Header(stamp=now, frame_id=self._settings.map_frame)
-            topic.publisher.publish(topic.build(header, state))
+            message = topic.build(header, state)
+            if self._active.is_set():  # A long path takes a while to build.
+                topic.publisher.publish(message)
 
     def _path(self, header: Header, state: Solution) -> Path:
         trajectory = state.snapshot.trajectory if state.snapshot else None

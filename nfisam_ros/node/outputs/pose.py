@@ -1,5 +1,7 @@
 """The pose at the odometry's rate, and `map` to `odom` on TF."""
 
+from threading import Event
+
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
@@ -25,8 +27,9 @@ from nfisam_ros.settings import Settings
 class PoseOutput:
     """Both run on the executor's thread, from the worker's latest estimate or before its first."""
 
-    def __init__(self, node: Node, settings: Settings, worker: Worker) -> None:
+    def __init__(self, node: Node, settings: Settings, worker: Worker, active: Event) -> None:
         self._node, self._settings, self._worker = node, settings, worker
+        self._active = active
         self._follower = Follower(settings.odometry_jump, settings.correction_rate)
         self._reckoning: DeadReckoning | None = DeadReckoning(settings, worker.given)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
@@ -53,6 +56,7 @@ class PoseOutput:
         if self._reckoning:
             self._reckoning.follow(reading)
         estimate = self._estimate()
+        publish = publish and self.is_active()
         wanted = [
             publish and each.get_subscription_count() for each in (self._pose, self._odometry)
         ]
@@ -70,6 +74,9 @@ class PoseOutput:
                 twist = self._speeds.twist()
                 self._odometry.publish(odometry_message(message, self._settings.base_frame, twist))
 
+    def is_active(self) -> bool:
+        return self._active.is_set()
+
     def has_jumped_since(self, estimate: PoseEstimate) -> bool:
         """Whether the odometry has restarted, and the solver is yet to learn of it."""
         return self._follower.has_jumped_since(estimate)
@@ -86,7 +93,7 @@ class PoseOutput:
 
     def _send_transform(self) -> None:
         map_to_odom = self._follower.map_to_odom(self._estimate())
-        if map_to_odom is not None:
+        if map_to_odom is not None and self.is_active():
             settings = self._settings
             map_to_odom = compose(
                 map_to_odom, self._follower.alignment.offset()[: len(map_to_odom)]

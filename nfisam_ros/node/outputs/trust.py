@@ -40,6 +40,8 @@ class TrustOutput:
         state = self._worker.state
         if state.error:
             return f"failed: {state.error}"
+        if not self._poses.is_active():
+            return "the node is not active"
         if state.pose is None:
             return "no pose yet" if state.snapshot else STARTING
         if (lag := self._worker.inbox.lag()) > LAG_SECONDS:

@@ -97,6 +97,17 @@ class Worker:
     def save(self) -> str:
         return self._files.save(self._sound_mapper().saved_map())
 
+    def keep(self) -> str:
+        """Save as at the end of a run, and go on."""
+        self._note_map_at_last()
+        self._keep(last=True)
+        return "kept the map"
+
+    def check(self) -> str:
+        """Like any command, this is answered only once the solver has loaded."""
+        self._sound_mapper()
+        return "the solver is ready"
+
     def finish(self) -> str:
         self._note(self._sound_mapper().finish())
         self._show_afresh()
