@@ -22,7 +22,7 @@ _LISTED = 5  # Ids that fit into a warning's line.
 _FAR_OFF = 2.0  # A stated sigma of the ranges is far off beyond this factor.
 _IMPLAUSIBLE = 1.2  # No radio and no wheel is off by such a factor unless a setting is wrong.
 _STEADY = 0.05  # The change from one review to the next at which that factor is named.
-_SLIP_SIGMAS, _SLIP_TURN = 5.0, 0.3  # A slip is named from so many range sigmas, or radians.
+_SLIP_SIGMAS, _SLIP_TURN = 10.0, 0.3  # A slip is named from so many range sigmas, or radians.
 _CARRY = 2.0  # No slip is so many times as long as the way that the wheels have measured.
 _FINDINGS: dict[str, str] = {
     "sideways": "the odometry reads about {:.2f} times its sideways motion; that is corrected, "
@@ -182,7 +182,7 @@ class Monitor:
     def _name_slip(self, slip: Slip, trail: Trail) -> None:
         start, end = trail.stamp(slip.first), trail.stamp(slip.last)
         is_far = slip.metres > _SLIP_SIGMAS * self._range_sigma
-        if is_far and slip.metres > _CARRY * slip.driven:
+        if slip.metres > max(_CARRY * slip.driven, self._settings.odometry_jump) and is_far:
             self.warn(
                 "lost",
                 f"the robot has been carried away by {slip.metres:.1f} m after the stamp "

@@ -219,7 +219,7 @@ class Audit:
 
     def _mend(self, beacon: Point) -> bool:
         """Whether a solve from raw factors explains its latest misfits."""
-        self._review.explain()
+        self._review.explain(at_once=bool(self.contradicting()))
         smoother, lately = self._closed.smoother, self._closed.step - _NEARBY
         records = (r for r in self._records.values() if r.last_used >= lately and r.streak)
         for record in records:

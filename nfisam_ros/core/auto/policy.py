@@ -93,6 +93,7 @@ class AutoPolicy(Policy):
             self._audit.review_probation(final=True)
             self._close_unimodal(final=True)
             self._review.run_if_due(final=True)
+            self._audit.review_probation(final=True)
             self._close_unimodal(final=True)
             self._levels.review(final=True)
             self._bounds.review(final=True)

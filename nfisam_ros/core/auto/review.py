@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -26,8 +27,11 @@ from nfisam_ros.core.policy import Slip
 from nfisam_ros.core.variables import OFFSET, Point, Pose, Variable, Vector
 
 _GROWTH, _SOONEST, _LATEST = 1 / 3, 10, 400  # Between solves: a share of the steps, and bounds.
-_MOST_POSES, _MOST_BEACONS = 800, 32  # Of the part of a large map that is solved.
-_RECENT = 100  # Poses that are solved when the latest measurements misfit.
+# The most poses and factors that a solve takes: when it is due, and when the latest ones misfit.
+_WHOLE, _RECENT = (800, 8000), (100, 1200)
+_FEWEST_POSES, _MOST_BEACONS = 30, 32  # The latter bounds the dense part, in a large map.
+_YOUNG = 100  # Steps for which each new beacon brings a solve at once.
+_PAUSE = 8  # Steps between solves for a lone beacon's misfits.
 _ROUNDS = 4  # Hypotheses that one solve may adopt.
 _BETTER = 3.0  # Nats by which a solution of the same model must beat the estimate to replace it.
 _AHEAD = 5  # Steps for which a slip is taken to go on, after the last one that showed.
@@ -95,32 +99,32 @@ class Review:
             with self._journal.attempt("a refit of the calibration"), self._closed.atomic():
                 self._end_epochs(vector, [step - 1], sigma)
         wait = min(max(_GROWTH * step, _SOONEST), _LATEST) / (4 if self._has_news else 1)
-        wait = 0 if self._has_news and step < _RECENT else wait
+        wait = 0 if self._has_news and step < _YOUNG else wait
         if self._closed.is_real and (final or step - self._last >= wait):
             self._last, self._has_news = step, False
-            self._run(_MOST_POSES, final=final)
+            self._run(_WHOLE, final=final)
         elif self._last_recent < self._skidding <= step:
             self._run(_RECENT)
 
-    def explain(self) -> None:
+    def explain(self, *, at_once: bool) -> None:
         """Solve the latest poses, since their measurements misfit."""
-        if self._last_recent < self._closed.step:
+        if self._closed.step - self._last_recent >= (1 if at_once else _PAUSE):
             self._run(_RECENT)
 
-    def _run(self, count: int, *, final: bool = False) -> None:
+    def _run(self, size: tuple[int, int], *, final: bool = False) -> None:
         self._last_recent = self._closed.step
         with self._journal.attempt("the solve from raw factors"):
-            if not (poses := self._latest(count)):
+            if not (poses := self._latest(*size)):
                 return
             for _ in range(_ROUNDS):
                 estimate, present = self._incumbent(poses)
-                found = list(filter(None, self._hypotheses(present, whole=count > _RECENT)))
+                found = list(filter(None, self._hypotheses(present, whole=size == _WHOLE)))
                 best = max(found, key=lambda each: each.log_odds, default=None)
                 if best is None or best.log_odds <= 0:
                     if estimate.energy - present.solution.energy > _BETTER:
                         self._adopt(Hypothesis(0.0, present.solution))
                     self._note_slips(present, final=final)
-                    if count > _RECENT and not self._is_on_map:
+                    if size == _WHOLE and not self._is_on_map:
                         self._closed.tails = tails(present)
                     return
                 self._adopt(best)
@@ -132,13 +136,16 @@ class Review:
             f.implied for f in self._closed.smoother.factors()
         )
 
-    def _latest(self, count: int) -> list[Pose]:
-        """So many poses, or fewer if they hear many beacons. None if they hear none."""
-        poses, beacons = list[Pose](), set[Variable]()
-        for pose in reversed(self._closed.poses):
-            heard = (f for f in self._closed.smoother.factors_of[pose] if f.is_real)
-            beacons.update(v for f in heard if isinstance(v := f.variables[1], Point))
-            if len(poses) >= count or (len(beacons) > _MOST_BEACONS and len(poses) >= _RECENT):
+    def _latest(self, most_poses: int, most_factors: int) -> list[Pose]:
+        """The poses to solve. None if they hear no beacon."""
+        poses, beacons, count = list[Pose](), set[Variable](), 0
+        for pose in islice(reversed(self._closed.poses), most_poses):
+            heard = [f.variables[1] for f in self._closed.smoother.factors_of[pose] if f.is_real]
+            beacons.update(variable for variable in heard if isinstance(variable, Point))
+            count += len(heard)
+            if len(poses) >= _FEWEST_POSES and (
+                count > most_factors or len(beacons) > _MOST_BEACONS
+            ):
                 break
             poses.append(pose)
         return poses if beacons else []

@@ -12,6 +12,7 @@ from nfisam_ros.core.variables import Pose, Variable
 
 # With so few variables to place, putting the poses first costs less than looking for an order.
 _FEW_POSES, _FEW_OTHERS = 32, 4
+_BALLAST = 4
 
 
 def fill_reducing(
@@ -23,7 +24,11 @@ def fill_reducing(
     if len(poses) <= _FEW_POSES and len(others) <= _FEW_OTHERS:
         free = poses + others
     else:
-        free = [v for v in _minimum_degree(variables, scopes) if v not in last]
+        # Further neighbours keep the order from starting at a newest pose, and burying the recent.
+        ballast = [Variable(f" {i}") for i in range(_BALLAST)]
+        root = [*(v for v in variables if v in last), *ballast]
+        order = _minimum_degree([*variables, *ballast], [*scopes, root])
+        free = [v for v in order if v not in last and v not in ballast]
     return free + [v for v in variables if v in last]
 
 

@@ -30,6 +30,7 @@ _SPANS = 1, 3, 9, 27  # Steps over which a smoother may have spread one slip.
 _STRAINED = 3.0  # Sigmas of their summed errors, which the posterior has already shrunk.
 _MOST = 120  # Steps that are judged together.
 _NOISIER = (1.0, 2.5), (2.0, 1.0), (2.0, 4.0)  # Factors on those sigmas that compete with a slip.
+_JUDGES = 3  # Beacons.
 _BEYOND = 2.0  # Sigmas of the slab from which it is stretched to reach the error.
 
 
@@ -40,11 +41,11 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
         return None
     numbers = np.array([present.numbers[step.end] for step in steps])
     heard, misfitting = _beacon_counts(present, numbers)
-    lost = misfitting > np.maximum(heard / 2, 1)
-    # With fewer beacons than that, any errors of theirs could pass for a slip.
-    signs = lost | (
-        _strained(present.solution.errors[present.step_rows]) & (heard >= steps[0].end.dim)
-    )
+    # With fewer beacons, any errors of theirs could pass for a slip. Then all must misfit, and now.
+    is_checked, lost = heard >= steps[0].end.dim, misfitting > np.maximum(heard / 2, 1)
+    ever_since = np.logical_and.accumulate((lost | (misfitting == heard))[-2::-1])[::-1]
+    lost &= is_checked | np.append(ever_since & (misfitting == heard)[-_NEAR:].any(), False)
+    signs = lost | (_strained(present.solution.errors[present.step_rows]) & is_checked)
     before = np.array([step.slipping for step in steps])
     tried = maximum_filter1d(signs, 2 * _NEAR + 1) | before
     tried[np.flatnonzero(tried)[:-_MOST]] = False
@@ -54,8 +55,11 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     wide = {s: s if s.slipping else s.slipped(s.skid()) for s in chosen}
     judges, errors = _sightings_at(present, numbers[lost])
     trial = present.solved(wide, width=width_for(errors))
-    rare = np.array([-_FURTHER if step.end in spinning else _FURTHER for step in chosen])
-    kept = _needed(trial, list(wide.values()), rare)
+    expected = np.array([step.end in spinning for step in steps])
+    # Until beacons can judge a step, what made it a suspect speaks for it.
+    rare = np.where(expected & ~is_checked, _ONSET, _FURTHER)
+    rare[expected & (heard < _JUDGES)] = -_FURTHER
+    kept = _needed(trial, list(wide.values()), rare[tried])
     twins: dict[Odometry, Odometry] = {}
     for (step, twin), is_kept in zip(wide.items(), kept, strict=True):
         if is_kept:
@@ -68,8 +72,7 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     after[tried] = kept
     if (after & ~before).any() and fitting_share(found, judges) < AGREEING:
         return None
-    expected = np.array([step.end in spinning for step in steps])
-    prior = _log_prior(after, expected) - _log_prior(before, expected)
+    prior = _log_prior(after, expected, rare) - _log_prior(before, expected, rare)
     rival = present.solution.log_evidence
     # A pose that has lost its beacons needs mending, whatever the cause.
     if (after & ~before).any() and found.log_evidence + prior > rival and not lost[-_NEAR:].any():
@@ -92,9 +95,9 @@ def stretches(slipping: np.ndarray) -> list[slice]:
     return [slice(own[0], own[-1] + 1) for own in groups]
 
 
-def _log_prior(slipping: np.ndarray, expected: np.ndarray) -> float:
+def _log_prior(slipping: np.ndarray, expected: np.ndarray, rare: Array) -> float:
     onsets = sum(not expected[run].any() for run in stretches(slipping))
-    return float(-_ONSET * onsets - _FURTHER * (slipping @ np.where(expected, -1.0, 1.0)))
+    return float(-_ONSET * onsets - slipping @ rare)
 
 
 def _beacon_counts(present: Incumbent, numbers: Indices) -> tuple[Indices, Indices]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.base import parts
+from nfisam_ros.core.factors.kernels import OUTLIERS
 from nfisam_ros.core.factors.noise import range_noise
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.geometry import Array, Indices
@@ -90,7 +91,9 @@ class Terms:
         offsets = np.log(weights) + [atom.log_normalizer for atom in self.atoms]
         self.table = self._table(np.argsort(order), offsets)
         self.row_atoms = np.repeat(np.arange(len(self.atoms)), np.diff(self.table.first_row))
-        self.noises = np.array([noise_of(atom) for atom in self.atoms])
+        self.noises = np.concatenate(
+            [_noises(g, k) for g, k in zip(groups, self._kinds, strict=True)]
+        )
         self.custom = np.bincount(self.owners, self.noises == CUSTOM) > 0  # For each factor.
         self.variances = np.ones(len(self.row_atoms))  # Of each row's noise.
         self.counts = np.array([atom.share for atom in self.atoms])
@@ -189,6 +192,12 @@ def noise_of(atom: Factor) -> float:
 def is_heavy_tailed(atom: Factor) -> bool:
     """Whether it is a range that may be an outlier, as a real radio's are."""
     return noise_of(atom) > 0
+
+
+def _noises(atoms: list[Factor], kind: _Kind) -> Array:
+    """`noise_of` each, which within a kind differs only in the share of outliers."""
+    noise = noise_of(atoms[0])
+    return np.full(len(atoms), noise) if noise < 0 else kind.parameters[:, OUTLIERS]
 
 
 def _starts(counts: Indices) -> Indices:
