@@ -7,6 +7,9 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
+from nfisam_ros.core.variables import Variable
+from nfisam_ros.errors import InputError
 
 
 class Mode(NamedTuple):
@@ -15,6 +18,11 @@ class Mode(NamedTuple):
     weight: float
     mean: Array
     covariance: Array
+
+    def __repr__(self) -> str:
+        return call_text(
+            "Mode", weight=self.weight, mean=self.mean, sigmas=_sigmas(self.covariance)
+        )
 
     @property
     def sigma(self) -> float:
@@ -39,10 +47,44 @@ class Beacon:
     advice: str = ""  # What would resolve it, in words.
     level: float | None = None  # If its only doubt is above or below: the z between its images.
 
+    def __repr__(self) -> str:
+        advice = self.advice or None
+        return call_text(
+            "Beacon", resolved=self.resolved, modes=self.modes, advice=advice, level=self.level
+        )
+
     @property
     def position(self) -> Array:
         """The mean of the heaviest mode."""
         return self.modes[0].mean
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """The joint mean and covariance of some variables, joined in order along the map's axes."""
+
+    variables: tuple[Variable, ...]
+    mean: Array
+    covariance: Array
+    sampled: bool  # Whether they are the moments of samples, and not the Gaussian cliques' own.
+
+    def __repr__(self) -> str:
+        sigmas = _sigmas(self.covariance)
+        return call_text(
+            "Marginal", *self.variables, mean=self.mean, sigmas=sigmas, sampled=self.sampled
+        )
+
+    def block(self, first: str, second: str) -> Array:
+        """The covariance of one of the variables with another, or with itself."""
+        return self.covariance[self._span(first), self._span(second)]
+
+    def _span(self, name: str) -> slice:
+        start = 0
+        for variable in self.variables:
+            if variable == name:
+                return slice(start, start + variable.dim)
+            start += variable.dim
+        raise InputError(f"{name!r:.60} is not in this marginal; pass it to Solver.marginal too")
 
 
 @dataclass(frozen=True)
@@ -80,3 +122,11 @@ class Update:
     reopened: tuple[str, ...] = ()
     moved: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # Of fits that failed. They are tried again.
+
+    def __repr__(self) -> str:
+        stated = {name: value for name, value in vars(self).items() if value != ()}
+        return call_text("Update", **stated)
+
+
+def _sigmas(covariance: Array) -> Array:
+    return np.sqrt(covariance.diagonal().clip(0))

@@ -10,6 +10,7 @@ import numpy as np
 
 from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
@@ -81,6 +82,10 @@ class Factor(ABC):
             setattr(cls, name, vars(Factor)[name])
         owner: Any = next(base for base in cls.__mro__ if "weights" in vars(base))
         cls.has_weights = getattr(owner, "energy", cls.energy) is cls.energy
+
+    def __repr__(self) -> str:
+        variables, parameters = getattr(self, "variables", ()), getattr(self, "parameters", None)
+        return call_text(type(self).__name__, *variables, parameters=parameters)
 
     @staticmethod
     @abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors.base import Factor, Values, expect
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
@@ -27,6 +28,10 @@ class Bearing(Factor):
         self.parameters = np.array([radians, sigma], float)
         self.measurement = self.parameters[:1]
         self.log_normalizer = -math.log(sigma * math.sqrt(2 * math.pi))
+
+    def __repr__(self) -> str:
+        radians, sigma = self.parameters[:2]
+        return call_text(type(self).__name__, *self.variables, radians=radians, sigma=sigma)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:

@@ -9,6 +9,7 @@ from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Ring, Values, expect
 from nfisam_ros.core.factors.kernels import METRES, SIGMA
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
@@ -31,6 +32,9 @@ class Distance(Factor):
         self.measurement = self.parameters[:1]
         self.log_normalizer = -math.log(sigma * math.sqrt(2 * math.pi))
         self.length = max(abs(self.metres), 10 * self.sigma)
+
+    def __repr__(self) -> str:
+        return call_text(type(self).__name__, *self.variables, metres=self.metres, sigma=self.sigma)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from nfisam_ros.core.factors.base import Factor, Values, parts
 from nfisam_ros.core.factors.ranges import AmbiguousRange
 from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
@@ -37,6 +38,9 @@ class Mixture(Factor):
             v: np.arange(end - v.dim, end) for v, end in zip(self.variables, ends, strict=True)
         }
         self._columns = [np.concatenate([spans[v] for v in f.variables]) for f in self.factors]
+
+    def __repr__(self) -> str:
+        return call_text(type(self).__name__, self.factors, weights=self.priors)
 
     def errors(self, parameters: Array, values: Array) -> Array:  # type: ignore[override]
         return np.hstack([f.errors(p, values[:, at]) for f, p, at in self._each(len(values))])

@@ -9,6 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Values, expect
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text, spread
 from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
 from nfisam_ros.errors import InputError
 
@@ -35,6 +36,10 @@ class _GaussianFactor(Factor):
         whiten = np.linalg.inv(self._root)
         self.parameters = np.concatenate([self.measurement, whiten.ravel(), extras])
         self.log_normalizer = float(np.log(whiten.diagonal()).sum() - dim / 2 * np.log(2 * np.pi))
+
+    def __repr__(self) -> str:
+        noise = spread(self.covariance)
+        return call_text(type(self).__name__, *self.variables, self.measurement, **noise)
 
     def row_count(self) -> int:
         return len(self._root)

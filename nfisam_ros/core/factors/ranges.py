@@ -29,6 +29,7 @@ from nfisam_ros.core.factors.kernels import (
 )
 from nfisam_ros.core.factors.noise import REACH, LearntNoise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
 from nfisam_ros.errors import InputError
 
@@ -111,6 +112,22 @@ class AmbiguousRange(Factor):
         self.measurement = self.parameters[:1]
         self._set_sigma(float(sigma))
         self._components: list[tuple[float, Factor]] | None = None
+
+    def __repr__(self) -> str:
+        named, heights = isinstance(self, Range), self.heights if self.heights.any() else None
+        return call_text(
+            type(self).__name__,
+            self.pose,
+            self.beacons[0] if named else self.beacons,
+            metres=self.metres,
+            sigma=self.sigma,
+            weights=None if named else self.priors,
+            antenna=self.antenna if self.antenna.any() else None,
+            height=heights[0] if named and heights is not None else None,
+            heights=None if named else heights,
+            outliers=self.outliers or None,
+            calibration=self.calibration,
+        )
 
     @property
     def beacons(self) -> tuple[Point, ...]:

@@ -6,6 +6,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors.base import Factor, Values
 from nfisam_ros.core.factors.poses import PointPrior
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text, spread
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 
@@ -16,7 +17,11 @@ class RelativePoint(Factor):
         self._seen = PointPrior(beacon, place, covariance)
         self.variables = (pose, beacon)
         self.parameters, self.measurement = self._seen.parameters, self._seen.measurement
-        self.log_normalizer = self._seen.log_normalizer
+        self.log_normalizer, self.covariance = self._seen.log_normalizer, self._seen.covariance
+
+    def __repr__(self) -> str:
+        noise = spread(self.covariance)
+        return call_text(type(self).__name__, *self.variables, self.measurement, **noise)
 
     @staticmethod
     def errors(parameters: Array, values: Array) -> Array:

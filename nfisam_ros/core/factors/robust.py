@@ -10,6 +10,7 @@ from nfisam_ros.core.factors.base import Factor, Ring, Values, label
 from nfisam_ros.core.factors.mixture import Mixture
 from nfisam_ros.core.factors.noise import REACH
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.reprs import call_text
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
@@ -66,6 +67,9 @@ class Robust(Factor):
         self.variables, self.parameters = factor.variables, factor.parameters
         least = factor.energy(factor.parameters[None], np.zeros((1, factor.row_count())))
         self.log_normalizer = factor.log_normalizer - float(least[0])
+
+    def __repr__(self) -> str:
+        return call_text("robust", self.factor, self.loss)
 
     def errors(self, parameters: Array, values: Array) -> Array:  # type: ignore[override]
         return self.factor.errors(parameters, values)

@@ -27,6 +27,9 @@ class Graph:
     times: Mapping[Pose, float]
     factors: tuple[Factor, ...]
 
+    def __repr__(self) -> str:
+        return f"<Graph {self.path!r}: {len(self.poses)} poses, {len(self.factors)} factors>"
+
     def steps(self, until: str | None = None) -> list[tuple[Pose, list[Factor]]]:
         """Each step's last pose and the factors that it completes, up to the step of `until`.
 
