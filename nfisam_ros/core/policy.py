@@ -100,6 +100,10 @@ class Posterior(ABC):
         rows = projection(variables, anchors, mean)
         return rows @ covariance @ rows.T
 
+    def gaussian_means(self) -> dict[Variable, Array]:
+        """The estimate of each variable that Gaussian cliques describe with no flow's help."""
+        return {}
+
     def extras(self) -> dict[Point, tuple[Array, Array]]:
         """The means and the sigmas of each beacon's extras."""
         return {}

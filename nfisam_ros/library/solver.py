@@ -1,10 +1,9 @@
 """The public solver."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
-from numbers import Integral
 from threading import RLock
 from typing import Any, TypeVar, cast
 
@@ -13,13 +12,17 @@ from nfisam_ros.core.factors import AmbiguousRange, Factor, Mixture
 from nfisam_ros.core.factors.base import label
 from nfisam_ros.core.factors.checks import check_factors
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.inspection.clique import CliqueView
+from nfisam_ros.core.inspection.moments import gaussian_marginal, mean_error, sampled_marginal
+from nfisam_ros.core.inspection.tree import densities, read_tree
+from nfisam_ros.core.inspection.values import check_count, rows_of
+from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policies import make_policy
 from nfisam_ros.core.policy import Effort, Posterior
-from nfisam_ros.core.results import Association, Beacon, MixtureWeights, Update
+from nfisam_ros.core.results import Association, Beacon, Marginal, MixtureWeights, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
 
-MOST_SAMPLES = 100_000  # A thousand poses then take 2.4 GB.
 _SUMMARY_SAMPLES = 1000  # They give a probability to within 2%.
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -59,6 +62,16 @@ class Solver:
         self._options, self._lock = (mode, seed), RLock()
         self._owed: list[list[Factor] | None] | None = None  # Calls to repeat, after a failure.
         self._start()
+
+    def __repr__(self) -> str:
+        with self._lock:
+            calls = self._calls if self._owed is None else self._owed
+            factors = [factor for call in calls for factor in call or ()]
+        variables = {variable for factor in factors for variable in factor.variables}
+        poses, beacons = (sum(isinstance(v, kind) for v in variables) for kind in (Pose, Point))
+        mode, seed = self._options
+        counts = f"poses={poses} beacons={beacons} factors={len(factors)}"
+        return f"<Solver mode={mode!r} seed={seed} {counts}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_lock": None}
@@ -100,8 +113,7 @@ class Solver:
 
         Without `refine`, they are the flows' own draws, with no weights and no moves.
         """
-        if not isinstance(n, Integral) or not 0 < n <= MOST_SAMPLES:
-            raise InputError(f"cannot draw {n} samples; ask for 1 to {MOST_SAMPLES}")
+        check_count(n)
         return self._complete(self._posterior().sample(n, refine=refine), Variable)
 
     @_serialised
@@ -119,24 +131,73 @@ class Solver:
         """For each range with several candidates, the posterior probability of each."""
         ranges = [f for f in self._factors if isinstance(f, AmbiguousRange) and f.beacons[1:]]
         return [
-            Association(f.pose, f.metres, dict(zip(f.beacons, self._chances(f), strict=True)))
-            for f in ranges
+            Association(f.pose, f.metres, dict(zip(f.beacons, chances, strict=True)))
+            for f, chances in zip(ranges, self._chances(ranges), strict=True)
         ]
 
     @_serialised
     def mixtures(self) -> list[MixtureWeights]:
         """For each `Mixture`, in the order of arrival, the posterior probability of its factors."""
         mixtures = [factor for factor in self._factors if isinstance(factor, Mixture)]
-        return [MixtureWeights(f.variables, tuple(self._chances(f))) for f in mixtures]
+        pairs = zip(mixtures, self._chances(mixtures), strict=True)
+        return [MixtureWeights(factor.variables, tuple(chances)) for factor, chances in pairs]
+
+    @_serialised
+    def marginal(self, *variables: str) -> Marginal:
+        """The joint mean and covariance of one variable or several.
+
+        They are iSAM2's where Gaussian cliques describe them all, and else those of `sample()`.
+        """
+        if not variables or not all(isinstance(name, str) for name in variables):
+            raise InputError("a marginal needs names; give them one by one, as in marginal(x0, x1)")
+        if unknown := [name for name in variables if name not in self._variables]:
+            raise InputError(f"{unknown[0]!r:.60} is not in the solver; add a factor on it first")
+        if len(set(variables)) < len(variables):
+            raise InputError("a marginal names a variable twice; name each once")
+        wanted, posterior = [self._variables[name] for name in variables], self._posterior()
+        means = posterior.gaussian_means()
+        if all(variable in means for variable in wanted):
+            means = self._complete(means, Variable, wanted)
+            return gaussian_marginal(wanted, means, posterior.covariance(wanted))
+        return sampled_marginal(wanted, self._complete(self._samples(), Variable, wanted))
+
+    @_serialised
+    def errors(self, values: Mapping[str, Any] | None = None) -> dict[Factor, float]:
+        """Each factor's error as GTSAM has it: half its squared whitened errors, or its loss.
+
+        It is taken at the `values`, or at the estimate if Gaussian cliques describe all of the
+        factor's variables. Otherwise it is the mean over `sample()`.
+        """
+        if values is not None:
+            rows = rows_of(self._variables.values(), values)
+            return {factor: mean_error(factor, rows) for factor in self._factors}
+        means = self._posterior().gaussian_means()
+        is_gaussian = means.keys() >= self._variables.keys()
+        samples = self._complete(means if is_gaussian else self._samples(), Variable)
+        return {
+            f: mean_error(f, means if all(v in means for v in f.variables) else samples)
+            for f in self._factors
+        }
+
+    @_serialised
+    def tree(self) -> list[CliqueView]:
+        """The cliques of the Bayes tree, parents first."""
+        journal = Journal()
+        cliques = read_tree(self._policy, self._earlier, journal)
+        for text in journal.warnings:
+            warnings.warn(text, PosteriorWarning, stacklevel=5)
+        return cliques
 
     def _start(self) -> None:
         self._policy = make_policy(*self._options)
         self._calls: list[list[Factor] | None] = []  # Each update's factors. None is a `finish`.
         self._factors: dict[Factor, None] = {}
         self._variables: dict[str, Variable] = {}
-        self._summary: dict[str, Array] | None = None
+        self._summary: dict[Variable, Array] | None = None
+        self._earlier: list[object] = []  # The cliques' densities before the last of the calls.
 
     def _update(self, factors: list[Factor], new: dict[str, Variable]) -> Update:
+        self._earlier = densities(self._policy)
         record, self._summary = self._policy.update(factors).update, None
         self._variables.update(new)
         self._factors.update(dict.fromkeys(factors))
@@ -144,6 +205,7 @@ class Solver:
         return record
 
     def _finish(self) -> None:
+        self._earlier = densities(self._policy)
         self._policy.finish()
         self._summary = None
         self._calls.append(None)
@@ -170,15 +232,27 @@ class Solver:
     def _posterior(self) -> Posterior:
         return self._policy.posterior(Effort.FINAL)
 
-    def _chances(self, factor: AmbiguousRange | Mixture) -> list[float]:
+    def _samples(self) -> dict[Variable, Array]:
         if self._summary is None:
-            self._summary = self.sample(_SUMMARY_SAMPLES)
-        values = {variable: self._summary[variable] for variable in factor.variables}
-        return list(factor.probabilities(values).mean(0).tolist())
+            self._summary = self._posterior().sample(_SUMMARY_SAMPLES, refine=True)
+        return self._summary
 
-    def _complete(self, found: dict[Any, Any], kind: type[Variable]) -> dict[Any, Any]:
-        """In the order of arrival. A variable that the posterior lacks is an error."""
-        wanted = [variable for variable in self._variables.values() if isinstance(variable, kind)]
+    def _chances(self, factors: Sequence[AmbiguousRange | Mixture]) -> list[list[float]]:
+        samples = self._complete(self._samples(), Variable, depth=1) if factors else {}
+        return [factor.probabilities(samples).mean(0).tolist() for factor in factors]
+
+    def _complete(
+        self,
+        found: dict[Any, Any],
+        kind: type[Variable],
+        among: Iterable[Variable] | None = None,
+        depth: int = 0,
+    ) -> dict[Any, Any]:
+        """In the order of arrival. A variable that the posterior lacks is an error.
+
+        `depth` counts the calls between the public method and this one.
+        """
+        wanted = [v for v in among or self._variables.values() if isinstance(v, kind)]
         failures = self._policy.failures()
         if missing := [variable for variable in wanted if variable not in found]:
             cause = "; ".join(failures) or (
@@ -186,5 +260,5 @@ class Solver:
             )
             raise InputError(f"{missing[0]} has no posterior: {cause}")
         for text in failures:
-            warnings.warn(text, PosteriorWarning, stacklevel=6)
+            warnings.warn(text, PosteriorWarning, stacklevel=6 + depth)
         return {variable: found[variable] for variable in wanted}

@@ -193,6 +193,15 @@ class AutoPosterior(Posterior):
         )[1]
 
     @_query
+    def gaussian_means(self) -> dict[Variable, Array]:
+        if self._down.messages:
+            return {}
+        closed, state = self._closed, self._closed.smoother.state
+        closed.smoother.solve()
+        fixed = (v for v in state.columns if closed.islands.get(v) not in self._floating)
+        return {variable: state[variable] for variable in fixed}
+
+    @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:
         radios = [v for v in self._closed.islands if isinstance(v, Radio)]
         gaussian = [

@@ -1,0 +1,1 @@
+"""Reading a policy without changing it: its tree, its flows, its moments and its errors."""
