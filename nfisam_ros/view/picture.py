@@ -66,13 +66,13 @@ def draw_posterior(
     figure = Figure(figsize=(8, 11 if spatial else 8), dpi=140, constrained_layout=True)
     grid = figure.add_gridspec(1 + spatial, 1, height_ratios=[8, 3][: 1 + spatial])
     axes = figure.add_subplot(grid[0])
-    _draw_pose_samples(axes, places, _TOP)
+    draw_pose_samples(axes, places, _TOP)
     if truth is not None:
         _draw_truth(axes, truth, _TOP)
     draw_map(axes, trajectory, clouds, beacons, colour_of, team)
     if spatial:
         side = figure.add_subplot(grid[1], xlabel="x (m)", ylabel="z (m)")
-        _draw_pose_samples(side, places, _SIDE)
+        draw_pose_samples(side, places, _SIDE)
         if truth is not None:
             _draw_truth(side, truth, _SIDE)
         _draw_side(side, trajectory, clouds, beacons, colour_of)
@@ -118,7 +118,7 @@ def draw_map(
     _style(axes)
     if team:
         for index, (robot, colour) in enumerate(robot_colours(team).items()):
-            label = f"robot {_literal(robot)}" if index < NAMED_ROBOTS else None
+            label = f"robot {literal(robot)}" if index < NAMED_ROBOTS else None
             _draw_path(axes, trajectory[team[robot]], colour, label)
     elif len(trajectory):
         _draw_path(axes, np.asarray(trajectory), INK, "mean trajectory")
@@ -176,9 +176,14 @@ def _draw_path(axes: Axes, poses: Array, colour: str, label: str | None) -> None
 def _mark_beacon(axes: Axes, name: str, at: Array, resolved: bool, colour: str, size: int) -> None:
     if resolved:
         axes.plot(*at, "D", color=colour, markeredgecolor="white", zorder=5)
+    draw_name(axes, name, at, colour, size, "" if resolved else "\nunresolved")
+
+
+def draw_name(axes: Axes, name: str, at: Array, colour: str, size: int, note: str = "") -> None:
+    """Write a beacon's name just above a place."""
     axes.update_datalim([at])
     label = axes.annotate(
-        _literal(name) + ("" if resolved else "\nunresolved"),
+        literal(name) + note,
         (at[0], at[1]),
         xytext=(0, 7),
         textcoords="offset points",
@@ -193,7 +198,7 @@ def _mark_beacon(axes: Axes, name: str, at: Array, resolved: bool, colour: str, 
     label.set_in_layout(False)
 
 
-def _literal(name: str) -> str:
+def literal(name: str) -> str:
     """A name as Matplotlib must get it to print it, and not to typeset it as a formula."""
     text = "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in name)
     if len(text) > LABEL_LENGTH:
@@ -201,7 +206,8 @@ def _literal(name: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _draw_pose_samples(axes: Axes, places: list[Array], view: list[int]) -> None:
+def draw_pose_samples(axes: Axes, places: list[Array], view: list[int]) -> None:
+    """Draw two of the columns of each pose's samples."""
     if places:
         x, y = np.vstack(places)[:, view].T
         axes.scatter(x, y, s=3, color=MUTED, alpha=0.2, linewidths=0, zorder=1)
