@@ -20,7 +20,7 @@ benchmark: $(INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy nfisam_ros benchmarks
+	$(BIN)/mypy nfisam_ros benchmarks examples
 
 parameters: $(INSTALLED)
 	$(BIN)/python docs/parameters.py > docs/parameters.md
