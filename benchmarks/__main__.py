@@ -20,6 +20,7 @@ BENCHMARKS = {
     "field": "field",
     "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
     "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
+    "shift_paper": "warehouse --only shift --fraction 0.08334 --set mode=paper",
     "site": "site",
     "live_kills": "live_kills",
     "small_graph": "small_graph",

@@ -81,6 +81,7 @@ def _map(drive: Drive, settings: Settings) -> tuple[Snapshot, Cost, dict[str, fl
             cost.updates.append(updates)
             cost.megabytes.append(_resident_megabytes())
             cost.yardstick.append(yardstick)
+            print(f"{elapsed:.0f} s: {seconds:.0f} s, {cost.megabytes[-1]:.0f} MB", file=sys.stderr)
             seconds, updates, yardstick = 0.0, 0, 0.0
         unchecked += len(update.resolved) if update else 0
         if slice_ends or unchecked >= stride:
@@ -122,6 +123,7 @@ def measure(drive: Drive, values: Record, with_optimum: bool) -> tuple[Record, C
         "update_ms_second_hour": cost.update_milliseconds(second),
         "update_ms_last_hour": cost.update_milliseconds(last),
         "last_over_second_hour": cost.relative(last) / cost.relative(second),
+        "megabytes_first_hour": max(cost.megabytes[:hour]),
         "megabytes_second_hour": max(cost.megabytes[second]),
         "megabytes_last_hour": max(cost.megabytes[last]),
         "megabytes_peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
