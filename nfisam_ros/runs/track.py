@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.live.carrying import Easing, carried, pending
+from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
 from nfisam_ros.runs.outcome import GrowingTable, Online
@@ -17,7 +17,10 @@ class Track:
     """Corrections enter at `correction_rate`, if that is not zero."""
 
     def __init__(self, correction_rate: float) -> None:
-        self._odometry = GrowingTable(7)  # Stamp, x, y, heading, z, roll and pitch.
+        self._odometry = GrowingTable(
+            9
+        )  # Stamp, x, y, heading, z, roll, pitch, and the way driven.
+        self._odometer = Odometer()
         # The first row of odometry that each holds for, whether it is trusted, its stamp,
         # map_to_odom, its x and y, its covariance in the plane and its drift.
         self._estimates = GrowingTable(18 + len(Drift._fields))
@@ -39,16 +42,16 @@ class Track:
         if stamp > self._stamp:
             self._stamp = stamp
             _, x, y, yaw, _, _, z, roll, pitch = odometry
-            self._odometry.append(stamp, x, y, yaw, z, roll, pitch)
+            self._odometer.add(odometry)
+            driven = self._odometer.metres, self._odometer.radians
+            self._odometry.append(stamp, x, y, yaw, z, roll, pitch, *driven)
 
     def online(self, *, spatial: bool) -> Online:
         """From the first estimate on."""
         odometry, estimates = self._odometry.array(), self._estimates.array()
         starts, stamps = estimates[:, 0].astype(int).tolist(), odometry[:, 0]
         rows, spreads, easing = odometry.copy(), np.zeros((len(odometry), 4)), Easing(self._rate)
-        steps = np.diff(odometry[:, 1:5], axis=0, prepend=odometry[:1, 1:5])
-        metres = np.linalg.norm(se2.position_of(steps), axis=1).cumsum()
-        radians = np.abs(se2.wrap(steps[:, 2])).cumsum()
+        metres, radians = odometry[:, 7:].T
         for start, end, estimate in zip(starts, [*starts[1:], len(rows)], estimates, strict=False):
             if start == end:
                 continue

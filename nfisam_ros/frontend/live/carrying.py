@@ -8,6 +8,8 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.odometry import LEG_METRES, LEG_TURN, wrap
+from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import Drift, Estimate
 
 _LEVER = 1.0  # Metres that a radian of a correction counts for.
@@ -56,6 +58,24 @@ def carried(covariance: Array, shift: Array, drift: Drift, driven: tuple[Any, An
     return np.asarray(
         jacobian @ covariance @ jacobian.swapaxes(-1, -2) + added[..., None] * identity
     )
+
+
+class Odometer:
+    """The metres and radians driven, in legs. Shorter moves may be a standing robot's jitter."""
+
+    def __init__(self) -> None:
+        self.metres = self.radians = 0.0
+        self._start: OdometryReading | None = None
+
+    def add(self, end: OdometryReading, *, jumped: bool = False) -> bool:
+        """Whether a leg has ended."""
+        start = None if jumped else self._start
+        metres = math.dist(start.place, end.place) if start else 0.0
+        radians = abs(wrap(end.yaw - start.yaw)) if start else 0.0
+        if start and metres <= LEG_METRES and radians <= LEG_TURN:
+            return False
+        self.metres, self.radians, self._start = self.metres + metres, self.radians + radians, end
+        return True
 
 
 class Easing:

@@ -9,8 +9,7 @@ import numpy as np
 from nfisam_ros.core.geometry import Array, between, compose, inverse
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
-from nfisam_ros.frontend.live.carrying import Easing, carried, pending
-from nfisam_ros.frontend.odometry import LEG_METRES, LEG_TURN, wrap
+from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Tally, Warnings
@@ -32,7 +31,7 @@ class Follower:
         self._easing = Easing(correction_rate)
         # The time, and the metres and radians driven until then, since the latest estimate.
         self._driven: deque[tuple[float, float, float]] = deque(maxlen=MAX_LEGS)
-        self._leg: OdometryReading | None = None
+        self._odometer = Odometer()
         self._tolerance = jump_tolerance
         self._detector = self._new_detector()
         self._last: CheckedOdometry | None = None
@@ -51,7 +50,7 @@ class Follower:
             self._detector, self._last = self._new_detector(), None
             self._jumps.clear()
             self._driven.clear()
-            self._easing.applied = self._leg = None
+            self._easing.applied, self._odometer = None, Odometer()
         if self._last and step.time <= self._last.time:
             return not self._jumps or step.time >= self._jumps[-1][0]
         certain = self._detector.check(step)
@@ -62,21 +61,24 @@ class Follower:
                 self.alignment.restart_topic(bridge)
                 if (applied := self._easing.applied) is not None:
                     self._easing.applied = compose(applied, bridge)[: len(applied)]
-            self._add_leg(each)
+            if self._odometer.add(each.reading, jumped=each.jump is not None):
+                self._driven.append((each.time, self._odometer.metres, self._odometer.radians))
             self.alignment.add_topic(each.reading)
             self._last = each
         return self._detector.doubtful is None
 
     def map_to_odom(self, estimate: PoseEstimate | None) -> Array | None:
         """None if there is no estimate, or if time has jumped back since it was made."""
-        wanted = self._wanted(estimate)
-        if wanted is None or self._last is None:
-            return wanted
-        return self._easing.follow(self._last.time, _pose(self._last.reading), wanted)
+        return self._eased(self._wanted(estimate))
 
     def has_jumped_since(self, estimate: PoseEstimate) -> bool:
         """Whether the odometry has restarted, and the solver is yet to learn of it."""
         return bool(self._jumps) and self._jumps[-1][0] > estimate.stamp
+
+    def _eased(self, wanted: Array | None) -> Array | None:
+        if wanted is None or self._last is None:
+            return wanted
+        return self._easing.follow(self._last.time, _pose(self._last.reading), wanted)
 
     def _wanted(self, estimate: PoseEstimate | None) -> Array | None:
         if estimate is None or (self._last and estimate.stamp > self._last.time + LEAP):
@@ -95,7 +97,7 @@ class Follower:
         self, reading: OdometryReading, estimate: PoseEstimate | None
     ) -> tuple[Array, Array] | None:
         """The pose in the map, and the keyframe's covariance, grown by the way since then."""
-        target, applied = self._wanted(estimate), self.map_to_odom(estimate)
+        applied = self._eased(target := self._wanted(estimate))
         if estimate is None or target is None or applied is None:
             return None
         wanted, pose = (compose(to, _pose(reading))[: len(target)] for to in (target, applied))
@@ -108,16 +110,6 @@ class Follower:
         return pose, carried(estimate.covariance, shift, estimate.drift, driven) + pending(
             wanted, pose
         )
-
-    def _add_leg(self, step: CheckedOdometry) -> None:
-        """Shorter moves may be a standing robot's jitter."""
-        start, end = self._leg if step.jump is None else None, step.reading
-        metres = math.dist(start.place, end.place) if start else 0.0
-        radians = abs(wrap(end.yaw - start.yaw)) if start else 0.0
-        if start is None or metres > LEG_METRES or radians > LEG_TURN:
-            _, way, turn = self._driven[-1] if self._driven else (0.0, 0.0, 0.0)
-            self._driven.append((step.time, way + metres, turn + radians))
-            self._leg = end
 
     def _bridged(self, estimate: PoseEstimate) -> Array:
         later = (bridge for time, bridge in self._jumps if time > estimate.stamp)
