@@ -45,7 +45,8 @@ def test_the_frame_stays_put_and_the_covariances_are_in_it(monkeypatch, settled)
     snapshot, fixed = mapper.snapshot(500), mapper.pose().frame_fixed
     path = snapshot.trajectory
     into_map = se2.align(DRIVE.poses(path.stamps)[:, :2], path.poses[:, :2])
-    early = [each for each in estimates if each.stamp < fixed]
+    early = [each for each in estimates if each.frame_fixed is None]
+    assert 0 < fixed - estimates[len(early)].stamp < 1.5  # When that keyframe could be published.
     assert len(early) > 10 and all(each.doubt for each in early)
     assert all(np.abs(each.map_to_odom).max() < 1e-6 for each in early[:10])
     for each in estimates[len(early) + 2 :]:
