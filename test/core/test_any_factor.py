@@ -6,6 +6,7 @@ from graph_tools import BEACONS, ODOMETRY, drive, flat, path
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.flows import team_step
 from nfisam_ros import (
     Bearing,
     Distance,
@@ -24,6 +25,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.clique import Crowned
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policy import Effort
+from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Calibration
 
@@ -269,23 +272,42 @@ def test_a_flow_clique_lasts_until_it_is_affected():
     assert first not in policy.cliques.kept() and len(policy.cliques.kept()) == 2
 
 
-def test_networks_are_trained_only_where_the_closed_form_leaves_a_gap():
-    def trained(*factors):
-        """Of the clique that updates keep, and of the one that a query fits."""
+def test_no_clique_trains_a_network(monkeypatch):
+    monkeypatch.setattr("nfisam_ros.core.flow.flow._train", lambda *_: pytest.fail("it trained"))
+    wide = RelativePose(X0, X1, (6, 0, 0), np.diag([2.0, 2.0, 0.3]) ** 2)
+    rings = [AT_ORIGIN, wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05)]
+    for factors in rings, [*rings, Range(X1, B, 4.0, 0.05), Distance(A, B, 3.0, 0.05)]:
         policy = AutoPolicy(0)
-        policy.update([AT_ORIGIN, *factors])
-        cliques = [*policy.cliques.kept(), *policy.cliques.final(Journal())]
-        for clique in cliques:
+        policy.update(factors)
+        kept, final = *policy.cliques.kept(), *policy.cliques.final(Journal())
+        for clique in kept, final:
             draw = Draw(50, np.random.default_rng(0))
             Crowned(clique, None).sample(draw)
             assert np.isfinite(Crowned(clique, None).log_density(draw)).all()
-        return [clique.trained for clique in cliques]
 
-    assert trained(Range(X0, A, 5.0, 0.1)) == [False, False]
-    wide = RelativePose(X0, X1, (6, 0, 0), np.diag([2.0, 2.0, 0.3]) ** 2)
-    rings = wide, Range(X0, A, 5.0, 0.05), Range(X1, A, 5.0, 0.05)
-    assert trained(*rings) == [False, False]  # Their cells are a better start than any network.
-    assert trained(*rings, Range(X1, B, 4.0, 0.05), Distance(A, B, 3.0, 0.05)) == [False, True]
+
+def test_each_mirror_image_of_a_team_that_drives_straight_keeps_half_the_mass():
+    policy, rng = AutoPolicy(0), np.random.default_rng(0)
+    for step in range(192):
+        policy.update(team_step(step, rng), fit=step == 191)
+    samples = policy.posterior(Effort.KEPT).sample(4000, refine=False, recent=3)
+    assert np.mean(samples[Pose("B191")][:, 1] > 0) == pytest.approx(0.5, abs=0.07)
+
+
+@pytest.mark.parametrize("kind", [doors, Doors])
+def test_a_mode_with_almost_no_states_gets_its_weight_back(kind):
+    policy, rng = AutoPolicy(0), np.random.default_rng(0)
+    policy.update([CORRIDOR, kind(X0, (-4, 12))])
+    (clique,) = policy.cliques.kept()
+
+    def is_far(states):
+        return clique.problem.pose(clique.problem.values(states), X0)[:, 0] > 4
+
+    far = is_far(clique.rows)
+    states = np.vstack([clique.rows[far][:2], rng.choice(clique.rows[~far], 3998)])
+    Mover(clique.problem, rng).balance(states)
+    exact = stats.norm.pdf([-4, 12], 0, 10)
+    assert is_far(states).mean() == pytest.approx(exact[1] / exact.sum(), abs=0.025)
 
 
 def test_an_ambiguous_beacon_corrects_the_pose():

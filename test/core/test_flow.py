@@ -13,6 +13,7 @@ from scipy import stats
 from nfisam_ros.core.flow import network as flow_network
 from nfisam_ros.core.flow.flow import Flow
 from nfisam_ros.core.flow.spline import fit_quantiles
+from nfisam_ros.core.flow.states import SplitFlow, StateFlow
 from nfisam_ros.core.geometry import wrap
 
 KINDS = ["spline", "spline", "circular", "affine", "affine"]
@@ -192,6 +193,17 @@ def test_a_seed_decides_the_flow_and_torch_is_left_as_it_was(rng):
     assert (first == second).all()
     assert torch.equal(state, torch.get_rng_state())
     assert torch.get_num_threads() == threads
+
+
+def test_a_rare_kind_keeps_its_weight_and_no_draw_strays_from_a_short_arc(rng):
+    kinds = np.repeat([0, 1], [900, 100])
+    rows = rng.normal(0, 0.01, (1000, 6)) + np.where(kinds, 1.0, np.pi)[:, None]
+    angles, none = np.arange(1), np.arange(0)
+    flow = SplitFlow(rows, kinds, lambda own: StateFlow(own, angles, none, rng, arcs=True))
+    drawn = flow.sample(100_000, rng)
+    rare = drawn[:, 1] < 2
+    assert rare.mean() == pytest.approx(0.1, abs=0.005)
+    assert np.cos(drawn[:, 0] - np.where(rare, 1.0, np.pi)).min() > np.cos(0.2)
 
 
 def test_the_closed_form_does_not_load_torch():

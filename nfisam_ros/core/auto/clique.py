@@ -1,6 +1,5 @@
 """The flow clique of a group of open factors."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +13,10 @@ from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
 from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.flow.states import SplitFlow, StateFlow, angle_kinds
+from nfisam_ros.core.flow.states import SplitFlow, StateFlow
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.sampling.moves import Mover
+from nfisam_ros.core.sampling.moves import LaplaceMixture, Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import own_rings
 from nfisam_ros.core.sampling.weights import effective_share, resample
@@ -33,18 +32,19 @@ class Budget(NamedTuple):
     tempered: int  # The same, where they do not all tie one island to the root.
     latents: int
     sweeps: int  # At each stage of tempering.
-    steps: int  # Of training the networks.
     final: bool  # Whether rough rows are moved, and even a faint message is sent.
-    flows: bool = True  # Without them, the rows themselves are carried and drawn from.
+    flows: bool = True  # Without them, the rows themselves are drawn from.
+    # Whether a flow of tempered rows starts the next fit and proposes jumps. The rows do as well.
+    reuse: bool = False
+    balanced: bool = True  # Whether tempered rows jump between their modes.
 
 
 # A live fit must leave time for the next keyframe. A final one must match exact samples.
-LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, steps=0, final=False)
-FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, steps=300, final=True)
+LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, final=False)
+FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, final=True)
 _WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.
 _MOST_REAL = 384  # More of a real radio's ranges add less than its model gets wrong.
 _FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
-_GAP = 1.0  # Nats between the closed form and the truth at which networks are worth training.
 _SPLINES = 12  # Latents that may have any shape. The others are seen too little to have one.
 _SILENT = 0.15  # A message that changes no latent's mean or sigma by more is not sent.
 
@@ -122,8 +122,8 @@ class FlowClique:
         self.problem: Problem = self.subgraph.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
         self.separator = self.subgraph.variables
-        self.trained = False  # Whether its flow's networks were trained.
         self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
+        self.from_flow = False  # Whether the previous clique's flow gave them a start.
         rng = np.random.default_rng([*seed, 0])
         n = int(
             np.clip(
@@ -136,6 +136,8 @@ class FlowClique:
         sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
         is_brief = self._is_real and self.from_rings and len(factors) > _FEW_FACTORS
         self.rows = rows.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
+        if budget.balanced and not self.from_rings and not group.is_tree:
+            Mover(self.problem, rng).balance(self.rows)
         # A silent clique is a leaf: its bodies only hang on their anchors.
         self.silent = not self.problem.latents or (not budget.final and self._change() < _SILENT)
 
@@ -161,7 +163,7 @@ class FlowClique:
         return LatentMessage(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
 
     def states(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
-        """Draws of the flow, or with `refine` its training rows, moved by it and by Metropolis."""
+        """Draws of the flow, or with `refine` its training rows after Metropolis moves."""
         if not self.problem.size:
             return np.zeros((n, 0))
         if not refine and self._budget.flows:
@@ -172,35 +174,25 @@ class FlowClique:
         if self._is_real and self.from_rings and self._budget.final and n <= len(self.rows):
             return states  # They have just been moved, and none is drawn twice.
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
-        if self._budget.flows:
+        if self._budget.flows and (self.from_rings or self._budget.reuse):
             mover.replace(states, heat, self.flow)
         mover.sweep(states, heat, self._budget.sweeps * refine, jumps=False)
         return states
 
     @cached_property
     def flow(self) -> SplitFlow:
-        """Fitted in closed form when first needed, and then trained if that leaves a gap."""
+        """Fitted in closed form when first needed. Networks on top gain nothing measurable."""
         problem, rng = self.problem, np.random.default_rng([*self._seed, 1])
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
         splines = problem.lifts if self.from_rings else splines
         kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
         if not kinds.any() and not self.from_rings:
-            kinds = angle_kinds(self.rows[:, problem.angles])
-
-        def fit(steps: int) -> SplitFlow:
-            def part(own: Array) -> StateFlow:
-                share = math.ceil(steps * len(own) / len(self.rows))
-                return StateFlow(own, problem.angles, splines, rng, share)
-
-            return SplitFlow(self.rows, kinds, part)
-
-        if self.from_rings or not self._budget.steps:  # The moves mend what it leaves of rings.
-            return fit(0)
-        flow, some = fit(0), self.rows[:: len(self.rows) // 500]
-        ratios = problem.energy(some, problem.terms.heat()) + flow.log_density(some)
-        self.trained = bool(ratios.var() / 2 > _GAP)
-        return fit(self._budget.steps) if self.trained else flow
+            kinds = LaplaceMixture(problem, self.rows, rng).labels(self.rows)
+        arcs = not self.from_rings  # A ring's flow must be able to propose any bearing.
+        return SplitFlow(
+            self.rows, kinds, lambda own: StateFlow(own, problem.angles, splines, rng, arcs=arcs)
+        )
 
     def _change(self) -> float:
         """The most by which its factors change a latent's mean or sigma, beyond luck."""
@@ -235,8 +227,9 @@ class FlowClique:
             problem.factors
         )
         if previous and not whole:
-            known = previous._carried(smoother, self, n, rng)
+            known, from_flow = previous._carried(smoother, self, n, rng)
             if effective_share(known.log_weights) > rows.TRUSTED / 3:
+                self.from_flow = from_flow
                 return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
         if rings:
             final = self._budget.final
@@ -251,8 +244,11 @@ class FlowClique:
 
     def _carried(
         self, smoother: Smoother, heir: "FlowClique", n: int, rng: np.random.Generator
-    ) -> rows.Start:
-        """Draws of its flow in the heir's coordinates, or its rows where the flow is a poor fit."""
+    ) -> tuple[rows.Start, bool]:
+        """Weighted states in the heir's coordinates, and whether its flow drew them.
+
+        They are its rows, unless the budget allows `reuse` and the flow fits well.
+        """
         old, k = self.problem, self.problem.latents
         new = heir.problem.part(old.factors, heir.problem.bodies[: len(old.bodies)])
         columns, loads, mean = (
@@ -277,9 +273,9 @@ class FlowClique:
             log_weights -= new.energy(moved, new.terms.heat()) + log_density
             return rows.Start(moved, log_weights, old.factors)
 
-        if self._budget.flows:
+        if self._budget.reuse:
             drawn = self.flow.sample(2 * n, rng)
             start = weighted(drawn, self.flow.log_density(drawn))
             if effective_share(start.log_weights) > rows.TRUSTED:
-                return start
-        return weighted(self.rows, -old.energy(self.rows, old.terms.heat()))
+                return start, True
+        return weighted(self.rows, -old.energy(self.rows, old.terms.heat())), False

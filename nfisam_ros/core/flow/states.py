@@ -6,11 +6,13 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.flow.flow import Flow, Kind
-from nfisam_ros.core.flow.spline import emptiest_angle, mode_numbers
 from nfisam_ros.core.geometry import Array, Indices
 
 _BINS = 90  # Of the histogram that measures how spread an angle is: 4 degrees each.
-_MOST_KINDS, _FEWEST = 12, 150  # Kinds with a flow of their own, and the rows that one needs.
+_MOST_KINDS = 12  # With a flow of their own.
+_FEWEST = 30  # Rows that such a flow needs, and at least two for each column.
+_ROWS_A_SPLINE = 100  # With fewer, the regressions on the splines' features overfit.
+_ARC = np.pi / 4  # Radians from the mean. A tail from such rows does not reach round the circle.
 _SIMPLER = 0.3  # Nats by which an angle must be simpler relative to another, to be taken so.
 
 
@@ -23,12 +25,14 @@ class SplitFlow:
 
     def __init__(self, rows: Array, kinds: Indices, fit: Callable[[Array], "StateFlow"]) -> None:
         counts = np.bincount(kinds)
+        # A kind with no flow of its own loses most of its weight, so even a rare one gets one.
+        fewest = max(2 * rows.shape[1], _FEWEST)
         common = [
-            k for k in np.argsort(-counts, kind="stable")[:_MOST_KINDS] if counts[k] >= _FEWEST
+            k for k in np.argsort(-counts, kind="stable")[:_MOST_KINDS] if counts[k] >= fewest
         ]
         rest = ~np.isin(kinds, common)
         # Too few rows for a flow of their own are covered by one of all the rows.
-        parts = [rows[kinds == k] for k in common] + [rows[rest] if rest.sum() >= _FEWEST else rows]
+        parts = [rows[kinds == k] for k in common] + [rows[rest] if rest.sum() >= fewest else rows]
         self._weights = np.array([*counts[common], rest.sum()][: len(common) + rest.any()]) / len(
             rows
         )
@@ -51,28 +55,41 @@ class SplitFlow:
 
 
 class StateFlow:
-    """The angles come first, then the `splines` columns, then the other columns as affine ones.
+    """The angles come first, then as many `splines` columns as the rows allow, then affine ones.
 
-    An angle that follows an earlier one is measured from it, which no spline could learn.
+    An angle that follows an earlier one is measured from it, which no spline could learn. A
+    circular spline keeps some mass all round. With `arcs`, an angle whose rows lie on a short arc
+    is a real number about their mean instead, so that no draw lands hundreds of sigmas away.
     """
 
     def __init__(
-        self, rows: Array, angles: Indices, splines: Indices, rng: np.random.Generator, steps: int
+        self,
+        rows: Array,
+        angles: Indices,
+        splines: Indices,
+        rng: np.random.Generator,
+        *,
+        arcs: bool,
     ) -> None:
-        shaped = [*angles, *splines]
+        shaped = [*angles, *splines[: len(rows) // _ROWS_A_SPLINE]]
         self._order = np.array(
             [*shaped, *(i for i in range(rows.shape[1]) if i not in shaped)], int
         )
-        self._follows = _references(rows[:, angles])
-        kinds: list[Kind] = ["affine"] * len(self._order)
-        kinds[: len(shaped)] = ["circular"] * len(angles) + ["spline"] * len(splines)  # type: ignore[assignment]
-        self._flow = Flow.fit(self._columns(rows), kinds, rng, steps=steps)
+        self._follows, self._centres = _references(rows[:, angles]), np.zeros(len(angles))
+        kinds: list[Kind] = ["spline" if i in shaped else "affine" for i in self._order]
+        for i, own in enumerate(self._columns(rows).T[: len(angles)]):
+            centre = np.angle(np.exp(1j * own).sum())
+            if arcs and np.abs(se2.wrap(own - centre)).max() < _ARC:
+                self._centres[i] = centre
+            else:
+                kinds[i] = "circular"
+        self._flow = Flow.fit(self._columns(rows), kinds, rng, steps=0)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """n states."""
         columns = self._flow.sample(n, rng)
         for i, (earlier, sign) in enumerate(self._follows):
-            columns[:, i] = se2.wrap(columns[:, i] + sign * columns[:, earlier])
+            columns[:, i] = se2.wrap(columns[:, i] + sign * columns[:, earlier] + self._centres[i])
         return columns[:, np.argsort(self._order)]
 
     def log_density(self, states: Array) -> Array:
@@ -83,18 +100,8 @@ class StateFlow:
         ordered = states[:, self._order]
         columns = ordered.copy()
         for i, (earlier, sign) in enumerate(self._follows):
-            columns[:, i] = se2.wrap(ordered[:, i] - sign * ordered[:, earlier])
+            columns[:, i] = se2.wrap(ordered[:, i] - sign * ordered[:, earlier] - self._centres[i])
         return columns
-
-
-def angle_kinds(angles: Array) -> Indices:
-    """A number for each row of angles, the same where each angle lies in the same hump."""
-    kinds: Indices = np.zeros(len(angles), int)
-    for own, (earlier, sign) in zip(angles.T, _references(angles), strict=True):
-        column = own - sign * angles[:, earlier]
-        humps = mode_numbers((column - emptiest_angle(column)) % (2 * np.pi))
-        kinds = np.unique(kinds * (humps.max() + 1) + humps, return_inverse=True)[1]
-    return kinds
 
 
 def _references(angles: Array) -> list[tuple[int, int]]:

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
+from nfisam_ros.core.sampling.search import climb
 from nfisam_ros.core.sampling.terms import Heat
+from nfisam_ros.core.sampling.weights import normalized
 from nfisam_ros.core.variables import Pose, Variable
 
 _LEAPS = 6  # Leapfrog steps of one Hamiltonian move.
@@ -18,6 +21,8 @@ _ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
 _ROWS_A_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
 _FEWEST = 30  # States from which a mass is estimated.
 _JUMPERS = 8  # Bodies that try to jump in one sweep.
+_STARTS, _PASSES = 16, 3  # States that are optimised together to find the modes, and how often.
+_OFFERS = 8  # Draws for each state. If half are taken, under 1% of an error in a weight is left.
 
 Motion = Callable[[Array], Array]
 
@@ -28,6 +33,72 @@ class Proposal(Protocol):
     def sample(self, n: int, rng: np.random.Generator) -> Array: ...
 
     def log_density(self, states: Array) -> Array: ...
+
+
+class LaplaceMixture:
+    """A Gaussian at each mode of a problem, with the mode's mass by Laplace's method.
+
+    The states only say where to optimise from. A density fitted to them would inherit their
+    weights, and as a proposal it would favour the modes that have too many already.
+    """
+
+    def __init__(self, problem: Problem, states: Array, rng: np.random.Generator) -> None:
+        self._angles, heat = problem.angles, problem.terms.heat()
+        self._means: list[Array] = []
+        self._roots: list[Array] = []  # Lower Cholesky factors of the precisions.
+        self._log_masses: list[float] = []
+        energies, order = problem.energy(states, heat), rng.permutation(len(states))
+        for _ in range(_PASSES):
+            starts, known = states[order[:_STARTS]], len(self)
+            with np.errstate(all="ignore"):
+                peaks = climb(problem, starts, choices=problem.choices(starts, heat, rng)[0])
+                log_masses = peaks.log_masses
+            for i in np.argsort(peaks.costs):
+                if np.isfinite(log_masses[i]) and (self._squares(peaks.means[i, None]) > 1).all():
+                    self._means.append(peaks.means[i])
+                    self._roots.append(peaks.roots[i])
+                    self._log_masses.append(log_masses[i])
+            if len(self) == known:
+                break
+            # A mode with few states is found from those that the others explain worst.
+            order = np.argsort(energies + self.log_density(states))
+
+    def __len__(self) -> int:
+        return len(self._means)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """n states. An angle that would wrap all the way round the circle is drawn again."""
+        modes = rng.choice(len(self), n, p=normalized(np.array(self._log_masses)))
+        states = rng.standard_normal((n, len(self._means[0])))
+        for i, root in enumerate(self._roots):
+            states[modes == i] = solve_triangular(root.T, states[modes == i].T).T
+        beyond = (np.abs(states[:, self._angles]) > np.pi).any(1)
+        states += np.array(self._means)[modes]
+        states[:, self._angles] = se2.wrap(states[:, self._angles])
+        if beyond.any():
+            states[beyond] = self.sample(int(beyond.sum()), rng)
+        return states
+
+    def log_density(self, states: Array) -> Array:
+        """At each of n states, up to a constant."""
+        return np.asarray(np.logaddexp.reduce(self._log_terms(states)))
+
+    def labels(self, states: Array) -> Indices:
+        """The likeliest mode of each state, or 0 if none was found."""
+        return self._log_terms(states).argmax(0) if len(self) else np.zeros(len(states), int)
+
+    def _log_terms(self, states: Array) -> Array:
+        heights = np.add(self._log_masses, [np.log(root.diagonal()).sum() for root in self._roots])
+        return np.asarray(heights[:, None] - self._squares(states) / 2)
+
+    def _squares(self, states: Array) -> Array:
+        """The (modes, n) squared Mahalanobis distances."""
+        squares = np.empty((len(self), len(states)))
+        for row, mean, root in zip(squares, self._means, self._roots, strict=True):
+            apart = states - mean
+            apart[:, self._angles] = se2.wrap(apart[:, self._angles])
+            row[:] = ((apart @ root) ** 2).sum(1)
+        return squares
 
 
 class Mover:
@@ -46,13 +117,22 @@ class Mover:
                 self._jump(states, heat)
             self._glide(states, heat)
 
-    def replace(self, states: Array, heat: Heat, proposal: Proposal) -> float:
-        """Offer each state an independent draw, in any mode. Returns the share taken."""
-        trials = proposal.sample(len(states), self._rng)
-        old, new = (
-            self._problem.energy(x, heat) + proposal.log_density(x) for x in (states, trials)
-        )
-        return float(self._accept(states, trials, old, new).mean())
+    def replace(self, states: Array, heat: Heat, proposal: Proposal, count: int = 1) -> None:
+        """Offer each state `count` independent draws, in any mode."""
+        old = self._problem.energy(states, heat) + proposal.log_density(states)
+        for _ in range(count):
+            trials = proposal.sample(len(states), self._rng)
+            new = self._problem.energy(trials, heat) + proposal.log_density(trials)
+            old = np.where(self._accept(states, trials, old, new), new, old)
+
+    def balance(self, states: Array) -> None:
+        """Move states between the modes, until each holds its share of the whole density.
+
+        Resampling lets those shares wander. A rigid jump cannot restore them once the factors
+        determine the latents, since it keeps the latents and each mode needs its own.
+        """
+        if modes := LaplaceMixture(self._problem, states, self._rng):
+            self.replace(states, self._problem.terms.heat(), modes, _OFFERS)
 
     def _accept(self, states: Array, trials: Array, old: Array, new: Array) -> np.ndarray:
         with np.errstate(invalid="ignore"):
