@@ -87,6 +87,15 @@ class Crowned(NamedTuple):
         return self.clique.flow.log_density(draw.states[self.clique])
 
 
+def _most_latents(group: Group, budget: Budget) -> int:
+    """The budget's for each path, up to a final fit's. Too few would favour some of the modes.
+
+    Stars are searched cell by cell, where latents cost far more.
+    """
+    paths = 1 if group.is_star else 1 + sum(not island.lone for island in group.floating)
+    return min(paths * budget.latents, max(budget.latents, FINAL.latents))
+
+
 class FlowClique:
     """p(frontals, latents | the group's factors, the Gaussian cliques).
 
@@ -117,7 +126,7 @@ class FlowClique:
         earlier = previous.problem.bodies if previous else ()
         parts, others = island_parts(closed, group.root), stand_for(group.bundles, factors)
         self.subgraph = subgraph_of(
-            closed, factors, parts, budget.latents, earlier=earlier, stand_for=others
+            closed, factors, parts, _most_latents(group, budget), earlier=earlier, stand_for=others
         )
         self.problem: Problem = self.subgraph.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
