@@ -87,7 +87,9 @@ def team_step(step: int, rng: np.random.Generator) -> list[Factor]:
 def _excess(clique: FlowClique) -> float:
     """The nats by which the median unrefined draw is less likely than the median training row."""
     problem, drawn = clique.problem, clique.states(ROWS, np.random.default_rng(0), refine=False)
-    own, exact = (np.median(problem.energy(x, problem.terms.heat())) for x in (drawn, clique.rows))
+    own, exact = (
+        np.median(problem.energy(x, problem.terms.heat())) for x in (drawn, clique.particles)
+    )
     return float(own - exact)
 
 

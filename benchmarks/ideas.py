@@ -91,7 +91,7 @@ def _bending(graph: str) -> dict[str, float]:
     solver = AutoPolicy(0)
     solver.update(_factors(graph, None), fit=False)
     solver.finish()
-    smoother, state = solver.closed.smoother, solver.closed.smoother.state
+    smoother, state = solver.linearized.smoother, solver.linearized.smoother.state
     variables = sorted(state.columns, key=lambda variable: not isinstance(variable, Pose))
     noise = np.random.default_rng(0).standard_normal((len(state.origin), ROWS))
     smoother.tree.sample(Draw(ROWS, np.random.default_rng(0), noise))  # Leaves the deviations.

@@ -13,7 +13,7 @@ _CONTAINERS = dict, list, set, deque
 class Checkpoint:
     """The contents of an object, and of the arrays, containers and `mutable` objects in it.
 
-    A container's first value speaks for all, so that the large ones are copied in one call.
+    A container's first value decides for all, so that the large ones are copied in one call.
     """
 
     def __init__(self, root: object, mutable: Callable[[object], bool]) -> None:

@@ -1,4 +1,4 @@
-"""A free-network datum: the frame in which some anchors are, on average, where they should be."""
+"""A free-network datum: the frame in which the datum points are, on average, on their targets."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,8 +8,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose, Variable
 
-LEVER = 0.1  # Metres that a radian of an anchor's heading counts for. It decides if none has moved.
-_LEFT = 1e-3  # The share of the frame's own doubt that stays, so that covariances are regular.
+LEVER = 0.1  # Metres that a radian of a datum pose's heading counts for. Decides if none has moved.
+_LEFT = 1e-3  # The share of the frame's uncertainty that stays, so that covariances are regular.
 
 
 def as_pose(variable: Variable, values: Array) -> Array:
@@ -22,8 +22,8 @@ def as_pose(variable: Variable, values: Array) -> Array:
 
 
 def fit(values: Mapping[Variable, Array], targets: Mapping[Variable, Array]) -> Array:
-    """The (..., 4) motion that best carries the anchors' values onto their targets, `as_pose`."""
-    source = np.stack([as_pose(anchor, values[anchor]) for anchor in targets], -2)
+    """The (..., 4) motion that best carries the datum points onto their targets, `as_pose`."""
+    source = np.stack([as_pose(point, values[point]) for point in targets], -2)
     target, levers = (
         np.array(list(targets.values())),
         [LEVER * isinstance(v, Pose) for v in targets],
@@ -47,22 +47,24 @@ def rigid_slopes(variables: Sequence[Variable], values: Array) -> Array:
     return slopes
 
 
-def projection(variables: Sequence[Variable], anchors: Sequence[Variable], values: Array) -> Array:
-    """The S-transformation, from deviations of (variables, anchors) about their joined `values`.
+def projection(
+    variables: Sequence[Variable], datum_points: Sequence[Variable], values: Array
+) -> Array:
+    """The S-transformation, from deviations of (variables, datum_points) about their `values`.
 
-    It gives the variables' deviations less the rigid motion that best explains the anchors'.
+    It gives the variables' deviations less the rigid motion that best explains the datum points'.
     That motion is level, since heights count from where the robot started.
     """
     size = sum(variable.dim for variable in variables)
-    slopes = rigid_slopes([*variables, *anchors], values)
+    slopes = rigid_slopes([*variables, *datum_points], values)
     centre = slopes[size : size + 2, 2].copy()  # Far from the origin a turn is almost a shift.
     slopes[:, 2] -= slopes[:, :2] @ centre
-    weights = np.concatenate([_weights(anchor) for anchor in anchors])
+    weights = np.concatenate([_weights(point) for point in datum_points])
     motion = np.linalg.pinv(slopes[size:] * weights[:, None]) * weights
     return np.hstack([np.eye(size), (_LEFT - 1) * slopes[:size] @ motion])
 
 
-def _weights(anchor: Variable) -> Array:
-    weights = np.zeros(anchor.dim)
-    weights[2:3], weights[:2] = LEVER * isinstance(anchor, Pose), 1.0
+def _weights(point: Variable) -> Array:
+    weights = np.zeros(point.dim)
+    weights[2:3], weights[:2] = LEVER * isinstance(point, Pose), 1.0
     return weights

@@ -24,7 +24,7 @@ class Effort(Enum):
 
 
 class Search(NamedTuple):
-    """How well the best place fitted some open factors."""
+    """How well the best place fitted some non-Gaussian factors."""
 
     errors: Mapping[Factor, Array]
     square: float  # The squared sigmas by which it bent the Gaussian cliques.
@@ -92,12 +92,14 @@ class Posterior(ABC):
     def associations(self) -> list[tuple[Factor, Array]]:
         """The latest mixtures, each with the probabilities of its components."""
 
-    def covariance(self, variables: Sequence[Variable], anchors: Sequence[Variable] = ()) -> Array:
-        """That of the `moments`, to first order. With `anchors`, in the frame that those set."""
-        mean, covariance = self.moments([*variables, *anchors])
-        if not anchors:
+    def covariance(
+        self, variables: Sequence[Variable], datum_points: Sequence[Variable] = ()
+    ) -> Array:
+        """That of the `moments`, to first order, in the frame that any `datum_points` set."""
+        mean, covariance = self.moments([*variables, *datum_points])
+        if not datum_points:
             return covariance
-        rows = projection(variables, anchors, mean)
+        rows = projection(variables, datum_points, mean)
         return rows @ covariance @ rows.T
 
     def gaussian_means(self) -> dict[Variable, Array]:
@@ -144,7 +146,7 @@ class Policy(ABC):
         return self.guesses(variables)
 
     @abstractmethod
-    def open_factors(self, beacon: Point) -> list[Factor]:
+    def non_gaussian_factors(self, beacon: Point) -> list[Factor]:
         """A well-spread choice of the factors that an unresolved beacon waits with."""
 
     @abstractmethod
@@ -154,7 +156,7 @@ class Policy(ABC):
     def tune(self, noise: LearntNoise) -> None:  # noqa: B027
         """Give all factors of real sensors another noise, if those that are fitted can change."""
 
-    def linearized(self) -> list[Factor]:
+    def linearized_factors(self) -> list[Factor]:
         """The factors of the Gaussian cliques, with the noise that they have there."""
         return []
 

@@ -45,7 +45,7 @@ class Beacon:
     resolved: bool
     modes: tuple[Mode, ...]
     advice: str = ""  # What would resolve it, in words.
-    level: float | None = None  # If its only doubt is above or below: the z between its images.
+    level: float | None = None  # If it is only unknown which side it is on: the z between images.
 
     def __repr__(self) -> str:
         advice = self.advice or None

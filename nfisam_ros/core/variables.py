@@ -8,9 +8,9 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 
-R = TypeVar("R", bound="Radio")
+R = TypeVar("R", bound="BeaconVariable")
 _UNTIL = " until step "
-OFFSET = 3  # The coordinate of a `Radio` that is its own range offset.
+OFFSET = 3  # The coordinate of a `BeaconVariable` that is its own range offset.
 
 
 class Variable(str):
@@ -87,7 +87,7 @@ class ExtraPrior(NamedTuple):
     side: int = 0  # In space, 1 if it is known to be above the robot and -1 if below.
 
 
-class Radio(Point):
+class BeaconVariable(Point):
     """A real beacon: x, y, the square of its height in m², and its own range offset in metres.
 
     A level drive sees only the square of a height, and a range is smooth in that even at zero.
@@ -99,13 +99,13 @@ class Radio(Point):
     prior: ExtraPrior
 
     def __new__(cls: type[R], name: str, prior: ExtraPrior = ExtraPrior()) -> R:  # noqa: B008
-        radio = super().__new__(cls, name)
-        radio.prior = prior
-        return radio
+        beacon = super().__new__(cls, name)
+        beacon.prior = prior
+        return beacon
 
 
-class SpatialRadio(Radio):
-    """A real beacon in space: as a `Radio`, and then z.
+class SpatialBeaconVariable(BeaconVariable):
+    """A real beacon in space: as a `BeaconVariable`, and then z.
 
     It is either *solid*, with its square fixed at zero, or *level*: then z is that of the level
     path from which it was heard, and the square says how far above or below it is.
@@ -114,13 +114,13 @@ class SpatialRadio(Radio):
     dim, extras, spatial = 5, 3, True
     scale_exponents = 1, 1, 2, 0, 1
 
-    def solid(self) -> "SpatialRadio":
+    def solid(self) -> "SpatialBeaconVariable":
         """The same variable with the prior of a solid one."""
         (_, offset), (_, sigma) = self.prior[:2]
         prior = self.prior._replace(means=(0.0, offset), sigmas=(0.0, sigma), lifted=False)
         return type(self)(self, prior)
 
-    def level(self, sigma: float) -> "SpatialRadio":
+    def level(self, sigma: float) -> "SpatialBeaconVariable":
         """The same with the prior of a level one, whose square has this sigma."""
         prior = self.solid().prior
         return type(self)(self, prior._replace(sigmas=(sigma, prior.sigmas[1]), lifted=True))

@@ -27,14 +27,14 @@ def warm_up() -> None:
         + [Range(pose, Point(name), 5.0, 0.1) for pose in (first, second) for name in "ab"]
     )
     for clique in policy.cliques.kept():
-        clique.problem.gradient(clique.rows[:1], clique.problem.terms.heat())
-        clique.problem.jacobians(clique.rows[:1])
+        clique.problem.gradient(clique.particles[:1], clique.problem.terms.heat())
+        clique.problem.jacobians(clique.particles[:1])
     policy.posterior(Effort.KEPT).beacons()
     for factor in Distance(first, second, 1.0, 1.0), Range(first, Point("a"), 1.0, 1.0):
         factor.weights(
             factor.parameters[None], factor.linearize(*factor.rows(factor.anywhere()))[0][:1]
         )
-    smoother = policy.closed.smoother
+    smoother = policy.linearized.smoother
     Graph(*smoother.top([first, second])).solve({v: smoother.state[v] for v in (first, second)})
     spread(np.zeros((2, 2)), 1)
     columns = np.arange(2)

@@ -36,7 +36,7 @@ _SEARCHED = 40  # Ranges in a search whose errors say anything about the noise.
 _EARLY = 100  # Keyframes for which searches cannot show the ranges to be better than usual.
 _BEACON_FIT = 4  # Degrees of freedom that a beacon and the calibration take from a search.
 _STRAIN = 4.0  # Squared sigmas, beyond one for each direction, that make a search strained.
-_STRAINED = 3  # Beacons whose searches in a row must be strained before the odometry is doubted.
+_STRAINED = 3  # Beacons whose searches in a row must be strained before the odometry is suspected.
 
 
 class Learner:
@@ -56,7 +56,7 @@ class Learner:
         # The errors of each beacon's latest search, in metres.
         self._searched: dict[Hashable, dict[AmbiguousRange, float]] = {}
         self._keyframes = self._reviewed = self._tuned = self._strained = 0
-        self._mapped = False  # Whether any beacon's ranges close as they come.
+        self._mapped = False  # Whether any beacon's ranges are linearised as they come.
 
     def range_sigma(self) -> float:
         """The sigma of the next ranges."""
@@ -72,9 +72,9 @@ class Learner:
     def note(self, ranges: Iterable[AmbiguousRange], report: Report) -> None:
         """Take in an update and its ranges."""
         self._gaps += [f.radio_model.gap for f in ranges if f.radio_model and _link(f)]
-        for closed, (error, variance) in report.innovations.items():
-            if variance < 1 and isinstance(closed, AmbiguousRange):
-                self.range_noise.add_residual(error * closed.sigma / (1 + variance) ** 0.5)
+        for linearized, (error, variance) in report.innovations.items():
+            if variance < 1 and isinstance(linearized, AmbiguousRange):
+                self.range_noise.add_residual(error * linearized.sigma / (1 + variance) ** 0.5)
         self._mapped = self._mapped or bool(report.innovations)
         for search in report.searches:
             if len(search.errors) >= _SEARCHED:
@@ -122,12 +122,14 @@ class Learner:
 
     def _persistence(self, policy: Policy) -> float:
         searched = {f: e for own in self._searched.values() for f, e in own.items()}
-        latest = sorted(filter(_link, policy.linearized()), key=lambda f: f.stamp)[-_RANGES:]
-        closed = policy.errors(latest)
+        latest = sorted(filter(_link, policy.linearized_factors()), key=lambda f: f.stamp)[
+            -_RANGES:
+        ]
+        linearized = policy.errors(latest)
         self._searched = dict(list(self._searched.items())[-16:])
-        mapped = len(closed) >= _FEWEST_RANGES
+        mapped = len(linearized) >= _FEWEST_RANGES
         errors: dict[Factor, float] = (
-            closed if mapped else {f: metres / f.sigma for f, metres in searched.items()}
+            linearized if mapped else {f: metres / f.sigma for f, metres in searched.items()}
         )
         series: dict[Hashable, list[tuple[float, float]]] = {}
         for factor in sorted(filter(_link, errors), key=lambda f: f.stamp):
@@ -136,7 +138,7 @@ class Learner:
             return self.noise.persistence
         # Residuals show long persistence best, and the likelihood what the trajectory has hidden.
         shown = persistence([np.array(own) for own in series.values()])
-        hidden = self._likeliest(policy, closed) if mapped else _FIRST_PERSISTENCE * self._early
+        hidden = self._likeliest(policy, linearized) if mapped else _FIRST_PERSISTENCE * self._early
         return min(max(shown, hidden), _LONGEST_PERSISTENCE)
 
     def _likeliest(self, policy: Policy, errors: Mapping[Factor, float]) -> float:
@@ -165,7 +167,9 @@ class Learner:
 
     def _odometry(self, policy: Policy) -> tuple[float, float]:
         """The factors on its noise that the ranges bear out, with a pull towards the stated one."""
-        steps = [f for f in policy.linearized() if isinstance(f, Odometry) and not f.slipping]
+        steps = [
+            f for f in policy.linearized_factors() if isinstance(f, Odometry) and not f.slipping
+        ]
         steps = steps[-2 * _BLOCK * _BLOCKS :]
         ends = list(range(len(steps), _BLOCK // 2, -_BLOCK))
         factors = 2.0 ** np.arange(-2, 4.5, 0.5)  # A noise far too small shows only from afar.

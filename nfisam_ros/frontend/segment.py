@@ -24,7 +24,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policies import calibrates_all, make_policy
 from nfisam_ros.core.policy import Effort, Posterior, Report
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPose, Variable
+from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialPose, Variable
 from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
 from nfisam_ros.frontend.live.frame import Beacons, Frame
@@ -247,7 +247,7 @@ class Segment:
         # The shared offset holds that of the robot's radio, which has no part in this range.
         sigma = math.hypot(max(reading.sigma, noise), settings.beacon_offset_sigma)
         heights = self.sensors.height(first)[0], self.sensors.height(second)[0]
-        if isinstance(first, Radio) and isinstance(second, Radio):
+        if isinstance(first, BeaconVariable) and isinstance(second, BeaconVariable):
             ends, outliers = (first, second), settings.range_outliers
             return RadioDistance(ends, reading.metres, sigma, heights, outliers, CALIBRATION)
         metres = (reading.metres - settings.range_offset) / settings.range_scale
@@ -288,11 +288,11 @@ class Segment:
             waiting = {name: replace(beacon, ranges=()) for name, beacon in waiting.items()}
         level = 0.0 if self.spatial else sensors.antenna_height
         found = SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
-        anchors = self.frame.path_anchors() if self.frame else ()
+        datum_points = self.frame.path_datum_points() if self.frame else ()
         if sensors.all_terms:
             novelty = self.coverage.novelty()
             found = learning.with_joint(
-                found, before, posterior, sensors, anchors, novelty, self._renewed
+                found, before, posterior, sensors, datum_points, novelty, self._renewed
             )
         else:
             found = learning.with_tolerances(found, before, posterior)

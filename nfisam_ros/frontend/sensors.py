@@ -12,12 +12,12 @@ from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.variables import (
     AntennaCalibration,
     AntennaPattern,
+    BeaconVariable,
     Calibration,
     ExtraPrior,
     OdometryCalibration,
     Point,
-    Radio,
-    SpatialRadio,
+    SpatialBeaconVariable,
     Vector,
 )
 from nfisam_ros.frontend import known
@@ -91,10 +91,10 @@ class Sensors:
         if name not in self._beacons:
             point, height = known.point(name), None
             if self.floor is not None:
-                point = SpatialRadio(point, self._spatial_prior(name, self.floor))
+                point = SpatialBeaconVariable(point, self._spatial_prior(name, self.floor))
             else:
                 height, prior = self._planar_prior(name)
-                point = Radio(point, prior) if self.all_terms else point
+                point = BeaconVariable(point, prior) if self.all_terms else point
             self._beacons[name], self._heights[point] = point, height
         return self._beacons[name]
 
@@ -133,7 +133,7 @@ class Sensors:
         """Each beacon's own offset and, in the plane, its height above the base frame."""
         found = {}
         for point, (means, sigmas) in posterior.extras().items():
-            assert isinstance(point, Radio)
+            assert isinstance(point, BeaconVariable)
             sigmas = np.where(point.prior.sigmas, sigmas[:2], 0.0)
             square, offset = map(
                 Estimate, np.where(sigmas, means[:2], point.prior.means).tolist(), sigmas.tolist()

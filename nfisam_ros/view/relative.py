@@ -1,4 +1,4 @@
-"""Samples without the doubt in where the whole map lies, which says nothing of its quality."""
+"""Samples without the uncertainty of where the whole map lies, which says nothing of its shape."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,13 +11,13 @@ _MOST = 200  # Variables that set the frame.
 
 
 class MapFrame:
-    """Shifts and turns each joint sample so that the places of `anchors` lie nearest their means.
+    """Shifts and turns each joint sample so that the `datum_points` lie nearest their means.
 
     Each of those is an (n, 2) or (n, 3) array. Any `levels` set the z in their place.
     """
 
-    def __init__(self, anchors: Sequence[Array], levels: Sequence[Array] = ()) -> None:
-        places = np.stack(anchors[:: len(anchors) // _MOST + 1], 1)
+    def __init__(self, datum_points: Sequence[Array], levels: Sequence[Array] = ()) -> None:
+        places = np.stack(datum_points[:: len(datum_points) // _MOST + 1], 1)
         level = places[..., 0] + 1j * places[..., 1]
         centres = level.mean(1)
         arms = level - centres[:, None]

@@ -303,8 +303,8 @@ def test_a_mode_with_almost_no_states_gets_its_weight_back(kind):
     def is_far(states):
         return clique.problem.pose(clique.problem.values(states), X0)[:, 0] > 4
 
-    far = is_far(clique.rows)
-    states = np.vstack([clique.rows[far][:2], rng.choice(clique.rows[~far], 3998)])
+    far = is_far(clique.particles)
+    states = np.vstack([clique.particles[far][:2], rng.choice(clique.particles[~far], 3998)])
     Mover(clique.problem, rng).balance(states)
     exact = stats.norm.pdf([-4, 12], 0, 10)
     assert is_far(states).mean() == pytest.approx(exact[1] / exact.sum(), abs=0.025)
@@ -330,7 +330,7 @@ def test_a_fit_that_fails_keeps_the_last_posterior_and_is_tried_again(mode, monk
     solver = Solver(mode)
     solver.update(steps[0])
     with monkeypatch.context() as patch:
-        patch.setattr("nfisam_ros.core.auto.rows.finish", fail)
+        patch.setattr("nfisam_ros.core.auto.particles.finish", fail)
         patch.setattr("nfisam_ros.core.paper.policy.draw_training_samples", fail)
         record = solver.update(steps[1])
         assert record.flow_cliques == 0 and "on purpose" in record.warnings[0]

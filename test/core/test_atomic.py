@@ -25,7 +25,7 @@ from nfisam_ros import (
     Solver,
     robust,
 )
-from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.gaussian.smoother import Smoother
 
@@ -54,7 +54,7 @@ def solved(steps):
     return solver
 
 
-@pytest.mark.parametrize(("owner", "name"), [(Closed, "place"), (Smoother, "_fit_all")])
+@pytest.mark.parametrize(("owner", "name"), [(LinearizedGraph, "place"), (Smoother, "_fit_all")])
 def test_a_failure_at_any_step_loses_no_factor(owner, name, monkeypatch):
     def finished(at):
         with monkeypatch.context() as patch:
@@ -63,7 +63,7 @@ def test_a_failure_at_any_step_loses_no_factor(owner, name, monkeypatch):
             calls = failing(patch, owner, name, at)
             warnings = [w for s in STEPS[1:] for w in policy.update(s, fit=False).update.warnings]
         policy.finish()
-        return policy.closed.smoother, warnings, next(calls)
+        return policy.linearized.smoother, warnings, next(calls)
 
     clean, _, total = finished(None)
     assert set(clean.factors()) == set(flat(STEPS)) and total > 1
@@ -126,7 +126,7 @@ def test_no_factor_changes_when_the_noise_is_learnt(monkeypatch):
         return update(self, factors, **options)
 
     monkeypatch.setattr(AutoPolicy, "update", noting)
-    held = run(laps(30).readings())._segment.policy.linearized()
+    held = run(laps(30).readings())._segment.policy.linearized_factors()
     assert sum(factor not in given for factor in held) > 100
     assert all((factor.parameters == before).all() for factor, before in given.items())
 

@@ -35,7 +35,7 @@ def test_the_top_of_the_tree_and_its_messages_stand_for_the_whole_graph():
     for step in steps:
         policy.update(step, fit=False)
     policy.finish()
-    smoother, last = policy.closed.smoother, Pose("X44")
+    smoother, last = policy.linearized.smoother, Pose("X44")
     graph = Graph(*smoother.top([last]))
     assert len(graph.factors) < len(flat(steps)) / 2
     solution = graph.solve({v: smoother.state[v] + 0.05 for v in graph.variables})

@@ -26,13 +26,13 @@ from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.variables import (
     AntennaCalibration,
     AntennaPattern,
+    BeaconVariable,
     Calibration,
     OdometryCalibration,
-    Radio,
 )
 
 X, Y, A, B, C = Pose("X"), Pose("Y"), Point("A"), Point("B"), Calibration("C")
-R, S, W = Radio("R"), Radio("S"), OdometryCalibration("W")
+R, S, W = BeaconVariable("R"), BeaconVariable("S"), OdometryCalibration("W")
 OF_A_RADIO = AntennaCalibration("T"), W, AntennaPattern("P")
 VALUES = {
     R: np.array([4.0, 2.0, 3.0, 0.1]),

@@ -17,15 +17,15 @@ from nfisam_ros import (
     RelativePose,
 )
 from nfisam_ros.core.auto.policy import AutoPolicy
-from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
+from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.layout import place
-from nfisam_ros.core.variables import Calibration, ExtraPrior, Radio
+from nfisam_ros.core.variables import BeaconVariable, Calibration, ExtraPrior
 
 A, B, K, C = Point("A"), Point("B"), Point("K"), Calibration("C")
 X, Y = [Pose(f"X{i}") for i in range(6)], [Pose(f"Y{i}") for i in range(3)]
-LIFTED = Radio("L", ExtraPrior((0.0, 0.1), (9.0, 0.2), lifted=True))
-KNOWN = Radio("N", ExtraPrior((0.0, 0.0), (2.0, 0.1)))
+LIFTED = BeaconVariable("L", ExtraPrior((0.0, 0.1), (9.0, 0.2), lifted=True))
+KNOWN = BeaconVariable("N", ExtraPrior((0.0, 0.0), (2.0, 0.1)))
 RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
 
 
@@ -35,7 +35,7 @@ class Quartic(Distance):
         return (errors[:, 0] / 9) ** 4
 
 
-OPEN = [
+NON_GAUSSIAN = [
     *(Range(pose, A, 5.0 + i / 3, 0.3, height=1.0, **RADIO) for i, pose in enumerate(X)),
     *(Range(pose, LIFTED, 6.0, 0.3, **RADIO) for pose in X[::2]),
     Range(Y[0], KNOWN, 4.0, 0.3, **RADIO),
@@ -56,8 +56,13 @@ def staged():
     others = [RelativePose(a, b, (1, 0, 0.3), ODOMETRY) for a, b in (Y[:2], Y[1:])]
     policy.update([*priors, *flat(drive(path([0.2] * 5), {})[0]), *others], fit=False)
     for point in A, B, LIFTED:
-        policy.closed.add_lone(point)
-    subgraph = subgraph_of(policy.closed, OPEN, island_parts(policy.closed, policy.closed.map), 64)
+        policy.linearized.add_lone(point)
+    subgraph = subgraph_of(
+        policy.linearized,
+        NON_GAUSSIAN,
+        component_parts(policy.linearized, policy.linearized.map),
+        64,
+    )
     rng = np.random.default_rng(0)
     states = rng.standard_normal((6, subgraph.problem.size))
     proposals.draw(subgraph.problem, states, subgraph.problem.bodies, rng)
@@ -71,7 +76,7 @@ def test_the_compiled_energy_is_that_of_the_factors(staged):
     values = np.empty((len(states), problem.width))
     priors = place(problem.layout, states, values, np.empty((0, 0, 6)))
     named = {v: values[:, at] for v, at in problem.places.items()}
-    exact = -sum(factor.log_density(named) for factor in OPEN)
+    exact = -sum(factor.log_density(named) for factor in NON_GAUSSIAN)
     assert_allclose(problem.energy(states, problem.terms.heat()) - priors, exact, atol=1e-6)
 
 
@@ -90,17 +95,17 @@ def test_a_bodys_coordinates_give_its_pose_and_back(staged):
     problem, states = staged[1].problem, staged[2]
     values = problem.values(states)
     for body, at in problem.columns.items():
-        anchor = problem.pose(values, body.anchor)
-        pose = body.pose(states[:, at], anchor)
+        reference = problem.pose(values, body.reference)
+        pose = body.pose(states[:, at], reference)
         assert_allclose(pose[:, :2], problem.pose(values, body.pivot)[:, :2], atol=1e-6)
         assert_allclose(
-            body.coordinates(pose, anchor, body.extras(states[:, at])), states[:, at], atol=1e-9
+            body.coordinates(pose, reference, body.extras(states[:, at])), states[:, at], atol=1e-9
         )
 
 
 def test_the_latents_are_standard_normal_under_the_gaussian_cliques(staged):
     policy, subgraph, _ = staged
-    _, loads, mean = subgraph.coupling(policy.closed.smoother)
+    _, loads, mean = subgraph.coupling(policy.linearized.smoother)
     assert len(mean) > 10
     assert_allclose(loads @ loads.T, np.eye(len(mean)), atol=1e-4)
     assert_allclose(mean, 0, atol=1e-9)

@@ -141,7 +141,7 @@ def test_an_update_leaves_unaffected_cliques_untouched():
     solver = AutoPolicy(0)
     solver.update(flat(steps[:-1]), fit=False)
     solver.finish()
-    tree = solver.closed.smoother.tree
+    tree = solver.linearized.smoother.tree
     before = {clique: clique.density for clique in tree.top_down()}
     affected = set(tree.top_down([Pose("X124"), Point("A"), Point("B")]))
     record = solver.update(steps[-1]).update
@@ -158,7 +158,7 @@ def test_separators_stay_small_with_many_beacons():
     steps, _ = drive(poses, {f"L{i}": at for i, at in enumerate(places)}, sigma=0.03, reach=9.0)
     solver = AutoPolicy(0)
     solver.update(flat(steps), fit=False)
-    smoother = solver.closed.smoother
+    smoother = solver.linearized.smoother
     assert len({f.beacon for f in smoother.factors() if isinstance(f, Range)}) > 40
     assert max(len(clique.separator) for clique in smoother.tree.top_down()) < 16
 
@@ -173,9 +173,9 @@ def test_a_large_map_is_marginalised_into_submaps_that_lose_nothing(monkeypatch)
         for step in [surveyed, *steps]:
             policy.update(step)
         policy.finish()
-    whole, parted = (policy.closed.smoother for policy in policies)
+    whole, parted = (policy.linearized.smoother for policy in policies)
     sizes = [len(f.measurement) for f in parted.factors() if isinstance(f, Marginal)]
-    assert len(sizes) > 5 and max(sizes) < 24 and len(policies[1].closed.poses) < 40
+    assert len(sizes) > 5 and max(sizes) < 24 and len(policies[1].linearized.poses) < 40
     kept = [variable for variable in truth if variable in parted.state]
     assert_allclose(parted.state.values(kept), whole.state.values(kept), atol=1e-3)
     assert covariance_error(parted.covariance(kept), whole.covariance(kept)) < 0.02
@@ -187,8 +187,8 @@ def test_submaps_merge_once_the_robot_keeps_coming_by(monkeypatch):
     policy = AutoPolicy(0, window=16)
     for step in steps:
         policy.update(step)
-    assert len(policy.closed.poses) < 30
-    assert sum(isinstance(factor, Marginal) for factor in policy.closed.smoother.factors()) < 5
+    assert len(policy.linearized.poses) < 30
+    assert sum(isinstance(factor, Marginal) for factor in policy.linearized.smoother.factors()) < 5
 
 
 @pytest.mark.parametrize(("n", "m"), [(3, 0), (5, 9), (150, 0), (1, 150), (70, 110)])

@@ -176,10 +176,10 @@ def test_a_clear_association_ends_as_a_plain_range():
     steps, truth = loop()
     policy, last = AutoPolicy(0), Pose("X44")
     policy.update(flat(steps), fit=False)
-    before = set(policy.closed.smoother.factors())
+    before = set(policy.linearized.smoother.factors())
     metres = np.hypot(*(truth[B] - truth[last][:2]))
     record = policy.update([AmbiguousRange(last, [A, B], metres, 0.1)]).update
-    (added,) = set(policy.closed.smoother.factors()) - before
+    (added,) = set(policy.linearized.smoother.factors()) - before
     assert type(added) is Range
     assert (added.pose, added.beacon, added.metres) == (last, B, metres)
     assert not list(policy.bundles)
@@ -204,16 +204,16 @@ def test_a_beacon_forced_into_its_mirror_mode_is_reopened(
     poses = path([0] * 30 + [0.15] * 21 + [0] * 25)
     steps, truth = drive(poses, {"A": (12, 6)}, seed=seed, outliers=outliers)
     policy = AutoPolicy(seed, window=window)
-    closed, state = policy.closed, policy.closed.smoother.state
+    linearized, state = policy.linearized, policy.linearized.smoother.state
     priors = [PointPrior(A, (0, 0), prior**2 * np.eye(2))] if prior else []
     policy.update([*priors, *flat(steps[:10])], fit=False)
-    closed.place(A, truth[A] * (1, -1), X0)
-    closed.add(policy.bundles.release(policy.bundles.of(A)))
-    with monkeypatch.context() as patch:  # Or the routine audit would find the rival at once.
-        patch.setattr(policy._rivals, "has_rival", lambda beacon: False)
+    linearized.place(A, truth[A] * (1, -1), X0)
+    linearized.add(policy.bundles.release(policy.bundles.of(A)))
+    with monkeypatch.context() as patch:  # Or the routine audit would find the other mode at once.
+        patch.setattr(policy._alternatives, "has_alternative", lambda beacon: False)
         policy.update(flat(steps[10:30]), fit=False)
     assert state[A][1] < -5
-    assert (X0 in closed.poses) == (window == 0)
+    assert (X0 in linearized.poses) == (window == 0)
     records = [policy.update(step, fit=False).update for step in steps[30:]]
     policy.finish()
     assert any(record.reopened == (A,) for record in records)

@@ -34,7 +34,7 @@ def watched(drive, seconds):
         pytest.param(151, 60, id="alone, each beacon keeps a second place"),
         pytest.param(94, 45, id="a wall blocks a beacon just as the first turn ends"),
         pytest.param(303, 70, id="an unknown height lets a beacon slide across the path"),
-        pytest.param(698, 40, id="blocked ranges pull a wide climb out of the true place"),
+        pytest.param(698, 40, id="blocked ranges pull an inflated start out of the true place"),
         pytest.param(702, 40, id="only the mirror image of a mirror image finds the true path"),
     ],
 )
@@ -78,15 +78,15 @@ def test_a_small_circle_resolves_nothing_until_the_antenna_is_placed(placed):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_joint_search_whose_climbs_all_fail_clears_no_beacon(monkeypatch):
+def test_a_joint_search_whose_optimisations_all_fail_clears_no_beacon(monkeypatch):
     def failing(*args, **kwargs):
-        cells = climb(*args, **kwargs)
+        cells = optimize(*args, **kwargs)
         cells.costs[:] = np.inf
         return cells
 
-    readings, climb = list(laps(30).readings()), joint.climb
+    readings, optimize = list(laps(30).readings()), joint.optimize
     assert resolved(run(readings, stated={}).snapshot())
-    monkeypatch.setattr(joint, "climb", failing)
+    monkeypatch.setattr(joint, "optimize", failing)
     assert not resolved(run(readings, stated={}).snapshot())
 
 
@@ -119,7 +119,7 @@ def test_a_beacon_that_flips_while_out_of_reach_is_found_again():
     drive = laps(60)
     mapper = run(during(drive, 0, 30))
     segment = mapper._segment
-    smoother, beacon = segment.policy.closed.smoother, segment.sensors.beacon("a")
+    smoother, beacon = segment.policy.linearized.smoother, segment.sensors.beacon("a")
     smoother.state.origin[smoother.state.columns[beacon][:2]] = np.array([-30.0, 40.0])
     segment.policy._audit.review_drift()
     later = [r for r in during(drive, 30) if getattr(r, "beacon", "") != "a"]
@@ -133,7 +133,7 @@ def test_a_beacon_overhead_is_not_reopened_for_a_shift_that_is_small_beside_its_
     faults = replace(drive.faults, heights={"over": 8.0})
     drive = replace(drive, beacons={**BEACONS, "over": (0.3, 0.2)}, faults=faults)
     segment = run(drive.readings(), stated={})._segment
-    state, beacon = segment.policy.closed.smoother.state, segment.sensors.beacon("over")
+    state, beacon = segment.policy.linearized.smoother.state, segment.sensors.beacon("over")
     segment.policy._audit.review_drift()
     level = math.dist(state[beacon][:2], state[state.linked(beacon)][:2])
     state.origin[state.columns[beacon][0]] += 0.55 * level

@@ -6,7 +6,7 @@ import pytest
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors.saved import MapConditional
 from nfisam_ros.core.results import Mode
-from nfisam_ros.core.variables import Calibration, Radio
+from nfisam_ros.core.variables import BeaconVariable, Calibration
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.maps import alignment
 from nfisam_ros.frontend.maps import joint as net
@@ -77,7 +77,10 @@ def test_tempering_weighs_a_measurement_by_its_power(power):
 
 
 def test_a_conditional_has_the_slopes_of_its_errors():
-    rng, variables = np.random.default_rng(0), (Radio("a"), Calibration("c"), Radio("b"))
+    rng, variables = (
+        np.random.default_rng(0),
+        (BeaconVariable("a"), Calibration("c"), BeaconVariable("b")),
+    )
     factor = MapConditional(variables, np.zeros(2), rng.uniform(1, 2, 11), rng.normal(size=(4, 11)))
     rows = factor.rows(factor.anywhere())
     numeric = super(MapConditional, MapConditional).linearize(*rows)[1]

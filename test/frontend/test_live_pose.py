@@ -66,13 +66,13 @@ def test_the_frame_stays_put_and_the_covariances_are_in_it(monkeypatch, settled)
 
 
 def test_the_projection_is_the_slope_of_the_fit():
-    rng, anchors = np.random.default_rng(0), [Pose("a"), Pose("b"), Point("c")]
-    values = {v: rng.normal(0, 3, v.dim) for v in (Point("p"), *anchors)}
-    targets = {v: datum.as_pose(v, values[v]) for v in anchors}
+    rng, datum_points = np.random.default_rng(0), [Pose("a"), Pose("b"), Point("c")]
+    values = {v: rng.normal(0, 3, v.dim) for v in (Point("p"), *datum_points)}
+    targets = {v: datum.as_pose(v, values[v]) for v in datum_points}
     nudges = {v: rng.normal(0, 1e-5, v.dim) for v in values}
     moved = {v: values[v] + nudges[v] for v in values}
     change = se2.transform(datum.fit(moved, targets), moved["p"]) - values["p"]
-    rows = datum.projection([Point("p")], anchors, np.concatenate(list(values.values())))
+    rows = datum.projection([Point("p")], datum_points, np.concatenate(list(values.values())))
     np.testing.assert_allclose(rows @ np.concatenate(list(nudges.values())), change, atol=1e-7)
 
 

@@ -271,9 +271,9 @@ def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
     first, *rest = drive.readings()
     whole, bounded = (finish([first, *once, *rest], window=window) for window in (0, 40))
     assert (
-        len(bounded._segment.policy.closed.poses)
+        len(bounded._segment.policy.linearized.poses)
         <= 51
-        < len(whole._segment.policy.closed.poses) / 4
+        < len(whole._segment.policy.linearized.poses) / 4
     )
     snapshot = bounded.snapshot(200)
     assert snapshot.trajectory.names == whole.snapshot().trajectory.names

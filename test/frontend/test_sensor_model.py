@@ -266,7 +266,7 @@ def test_a_beacon_that_the_estimate_slides_upwards_is_reopened_and_not_called_mo
 def test_drift_in_height_counts_from_the_middle_of_a_stated_band(height, reopened):
     drive = tour(40, heights=dict.fromkeys(ROOM, 12.0))
     policy = mapped(drive.readings(), beacon_heights_are="11.9 to 12.1")._segment.policy
-    state = policy.closed.smoother.state
+    state = policy.linearized.smoother.state
     policy._audit.review_drift()
     state.origin[state.columns["La"][2]] += height**2 - 12.0**2
     policy._audit.review_drift()

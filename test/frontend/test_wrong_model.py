@@ -63,7 +63,7 @@ def test_odometry_that_jumps_is_mended_without_a_restart():
 def test_a_healthy_drive_draws_no_hypothesis(outliers):
     mapper = mapped(tour(45).readings(), range_outliers=outliers)
     assert_right(mapper)
-    factors = mapper._segment.policy.linearized()
+    factors = mapper._segment.policy.linearized_factors()
     assert not any(getattr(factor, "slipping", False) for factor in factors)
     assert sum(factor.has_ring() for factor in factors) == mapper.snapshot().ranges.used
 
@@ -113,7 +113,7 @@ def test_a_delay_that_grows_is_followed(window):
     mapper = mapped(with_ranges(DRIVE, read), window=window)
     assert_right(mapper, "delay keeps changing", metres=0.1)
     assert mapper.snapshot().calibration["range_delay"].value == pytest.approx(1.4, abs=0.15)
-    epochs = [v for v in mapper._segment.policy.closed.smoother.state.columns if "until" in v]
+    epochs = [v for v in mapper._segment.policy.linearized.smoother.state.columns if "until" in v]
     assert len(epochs) < 15 if window else len(epochs) > 20
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import Bundle, Bundles
-from nfisam_ros.core.auto.closed import Closed, Island
 from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
 from nfisam_ros.core.auto.prediction import Prediction, chances, predict
 from nfisam_ros.core.auto.subgraph import SEARCHED, Subgraph
 from nfisam_ros.core.factors import Factor, PosePrior, Range, RelativePose
@@ -16,11 +16,11 @@ from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.mixture import among
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.sampling.peak import Peak
+from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.variables import Point, Variable
 
-YOUNG = 30  # Steps for which factors stay open although they have only one mode.
+YOUNG = 30  # Steps for which factors stay non-Gaussian although they have only one mode.
 _IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
 _HOLDING = 3  # Beacons whose ranges leave one place.
 PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
@@ -28,98 +28,105 @@ _TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's 
 
 
 class Admission:
-    """Decides whether each factor enters the Gaussian cliques or stays open."""
+    """Decides whether each factor is linearised or stays non-Gaussian."""
 
-    def __init__(self, closed: Closed, bundles: Bundles, levels: Levels, journal: Journal) -> None:
-        self._closed, self._bundles, self._levels = closed, bundles, levels
+    def __init__(
+        self, linearized: LinearizedGraph, bundles: Bundles, levels: Levels, journal: Journal
+    ) -> None:
+        self._linearized, self._bundles, self._levels = linearized, bundles, levels
         self._journal = journal
-        self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest closed range.
-        self.helped = -1  # The step at which a search last closed factors.
+        self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest linearised range.
+        self.helped = -1  # The step at which a search last led to linearising factors.
         self._retested = 0
-        self.decisions = Decisions(closed)
+        self.decisions = Decisions(linearized)
         self._predictions: dict[Factor, Prediction] = {}
         self._vouched: list[Factor] = []
         self.given: dict[Factor, Factor] = {}  # In this update, what each widened factor came as.
 
-    def take_closed(self) -> tuple[dict[Factor, Prediction], list[Factor]]:
-        """Since the last call: the factors that closed as predicted, and those after a search."""
+    def take_linearized(self) -> tuple[dict[Factor, Prediction], list[Factor]]:
+        """Since the last call: the factors linearised as predicted, and those after a search."""
         found, self._predictions, self._vouched = (self._predictions, self._vouched), {}, []
         return found
 
     def route(self, factors: Sequence[Factor]) -> None:
-        """Close the factors that a Gaussian can stand for, and hold the others."""
-        closed, inside = self._closed, list[Factor]()
+        """Linearise the factors that a Gaussian can stand for, and hold the others."""
+        linearized, inside = self._linearized, list[Factor]()
         rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
         for factor in self._widened(rest):
             for variable in factor.variables:
-                if variable.in_plane and variable not in closed.islands:
-                    closed.add_lone(variable)
-            islands = self._islands(factor)
-            if len(islands) == 1 and not islands[0].lone:
+                if variable.in_plane and variable not in linearized.component_of:
+                    linearized.add_lone(variable)
+            components = self._components(factor)
+            if len(components) == 1 and not components[0].lone:
                 inside.append(factor)
             else:
                 self._bundles.hold(factor)
-        for factor in self._close_predictable(inside):
+        for factor in self._linearize_predictable(inside):
             self._free_vague(factor)
             self._bundles.hold(factor)
 
     def decide(self, decisions: Mapping[Factor, Array]) -> None:
-        """Route the likeliest component of each of some mixtures, which have left their bundles."""
+        """Route the likeliest part of each of some mixtures, which have left their bundles."""
         self.route([self._choose(f, p, [int(p.argmax())]) for f, p in decisions.items()])
 
     def retry(self, *, final: bool = False) -> None:
         """Route again the decided mixtures that later factors have refuted."""
         if final or self.decisions.is_due():
-            with self._journal.attempt("the audit of the mixtures"), self._closed.atomic():
+            with self._journal.attempt("the audit of the mixtures"), self._linearized.atomic():
                 while mixture := self.decisions.take_refuted():
                     self.route([mixture])
 
     def retest(self, final: bool) -> None:
-        """Try the open factors within each island again, now that the estimate knows more."""
-        step, bundles = self._closed.step, self._bundles
+        """Test the non-Gaussian factors within each component again, at the present estimate."""
+        step, bundles = self._linearized.step, self._bundles
         due = final or self.helped >= self._retested or step - self._retested >= PATIENCE
         self._retested = step + (self.helped == step) if due else self._retested
         for bundle in bundles:
             touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
             if due or (touched and not bundle.mixed):
-                islands = bundles.islands(bundle)
-                if len(islands) == 1 and not islands[0].lone and not bundle.factors[0].rigid:
+                components = bundles.components(bundle)
+                if len(components) == 1 and not components[0].lone and not bundle.factors[0].rigid:
                     tried = bundle.factors[-4 * SEARCHED :]
-                    bundles.drop(bundle, set(tried).difference(self._close_predictable(tried)))
-                    self._close_overtaken(bundle)
+                    bundles.drop(bundle, set(tried).difference(self._linearize_predictable(tried)))
+                    self._linearize_overtaken(bundle)
 
-    def accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
-        """Close the searched factors at their peak, and then try the bundles' others."""
-        with self._closed.atomic():
+    def accept(self, bundles: list[Bundle], subgraph: Subgraph, top: LaplaceMode | None) -> None:
+        """Linearise the searched factors at their mode, and then try the bundles' others."""
+        with self._linearized.atomic():
             self._accept(bundles, subgraph, top)
 
-    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: Peak | None) -> None:
-        closed, problem = self._closed, top.problem if top else subgraph.problem
-        peak, expected = (top.state, top.errors) if top else (np.zeros(0), {})
+    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: LaplaceMode | None) -> None:
+        linearized, problem = self._linearized, top.problem if top else subgraph.problem
+        mode, expected = (top.state, top.errors) if top else (np.zeros(0), {})
         released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
         factors = [factor for factor in problem.factors if factor in released]
         rest = [factor for factor in released if factor not in searched]
-        changed = closed.smoother.shift(
-            subgraph.columns, self._closed.inflation * subgraph.basis @ peak[: problem.latents]
+        changed = linearized.smoother.shift(
+            subgraph.columns, self._linearized.inflation * subgraph.basis @ mode[: problem.latents]
         )
-        self.helped, used = closed.step, {v for factor in factors for v in factor.variables}
-        bodies = {b: peak[at] for b, at in problem.columns.items() if b.pivot in used}
+        self.helped, used = linearized.step, {v for factor in factors for v in factor.variables}
+        bodies = {b: mode[at] for b, at in problem.columns.items() if b.pivot in used}
         beacons: list[Variable] = []
-        if bodies and not (island := closed.islands[(body := problem.bodies[0]).pivot]).lone:
-            into = closed.islands[body.anchor] if body.anchor else closed.map
-            pose = body.pose(bodies[body], closed.oriented(body.anchor))
-            motion = se2.compose(pose, se2.inverse(closed.oriented(body.pivot)))
-            closed.join(island, into, motion, factors, expected, changed)
-            rest += self._released(island)
+        if (
+            bodies
+            and not (component := linearized.component_of[(body := problem.bodies[0]).pivot]).lone
+        ):
+            into = linearized.component_of[body.reference] if body.reference else linearized.map
+            pose = body.pose(bodies[body], linearized.oriented(body.reference))
+            motion = se2.compose(pose, se2.inverse(linearized.oriented(body.pivot)))
+            linearized.join(component, into, motion, factors, expected, changed)
+            rest += self._released(component)
         else:
             needed = []
             for body, own in bodies.items():
-                closed.place(body.pivot, body.value(own, closed.oriented(body.anchor)), body.anchor)
+                linearized.place(
+                    body.pivot, body.value(own, linearized.oriented(body.reference)), body.reference
+                )
                 needed += self._levels.settle(body)
             given, factors = factors, self._levels.widened(factors)
             twins = zip(factors, given, strict=True)
             expected = {**expected, **{f: expected[old] for f, old in twins if old in expected}}
-            closed.add(factors + needed, expected, changed)
+            linearized.add(factors + needed, expected, changed)
             beacons = [body.pivot for body in bodies]
             for beacon in beacons:
                 rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
@@ -128,13 +135,13 @@ class Admission:
         rest = self._levels.widened(rest)
         self.route(rest[::-1])
         for beacon in beacons:
-            if beacon in closed.smoother.state and not self._levels.is_level(beacon):
+            if beacon in linearized.smoother.state and not self._levels.is_level(beacon):
                 self._levels.probation.admit(beacon)
-        self._vouched += [*factors, *(f for f in rest if f in closed.smoother)]
+        self._vouched += [*factors, *(f for f in rest if f in linearized.smoother)]
 
     def is_robot_pinned(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
-        lately = self._closed.step - _IN_TOUCH
+        lately = self._linearized.step - _IN_TOUCH
         return sum(step >= lately for step in self._ranged.values()) >= _HOLDING
 
     def forget(self, beacon: Point) -> None:
@@ -146,84 +153,93 @@ class Admission:
         self.decisions.record(mixture, chances, chosen)
         return chosen
 
-    def _islands(self, factor: Factor) -> list[Island]:
-        closed = self._closed
-        found = {closed.islands[v] for v in factor.variables if v.in_plane}
+    def _components(self, factor: Factor) -> list[ConnectedComponent]:
+        linearized = self._linearized
+        found = {linearized.component_of[v] for v in factor.variables if v.in_plane}
         return sorted(
-            found if found and factor.is_relative() else {*found, closed.map}, key=Island.rank
+            found if found and factor.is_relative() else {*found, linearized.map},
+            key=ConnectedComponent.rank,
         )
 
     def _route_rigid(self, factors: Iterable[Factor]) -> list[Factor]:
-        """Close the priors and relative poses that need no test. Returns the other factors."""
-        closed, ready, rest = self._closed, list[Factor](), list[Factor]()
+        """Linearise the priors and relative poses that need no test. Returns the other factors."""
+        linearized, ready, rest = self._linearized, list[Factor](), list[Factor]()
         for factor in factors:
             first = factor.variables[0]
-            if factor.rigid and first not in closed.smoother.state and first not in closed.islands:
-                closed.place(first, factor.measurement)
-            if factor.rigid and len(islands := self._islands(factor)) == 1:
+            if (
+                factor.rigid
+                and first not in linearized.smoother.state
+                and first not in linearized.component_of
+            ):
+                linearized.place(first, factor.measurement)
+            if factor.rigid and len(components := self._components(factor)) == 1:
                 ready.append(factor)
             elif factor.rigid and isinstance(factor, PosePrior | RelativePose):
-                closed.add(ready)
+                linearized.add(ready)
                 ready = []
-                closed.smoother.solve()
-                closed.join(islands[1], islands[0], self._motion(factor, islands[1]), [factor])
-                rest += self._released(islands[1])
+                linearized.smoother.solve()
+                linearized.join(
+                    components[1], components[0], self._motion(factor, components[1]), [factor]
+                )
+                rest += self._released(components[1])
             else:
                 rest.append(factor)
-        closed.add(ready)
+        linearized.add(ready)
         return self._route_rigid(rest) if self._any_ready(rest) else rest
 
     def _any_ready(self, factors: Iterable[Factor]) -> bool:
-        return any(factor.rigid and len(self._islands(factor)) == 1 for factor in factors)
+        return any(factor.rigid and len(self._components(factor)) == 1 for factor in factors)
 
-    def _motion(self, factor: PosePrior | RelativePose, island: Island) -> Array:
-        """What carries an island to where a prior or a relative pose puts it."""
-        state, (first, *others) = self._closed.smoother.state, factor.variables
+    def _motion(self, factor: PosePrior | RelativePose, component: ConnectedComponent) -> Array:
+        """The rigid motion of a component to where a prior or a relative pose puts it."""
+        state, (first, *others) = self._linearized.smoother.state, factor.variables
         if isinstance(factor, PosePrior):
             return se2.compose(factor.measurement, se2.inverse(state[first]))
         end = se2.compose(state[first], factor.motion({v: state[v] for v in others}))
         motion = se2.compose(end, se2.inverse(state[others[0]]))
-        return se2.inverse(motion) if first in island.members else motion
+        return se2.inverse(motion) if first in component.members else motion
 
-    def _released(self, owner: Variable | Island) -> list[Factor]:
-        """The open factors on an island that has just joined another, or on its beacons."""
-        self.helped, bundles = self._closed.step, self._bundles
-        inside = [b for b in bundles if len(bundles.islands(b)) == 1]
+    def _released(self, owner: Variable | ConnectedComponent) -> list[Factor]:
+        """The non-Gaussian factors on a component that has just been merged, or on its beacons."""
+        self.helped, bundles = self._linearized.step, self._bundles
+        inside = [b for b in bundles if len(bundles.components(b)) == 1]
         return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
 
-    def _close_predictable(self, factors: Sequence[Factor]) -> list[Factor]:
-        """Of factors within one island, close those that need no search. Returns the others.
+    def _linearize_predictable(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Of factors within one component, linearise those that need no search. Returns the rest.
 
-        If that fails it returns them all, so that they stay open and are tried again.
+        If that fails it returns them all, so that they stay non-Gaussian and are tried again.
         """
         if not factors:
             return []
-        atoms = list(dict.fromkeys(atom for factor in factors for _, atom in parts(factor)))
-        predictions = predict(self._closed.smoother, atoms, self._closed.inflation, self._in_touch)
+        mixture_parts = list(dict.fromkeys(part for factor in factors for _, part in parts(factor)))
+        predictions = predict(
+            self._linearized.smoother, mixture_parts, self._linearized.inflation, self._in_touch
+        )
         ready, left = dict[Factor, list[Prediction]](), []
         for factor in factors:
-            own = [predictions[atom] for _, atom in parts(factor)]
+            own = [predictions[part] for _, part in parts(factor)]
             if not factor.components():
                 if own[0].straight and not self._may_mislead(factor, own[0]):
                     ready[factor] = own
                     continue
-            elif (found := chances(factor, own, skewed=self._closed.step > YOUNG))[1] is not None:
-                ready[self._choose(factor, found[0], found[1])] = [own[i] for i in found[1]]
+            elif (p := chances(factor, own, skewed=self._linearized.step > YOUNG))[1] is not None:
+                ready[self._choose(factor, p[0], p[1])] = [own[i] for i in p[1]]
                 continue
             left.append(factor)
         with self._journal.attempt("an update"):
-            self._close(ready)
+            self._linearize(ready)
             return left
         return list(factors)
 
-    def _close(self, ready: Mapping[Factor, list[Prediction]]) -> None:
-        """Add factors to the Gaussian cliques. Outliers are judged by the prediction's doubt."""
+    def _linearize(self, ready: Mapping[Factor, list[Prediction]]) -> None:
+        """Add factors to the Gaussian cliques. Robust weights come from normalised innovations."""
         expected = {}
         ready = dict(zip(self._widened(list(ready)), ready.values(), strict=True))
         for factor, own in ready.items():
-            if all(is_heavy_tailed(atom) for _, atom in parts(factor)):
+            if all(is_heavy_tailed(part) for _, part in parts(factor)):
                 expected[factor] = np.concatenate([prediction.surprise for prediction in own])
-        self._closed.add(list(ready), expected)
+        self._linearized.add(list(ready), expected)
         for factor, own in ready.items():
             if not factor.components():
                 self._predictions[factor] = own[0]
@@ -237,13 +253,13 @@ class Admission:
     def _touch(self, factor: Factor) -> None:
         if factor.has_ring():
             points = (v for v in factor.variables if isinstance(v, Point))
-            self._ranged.update(dict.fromkeys(points, self._closed.step))
+            self._ranged.update(dict.fromkeys(points, self._linearized.step))
 
     def _in_touch(self, factor: Factor) -> bool:
         """Whether it is a range from the newest poses to a beacon that was ranged a moment ago."""
         pose, beacon, *_ = *factor.variables, None
-        lately = self._closed.step - _IN_TOUCH
-        recent = self._closed.poses.get(pose, 0) >= lately  # type: ignore[call-overload]
+        lately = self._linearized.step - _IN_TOUCH
+        recent = self._linearized.poses.get(pose, 0) >= lately  # type: ignore[call-overload]
         return recent and self._ranged.get(beacon, -np.inf) >= lately and factor.has_ring()  # type: ignore[arg-type]
 
     def _may_mislead(self, factor: Factor, prediction: Prediction) -> bool:
@@ -251,12 +267,12 @@ class Admission:
         if not is_heavy_tailed(factor) or self._in_touch(factor):
             return False
         bundle = self._bundles.find(factor)
-        waited = bundle is not None and self._closed.step - bundle.first > PATIENCE
-        return not waited and self._closed.inflation**2 * prediction.covariance.trace() > _TAILS
+        waited = bundle is not None and self._linearized.step - bundle.first > PATIENCE
+        return not waited and self._linearized.inflation**2 * prediction.covariance.trace() > _TAILS
 
     def _free_vague(self, factor: Factor) -> None:
         """Reopen the priors of a beacon that has nothing else, if a factor draws a ring in them."""
-        closed, smoother = self._closed, self._closed.smoother
+        linearized, smoother = self._linearized, self._linearized.smoother
         for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
             priors = list(smoother.factors_of[point])
             alone = all(len(prior.variables) == 1 for prior in priors)
@@ -265,21 +281,21 @@ class Admission:
             others = [
                 v for v in factor.variables if v != point and v in smoother.state and v.in_plane
             ]
-            doubts = [smoother.covariance([v])[:2, :2].trace() for v in (point, *others)]
-            if others and doubts[0] > max(doubts[1:]):
-                with self._journal.attempt("an update"), closed.atomic():
-                    closed.retire(point, priors)
-                    closed.add_lone(point)
+            variances = [smoother.covariance([v])[:2, :2].trace() for v in (point, *others)]
+            if others and variances[0] > max(variances[1:]):
+                with self._journal.attempt("an update"), linearized.atomic():
+                    linearized.retire(point, priors)
+                    linearized.add_lone(point)
                     for prior in priors:
                         self._bundles.hold(prior)
 
-    def _close_overtaken(self, bundle: Bundle) -> None:
-        """Close the heavy-tailed ranges to a beacon that has long closed later ones.
+    def _linearize_overtaken(self, bundle: Bundle) -> None:
+        """Linearise the heavy-tailed ranges to a beacon once much later ones are linearised.
 
         They have no loop to close. No search may ever explain them, and as outliers they
-        let go by themselves.
+        are down-weighted by their loss.
         """
-        poses = self._closed.poses
+        poses = self._linearized.poses
         overtaken = [
             f
             for f in bundle.factors
@@ -288,5 +304,5 @@ class Admission:
         ]
         if overtaken and bundle in self._bundles:
             with self._journal.attempt("an update"):
-                self._closed.add(overtaken)
+                self._linearized.add(overtaken)
                 self._bundles.drop(bundle, set(overtaken))

@@ -1,4 +1,4 @@
-"""Closed factors stay on trial: a beacon may be in the wrong mode or moved, or the robot lost."""
+"""Tests of linearised factors: a beacon may be in the wrong mode or moved, or the robot lost."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,13 @@ from itertools import compress
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.alternatives import SLIDE, Alternatives
 from nfisam_ros.core.auto.bundles import Bundles
-from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord, Sighting
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.prediction import Prediction
 from nfisam_ros.core.auto.probation import Probation
 from nfisam_ros.core.auto.review import Review
-from nfisam_ros.core.auto.rivals import SLIDE, Rivals
 from nfisam_ros.core.auto.subgraph import SEARCHED
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.base import Twins
@@ -23,7 +23,7 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
-from nfisam_ros.core.variables import Point, Pose, Radio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
 _NEARBY = 10  # Steps within which beacons count as heard together.
 _SHARED = 0.25  # The share of a beacon's ranges that must misfit before it is sought twice.
@@ -34,14 +34,19 @@ class Audit:
 
     def __init__(
         self,
-        closed: Closed,
+        linearized: LinearizedGraph,
         bundles: Bundles,
         review: Review,
-        rivals: Rivals,
+        alternatives: Alternatives,
         probation: Probation,
         journal: Journal,
     ) -> None:
-        self._closed, self._bundles, self._review, self._rivals = closed, bundles, review, rivals
+        self._linearized, self._bundles, self._review, self._alternatives = (
+            linearized,
+            bundles,
+            review,
+            alternatives,
+        )
         self._sought_twice: dict[Point, int] = {}  # The step of each beacon's next such search.
         self._probation, self._journal = probation, journal
         self._records: dict[Point, FitRecord] = {}
@@ -49,7 +54,7 @@ class Audit:
     def review(
         self, predictions: Mapping[Factor, Prediction], vouched: Sequence[Factor]
     ) -> Mode | None:
-        """Test the beacons of newly closed factors if they misfit, or their factors have doubled.
+        """Test the beacons of newly linearised factors if they misfit, or their factors doubled.
 
         Returns where the newest pose really is, if the robot has been carried away.
         """
@@ -57,7 +62,7 @@ class Audit:
         for factor in dict.fromkeys([*vouched, *predictions]):
             for beacon in (v for v in factor.variables if isinstance(v, Point)):
                 record = heard[beacon] = self._records.setdefault(beacon, FitRecord())
-                record.used, record.last_used = record.used + 1, self._closed.step
+                record.used, record.last_used = record.used + 1, self._linearized.step
                 if factor in spoken_for:
                     record.next_audit, record.streak = 2 * record.used, []
                     record.fits.clear()
@@ -65,7 +70,7 @@ class Audit:
                     record.note(factor, float(np.abs(predictions[factor].surprise).max()))
         lost = None
         for beacon, record in heard.items():
-            if beacon not in self._closed.smoother.state:
+            if beacon not in self._linearized.smoother.state:
                 continue
             with self._journal.attempt(f"the audit of {beacon}"):
                 if record.is_suspect():
@@ -74,10 +79,10 @@ class Audit:
                         lost = self._investigate(beacon, record) or lost
                 elif record.used >= record.next_audit:
                     record.next_audit = 2 * record.used
-                    if self._rivals.has_rival(beacon):
+                    if self._alternatives.has_alternative(beacon):
                         self._reopen(beacon)
-                    elif len(live := self._rivals.raw(beacon)) > SEARCHED:
-                        self._seek_twice(beacon, self._closed.smoother.errors(live))
+                    elif len(live := self._alternatives.raw(beacon)) > SEARCHED:
+                        self._seek_twice(beacon, self._linearized.smoother.errors(live))
         return lost
 
     def review_drift(self) -> None:
@@ -85,9 +90,11 @@ class Audit:
 
         One that is out of reach gets no new factors to show that.
         """
-        state = self._closed.smoother.state
+        state = self._linearized.smoother.state
         links = {
-            b: pose for b in self._records if isinstance(b, Radio) and (pose := state.linked(b))
+            b: pose
+            for b in self._records
+            if isinstance(b, BeaconVariable) and (pose := state.linked(b))
         }
         if not links:
             return
@@ -107,7 +114,7 @@ class Audit:
                     self._reopen(beacon)
 
     def review_probation(self, *, final: bool = False) -> None:
-        """Reopen the beacons whose height has become clear since they closed."""
+        """Reopen the beacons whose height has become clear since they were linearised."""
         for beacon in self._probation.review(final=final):
             with self._journal.attempt(f"the audit of {beacon}"):
                 self._reopen(beacon)
@@ -122,14 +129,14 @@ class Audit:
 
     def contradicting(self) -> list[Point]:
         """The beacons that misfit, if they are most of those in reach: then it is the robot."""
-        lately = self._closed.step - _NEARBY
+        lately = self._linearized.step - _NEARBY
         nearby = [v for v, record in self._records.items() if record.last_used >= lately]
         suspects = [beacon for beacon in nearby if self._records[beacon].is_suspect()]
         return suspects if len(suspects) > max(1, len(nearby) / 2) else []
 
     def map_again(self, beacon: Point, factors: Sequence[Factor], event: str = "moved") -> None:
         """These factors are of another place than a beacon's older ones."""
-        with self._closed.atomic():
+        with self._linearized.atomic():
             self._free(beacon, list(factors))
         self._journal.event(event, beacon)
 
@@ -142,12 +149,12 @@ class Audit:
     def forget(self, beacon: Point) -> None:
         """Drop a beacon's record."""
         self._records.pop(beacon, None)
-        self._rivals.forget(beacon)
+        self._alternatives.forget(beacon)
         self._probation.forget(beacon)
 
     def _sighting(self, beacon: Point, pose: Variable, seen: list[float]) -> Sighting:
         """Its range is the distance to its place, or a longer one that was read at that pose."""
-        ranges = [f for f in self._closed.smoother.factors_of[beacon] if isinstance(f, Range)]
+        ranges = [f for f in self._linearized.smoother.factors_of[beacon] if isinstance(f, Range)]
         stated = float(ranges[0].heights[0]) if ranges else 0.0
         place = _place(pose, seen, stated)
         read = min((f.metres for f in ranges if f.pose == pose), default=0.0)
@@ -155,7 +162,7 @@ class Audit:
 
     def _seek_twice(self, beacon: Point, errors: Mapping[Factor, Array]) -> None:
         """Report a beacon whose outliers agree on another place, and alternate with its inliers."""
-        poses, step = self._closed.poses, self._closed.step
+        poses, step = self._linearized.poses, self._linearized.step
         ranges = [f for f in errors if f.variables[0] in poses and f.is_real]
         ranges.sort(key=lambda factor: poses[Pose(factor.variables[0])])
         off = np.array([abs(errors[factor][0]) > MISFIT for factor in ranges])
@@ -164,23 +171,23 @@ class Audit:
         varying = alternate and np.std([errors[f][0] for f in compress(ranges, off)]) > MISFIT
         if varying and step >= self._sought_twice.get(beacon, 0):
             self._sought_twice[beacon] = step + step // 4
-            modes = self._rivals.search(beacon, list(compress(ranges, off)), bending=True)
-            if modes.unimodal and modes.peak.inliers > AGREEING and modes.peak.noise < 1.5:
+            modes = self._alternatives.search(beacon, list(compress(ranges, off)), bending=True)
+            if modes.unimodal and modes.best.inliers > AGREEING and modes.best.noise < 1.5:
                 self._journal.event("doubled", beacon)
 
-    def _has_new_rival(self, beacon: Point, record: FitRecord) -> bool:
-        """Rivals are not sought again at once, since a fast radio is suspected at every step."""
-        if self._closed.step - record.cleared < _NEARBY:
+    def _has_new_alternative(self, beacon: Point, record: FitRecord) -> bool:
+        """Other modes are not sought again at once: a fast radio is suspected at every step."""
+        if self._linearized.step - record.cleared < _NEARBY:
             return False
-        record.cleared = self._closed.step
-        return self._rivals.has_rival(beacon)
+        record.cleared = self._linearized.step
+        return self._alternatives.has_alternative(beacon)
 
     def _reopen(self, beacon: Point) -> None:
-        """Take a beacon out of the Gaussian cliques, and let its raw factors speak again."""
-        live, used = self._rivals.raw(beacon), self._records[beacon].used
+        """Take a beacon out of the Gaussian cliques, and make its factors non-Gaussian again."""
+        live, used = self._alternatives.raw(beacon), self._records[beacon].used
         is_news = beacon not in self._probation
-        with self._closed.atomic():
-            self._free(beacon, live, self._rivals.revived(beacon, live, widened=True))
+        with self._linearized.atomic():
+            self._free(beacon, live, self._alternatives.revived(beacon, live, widened=True))
         if is_news:
             self._journal.event("reopened", beacon)
         # Factors that are simply noisier than stated must not reopen it at every step.
@@ -188,30 +195,34 @@ class Audit:
 
     def _free(self, beacon: Point, factors: list[Factor], revived: Sequence[Factor] = ()) -> None:
         waiting = self._bundles.release(self._bundles.of(beacon))
-        self._closed.retire(beacon, factors)
-        self._closed.add_lone(beacon)
+        self._linearized.retire(beacon, factors)
+        self._linearized.add_lone(beacon)
         self.forget(beacon)
         for factor in [*revived, *factors, *waiting]:
             self._bundles.hold(factor.widened(0.0) if isinstance(factor, Range) else factor)
 
     def _investigate(self, beacon: Point, record: FitRecord) -> Mode | None:
-        record.streak = [f for f in record.streak[-4 * SEARCHED :] if f in self._closed.smoother]
+        record.streak = [
+            f for f in record.streak[-4 * SEARCHED :] if f in self._linearized.smoother
+        ]
         if not record.streak:
             return None
         if not is_heavy_tailed(record.streak[0]):
             # Gaussian factors bend the trajectory until they fit, so only taking them out tells.
-            priors = [factor for factor in self._rivals.raw(beacon) if len(factor.variables) == 1]
-            if not self._rivals.is_surveyed(priors, record.streak):
+            priors = [
+                factor for factor in self._alternatives.raw(beacon) if len(factor.variables) == 1
+            ]
+            if not self._alternatives.is_surveyed(priors, record.streak):
                 self._reopen(beacon)
         elif self._mend(beacon):
             return None
         elif suspects := self.contradicting():
-            return self._rivals.relocalize([self._records[each].streak for each in suspects])
-        elif self._has_new_rival(beacon, record):
+            return self._alternatives.relocalize([self._records[each].streak for each in suspects])
+        elif self._has_new_alternative(beacon, record):
             self._reopen(beacon)
         elif (since := self._since_moved(beacon, record)) and record.has_drifted(SLIDE / 2):
             self._reopen(beacon)  # It may be the estimate that has moved.
-        elif since and self._rivals.is_refuted(beacon, since):
+        elif since and self._alternatives.is_refuted(beacon, since):
             self.map_again(beacon, since)
         elif since and self._reads_short(since):  # Its earlier ranges may have been an echo's.
             self.map_again(beacon, since, "reopened")
@@ -220,7 +231,7 @@ class Audit:
     def _mend(self, beacon: Point) -> bool:
         """Whether a solve from raw factors explains its latest misfits."""
         self._review.explain(at_once=bool(self.contradicting()))
-        smoother, lately = self._closed.smoother, self._closed.step - _NEARBY
+        smoother, lately = self._linearized.smoother, self._linearized.step - _NEARBY
         records = (r for r in self._records.values() if r.last_used >= lately and r.streak)
         for record in records:
             errors = smoother.errors(f for f in record.streak[-SEARCHED:] if f in smoother)
@@ -231,25 +242,25 @@ class Audit:
 
     def _reads_short(self, factors: Sequence[Factor]) -> bool:
         """Whether many are too short, which no wall explains."""
-        errors = self._closed.smoother.errors(factors).values()
+        errors = self._linearized.smoother.errors(factors).values()
         return sum(own[0] > MISFIT for own in errors) > _SHARED * len(errors)
 
     def _since_moved(self, beacon: Point, record: FitRecord) -> list[Factor]:
         """The factors that put a beacon in another place, if there are any."""
         if self._was_moved(beacon, record.streak):
             return record.streak
-        earlier = [factor for factor in record.earlier if factor in self._closed.smoother]
+        earlier = [factor for factor in record.earlier if factor in self._linearized.smoother]
         both = earlier + record.streak
         is_long = earlier and len(record.streak) >= MOVED_RANGES
         return both if is_long and self._was_moved(beacon, both) else []
 
     def _was_moved(self, beacon: Point, streak: list[Factor]) -> bool:
         first, last = (
-            self._closed.poses.get(Pose(f.variables[0]), 0) for f in (streak[0], streak[-1])
+            self._linearized.poses.get(Pose(f.variables[0]), 0) for f in (streak[0], streak[-1])
         )
         if len(streak) < MOVED_RANGES or last - first < MOVED_STEPS:
             return False
-        return self._rivals.is_elsewhere(beacon, streak)
+        return self._alternatives.is_elsewhere(beacon, streak)
 
 
 def _place(pose: Variable, seen: list[float], stated: float) -> list[float]:

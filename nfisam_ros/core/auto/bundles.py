@@ -1,4 +1,4 @@
-"""The open factors: those that no Gaussian can stand for yet."""
+"""The non-Gaussian factors, which cannot be linearised yet, in bundles by what they connect."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.closed import Closed, Island
+from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-Owner = Variable | Island
+Owner = Variable | ConnectedComponent
 
 
 @dataclass(eq=False)
 class Bundle:
-    """Open factors on the same beacons and on poses of the same islands, oldest first."""
+    """Non-Gaussian factors on the same beacons and connected components, oldest first."""
 
     owners: tuple[Owner, ...]
     mixed: bool  # Whether they are mixtures.
@@ -31,10 +31,10 @@ class Bundle:
 
 
 class Bundles:
-    """All open factors."""
+    """All non-Gaussian factors."""
 
-    def __init__(self, closed: Closed) -> None:
-        self._closed = closed
+    def __init__(self, linearized: LinearizedGraph) -> None:
+        self._linearized = linearized
         self._bundles: dict[tuple[frozenset[Owner], bool], Bundle] = {}
 
     def __iter__(self) -> Iterator[Bundle]:
@@ -45,12 +45,16 @@ class Bundles:
 
     def hold(self, factor: Factor) -> None:
         """Keep a factor out of the Gaussian cliques for now."""
-        closed, owners, mixed = self._closed, self._owners(factor), bool(factor.components())
-        steps = [closed.poses[v] for v in factor.variables if isinstance(v, Pose)]
-        first = min(steps, default=closed.step)
+        linearized, owners, mixed = (
+            self._linearized,
+            self._owners(factor),
+            bool(factor.components()),
+        )
+        steps = [linearized.poses[v] for v in factor.variables if isinstance(v, Pose)]
+        first = min(steps, default=linearized.step)
         bundle = self._bundles.setdefault((frozenset(owners), mixed), Bundle(owners, mixed, first))
         bundle.factors.append(factor)
-        bundle.first, bundle.heard = min(bundle.first, first), closed.step
+        bundle.first, bundle.heard = min(bundle.first, first), linearized.step
         # A prior can decide at one stroke.
         bundle.unsearched += 1 if factor.is_relative() else 10**6
 
@@ -63,7 +67,7 @@ class Bundles:
         return self._bundles.get((frozenset(self._owners(factor)), bool(factor.components())))
 
     def of(self, owner: Owner) -> list[Bundle]:
-        """The bundles on a beacon, or on an island's poses."""
+        """The bundles on a beacon, or on a connected component's poses."""
         return [bundle for bundle in self._bundles.values() if owner in bundle.owners]
 
     def release(self, bundles: Iterable[Bundle]) -> list[Factor]:
@@ -88,31 +92,38 @@ class Bundles:
         if factors:
             self.replace(bundle, [factor for factor in bundle.factors if factor not in factors])
 
-    def islands(self, bundle: Bundle) -> list[Island]:
-        """The islands that a bundle joins, the one that keeps its frame first."""
-        found = {o if isinstance(o, Island) else self._closed.islands[o] for o in bundle.owners}
-        return sorted(found, key=Island.rank)
+    def components(self, bundle: Bundle) -> list[ConnectedComponent]:
+        """The connected components that a bundle joins, the one that keeps its frame first."""
+        found = {
+            o if isinstance(o, ConnectedComponent) else self._linearized.component_of[o]
+            for o in bundle.owners
+        }
+        return sorted(found, key=ConnectedComponent.rank)
 
     def _owners(self, factor: Factor) -> tuple[Owner, ...]:
-        islands = self._closed.islands
-        owners = [v if isinstance(v, Point) else islands[v] for v in factor.variables if v.in_plane]
+        components = self._linearized.component_of
+        owners = [
+            v if isinstance(v, Point) else components[v] for v in factor.variables if v.in_plane
+        ]
         if not owners or not factor.is_relative():
-            owners.append(self._closed.map)
+            owners.append(self._linearized.map)
         return tuple(dict.fromkeys(owners))
 
 
-def thin(closed: Closed, factors: Sequence[Factor], count: int) -> list[Factor]:
+def thin(linearized: LinearizedGraph, factors: Sequence[Factor], count: int) -> list[Factor]:
     """At most `count` of a bundle's factors, from places that lie far apart."""
     if len(factors) <= count:
         return list(factors)
-    return [factors[i] for i in spread(places(closed, factors), count)]
+    return [factors[i] for i in spread(places(linearized, factors), count)]
 
 
-def thin_bundles(closed: Closed, bundles: Sequence[Bundle], count: int) -> list[Factor]:
+def thin_bundles(
+    linearized: LinearizedGraph, bundles: Sequence[Bundle], count: int
+) -> list[Factor]:
     """About `count` of the bundles' factors, with an equal share for each that can use it."""
     chosen, ordered = {}, sorted(bundles, key=lambda bundle: len(bundle.factors))
     for done, bundle in enumerate(ordered):
-        chosen[bundle] = thin(closed, bundle.factors, max(count // (len(ordered) - done), 2))
+        chosen[bundle] = thin(linearized, bundle.factors, max(count // (len(ordered) - done), 2))
         count -= len(chosen[bundle])
     return [factor for bundle in bundles for factor in chosen[bundle]]
 
@@ -126,9 +137,9 @@ def stand_for(bundles: Iterable[Bundle], chosen: Collection[Factor]) -> dict[Fac
     return found
 
 
-def places(closed: Closed, factors: Sequence[Factor]) -> Array:
+def places(linearized: LinearizedGraph, factors: Sequence[Factor]) -> Array:
     """The places of each factor's first and last pose, side by side. For a range, its antenna's."""
-    state, dim = closed.smoother.state, 3 + any(v.spatial for v in factors[0].variables)
+    state, dim = linearized.smoother.state, 3 + any(v.spatial for v in factors[0].variables)
     found, antennas = np.zeros((len(factors), 2, dim)), np.zeros((len(factors), 1, 2))
     posed, ends = [], list[Variable]()
     for i, factor in enumerate(factors):

@@ -1,4 +1,4 @@
-"""The flow clique of a group of open factors."""
+"""The flow clique of a group of non-Gaussian factors."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from nfisam_ros.core.auto import rows
+from nfisam_ros.core.auto import particles
 from nfisam_ros.core.auto.bundles import Bundles, stand_for, thin, thin_bundles
-from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group
-from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
+from nfisam_ros.core.auto.linearized import LinearizedGraph
+from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.flow.states import SplitFlow, StateFlow
 from nfisam_ros.core.gaussian.smoother import Smoother
@@ -27,30 +27,32 @@ from nfisam_ros.core.variables import Variable
 class Budget(NamedTuple):
     """What a fit may cost, in counts and never in time."""
 
-    rows: int
+    particles: int
     factors: int  # Beyond that many, a well-spread choice is used.
-    tempered: int  # The same, where they do not all tie one island to the root.
+    tempered: int  # The same, where they do not all tie one component to the root.
     latents: int
     sweeps: int  # At each stage of tempering.
-    final: bool  # Whether rough rows are moved, and even a faint message is sent.
-    flows: bool = True  # Without them, the rows themselves are drawn from.
-    # Whether a flow of tempered rows starts the next fit and proposes jumps. The rows do as well.
+    final: bool  # Whether rough particles are moved, and even a faint message is sent.
+    flows: bool = True  # Without them, the particles themselves are drawn from.
+    # Whether a flow of tempered particles starts the next fit and proposes jumps. They do as well.
     reuse: bool = False
-    balanced: bool = True  # Whether tempered rows jump between their modes.
+    balanced: bool = True  # Whether tempered particles jump between their modes.
 
 
 # A live fit must leave time for the next keyframe. A final one must match exact samples.
-LIVE = Budget(rows=1000, factors=192, tempered=96, latents=32, sweeps=1, final=False)
-FINAL = Budget(rows=4000, factors=4096, tempered=384, latents=64, sweeps=2, final=True)
-_WORK = 600_000  # Rows times factors, at most, as long as the live number of rows remains.
+LIVE = Budget(particles=1000, factors=192, tempered=96, latents=32, sweeps=1, final=False)
+FINAL = Budget(particles=4000, factors=4096, tempered=384, latents=64, sweeps=2, final=True)
+_WORK = (
+    600_000  # Particles times factors, at most, as long as the live number of particles remains.
+)
 _MOST_REAL = 384  # More of a real radio's ranges add less than its model gets wrong.
 _FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
 _SPLINES = 12  # Latents that may have any shape. The others are seen too little to have one.
-_SILENT = 0.15  # A message that changes no latent's mean or sigma by more is not sent.
+_NEGLIGIBLE = 0.15  # A message that changes no latent's mean or sigma by more is not sent.
 
 
 class LatentMessage(NamedTuple):
-    """What a flow clique tells the Gaussian cliques: their noise along the latents, row by row.
+    """A flow clique's message to the Gaussian cliques: their noise along the latents, by particle.
 
     The latents are `mean + loads @ noise[columns]`, and `gains` leads from them back to the noise.
     """
@@ -59,7 +61,7 @@ class LatentMessage(NamedTuple):
     loads: Array
     mean: Array
     gains: Array
-    log_weights: Array  # Of the clique's rows, for what the Gaussian cliques have learnt since.
+    log_weights: Array  # Of the particles, for what the Gaussian cliques have learnt since.
 
     def condition(self, noise: Array, latents: Array) -> None:
         """Give the Gaussian cliques' (columns, n) noise these (n, k) latents, in place."""
@@ -92,69 +94,81 @@ def _most_latents(group: Group, budget: Budget) -> int:
 
     Stars are searched cell by cell, where latents cost far more.
     """
-    paths = 1 if group.is_star else 1 + sum(not island.lone for island in group.floating)
+    paths = 1 if group.is_star else 1 + sum(not component.lone for component in group.floating)
     return min(paths * budget.latents, max(budget.latents, FINAL.latents))
 
 
 class FlowClique:
     """p(frontals, latents | the group's factors, the Gaussian cliques).
 
-    The frontals are the pivots of the group's islands, and the separator is the Gaussian variables
+    The frontals are the pivots of the group's components. The separator is the Gaussian variables
     that its factors touch. It lasts until its group changes or those variables do.
     """
 
     def __init__(
         self,
-        closed: Closed,
+        linearized: LinearizedGraph,
         group: Group,
         budget: Budget,
         seed: Sequence[int],
         previous: "FlowClique | None" = None,
     ) -> None:
         self.group, self._budget, self._seed, self._size = group, budget, seed, group.size
-        self.checked = closed.step  # When it was fitted, or last found to be unaffected.
+        self.checked = linearized.step  # When it was fitted, or last found to be unaffected.
         self._marks = [(bundle, bundle.edits, len(bundle.factors)) for bundle in group.bundles]
         self._owners = {
-            v: closed.islands[v] for b in group.bundles for v in b.owners if isinstance(v, Variable)
+            v: linearized.component_of[v]
+            for b in group.bundles
+            for v in b.owners
+            if isinstance(v, Variable)
         }
-        factors = previous._extended(closed, group) if previous else None
+        factors = previous._extended(linearized, group) if previous else None
         previous = previous if factors else None
         self._is_real = all(bundle.factors[0].is_real for bundle in group.bundles)
         count = budget.factors if group.is_star else budget.tempered
         count = min(count, _MOST_REAL) if self._is_real else count
-        factors = factors or thin_bundles(closed, group.bundles, count)
+        factors = factors or thin_bundles(linearized, group.bundles, count)
         earlier = previous.problem.bodies if previous else ()
-        parts, others = island_parts(closed, group.root), stand_for(group.bundles, factors)
+        parts, others = component_parts(linearized, group.root), stand_for(group.bundles, factors)
         self.subgraph = subgraph_of(
-            closed, factors, parts, _most_latents(group, budget), earlier=earlier, stand_for=others
+            linearized,
+            factors,
+            parts,
+            _most_latents(group, budget),
+            earlier=earlier,
+            stand_for=others,
         )
         self.problem: Problem = self.subgraph.problem
         self.frontals = [body.pivot for body in self.problem.bodies]
         self.separator = self.subgraph.variables
-        self.from_rings = False  # Whether the rings' cells gave the rows, with no tempering.
+        self.from_rings = False  # Whether the rings' cells gave the particles, untempered.
         self.from_flow = False  # Whether the previous clique's flow gave them a start.
         rng = np.random.default_rng([*seed, 0])
         n = int(
             np.clip(
                 _WORK // (1 + 2 * self._is_real) // len(factors),
-                LIVE.rows,
-                max(budget.rows, LIVE.rows),
+                LIVE.particles,
+                max(budget.particles, LIVE.particles),
             )
         )
-        start = self._start(closed.smoother, previous, n, rng)
+        start = self._start(linearized.smoother, previous, n, rng)
         sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
         is_brief = self._is_real and self.from_rings and len(factors) > _FEW_FACTORS
-        self.rows = rows.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
+        self.particles = particles.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
         if budget.balanced and not self.from_rings and not group.is_tree:
-            Mover(self.problem, rng).balance(self.rows)
-        # A silent clique is a leaf: its bodies only hang on their anchors.
-        self.silent = not self.problem.latents or (not budget.final and self._change() < _SILENT)
+            Mover(self.problem, rng).balance(self.particles)
+        # An uninformative clique is a leaf: its bodies only follow their reference poses.
+        self.is_uninformative = not self.problem.latents or (
+            not budget.final and self._change() < _NEGLIGIBLE
+        )
 
-    def stands(self, closed: Closed, bundles: Bundles) -> bool:
-        """Whether its factors are still open and its islands as they were."""
+    def stands(self, linearized: LinearizedGraph, bundles: Bundles) -> bool:
+        """Whether its factors are still non-Gaussian and its components unchanged."""
         held = all(bundle in bundles and bundle.edits == edits for bundle, edits, _ in self._marks)
-        same = held and all(closed.islands.get(v) is island for v, island in self._owners.items())
-        return same and all(variable in closed.smoother.state for variable in self.separator)
+        same = held and all(
+            linearized.component_of.get(v) is component for v, component in self._owners.items()
+        )
+        return same and all(variable in linearized.smoother.state for variable in self.separator)
 
     def growth(self, group: Group) -> float:
         """The share by which a group has grown since, or infinity if it is another group."""
@@ -166,21 +180,21 @@ class FlowClique:
         """For the Gaussian cliques as they are now."""
         columns, loads, mean = self.subgraph.coupling(smoother)
         factor = cho_factor(loads @ loads.T + 1e-12 * np.eye(len(mean)))
-        latents = self.rows[:, : len(mean)]
+        latents = self.particles[:, : len(mean)]
         now = ((latents - mean) * cho_solve(factor, (latents - mean).T).T).sum(1)
         log_weights = ((latents**2).sum(1) - now) / 2
         return LatentMessage(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
 
     def states(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
-        """Draws of the flow, or with `refine` its training rows after Metropolis moves."""
+        """Draws of the flow, or with `refine` its particles after Metropolis moves."""
         if not self.problem.size:
             return np.zeros((n, 0))
         if not refine and self._budget.flows:
             states = self.flow.sample(n + n // 10 + 10, rng)
             # A flow's tails reach beyond the bounds, such as below a radius of zero.
             return states[np.argsort(self.problem.outside(states), kind="stable")[:n]]
-        states = self.rows[rng.permutation(resample(np.zeros(len(self.rows)), n, rng))]
-        if self._is_real and self.from_rings and self._budget.final and n <= len(self.rows):
+        states = self.particles[rng.permutation(resample(np.zeros(len(self.particles)), n, rng))]
+        if self._is_real and self.from_rings and self._budget.final and n <= len(self.particles):
             return states  # They have just been moved, and none is drawn twice.
         mover, heat = Mover(self.problem, rng), self.problem.terms.heat()
         if self._budget.flows and (self.from_rings or self._budget.reuse):
@@ -195,24 +209,26 @@ class FlowClique:
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
         splines = problem.lifts if self.from_rings else splines
-        kinds = problem.choices(self.rows, problem.terms.heat(), rng)[1]
+        kinds = problem.choices(self.particles, problem.terms.heat(), rng)[1]
         if not kinds.any() and not self.from_rings:
-            kinds = LaplaceMixture(problem, self.rows, rng).labels(self.rows)
+            kinds = LaplaceMixture(problem, self.particles, rng).labels(self.particles)
         arcs = not self.from_rings  # A ring's flow must be able to propose any bearing.
         return SplitFlow(
-            self.rows, kinds, lambda own: StateFlow(own, problem.angles, splines, rng, arcs=arcs)
+            self.particles,
+            kinds,
+            lambda own: StateFlow(own, problem.angles, splines, rng, arcs=arcs),
         )
 
     def _change(self) -> float:
         """The most by which its factors change a latent's mean or sigma, beyond luck."""
         if self.group.is_tree:
             return 0.0
-        latents = self.rows[:, : self.problem.latents]
+        latents = self.particles[:, : self.problem.latents]
         sigmas = np.sqrt(np.linalg.eigvalsh(np.atleast_2d(np.cov(latents.T))).clip(0))
         luck = 2 * (latents.shape[1] / len(np.unique(latents[:, 0]))) ** 0.5
         return float(max(np.abs(latents.mean(0)).max(), np.abs(sigmas - 1).max() - luck))
 
-    def _extended(self, closed: Closed, group: Group) -> list[Factor] | None:
+    def _extended(self, linearized: LinearizedGraph, group: Group) -> list[Factor] | None:
         """Its factors and a choice of the group's newer ones, if it can carry them."""
         counts = {bundle: count for bundle, _, count in self._marks}
         if (
@@ -223,13 +239,13 @@ class FlowClique:
             return None
         share = len(self.problem.factors) / self._size
         news = [bundle.factors[counts.get(bundle, 0) :] for bundle in group.bundles]
-        factors = [f for new in news for f in thin(closed, new, max(int(share * len(new)), 1))]
+        factors = [f for new in news for f in thin(linearized, new, max(int(share * len(new)), 1))]
         factors = [*self.problem.factors, *factors]
         return factors if len(factors) <= 2 * self._budget.tempered else None
 
     def _start(
         self, smoother: Smoother, previous: "FlowClique | None", n: int, rng: np.random.Generator
-    ) -> rows.Start:
+    ) -> particles.Start:
         """The cells of rings where they say all, else the previous clique, else from nothing."""
         problem, rings = self.problem, own_rings(self.problem)
         whole = rings is not None and sum(len(ring.factors) for ring in rings) == len(
@@ -237,26 +253,26 @@ class FlowClique:
         )
         if previous and not whole:
             known, from_flow = previous._carried(smoother, self, n, rng)
-            if effective_share(known.log_weights) > rows.TRUSTED / 3:
+            if effective_share(known.log_weights) > particles.TRUSTED / 3:
                 self.from_flow = from_flow
-                return rows.from_proposals(problem, n, rng, known, len(previous.frontals))
+                return particles.from_proposals(problem, n, rng, known, len(previous.frontals))
         if rings:
             final = self._budget.final
-            start = rows.from_rings(
+            start = particles.from_rings(
                 problem, rings, 3 * n if final and not self._is_real else n, rng, fine=final
             )
-            trusted = effective_share(start.log_weights) > rows.TRUSTED
+            trusted = effective_share(start.log_weights) > particles.TRUSTED
             if trusted or not final or len(problem.factors) > _FEW_FACTORS:
                 self.from_rings = whole
                 return start
-        return rows.from_proposals(problem, n, rng)
+        return particles.from_proposals(problem, n, rng)
 
     def _carried(
         self, smoother: Smoother, heir: "FlowClique", n: int, rng: np.random.Generator
-    ) -> tuple[rows.Start, bool]:
+    ) -> tuple[particles.Start, bool]:
         """Weighted states in the heir's coordinates, and whether its flow drew them.
 
-        They are its rows, unless the budget allows `reuse` and the flow fits well.
+        They are its particles, unless the budget allows `reuse` and the flow fits well.
         """
         old, k = self.problem, self.problem.latents
         new = heir.problem.part(old.factors, heir.problem.bodies[: len(old.bodies)])
@@ -273,18 +289,18 @@ class FlowClique:
         shared = loads @ basis[columns]
         strengths, axes = np.linalg.eigh(np.eye(new.latents) - shared.T @ precision @ shared)
 
-        def weighted(states: Array, log_density: Array) -> rows.Start:
+        def weighted(states: Array, log_density: Array) -> particles.Start:
             apart = states[:, :k] - mean
             free = rng.standard_normal((len(states), new.latents)) * np.sqrt(strengths.clip(0))
             latents = apart @ precision @ shared + free @ axes.T
             moved = np.hstack([latents, states[:, k:]])
             log_weights = ((latents**2).sum(1) - (apart @ precision * apart).sum(1)) / 2
             log_weights -= new.energy(moved, new.terms.heat()) + log_density
-            return rows.Start(moved, log_weights, old.factors)
+            return particles.Start(moved, log_weights, old.factors)
 
         if self._budget.reuse:
             drawn = self.flow.sample(2 * n, rng)
             start = weighted(drawn, self.flow.log_density(drawn))
-            if effective_share(start.log_weights) > rows.TRUSTED:
+            if effective_share(start.log_weights) > particles.TRUSTED:
                 return start, True
-        return weighted(self.rows, -old.energy(self.rows, old.terms.heat())), False
+        return weighted(self.particles, -old.energy(self.particles, old.terms.heat())), False

@@ -8,9 +8,9 @@ import numpy as np
 from nfisam_ros.core.auto.admission import YOUNG
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
 from nfisam_ros.core.auto.clique import Budget, FlowClique
-from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.groups import Group, groups
-from nfisam_ros.core.auto.subgraph import island_parts, subgraph_of
+from nfisam_ros.core.auto.linearized import LinearizedGraph
+from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
@@ -23,10 +23,10 @@ _IN_REACH = 40  # Steps after its last factor for which a group may share a cliq
 # An update refits a clique once its factors have grown by this share. Tempering is dearer.
 _GROWTH, _TEMPERED_GROWTH, _FEW = 1 / 8, 1.0, 12
 _WAIT = 3 * _IN_REACH  # Steps between refits that only spare the queries some work.
-_SPEAKERS = 8  # Beacons that live queries listen to: as many as one clique holds.
-_UNMOVED = 0.6  # The effective share of its rows at which a clique counts as unaffected.
+_MOST_SENDERS = 8  # Beacons whose messages a live query applies: as many as one clique holds.
+_UNMOVED = 0.6  # The effective share of its particles at which a clique counts as unaffected.
 
-# Mixtures that have become clear, with the probability of each component.
+# Mixtures that have become clear, with the probability of each part.
 Clear = Iterator[tuple[Bundle, dict[Factor, Array]]]
 
 
@@ -34,55 +34,61 @@ class FlowCliques:
     """Updates change the cliques that are `kept`. Queries get their own, and change nothing."""
 
     def __init__(
-        self, closed: Closed, bundles: Bundles, seed: int, budgets: tuple[Budget, Budget]
+        self,
+        linearized: LinearizedGraph,
+        bundles: Bundles,
+        seed: int,
+        budgets: tuple[Budget, Budget],
     ) -> None:
         self._live, self._final = budgets
-        self._closed, self._bundles, self._seed = closed, bundles, seed
+        self._linearized, self._bundles, self._seed = linearized, bundles, seed
         self._kept: list[FlowClique] = []
         self._refitted = 0  # The step of the latest refit.
         self._pinned = -1  # The latest step at which resolved beacons held the robot.
 
     def kept(self) -> list[FlowClique]:
         """Those of the last fits that still stand."""
-        return [clique for clique in self._kept if clique.stands(self._closed, self._bundles)]
+        return [clique for clique in self._kept if clique.stands(self._linearized, self._bundles)]
 
     def note_pinned(self) -> None:
         """Resolved beacons hold the robot at this step."""
-        self._pinned = self._closed.step
+        self._pinned = self._linearized.step
 
     def can_wait(self) -> bool:
-        """Whether only real radios' rings are open, and the pose does without them for now.
+        """Whether all non-Gaussian factors are real radios' rings, which the pose can do without.
 
         They are searched afresh, so no fit is needed to carry them on. The pose needs none while
         resolved beacons hold it, or while there are none and it follows the odometry.
         """
-        closed = self._closed
-        is_held = self._pinned == closed.step < self._refitted + _WAIT
+        linearized = self._linearized
+        is_held = self._pinned == linearized.step < self._refitted + _WAIT
         are_rings = all(bundle.factors[0].is_real for bundle in self._bundles)
-        return are_rings and (is_held or not closed.is_surveyed())
+        return are_rings and (is_held or not linearized.is_surveyed())
 
-    def speaking(self, cliques: list[FlowClique]) -> list[FlowClique]:
-        """Those whose messages are worth a live query's time.
+    def senders(self, cliques: list[FlowClique]) -> list[FlowClique]:
+        """The cliques whose messages a live query applies.
 
-        Of real radios, only the latest few that were heard since the robot was last held are. The
-        others add little but their rows' noise, and a large hall has dozens of them.
+        Of real radios, only the latest few that were heard since the robot was last held count. The
+        others add little but Monte Carlo noise, and a large hall has dozens of them.
         """
-        latest = sorted(bundle.heard for bundle in self._bundles if _is_radio(bundle))[-_SPEAKERS:]
+        latest = sorted(bundle.heard for bundle in self._bundles if _is_real_beacon(bundle))[
+            -_MOST_SENDERS:
+        ]
         since = max(self._pinned + 1, min(latest, default=0))
         return [
             clique
             for clique in cliques
-            if any(b.heard >= since or not _is_radio(b) for b in clique.group.bundles)
+            if any(b.heard >= since or not _is_real_beacon(b) for b in clique.group.bundles)
         ]
 
     def refit(self, journal: Journal) -> list[FlowClique]:
         """Fit the cliques that are new or affected, and return them."""
-        old, self._refitted = self.kept(), self._closed.step
+        old, self._refitted = self.kept(), self._linearized.step
         self._kept = self._fitted(old, journal, lazy=True)
         return [clique for clique in self._kept if clique not in old]
 
     def current(self, journal: Journal) -> list[FlowClique]:
-        """With every open factor."""
+        """With every non-Gaussian factor."""
         return self._fitted(self.kept(), journal, lazy=False)
 
     def final(self, journal: Journal) -> list[FlowClique]:
@@ -91,24 +97,24 @@ class FlowCliques:
         for number, group in enumerate(self._groups(None)):
             fitted = [clique for clique in kept if clique.growth(group) < np.inf]
             with journal.attempt("a flow clique's fit"):
-                fitted = [FlowClique(self._closed, group, self._final, self._seed_for(number))]
+                fitted = [FlowClique(self._linearized, group, self._final, self._seed_for(number))]
             found += fitted
         return found
 
     def searched_mixtures(self, journal: Journal) -> Clear:
         """The mixtures that a search of all their group's combinations decides."""
-        closed = self._closed
+        linearized = self._linearized
         searched = [bundle.searched for bundle in self._bundles if bundle.mixed]
         if not searched or not any(_has_news(b, min(searched)) for b in self._bundles):
             return
         for group in filter(_is_searchable, self._groups(None)):
             for bundle in (bundle for bundle in group.bundles if bundle.mixed):
-                bundle.searched, bundle.unsearched = closed.step, 0
+                bundle.searched, bundle.unsearched = linearized.step, 0
             found = None
             with journal.attempt("a search"):
-                factors = thin_bundles(closed, group.bundles, self._live.factors)
-                parts = island_parts(closed, group.root)
-                problem = subgraph_of(closed, factors, parts, self._final.latents).problem
+                factors = thin_bundles(linearized, group.bundles, self._live.factors)
+                parts = component_parts(linearized, group.root)
+                problem = subgraph_of(linearized, factors, parts, self._final.latents).problem
                 found = search_choices(problem) if problem.size else None
             if found:
                 chances = dict(zip(factors, found, strict=True))
@@ -118,11 +124,11 @@ class FlowCliques:
                     return  # The groups have changed.
 
     def sampled_mixtures(self, clique: FlowClique) -> Clear:
-        """Old mixtures that no search could decide, and whose rivals pull on none of the rows."""
-        terms, poses = clique.problem.terms, self._closed.poses
+        """Old mixtures that no search could decide, and whose other parts pull on no particle."""
+        terms, poses = clique.problem.terms, self._linearized.poses
         if not terms.has_mixtures or clique.group.is_tree:
             return
-        sums = terms.sums(clique.problem.errors(clique.rows), terms.heat())
+        sums = terms.sums(clique.problem.errors(clique.particles), terms.heat())
         shares = sums.shares.mean(0)
         # A heavy tail that explains the reading says nothing about whose it is.
         pulls = np.where(terms.noises > 0, sums.weights.mean(0)[terms.table.first_row[:-1]], shares)
@@ -131,20 +137,24 @@ class FlowCliques:
             terms.factors, *map(terms.by_factor, (shares, pulls)), strict=True
         ):
             step = max((poses[v] for v in factor.variables if isinstance(v, Pose)), default=np.inf)
-            if len(pull) > 1 and self._closed.step - step > YOUNG and np.sort(pull)[-2] < ELSEWHERE:
+            if (
+                len(pull) > 1
+                and self._linearized.step - step > YOUNG
+                and np.sort(pull)[-2] < ELSEWHERE
+            ):
                 clear[factor] = chances
         yield from _by_bundle(clique.group, clear)
 
     def _fitted(self, old: list[FlowClique], journal: Journal, *, lazy: bool) -> list[FlowClique]:
         found: list[FlowClique] = []
-        for number, group in enumerate(self._groups(self._closed.step - _IN_REACH)):
+        for number, group in enumerate(self._groups(self._linearized.step - _IN_REACH)):
             fitted = [clique for clique in old if clique.group.bundles[0] in group.bundles]
             previous = max(fitted, key=lambda clique: clique.group.size, default=None)
             with journal.attempt("a flow clique's fit"):
                 if previous is None or self._is_affected(previous, group, lazy):
                     fitted = [
                         FlowClique(
-                            self._closed, group, self._live, self._seed_for(number), previous
+                            self._linearized, group, self._live, self._seed_for(number), previous
                         )
                     ]
             found += fitted
@@ -155,23 +165,23 @@ class FlowCliques:
         growth = clique.growth(group)
         if growth and (not lazy or growth >= least):
             return True
-        # Out of reach, it is looked at again each time that its silence has doubled.
-        step, heard = self._closed.step, group.span()[1]
-        if clique.silent or _IN_REACH < step - heard < 2 * (clique.checked - heard):
+        # Out of reach, it is tested again whenever the time since its last factor has doubled.
+        step, heard = self._linearized.step, group.span()[1]
+        if clique.is_uninformative or _IN_REACH < step - heard < 2 * (clique.checked - heard):
             return False
         if lazy:  # A query changes nothing.
             clique.checked = step
-        return effective_share(clique.message(self._closed.smoother).log_weights) < _UNMOVED
+        return effective_share(clique.message(self._linearized.smoother).log_weights) < _UNMOVED
 
     def _groups(self, since: int | None) -> list[Group]:
         """Without those that nothing places."""
         return [group for group in groups(self._bundles, since) if not group.root.lone]
 
     def _seed_for(self, number: int) -> list[int]:
-        return [self._seed, self._closed.step, number]
+        return [self._seed, self._linearized.step, number]
 
 
-def _is_radio(bundle: Bundle) -> bool:
+def _is_real_beacon(bundle: Bundle) -> bool:
     return not bundle.mixed and bundle.factors[0].is_real
 
 
@@ -182,7 +192,7 @@ def _has_news(bundle: Bundle, searched: int) -> bool:
 def _is_searchable(group: Group) -> bool:
     """Whether it has news for its mixtures, and so few combinations that all can be tried."""
     mixed = [bundle for bundle in group.bundles if bundle.mixed]
-    if not mixed or group.is_tree or any(island.lone for island in group.floating):
+    if not mixed or group.is_tree or any(component.lone for component in group.floating):
         return False
     count = math.prod(len(f.components()) for bundle in mixed for f in bundle.factors[:64])
     return count <= MOST_CHOICES and any(_has_news(b, mixed[0].searched) for b in group.bundles)

@@ -32,7 +32,7 @@ class FitRecord:
     last_used: int = -(10**9)
     next_audit: int = 0
     next_suspicion: int = 0
-    cleared: int = -(10**9)  # The step at which a suspicion last found no rival.
+    cleared: int = -(10**9)  # The step at which a suspicion last found no other mode.
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
     streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
     # The long streak before. A moved beacon fits for a while where both places are as far away.

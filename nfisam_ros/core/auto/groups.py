@@ -1,23 +1,23 @@
-"""Which open factors share a flow clique."""
+"""Which non-Gaussian factors share a flow clique."""
 
 from dataclasses import dataclass
 
 import networkx as nx
 
 from nfisam_ros.core.auto.bundles import Bundle, Bundles
-from nfisam_ros.core.auto.closed import Island
+from nfisam_ros.core.auto.linearized import ConnectedComponent
 
 _MOST_BODIES = 8  # Groups that only share a trajectory are merged up to this size.
 
 
 @dataclass
 class Group:
-    """Bundles, and the islands that they place in the frame of the `root`."""
+    """Bundles, and the connected components that they place in the frame of the `root`."""
 
-    root: Island
+    root: ConnectedComponent
     bundles: list[Bundle]
-    floating: list[Island]
-    is_star: bool  # Whether each factor ties one island to the root, and none is a mixture.
+    floating: list[ConnectedComponent]
+    is_star: bool  # Whether each factor ties one component to the root, and none is a mixture.
 
     @property
     def size(self) -> int:
@@ -26,7 +26,7 @@ class Group:
 
     @property
     def is_tree(self) -> bool:
-        """Whether each factor places an island, so that none says anything of the others."""
+        """Whether each factor places a component, so that none says anything of the others."""
         return self.size <= len(self.floating)
 
     def span(self) -> tuple[int, int]:
@@ -35,28 +35,34 @@ class Group:
 
 
 def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
-    """Bundles that share a floating island go together, and so do those that share a trajectory.
+    """Group the bundles that share a floating component, and those that share a trajectory.
 
     With `since`, speed comes first: only stars that have been heard since that step are merged,
     and other groups with their like.
     """
     joined = {
-        bundle: bundles.islands(bundle) for bundle in bundles if not _can_wait(bundles, bundle)
+        bundle: bundles.components(bundle) for bundle in bundles if not _can_wait(bundles, bundle)
     }
     if not joined:
         return []
     graph = nx.Graph()
-    graph.add_edges_from((bundle, island) for bundle, own in joined.items() for island in own)
+    graph.add_edges_from((bundle, component) for bundle, own in joined.items() for component in own)
     roots = {}
     for nodes in nx.connected_components(graph):
-        root = min((node for node in nodes if isinstance(node, Island)), key=Island.rank)
+        root = min(
+            (node for node in nodes if isinstance(node, ConnectedComponent)),
+            key=ConnectedComponent.rank,
+        )
         roots.update(dict.fromkeys(nodes, root))
     graph.remove_nodes_from(set(roots.values()))
     order = {bundle: i for i, bundle in enumerate(joined)}
     found = []
     for nodes in nx.connected_components(graph):
         own = sorted((node for node in nodes if isinstance(node, Bundle)), key=order.__getitem__)
-        floating = sorted((node for node in nodes if isinstance(node, Island)), key=Island.rank)
+        floating = sorted(
+            (node for node in nodes if isinstance(node, ConnectedComponent)),
+            key=ConnectedComponent.rank,
+        )
         root = roots[own[0]]
         star = all(not b.mixed and len(joined[b]) == 2 and joined[b][0] is root for b in own)
         found.append(Group(root, own, floating, star))
@@ -79,7 +85,12 @@ def _can_wait(bundles: Bundles, bundle: Bundle) -> bool:
     """
     if not (bundle.mixed and bundle.factors[0].is_real):
         return False
-    rings = [point for island in bundles.islands(bundle) if island.lone for point in island.members]
+    rings = [
+        point
+        for component in bundles.components(bundle)
+        if component.lone
+        for point in component.members
+    ]
     return bool(rings) and all(any(not b.mixed for b in bundles.of(point)) for point in rings)
 
 

@@ -1,4 +1,4 @@
-"""The default mode: open factors in flow cliques, above the Gaussian cliques of the closed ones."""
+"""The default mode: flow cliques of non-Gaussian factors, above the cliques of iSAM2."""
 
 import time
 from collections.abc import Sequence
@@ -8,15 +8,15 @@ import numpy as np
 
 from nfisam_ros.core.auto import steps, window
 from nfisam_ros.core.auto.admission import Admission
+from nfisam_ros.core.auto.alternatives import KEPT, Alternatives
 from nfisam_ros.core.auto.audit import Audit
 from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
-from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.auto.review import Actions, Review
-from nfisam_ros.core.auto.rivals import KEPT, Rivals
 from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import Twins
@@ -32,7 +32,7 @@ _DRIFT_STEPS = 10  # Between looks at how far each beacon has drifted.
 
 
 class AutoPolicy(Policy):
-    """iSAM2 for the closed factors, and flow cliques for the open ones.
+    """iSAM2 for the linearised factors, and flow cliques for the non-Gaussian ones.
 
     Poses older than `window` steps are marginalised; 0 keeps them all.
     """
@@ -45,129 +45,139 @@ class AutoPolicy(Policy):
         budgets: tuple[Budget, Budget] = (LIVE, FINAL),
     ) -> None:
         self._seed, self._window = seed, window
-        self.closed, self._journal = Closed(self), Journal()
-        self.bundles = Bundles(self.closed)
-        self._levels = levels = Levels(self.closed, self._journal)
-        self._admission = Admission(self.closed, self.bundles, levels, self._journal)
-        self._searches = Searches(self.closed, self.bundles, levels, self._admission, self._journal)
+        self.linearized, self._journal = LinearizedGraph(self), Journal()
+        self.bundles = Bundles(self.linearized)
+        self._levels = levels = Levels(self.linearized, self._journal)
+        self._admission = Admission(self.linearized, self.bundles, levels, self._journal)
+        self._searches = Searches(
+            self.linearized, self.bundles, levels, self._admission, self._journal
+        )
         self._review = Review(
-            self.closed,
+            self.linearized,
             self._journal,
             Actions(self._exchange, self.bundles.factors, self._map_again),
         )
-        self._rivals = Rivals(self.closed, levels)
+        self._alternatives = Alternatives(self.linearized, levels)
         self._audit = Audit(
-            self.closed, self.bundles, self._review, self._rivals, levels.probation, self._journal
+            self.linearized,
+            self.bundles,
+            self._review,
+            self._alternatives,
+            levels.probation,
+            self._journal,
         )
-        self._bounds = HeightBounds(self.closed.smoother, self._journal)
-        self.cliques = FlowCliques(self.closed, self.bundles, seed, budgets)
+        self._bounds = HeightBounds(self.linearized.smoother, self._journal)
+        self.cliques = FlowCliques(self.linearized, self.bundles, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
         """The upward pass of Algorithm 3. `DownwardPass` is the downward one."""
-        started, before = time.perf_counter(), self.closed.smoother.refitted
-        steps.check_vectors(factors, self.closed.smoother.state)
+        started, before = time.perf_counter(), self.linearized.smoother.refitted
+        steps.check_vectors(factors, self.linearized.smoother.state)
         lost = None
-        self.closed.is_real = self.closed.is_real or any(factor.is_real for factor in factors)
-        for step in steps.split(factors, self.closed.poses):
+        self.linearized.is_real = self.linearized.is_real or any(
+            factor.is_real for factor in factors
+        )
+        for step in steps.split(factors, self.linearized.poses):
             self._add_pose(step)
             if step.pose is not None or step.factors:
                 lost = self._add_factors(step.factors) or lost
-                lost = self._close_unimodal() or lost
+                lost = self._linearize_unimodal() or lost
                 self._review.run_if_due()
                 self._review_beacons()
             if step.pose is not None and self._window:
-                window.shrink(self.closed, self.bundles, self._rivals, self._window)
+                window.shrink(self.linearized, self.bundles, self._alternatives, self._window)
         if self._admission.is_robot_pinned():
             self.cliques.note_pinned()
         flows = self._refit_flows() if fit and not self.cliques.can_wait() else 0
         return self._report(started, before, flows, lost)
 
     def finish(self) -> Report:
-        started, before = time.perf_counter(), self.closed.smoother.refitted
-        if self.closed.smoother.factors_of:
-            self.closed.smoother.converge()
+        started, before = time.perf_counter(), self.linearized.smoother.refitted
+        if self.linearized.smoother.factors_of:
+            self.linearized.smoother.converge()
             self._admission.retry(final=True)
             self._audit.review_probation(final=True)
-            self._close_unimodal(final=True)
+            self._linearize_unimodal(final=True)
             self._review.run_if_due(final=True)
             self._audit.review_probation(final=True)
-            self._close_unimodal(final=True)
+            self._linearize_unimodal(final=True)
             self._levels.review(final=True)
             self._bounds.review(final=True)
-            self.closed.smoother.converge()
+            self.linearized.smoother.converge()
         return self._report(started, before, self._refit_flows(), None)
 
     def posterior(self, effort: Effort) -> Posterior:
         if effort not in self._posteriors:
             fit = {Effort.LIVE: self.cliques.current, Effort.FINAL: self.cliques.final}.get(effort)
-            with self.closed.smoother.reading():
+            with self.linearized.smoother.reading():
                 kept = self.cliques.kept() if effort is Effort.KEPT else []
                 cliques = fit(self._queries) if fit else kept
-            speaking = cliques if effort is Effort.FINAL else self.cliques.speaking(cliques)
+            senders = cliques if effort is Effort.FINAL else self.cliques.senders(cliques)
             decided = self._admission.decisions.latest
             mirrored = self._searches.together.mirrored()
             self._posteriors[effort] = AutoPosterior(
-                self.closed, cliques, speaking, decided, mirrored, self._levels, self._seed
+                self.linearized, cliques, senders, decided, mirrored, self._levels, self._seed
             )
         return self._posteriors[effort]
 
     def start(self, pose: Pose, guess: Array) -> None:
         self._posteriors.clear()
-        self.closed.add_free_pose(pose, guess)
+        self.linearized.add_free_pose(pose, guess)
 
     def forget(self, beacon: Point) -> bool:
         self._posteriors.clear()
-        found = beacon in self.closed.islands
+        found = beacon in self.linearized.component_of
         self.bundles.release(self.bundles.of(beacon))
-        self.closed.retire(beacon)
+        self.linearized.retire(beacon)
         self._admission.forget(beacon)
         self._audit.forget(beacon)
         return found
 
     def guesses(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
-        state = self.closed.smoother.state
+        state = self.linearized.smoother.state
         return {variable: state[variable] for variable in variables if variable in state}
 
     def estimates(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
-        smoother = self.closed.smoother
+        smoother = self.linearized.smoother
         with smoother.reading():
             smoother.solve([variable for variable in variables if variable in smoother.state])
             return self.guesses(variables)
 
-    def open_factors(self, beacon: Point) -> list[Factor]:
+    def non_gaussian_factors(self, beacon: Point) -> list[Factor]:
         factors = [
             f for bundle in self.bundles.of(beacon) if not bundle.mixed for f in bundle.factors
         ]
         if beacon in self._levels.probation:
-            factors += self._rivals.raw(beacon)
-        return thin(self.closed, factors, KEPT)
+            factors += self._alternatives.raw(beacon)
+        return thin(self.linearized, factors, KEPT)
 
     def is_placed(self, pose: Pose) -> bool:
-        return self.closed.islands[pose] is self.closed.map
+        return self.linearized.component_of[pose] is self.linearized.map
 
     def tune(self, noise: LearntNoise) -> None:
         self._posteriors.clear()
         for bundle in self.bundles:
             bundle.unsearched = len(bundle.factors)
         twins = {
-            f: f.tuned(noise) for f in [*self.closed.smoother.factors(), *self.bundles.factors()]
+            f: f.tuned(noise)
+            for f in [*self.linearized.smoother.factors(), *self.bundles.factors()]
         }
-        with self._journal.attempt("a refit with new noise"), self.closed.atomic():
+        with self._journal.attempt("a refit with new noise"), self.linearized.atomic():
             self._exchange(twins)
-            self.closed.smoother.converge(rounds=3, share=0.3)
+            self.linearized.smoother.converge(rounds=3, share=0.3)
 
-    def linearized(self) -> list[Factor]:
-        return self.closed.smoother.factors()
+    def linearized_factors(self) -> list[Factor]:
+        return self.linearized.smoother.factors()
 
     def suspect(self, poses: Sequence[Pose]) -> None:
         self._posteriors.clear()
         self._review.suspect(poses)
 
     def errors(self, factors: Sequence[Factor]) -> dict[Factor, float]:
-        smoother = self.closed.smoother
+        smoother = self.linearized.smoother
         with smoother.reading():
             found = smoother.errors([factor for factor in factors if factor in smoother])
         return {factor: float(errors[0]) for factor, errors in found.items()}
@@ -179,11 +189,11 @@ class AutoPolicy(Policy):
         return bool(self._audit.contradicting())
 
     def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array] | None:
-        live = [factor for factor in factors if factor in self.closed.smoother]
-        return self.closed.smoother.posterior_errors(live) if live else None
+        live = [factor for factor in factors if factor in self.linearized.smoother]
+        return self.linearized.smoother.posterior_errors(live) if live else None
 
     def _exchange(self, twins: Twins) -> None:
-        self.closed.smoother.exchange(twins)
+        self.linearized.smoother.exchange(twins)
         self.bundles.exchange(twins)
         self._audit.exchange(twins)
         self._admission.decisions.exchange(twins)
@@ -192,33 +202,33 @@ class AutoPolicy(Policy):
         self._audit.map_again(beacon, factors)
 
     def _add_pose(self, step: steps.Step) -> None:
-        """Hang the step's pose on the tree, or start an island if no factor places it."""
+        """Add the step's pose to the tree, in a new component if no factor places it."""
         if step.pose is not None and step.start is not None:
-            self.closed.add_pose(step.pose, self._review.prepared(step.start))
+            self.linearized.add_pose(step.pose, self._review.prepared(step.start))
         elif step.pose is not None:
-            self.closed.add_free_pose(step.pose, np.zeros(step.pose.dim))
+            self.linearized.add_free_pose(step.pose, np.zeros(step.pose.dim))
 
     def _add_factors(self, factors: Sequence[Factor]) -> Mode | None:
-        """Close those that are predicted well, as iSAM2 would, and hold the others open."""
+        """Linearise those that are predicted well, as iSAM2 would, and hold the others."""
         self._admission.route(factors)
-        lost = self._audit_closed()
+        lost = self._audit_linearized()
         self._admission.retry()
         return lost
 
-    def _close_unimodal(self, *, final: bool = False) -> Mode | None:
-        """Search the open factors that are due, and close those with one mode left."""
+    def _linearize_unimodal(self, *, final: bool = False) -> Mode | None:
+        """Search the non-Gaussian factors that are due, and linearise those with one mode left."""
         self._searches.run(final=final)
         self._audit.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._searches.run()
-        return self._audit_closed()
+        return self._audit_linearized()
 
     def _review_beacons(self) -> None:
-        """Tell above from below, keep heights real, and reopen beacons that have drifted."""
+        """Decide above or below, keep squared heights positive, and reopen drifted beacons."""
         self._levels.review()
         self._audit.review_probation()
         self._bounds.review()
-        if self.closed.step % _DRIFT_STEPS == 0:
+        if self.linearized.step % _DRIFT_STEPS == 0:
             self._audit.review_drift()
 
     def _decide(self, decisions: Clear) -> bool:
@@ -229,9 +239,9 @@ class AutoPolicy(Policy):
             self._admission.decide(chances)
         return bool(found)
 
-    def _audit_closed(self) -> Mode | None:
-        """Audit the beacons whose factors have just closed. Returns the pose, if it was lost."""
-        predictions, vouched = self._admission.take_closed()
+    def _audit_linearized(self) -> Mode | None:
+        """Audit the beacons of newly linearised factors. Returns the pose, if it was lost."""
+        predictions, vouched = self._admission.take_linearized()
         if vouched:
             self._review.note_new_beacon()
         for factor, (errors, covariance, _) in predictions.items():
@@ -241,7 +251,7 @@ class AutoPolicy(Policy):
 
     def _refit_flows(self) -> int:
         """Fit the affected flow cliques, and return how many there were."""
-        with self.closed.smoother.reading():
+        with self.linearized.smoother.reading():
             fitted = self.cliques.refit(self._journal)
         self._decide(each for clique in fitted for each in self.cliques.sampled_mixtures(clique))
         return len(fitted)
@@ -251,7 +261,10 @@ class AutoPolicy(Policy):
         self._queries = Journal()
         self._admission.given.clear()
         innovations, self._innovations = self._innovations, {}
-        seconds, gaussians = time.perf_counter() - started, self.closed.smoother.refitted - before
+        seconds, gaussians = (
+            time.perf_counter() - started,
+            self.linearized.smoother.refitted - before,
+        )
         return replace(
             self._journal.report(seconds, flows, gaussians), innovations=innovations, lost=lost
         )

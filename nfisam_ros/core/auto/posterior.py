@@ -9,9 +9,9 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.clique import FlowClique
-from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.downward import DownwardPass
 from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
 from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.datum import projection
 from nfisam_ros.core.factors import Factor
@@ -30,10 +30,10 @@ from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.tree import Draw
-from nfisam_ros.core.variables import Point, Pose, Radio, SpatialRadio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialBeaconVariable, Variable
 
 _SHAPED = 0.5  # A beacon may have several modes if the latents make more of its variance.
-_MEAN_ROWS = 1000  # Samples that average a long path, to within 3% of its sigmas.
+_MEAN_SAMPLES = 1000  # Samples that average a long path, to within 3% of its sigmas.
 _PLANE_POSES = 200  # So many set the plane of a path.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
@@ -48,7 +48,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 def _query(method: Method) -> Method:
     @wraps(method)
     def reading(self: "AutoPosterior", *args: Any, **kwargs: Any) -> Any:
-        with self._closed.smoother.reading():
+        with self._linearized.smoother.reading():
             return method(self, *args, **kwargs)
 
     return cast(Method, reading)
@@ -59,18 +59,18 @@ class AutoPosterior(Posterior):
 
     def __init__(
         self,
-        closed: Closed,
+        linearized: LinearizedGraph,
         cliques: Sequence[FlowClique],
-        speaking: Container[FlowClique],
+        senders: Container[FlowClique],
         decided: Sequence[tuple[Factor, Array]],
         mirrored: Container[object],
         levels: Levels,
         seed: int,
     ) -> None:
-        self._closed, self._cliques, self._decided = closed, cliques[::-1], decided
-        self._seed, self._mirrored, self._levels = [seed, closed.step], mirrored, levels
-        self._down = DownwardPass(closed, self._cliques, speaking, [*self._seed, _SUMMARY])
-        self._floating = {island: c for c in cliques for island in c.group.floating}
+        self._linearized, self._cliques, self._decided = linearized, cliques[::-1], decided
+        self._seed, self._mirrored, self._levels = [seed, linearized.step], mirrored, levels
+        self._down = DownwardPass(linearized, self._cliques, senders, [*self._seed, _SUMMARY])
+        self._floating = {component: c for c in cliques for component in c.group.floating}
 
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
         return self.sample_with((), n, refine=refine, recent=recent)
@@ -79,35 +79,43 @@ class AutoPosterior(Posterior):
     def sample_with(
         self, poses: Sequence[Variable], n: int, *, refine: bool, recent: int | None
     ) -> dict[Variable, Array]:
-        rng, live = np.random.default_rng([*self._seed, _SAMPLE]), list(self._closed.poses)
+        rng, live = np.random.default_rng([*self._seed, _SAMPLE]), list(self._linearized.poses)
         poses = live if recent is None else [*poses, *live[max(len(live) - recent, 0) :]]
-        others = [v for v in self._closed.smoother.state.columns if not isinstance(v, Pose)]
+        others = [v for v in self._linearized.smoother.state.columns if not isinstance(v, Pose)]
         samples = self._down.draw(
             [*poses, *others], Draw(n, rng, refine=refine), archived=recent is None
         )
         if refine and recent is None and (factors := self._small_graph(samples)):
             refine_samples(samples, factors, rng, _SWEEPS, jumps=False)
         for beacon in filter(self._levels.is_level, samples):
-            rows, signs = (
+            draws, signs = (
                 samples[beacon],
                 np.where(rng.random(n) < self._levels.above(beacon), 1, -1),
             )
-            rows[:, -1], rows[:, 2] = rows[:, -1] + signs * np.sqrt(rows[:, 2].clip(0)), 0.0
+            draws[:, -1], draws[:, 2] = draws[:, -1] + signs * np.sqrt(draws[:, 2].clip(0)), 0.0
         for beacon in filter(self._is_skewed, samples):
             samples[beacon][:, beacon.axes] = self._skew.samples(samples[beacon][:, beacon.axes])
         asked = set(poses)
-        unasked = {pose for pose in self._closed.poses if pose not in asked}
+        unasked = {pose for pose in self._linearized.poses if pose not in asked}
         return {v: x for v, x in samples.items() if v not in unasked and not isinstance(v, Retired)}
 
     @_query
     def beacons(self) -> dict[Point, Beacon]:
-        closed = self._closed
-        points = [v for v in closed.islands if isinstance(v, Point) and not isinstance(v, Retired)]
+        linearized = self._linearized
         points = [
-            v for v in points if closed.islands[v] in self._floating or not closed.islands[v].lone
+            v
+            for v in linearized.component_of
+            if isinstance(v, Point) and not isinstance(v, Retired)
         ]
-        gaussian = [point for point in points if closed.islands[point] not in self._floating]
-        surveyed = closed.is_surveyed()
+        points = [
+            v
+            for v in points
+            if linearized.component_of[v] in self._floating or not linearized.component_of[v].lone
+        ]
+        gaussian = [
+            point for point in points if linearized.component_of[point] not in self._floating
+        ]
+        surveyed = linearized.is_surveyed()
         found: dict[Variable, Beacon] = {}
         shaped = []
         for start in range(0, len(gaussian), 64):
@@ -115,10 +123,12 @@ class AutoPosterior(Posterior):
             mean, covariance, explained = self._down.moments(part)
             for point, own in zip(part, _spans(part), strict=True):
                 axes = own.start + np.array(point.axes)
-                place, doubt = mean[axes], covariance[np.ix_(axes, axes)]
-                doubt = self._skew.covariance(place, doubt) if self._is_skewed(point) else doubt
-                modes: tuple[Mode, ...] = (Mode(1.0, place, doubt),)
-                placed = closed.islands[point] is closed.map or not surveyed
+                place, marginal = mean[axes], covariance[np.ix_(axes, axes)]
+                marginal = (
+                    self._skew.covariance(place, marginal) if self._is_skewed(point) else marginal
+                )
+                modes: tuple[Mode, ...] = (Mode(1.0, place, marginal),)
+                placed = linearized.component_of[point] is linearized.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
                 if placed and point in self._levels.probation:
                     found[point] = Beacon(False, modes, _NEARLY_LEVEL)
@@ -127,51 +137,56 @@ class AutoPosterior(Posterior):
                 elif (explained[axes] > _SHAPED).any():
                     shaped.append(point)
         if drawn := [point for point in points if point not in found] + shaped:
-            states, samples = self._down.summary([p for p in drawn if p in closed.smoother.state])
+            states, samples = self._down.summary(
+                [p for p in drawn if p in linearized.smoother.state]
+            )
             for point in drawn:
                 places = samples[point][:, point.axes]
-                groups = self._mode_rows(point, states, places)
+                groups = self._mode_indices(point, states, places)
                 modes = tuple(mode for mode, _ in modes_of(places, groups))
                 if len(modes) > 1 or point not in found:
-                    own_doubt = closed.islands[point].lone or point in found
+                    is_own_ambiguity = linearized.component_of[point].lone or point in found
                     cause = _MIRRORED if point in self._mirrored else advice(modes)
-                    found[point] = Beacon(False, modes, cause if own_doubt else _WAITING)
+                    found[point] = Beacon(False, modes, cause if is_own_ambiguity else _WAITING)
         return {point: found[point] for point in points}
 
     @_query
     def pose(self, pose: Pose) -> Mode:
-        if self._closed.islands[pose] in self._floating:
+        if self._linearized.component_of[pose] in self._floating:
             return self._heaviest(pose)[0]
         mean, covariance, _ = self._down.moments([pose])
         mean[2] = se2.wrap(mean[2])
-        if self._closed.islands[pose] is not self._closed.map and self._closed.is_surveyed():
+        if (
+            self._linearized.component_of[pose] is not self._linearized.map
+            and self._linearized.is_surveyed()
+        ):
             return Mode(1.0, mean, _ANYWHERE[: pose.dim, : pose.dim])
         return Mode(1.0, mean, covariance if self._down.turns else with_bend(covariance))
 
     @_query
     def path(self) -> dict[Pose, Array]:
-        closed, state = self._closed, self._closed.smoother.state
-        if not closed.poses:
+        linearized, state = self._linearized, self._linearized.smoother.state
+        if not linearized.poses:
             return {}
-        closed.smoother.solve()
-        newest, values = next(reversed(closed.poses)), self._down.centre()
-        poses = closed.archive.poses((values or state).__getitem__)
-        means = state.values(closed.poses).reshape(-1, newest.dim)
+        linearized.smoother.solve()
+        newest, values = next(reversed(linearized.poses)), self._down.centre()
+        poses = linearized.archive.poses((values or state).__getitem__)
+        means = state.values(linearized.poses).reshape(-1, newest.dim)
         poses.update(
-            {p: values[p] for p in closed.poses}
+            {p: values[p] for p in linearized.poses}
             if values
-            else zip(closed.poses, means, strict=True)
+            else zip(linearized.poses, means, strict=True)
         )
         frame: Array = np.zeros(3)
-        if closed.islands[newest] in self._floating:
+        if linearized.component_of[newest] in self._floating:
             frame = se2.compose(self._heaviest(newest)[0].mean, se2.inverse(poses[newest]))
         return dict(zip(poses, se2.compose(frame, np.array(list(poses.values()))), strict=True))
 
     @_query
     def mean_poses(self) -> dict[Pose, Array]:
-        poses = list(self._closed.poses)
-        if self._down.messages or any(not island.lone for island in self._floating):
-            samples = self._down.summary(poses, None if len(poses) < 200 else _MEAN_ROWS)[1]
+        poses = list(self._linearized.poses)
+        if self._down.messages or any(not component.lone for component in self._floating):
+            samples = self._down.summary(poses, None if len(poses) < 200 else _MEAN_SAMPLES)[1]
         else:
             samples = self._down.antithetic_draws(poses) if poses else {}
         return {pose: se2.mean_pose(samples[pose]) for pose in poses}
@@ -181,31 +196,38 @@ class AutoPosterior(Posterior):
         return self._down.moments(variables)[:2]
 
     @_query
-    def covariance(self, variables: Sequence[Variable], anchors: Sequence[Variable] = ()) -> Array:
-        if not anchors:
+    def covariance(
+        self, variables: Sequence[Variable], datum_points: Sequence[Variable] = ()
+    ) -> Array:
+        if not datum_points:
             return self._down.linear_moments(variables)[1]
-        state, distinct = self._closed.smoother.state, list(dict.fromkeys([*variables, *anchors]))
-        columns = state.joined([*variables, *anchors])
+        state, distinct = (
+            self._linearized.smoother.state,
+            list(dict.fromkeys([*variables, *datum_points])),
+        )
+        columns = state.joined([*variables, *datum_points])
         # The cliques are blind to a turn of the points at which they are linearised, and no others.
-        rows = projection(variables, anchors, state.origin[columns])
+        draws = projection(variables, datum_points, state.origin[columns])
         return self._down.linear_moments(
-            distinct, rows @ (columns[:, None] == state.joined(distinct))
+            distinct, draws @ (columns[:, None] == state.joined(distinct))
         )[1]
 
     @_query
     def gaussian_means(self) -> dict[Variable, Array]:
         if self._down.messages:
             return {}
-        closed, state = self._closed, self._closed.smoother.state
-        closed.smoother.solve()
-        fixed = (v for v in state.columns if closed.islands.get(v) not in self._floating)
+        linearized, state = self._linearized, self._linearized.smoother.state
+        linearized.smoother.solve()
+        fixed = (v for v in state.columns if linearized.component_of.get(v) not in self._floating)
         return {variable: state[variable] for variable in fixed}
 
     @_query
     def extras(self) -> dict[Point, tuple[Array, Array]]:
-        radios = [v for v in self._closed.islands if isinstance(v, Radio)]
+        beacons = [v for v in self._linearized.component_of if isinstance(v, BeaconVariable)]
         gaussian = [
-            v for v in radios if v in self._closed.smoother.state and not isinstance(v, Retired)
+            v
+            for v in beacons
+            if v in self._linearized.smoother.state and not isinstance(v, Retired)
         ]
         found: dict[Point, tuple[Array, Array]] = {}
         for start in range(0, len(gaussian), 32):
@@ -218,9 +240,11 @@ class AutoPosterior(Posterior):
             )
         for clique in self._cliques:
             for body, at in clique.problem.columns.items():
-                if isinstance(body.pivot, Radio) and body.lone:
-                    rows = body.value(clique.rows[:, at], self._anchor(clique, body))[:, 2:]
-                    found[body.pivot] = rows.mean(0), rows.std(0)
+                if isinstance(body.pivot, BeaconVariable) and body.lone:
+                    draws = body.value(clique.particles[:, at], self._reference(clique, body))[
+                        :, 2:
+                    ]
+                    found[body.pivot] = draws.mean(0), draws.std(0)
         return found
 
     def associations(self) -> list[tuple[Factor, Array]]:
@@ -228,24 +252,26 @@ class AutoPosterior(Posterior):
         for clique in self._cliques:
             terms = clique.problem.terms
             if terms.has_mixtures:
-                shares = terms.sums(clique.problem.errors(clique.rows), terms.heat()).shares
+                shares = terms.sums(clique.problem.errors(clique.particles), terms.heat()).shares
                 own = zip(terms.factors, terms.by_factor(shares.mean(0)), strict=True)
                 found += [(factor, chances) for factor, chances in own if len(chances) > 1]
         return found
 
     @cached_property
     def _skew(self) -> Skew:
-        poses = list(self._closed.poses)
-        values = self._closed.smoother.state.values(poses[:: len(poses) // _PLANE_POSES + 1])
+        poses = list(self._linearized.poses)
+        values = self._linearized.smoother.state.values(poses[:: len(poses) // _PLANE_POSES + 1])
         return Skew(se2.position_of(values.reshape(-1, poses[0].dim)))
 
     def _is_skewed(self, variable: Variable) -> bool:
         """Whether it is a solid radio that the Gaussian cliques hold, by its ranges alone."""
-        closed = self._closed
-        if not isinstance(variable, SpatialRadio) or self._levels.is_level(variable):
+        linearized = self._linearized
+        if not isinstance(variable, SpatialBeaconVariable) or self._levels.is_level(variable):
             return False
-        is_mapped = bool(closed.poses) and closed.islands.get(variable) is closed.map
-        return is_mapped and all(f.variables[1:] for f in closed.smoother.factors_of[variable])
+        is_mapped = (
+            bool(linearized.poses) and linearized.component_of.get(variable) is linearized.map
+        )
+        return is_mapped and all(f.variables[1:] for f in linearized.smoother.factors_of[variable])
 
     def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
         """A level beacon with these moments."""
@@ -256,19 +282,19 @@ class AutoPosterior(Posterior):
             return Beacon(True, modes, "")
         return Beacon(False, modes, ABOVE_OR_BELOW if modes[1:] else _NEARLY_LEVEL, float(mean[-1]))
 
-    def _anchor(self, clique: FlowClique, body: Body) -> Array:
-        """The pose of a body's anchor in each of the clique's rows, if its z matters."""
+    def _reference(self, clique: FlowClique, body: Body) -> Array:
+        """A body's reference pose in each of the clique's particles, if its z matters."""
         if not body.pivot.spatial:
             return np.zeros(3)
-        return clique.problem.pose(clique.problem.values(clique.rows), body.anchor)
+        return clique.problem.pose(clique.problem.values(clique.particles), body.reference)
 
     def _small_graph(self, samples: dict[Variable, Array]) -> list[Factor]:
         """All raw factors and priors, if they are so few that samples can be refined as a whole.
 
         That corrects what the Gaussian cliques leave out of a mode that is curved.
         """
-        gauges = {island.gauge for island in self._floating}
-        factors = [factor for factor in self._closed.smoother.factors() if factor not in gauges]
+        gauges = {component.gauge for component in self._floating}
+        factors = [factor for factor in self._linearized.smoother.factors() if factor not in gauges]
         factors += [f for c in self._cliques for bundle in c.group.bundles for f in bundle.factors]
         if len(factors) > _SMALL or not all(factor.reusable for factor in factors):
             return []
@@ -276,7 +302,7 @@ class AutoPosterior(Posterior):
             return []
         for body in (body for clique in self._cliques for body in clique.problem.bodies):
             if body.reach < np.inf:
-                centre = samples[body.anchor][:, :2].mean(0) if body.anchor else np.zeros(2)
+                centre = samples[body.reference][:, :2].mean(0) if body.reference else np.zeros(2)
                 factors.append(Near(body.pivot, centre, body.reach))
         return factors if all(v in samples for f in factors for v in f.variables) else []
 
@@ -284,25 +310,25 @@ class AutoPosterior(Posterior):
         samples = self._down.summary([pose])[1][pose]
         return modes_of(samples, plane_groups(se2.position_of(samples), arcs=True), poses=True)[0]
 
-    def _mode_rows(
+    def _mode_indices(
         self, point: Point, states: dict[object, Array], samples: Array
     ) -> list[Indices]:
-        """The rows of each mode. Doubt in the whole map's frame makes no modes of its own."""
-        island = self._closed.islands[point]
-        if not island.lone:
-            return plane_groups(samples, arcs=island in self._floating)
-        clique = self._floating[island]
+        """The samples of each mode. The uncertainty of the map's frame makes no further modes."""
+        component = self._linearized.component_of[point]
+        if not component.lone:
+            return plane_groups(samples, arcs=component in self._floating)
+        clique = self._floating[component]
         body = clique.problem.bodies[clique.frontals.index(point)]
         if (
             not body.polar
             or body.rises
-            or self._closed.islands[cast(Variable, body.anchor)] in self._floating
+            or self._linearized.component_of[cast(Variable, body.reference)] in self._floating
         ):
             return plane_groups(samples, arcs=True)
         groups = ring_groups(*body.place(states[clique][:, clique.problem.columns[body]]).T)
         if clique.from_rings and len(self._down.messages) < 2:
             return groups
-        return [rows[own] for rows in groups for own in plane_groups(samples[rows], arcs=False)]
+        return [draws[own] for draws in groups for own in plane_groups(samples[draws], arcs=False)]
 
 
 def _spans(variables: Sequence[Variable]) -> list[slice]:

@@ -20,9 +20,9 @@ _TOGETHER = 64  # Factors that share one joint covariance.
 # other mode nearby, so it may bend more: until its sagitta over one sigma is half its width.
 _STRAIGHT, _STRAIGHT_RING = 0.3, 0.87
 _QUADRATIC = 0.1  # Nats by which an energy of unknown shape may leave its parabola.
-# A mixture whose components each move the state by fewer sigmas leaves a Gaussian, or one mode.
+# A mixture whose parts each move the state by fewer sigmas leaves a Gaussian, or one mode.
 _GENTLE, _OVERLAPPING = 0.5, 2.0
-_TAIL = 0.01  # The mass that may lie further out. The closed mixture keeps those components too.
+_TAIL = 0.01  # The mass that may lie further out. The linearised mixture keeps those parts too.
 
 
 class Prediction(NamedTuple):
@@ -41,7 +41,7 @@ class Prediction(NamedTuple):
 def predict(
     smoother: Smoother, factors: Sequence[Factor], inflation: float, known: Callable[[Factor], bool]
 ) -> dict[Factor, Prediction]:
-    """`inflation` scales the estimate's doubt in the test, which `known` factors are spared."""
+    """`inflation` scales the estimate's sigmas in the test, which `known` factors are spared."""
     found: dict[Factor, Prediction] = {}
     for start in range(0, len(factors), _TOGETHER):
         for group, values, blocks in smoother.marginals(factors[start : start + _TOGETHER]):
@@ -61,24 +61,24 @@ def predict(
 def chances(
     mixture: Factor, predictions: Sequence[Prediction], *, skewed: bool
 ) -> tuple[Array, list[int] | None]:
-    """Each component's probability, and the plausible ones if a Gaussian can stand for them.
+    """Each part's probability, and the plausible ones if a Gaussian can stand for them.
 
     With `skewed`, it stands for any single mode.
     """
     logs, pulls, fitting = [], [], []
-    for (prior, atom), (errors, covariance, _) in zip(
+    for (prior, part), (errors, covariance, _) in zip(
         mixture.components(), predictions, strict=True
     ):
         # Twice the covariance, since a wrong decision is for good.
         root = np.linalg.cholesky(np.eye(len(errors)) + 2 * covariance)
-        if noise_of(atom) == CUSTOM:
+        if noise_of(part) == CUSTOM:
             root = np.eye(len(errors))
         white = np.linalg.solve(root, errors)[None]
-        energy = atom.energy(atom.parameters[None], white)[0] + np.log(root.diagonal()).sum()
-        logs.append(np.log(max(prior, 1e-300)) + atom.log_normalizer - energy)
+        energy = part.energy(part.parameters[None], white)[0] + np.log(root.diagonal()).sum()
+        logs.append(np.log(max(prior, 1e-300)) + part.log_normalizer - energy)
         pulls.append(np.sqrt(covariance.trace()) * max(1.0, np.abs(white).max()))
         # A heavy tail that explains the reading says nothing about whose it is.
-        fitting.append(not is_heavy_tailed(atom) or np.abs(white).max() < MISFIT + 1)
+        fitting.append(not is_heavy_tailed(part) or np.abs(white).max() < MISFIT + 1)
     found = np.exp(logs - np.logaddexp.reduce(logs))
     plausible = [i for i, p in enumerate(found) if p > ELSEWHERE and fitting[i]]
     plausible = plausible or [int(found.argmax())]
@@ -137,5 +137,5 @@ def _is_quadratic(
 
 @cache
 def _draws(count: int, width: int) -> Array:
-    """The same for every test, so that no seed decides when a factor closes."""
+    """The same for every test, so that no seed decides when a factor is linearised."""
     return np.random.default_rng(0).standard_normal((count, width))

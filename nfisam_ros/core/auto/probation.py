@@ -1,4 +1,4 @@
-"""Beacons in space that have closed near the plane of their path, and are not yet resolved.
+"""Beacons in space that were linearised near the plane of their path, and are not yet resolved.
 
 Such a beacon has one wide mode, which later ranges can split into one on each side of that plane.
 The Gaussian cliques then follow either. So it corrects the pose but counts as unresolved, and once
@@ -11,49 +11,49 @@ from typing import cast
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.factors import Range
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.variables import Point, SpatialRadio, Variable
+from nfisam_ros.core.variables import Point, SpatialBeaconVariable, Variable
 
 _NEWS = 1 / 8  # The share of new ranges that is worth another look, or another search.
 
 
 @dataclass
 class _Term:
-    searched: int  # The step of the search that closed the beacon.
+    searched: int  # The step of the search after which the beacon was linearised.
     tested: int  # Its factors at the latest look at its height.
 
 
 class Probation:
-    """It contains the beacons that are closed and yet unresolved."""
+    """It contains the beacons that are linearised and yet unresolved."""
 
-    def __init__(self, closed: Closed, journal: Journal) -> None:
-        self._closed, self._journal = closed, journal
+    def __init__(self, linearized: LinearizedGraph, journal: Journal) -> None:
+        self._linearized, self._journal = linearized, journal
         self._terms: dict[Point, _Term] = {}
 
     def __contains__(self, beacon: Variable) -> bool:
         return beacon in self._terms
 
     def admit(self, beacon: Variable) -> None:
-        """Take a beacon that has just closed. A prior, such as a stated height, tells its side."""
-        factors = self._closed.smoother.factors_of[beacon]
+        """Take a newly linearised beacon. A prior, such as a stated height, tells its side."""
+        factors = self._linearized.smoother.factors_of[beacon]
         told = any(len(factor.variables) == 1 for factor in factors)
-        exempt = told or not isinstance(beacon, SpatialRadio) or not self._ranges(beacon)
+        exempt = told or not isinstance(beacon, SpatialBeaconVariable) or not self._ranges(beacon)
         if exempt or self._is_clear(beacon):
             self._journal.event("resolved", beacon)
         else:
-            self._terms[cast(Point, beacon)] = _Term(self._closed.step, len(factors))
+            self._terms[cast(Point, beacon)] = _Term(self._linearized.step, len(factors))
 
     def review(self, *, final: bool) -> list[Point]:
         """Resolve those whose height is now clear, if their search is still fresh.
 
         If one's is not, returns them all to be reopened, or the others would hold it to their path.
         """
-        outdated, poses = False, self._closed.poses
+        outdated, poses = False, self._linearized.poses
         for beacon, term in list(self._terms.items()):
-            count = len(self._closed.smoother.factors_of[beacon])
+            count = len(self._linearized.smoother.factors_of[beacon])
             term.tested = min(term.tested, count)  # Marginalisation takes factors away.
             if not (final or count > (1 + _NEWS) * term.tested):
                 continue
@@ -72,10 +72,10 @@ class Probation:
         self._terms.pop(beacon, None)
 
     def _ranges(self, beacon: Variable) -> list[Range]:
-        return [f for f in self._closed.smoother.factors_of[beacon] if isinstance(f, Range)]
+        return [f for f in self._linearized.smoother.factors_of[beacon] if isinstance(f, Range)]
 
     def _is_clear(self, beacon: Variable) -> bool:
-        smoother, ranges = self._closed.smoother, self._ranges(beacon)
+        smoother, ranges = self._linearized.smoother, self._ranges(beacon)
         with smoother.reading():
             covariance = smoother.covariance([beacon])[np.ix_(beacon.axes, beacon.axes)]
             poses = smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)

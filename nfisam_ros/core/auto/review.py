@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.closed import Closed
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.batch.graph import Graph, Solution, Values
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import Twins
@@ -51,8 +51,8 @@ class Actions:
 class Review:
     """Lets the hypotheses compete, whenever the data have grown by a share or misfit for long."""
 
-    def __init__(self, closed: Closed, journal: Journal, actions: Actions) -> None:
-        self._closed, self._journal, self._actions = closed, journal, actions
+    def __init__(self, linearized: LinearizedGraph, journal: Journal, actions: Actions) -> None:
+        self._linearized, self._journal, self._actions = linearized, journal, actions
         self._last = self._last_recent = -1  # The steps of the latest solves.
         self._epoch = 0  # The step at which the present one began.
         self._has_news = False  # Whether beacons have been added since the whole one.
@@ -69,11 +69,11 @@ class Review:
         step = step if self._sideways == 1 else step.with_sideways(self._sideways)
         if step.end in self._spinning:
             return step.slipped(step.spin())
-        return step.slipped(step.skid()) if self._closed.step < self._skidding else step
+        return step.slipped(step.skid()) if self._linearized.step < self._skidding else step
 
     def suspect(self, poses: Sequence[Pose]) -> None:
         """Inflate the steps to these poses, whether they have been added or not."""
-        smoother = self._closed.smoother
+        smoother = self._linearized.smoother
         self._spinning = {*filter(smoother.state.__contains__, self._spinning), *poses}
         steps = [
             f for p in poses for f in smoother.factors_of.get(p, ()) if isinstance(f, Odometry)
@@ -84,7 +84,7 @@ class Review:
             if step.end in poses and not step.slipping
         }
         if twins:
-            with self._journal.attempt("a refit after a slip"), self._closed.atomic():
+            with self._journal.attempt("a refit after a slip"), self._linearized.atomic():
                 smoother.exchange(twins)
                 smoother.rebuild([step.variables[1] for step in twins], [], [], {})
 
@@ -94,13 +94,13 @@ class Review:
 
     def run_if_due(self, *, final: bool = False) -> None:
         """Solve the whole window, or its latest poses where a slip should be over."""
-        step = self._closed.step
+        step = self._linearized.step
         for vector, sigma in self._drifts.items() if step >= self._epoch + EPOCH else ():
-            with self._journal.attempt("a refit of the calibration"), self._closed.atomic():
+            with self._journal.attempt("a refit of the calibration"), self._linearized.atomic():
                 self._end_epochs(vector, [step - 1], sigma)
         wait = min(max(_GROWTH * step, _SOONEST), _LATEST) / (4 if self._has_news else 1)
         wait = 0 if self._has_news and step < _YOUNG else wait
-        if self._closed.is_real and (final or step - self._last >= wait):
+        if self._linearized.is_real and (final or step - self._last >= wait):
             self._last, self._has_news = step, False
             self._run(_WHOLE, final=final)
         elif self._last_recent < self._skidding <= step:
@@ -108,11 +108,11 @@ class Review:
 
     def explain(self, *, at_once: bool) -> None:
         """Solve the latest poses, since their measurements misfit."""
-        if self._closed.step - self._last_recent >= (1 if at_once else _PAUSE):
+        if self._linearized.step - self._last_recent >= (1 if at_once else _PAUSE):
             self._run(_RECENT)
 
     def _run(self, size: tuple[int, int], *, final: bool = False) -> None:
-        self._last_recent = self._closed.step
+        self._last_recent = self._linearized.step
         with self._journal.attempt("the solve from raw factors"):
             if not (poses := self._latest(*size)):
                 return
@@ -125,22 +125,24 @@ class Review:
                         self._adopt(Hypothesis(0.0, present.solution))
                     self._note_slips(present, final=final)
                     if size == _WHOLE and not self._is_on_map:
-                        self._closed.tails = tails(present)
+                        self._linearized.tails = tails(present)
                     return
                 self._adopt(best)
 
     @property
     def _is_on_map(self) -> bool:
         """Whether known beacons have brought a calibration, or tell it."""
-        return not self._closed.has_free_frame() or any(
-            f.implied for f in self._closed.smoother.factors()
+        return not self._linearized.has_free_frame() or any(
+            f.implied for f in self._linearized.smoother.factors()
         )
 
     def _latest(self, most_poses: int, most_factors: int) -> list[Pose]:
         """The poses to solve. None if they hear no beacon."""
         poses, beacons, count = list[Pose](), set[Variable](), 0
-        for pose in islice(reversed(self._closed.poses), most_poses):
-            heard = [f.variables[1] for f in self._closed.smoother.factors_of[pose] if f.is_real]
+        for pose in islice(reversed(self._linearized.poses), most_poses):
+            heard = [
+                f.variables[1] for f in self._linearized.smoother.factors_of[pose] if f.is_real
+            ]
             beacons.update(variable for variable in heard if isinstance(variable, Point))
             count += len(heard)
             if len(poses) >= _FEWEST_POSES and (
@@ -152,10 +154,10 @@ class Review:
 
     def _incumbent(self, poses: Sequence[Pose]) -> tuple[Solution, Incumbent]:
         """The estimate as it is, and the best solution of the same model."""
-        smoother = self._closed.smoother
+        smoother = self._linearized.smoother
         graph = Graph(*smoother.top(poses))
         values = {variable: smoother.state[variable] for variable in graph.variables}
-        estimate, present = graph.at(values), Incumbent(graph.solve(values), self._closed.poses)
+        estimate, present = graph.at(values), Incumbent(graph.solve(values), self._linearized.poses)
         latest = (own.rows[-2 * _AHEAD :] for own in present.sightings.values())
         width = max((width_for(present.solution.errors[rows]) for rows in latest), default=1.0)
         if width > 3 and (other := graph.solve(values, width)).energy < present.solution.energy:
@@ -167,13 +169,15 @@ class Review:
         if whole:
             yield blocked(present)
             yield moved(present)
-            yield offsets(present, self._closed.smoother.state.radios, self._offset_scale)
+            yield offsets(
+                present, self._linearized.smoother.state.beacon_variables, self._offset_scale
+            )
             yield sideways(present, self._sideways)
             yield from drifts(present, self._drifts)
 
     def _adopt(self, winner: Hypothesis) -> None:
-        smoother, values = self._closed.smoother, winner.solution.values
-        with self._closed.atomic():
+        smoother, values = self._linearized.smoother, winner.solution.values
+        with self._linearized.atomic():
             self._actions.exchange(winner.twins)
             changed = smoother.move_to({v: x for v, x in values.items() if v in smoother.state})
             if isinstance(winner, WiderOffsets):
@@ -202,18 +206,20 @@ class Review:
         changed: Sequence[Variable] = (),
     ) -> None:
         """Hand a vector's factors up to these steps over to copies of it."""
-        closed, smoother = self._closed, self._closed.smoother
+        linearized, smoother = self._linearized, self._linearized.smoother
         for past in map(vector.until, ends):
-            closed.place(past, values[past] if values else smoother.state[vector])
-        closed.archive.rename(vector, vector.until(ends[0]))
-        twins = in_epochs(smoother.factors_of[vector], vector, ends, closed.poses)
+            linearized.place(past, values[past] if values else smoother.state[vector])
+        linearized.archive.rename(vector, vector.until(ends[0]))
+        twins = in_epochs(smoother.factors_of[vector], vector, ends, linearized.poses)
         smoother.rebuild(changed, [*twins.values(), *walks(vector, ends, sigma)], twins, {})
-        self._actions.exchange(twins | in_epochs(self._actions.held(), vector, ends, closed.poses))
-        self._epoch = closed.step
+        self._actions.exchange(
+            twins | in_epochs(self._actions.held(), vector, ends, linearized.poses)
+        )
+        self._epoch = linearized.step
 
     def _note_slips(self, present: Incumbent, *, final: bool) -> None:
         """Report each slip once it is over, and again if it turns out far larger."""
-        now, reported = self._closed.step, self._reported
+        now, reported = self._linearized.step, self._reported
         self._reported = {pose: size for pose, size in reported.items() if pose in present.numbers}
         for own in stretches(np.array([step.slipping for step in present.steps], bool)):
             run, errors = present.steps[own], present.solution.errors[present.step_rows[own]]

@@ -1,6 +1,6 @@
-"""From open factors and the Gaussian cliques below them to a problem of a few coordinates.
+"""From non-Gaussian factors and the Gaussian cliques below them to a problem of a few coordinates.
 
-The Gaussian cliques enter through the *latents*: the directions of their noise that move the open
+The Gaussian cliques enter through the *latents*: the directions of their noise that move those
 factors most. What the other directions add is counted as noise of those factors.
 """
 
@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nfisam_ros.core.auto.closed import Closed
 from nfisam_ros.core.auto.height_priors import with_heights
+from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import relative_rows
 from nfisam_ros.core.gaussian.smoother import Smoother
@@ -19,11 +19,11 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.bodies import Body, Latents
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.variables import Point, Pose, Radio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
 SEARCHED = 96  # A search uses at most so many factors, well spread. Leaving some out is safe.
 _LATENTS, _MOST_LATENTS = 16, 40  # Of a search.
-_CLIMBING = 6  # More of them, in space.
+_IN_SPACE = 6  # More of them, in space.
 _UNSEEN = 0.003  # Latents are added until what is left is this share of an error's variance.
 _SPARE = 8  # Random directions beyond the latents, to find those and to measure what is left.
 _FAINT = 1e-4  # How strongly the poses in between are seen, as a share of the strongest.
@@ -54,12 +54,12 @@ class Subgraph:
         )
 
 
-def island_parts(closed: Closed, root: Hashable) -> Parts:
-    """Each island but the root moves as one."""
+def component_parts(linearized: LinearizedGraph, root: Hashable) -> Parts:
+    """Each connected component but the root moves as one."""
 
     def part(variable: Variable) -> Hashable:
-        island = closed.islands[variable]
-        return None if island is root else variable if island.lone else island
+        component = linearized.component_of[variable]
+        return None if component is root else variable if component.lone else component
 
     return part
 
@@ -67,14 +67,17 @@ def island_parts(closed: Closed, root: Hashable) -> Parts:
 def latents_for(factors: Sequence[Factor]) -> int:
     """How many latents a search of these factors gets: more for each calibration."""
     used = {
-        v for factor in factors for v in factor.variables if not v.in_plane or isinstance(v, Radio)
+        v
+        for factor in factors
+        for v in factor.variables
+        if not v.in_plane or isinstance(v, BeaconVariable)
     }
-    climbing = _CLIMBING * any(v.spatial for v in factors[0].variables)
-    return min(_LATENTS + 2 * len(used) + climbing, _MOST_LATENTS)
+    in_space = _IN_SPACE * any(v.spatial for v in factors[0].variables)
+    return min(_LATENTS + 2 * len(used) + in_space, _MOST_LATENTS)
 
 
 def subgraph_of(
-    closed: Closed,
+    linearized: LinearizedGraph,
     factors: Sequence[Factor],
     parts: Parts,
     most: int,
@@ -83,13 +86,15 @@ def subgraph_of(
     earlier: Sequence[Body] = (),
     stand_for: Mapping[Factor, float] | None = None,
 ) -> Subgraph:
-    """With at most `most` latents. `inflation` scales the Gaussian cliques' doubt.
+    """With at most `most` latents. `inflation` scales the Gaussian cliques' sigmas.
 
     If the factors are a choice of more, each one is said to `stand_for` so many.
     """
-    smoother = closed.smoother
+    smoother = linearized.smoother
     used = list(dict.fromkeys(v for factor in factors for v in factor.variables))
-    fixed = _at_their_means(closed, [v for v in used if not v.in_plane or parts(v) != v], most // 3)
+    fixed = _at_their_means(
+        linearized, [v for v in used if not v.in_plane or parts(v) != v], most // 3
+    )
     variables = list(fixed.index)
     placed = (v for v in dict.fromkeys([*used, *variables]) if v.in_plane)
     part_of = {v: part for v in placed if (part := parts(v)) is not None}
@@ -97,7 +102,7 @@ def subgraph_of(
         v: smoother.state[v] for v in used if v in fixed.index and (v.extras or not v.in_plane)
     }
     bodies = proposals.span(factors, part_of, vectors, earlier)
-    bodies = [with_heights(closed, body, factors) if body.rises else body for body in bodies]
+    bodies = [with_heights(linearized, body, factors) if body.rises else body for body in bodies]
     problem = Problem(factors, bodies, fixed)
     if any(np.isnan(body.reach) for body in problem.bodies):
         problem = Problem(factors, proposals.with_reaches(problem), fixed)
@@ -124,18 +129,18 @@ def subgraph_of(
     return Subgraph(problem, variables, functional, origin, columns, basis @ turn[:, :count])
 
 
-def _at_their_means(closed: Closed, used: list[Variable], room: int) -> Latents:
+def _at_their_means(linearized: LinearizedGraph, used: list[Variable], room: int) -> Latents:
     """The variables and the poses that their beacons are linked to, with no latents yet.
 
     If there is `room` for the poses in between too, the steps are composed one by one, exactly.
     """
-    state = closed.smoother.state
+    state = linearized.smoother.state
     linked = (state.linked(v) for v in used if isinstance(v, Point))
     variables = list(dict.fromkeys([*used, *filter(None, linked)]))
     between = _between(state, variables, room)
     variables += between
     variables.sort(key=lambda v: (not isinstance(v, Pose), state.born[v]))
-    closed.smoother.solve(variables)
+    linearized.smoother.solve(variables)
     index = {variable: i for i, variable in enumerate(variables)}
     oldest, parents = state.born[variables[0]] if variables else 0, []
     for variable in variables:
@@ -224,7 +229,7 @@ class _View:
         seen = (self._gains[..., None] * self._seen(loads)).reshape(self._gains.size, -1)
         strengths, axes = np.linalg.eigh(seen.T @ seen)
         # The slopes of a ring are the same everywhere. Those of other factors are only probed.
-        steady = all(atom.has_ring() or atom.rigid for atom in self._problem.terms.atoms)
+        steady = all(part.has_ring() or part.rigid for part in self._problem.terms.mixture_parts)
         least = (
             _UNSEEN
             * len(self._problem.factors)
@@ -244,7 +249,7 @@ class _View:
         return loads + self._relative @ loads[self._references]
 
     def _choose_references(self) -> Indices:
-        """A body's pivot, and for the fixed part the first anchor, unless a factor sees the map."""
+        """A body's pivot. For the fixed part, the first reference, unless a factor is absolute."""
         problem, index = self._problem, self._fixed.index
 
         def reference(variable: Variable) -> int:
@@ -254,7 +259,7 @@ class _View:
         references = np.full(len(index), -1)
         if all(factor.is_relative() for factor in problem.factors):
             first = (
-                problem.bodies[0].anchor if problem.bodies else next(iter(problem.parents), None)
+                problem.bodies[0].reference if problem.bodies else next(iter(problem.parents), None)
             )
             references[self._placed] = reference(first) if first else -1
         for body in problem.bodies:
@@ -277,11 +282,11 @@ class _View:
         nodes = sums[: 3 * len(problem.parents)].reshape(-1, 3)
         nodes[:, :2] = nodes[:, :2].mean(1, keepdims=True)
         for body in reversed(problem.bodies):
-            if body.anchor:  # A body swings with its anchor, so the latents must hold that too.
-                arm = problem.pose(values, body.pivot) - problem.pose(values, body.anchor)
+            if body.reference:  # A body turns with its reference, so the latents must hold that.
+                arm = problem.pose(values, body.pivot) - problem.pose(values, body.reference)
                 pull = sum(nodes[problem.starts[v] // 3, 0] for v in (body.pivot, *body.members))
                 swing = np.median((arm[:, :2] ** 2).sum(1))
-                nodes[problem.starts[body.anchor] // 3] += pull * np.array([1.0, 1.0, swing])
+                nodes[problem.starts[body.reference] // 3] += pull * np.array([1.0, 1.0, swing])
         flat = np.zeros(self._held.size + 1)
         flat[self._rows] = sums
         gains = flat[:-1].reshape(self._held.shape)

@@ -59,8 +59,8 @@ class Graph:
         for variable, rows in prior.independent.items():
             self._diagonal[self.columns[variable]] = rows
         # A density that counts with a power has that power of its normaliser too.
-        self._constants = (1 - terms.counts) * [atom.log_normalizer for atom in terms.atoms]
-        self._scales: Array = np.ones(len(terms.row_atoms))
+        self._constants = (1 - terms.counts) * [part.log_normalizer for part in terms.mixture_parts]
+        self._scales: Array = np.ones(len(terms.row_parts))
         self._force: Array = np.zeros(self.size)
 
     def with_noise(self, scales: Array) -> "Graph":
@@ -78,8 +78,8 @@ class Graph:
     def heat(self, width: float) -> tuple[Heat, float]:
         """With robust losses so many times as wide, and the constant of that energy."""
         terms, used = self.terms, np.isfinite(self._scales)
-        scales = np.where(terms.noises[terms.row_atoms] > 0, width, 1.0) * self._scales
-        powers = np.bincount(terms.owners[terms.row_atoms], ~used) == 0
+        scales = np.where(terms.noises[terms.row_parts] > 0, width, 1.0) * self._scales
+        powers = np.bincount(terms.owners[terms.row_parts], ~used) == 0
         heat = terms.heat(np.where(used, scales**2 - 1, 0.0), powers)
         return heat, float(self._constants @ powers[terms.owners])
 
@@ -90,7 +90,9 @@ class Graph:
     @cached_property
     def rows(self) -> dict[Factor, int]:
         """The first row of errors of each factor that is no mixture."""
-        return dict(zip(self.terms.atoms, self.terms.table.first_row.tolist(), strict=False))
+        return dict(
+            zip(self.terms.mixture_parts, self.terms.table.first_row.tolist(), strict=False)
+        )
 
     def at(self, values: Values) -> "Solution":
         """At these values as they are."""

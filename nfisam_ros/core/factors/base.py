@@ -197,7 +197,7 @@ class Factor(ABC):
     def reanchored(
         self, old: Variable, new: Variable, seen: Array, doubt: float
     ) -> "Factor | None":
-        """The same measurement hung on the pose `new`, or None if it cannot be.
+        """The same measurement expressed from the pose `new`, or None if it cannot be.
 
         `new` sees the pose `old` at `seen`, give or take `doubt` metres.
         """

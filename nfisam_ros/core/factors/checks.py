@@ -20,18 +20,18 @@ def check_factors(factors: Sequence[Factor], known: Mapping[str, Variable]) -> d
     for factor in factors:
         if not isinstance(factor, Factor):
             raise InputError(f"{factor!r:.60} is no factor; pass a list of factors")
-        for atom in (factor, *(atom for _, atom in factor.components())):
-            atom = core_of(atom)
-            if not type(atom).__module__.startswith(__package__):
-                _check_own(atom)
+        for part in (factor, *(part for _, part in factor.components())):
+            part = core_of(part)
+            if not type(part).__module__.startswith(__package__):
+                _check_own(part)
             else:
-                _check_magnitudes(atom)
+                _check_magnitudes(part)
         if len({variable.spatial for variable in factor.variables if variable.in_plane}) > 1:
             raise InputError(
                 f"{label(factor)} mixes planar and spatial variables; "
                 "use SpatialPose with SpatialPoint, or Pose with Point"
             )
-        for variable in (v for _, atom in parts(factor) for v in atom.variables):
+        for variable in (v for _, part in parts(factor) for v in part.variables):
             if type(known.get(variable) or new.setdefault(variable, variable)) is not type(
                 variable
             ):

@@ -4,7 +4,7 @@ import numpy as np
 
 from nfisam_ros.core.factors.base import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Pose, SpatialRadio, Variable
+from nfisam_ros.core.variables import Pose, SpatialBeaconVariable, Variable
 
 EXACT = 1e-3  # Metres. Far below any radio's noise, and still well conditioned.
 _LOOSE = 0.05  # Metres. A tighter curved factor would have to be linearised at every step.
@@ -36,7 +36,9 @@ class Image(Factor):
 
     reusable, length = False, np.inf
 
-    def __init__(self, level: SpatialRadio, solid: SpatialRadio, height: float) -> None:
+    def __init__(
+        self, level: SpatialBeaconVariable, solid: SpatialBeaconVariable, height: float
+    ) -> None:
         self.variables = (level, solid)
         self.parameters = self.measurement = np.array([_LOOSE * (2 * abs(height) + _LOOSE)])
 

@@ -10,7 +10,7 @@ from nfisam_ros.core.factors import kernels
 from nfisam_ros.core.factors.base import Factor, Values, expect
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.reprs import call_text, spread
-from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
+from nfisam_ros.core.variables import BeaconVariable, Calibration, Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
 
 
@@ -72,7 +72,7 @@ class PointPrior(_GaussianFactor):
         if not isinstance(point, Vector):
             expect(point, Point)
         self.variables = (point,)
-        level = isinstance(point, Radio) and np.size(mean) == 2  # Its z may be left open.
+        level = isinstance(point, BeaconVariable) and np.size(mean) == 2  # Its z may be unstated.
         self._set_noise(
             mean, covariance, 2 if level else len(point.axes) if point.in_plane else point.dim
         )

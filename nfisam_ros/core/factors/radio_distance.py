@@ -7,7 +7,7 @@ from nfisam_ros.core.factors.distance import Distance
 from nfisam_ros.core.factors.kernels import METRES, OUTLIERS, SIGMA
 from nfisam_ros.core.factors.noise import REACH, range_noises
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Calibration, Radio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Calibration, Variable
 
 _HEIGHTS = slice(3, 5)
 _SOFT = 0.1  # Square metres. Below that, a height grows with its square and not with the root.
@@ -24,7 +24,7 @@ class RadioDistance(Distance):
 
     def __init__(
         self,
-        ends: tuple[Radio, Radio],
+        ends: tuple[BeaconVariable, BeaconVariable],
         metres: float,
         sigma: float,
         heights: tuple[float, float],

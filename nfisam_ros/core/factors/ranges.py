@@ -30,7 +30,7 @@ from nfisam_ros.core.factors.kernels import (
 from nfisam_ros.core.factors.noise import REACH, LearntNoise, draw_excess, range_noises
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.reprs import call_text
-from nfisam_ros.core.variables import Calibration, Point, Pose, Radio, Variable, Vector
+from nfisam_ros.core.variables import BeaconVariable, Calibration, Point, Pose, Variable, Vector
 from nfisam_ros.errors import InputError
 
 # Metres. Linearising a radio's shorter ranges more often changes no result and doubles the time.
@@ -355,13 +355,13 @@ class Range(AmbiguousRange):
             room *= max(radius, self.sigma)
         if target != self.beacon:
             return Ring(self.beacon, CENTRE, antenna, radius, self.sigma, room, rise)
-        if isinstance(target, Radio) and target.prior.lifted and not target.spatial:
+        if isinstance(target, BeaconVariable) and target.prior.lifted and not target.spatial:
             # Heights and place together have more room, until the prior bounds the height.
             room *= math.erf(max(slant, self.sigma) ** 2 / target.prior.sigmas[0])
         return Ring(self.pose, antenna, CENTRE, radius, self.sigma, room, -rise)
 
     def _slant(self, metres: Array, values: Values) -> Array:
-        if isinstance(self.beacon, Radio) and self.beacon in values:
+        if isinstance(self.beacon, BeaconVariable) and self.beacon in values:
             metres = metres - values[self.beacon][..., 3]
         if self.calibration is None:
             return metres
@@ -369,7 +369,7 @@ class Range(AmbiguousRange):
 
     def _squared_height(self, values: Values) -> Array:
         """What the place does not hold of the height."""
-        known = isinstance(self.beacon, Radio) and self.beacon in values
+        known = isinstance(self.beacon, BeaconVariable) and self.beacon in values
         stated = 0.0 if self.pose.spatial else self.heights[0] ** 2
         return np.asarray(stated + (values[self.beacon][..., 2] if known else 0.0))
 

@@ -15,18 +15,18 @@ MOST_POSES = 10_000  # Beyond this, every other archived pose is dropped.
 
 @dataclass
 class _Block:
-    """pose = mean + gain @ (anchors now - anchors then) + root @ noise, for each pose."""
+    """pose = mean + gain @ (separator now - separator then) + root @ noise, for each pose."""
 
     poses: list[Pose]
     steps: Indices
     means: Array
     gains: Array
     roots: Array
-    anchors: list[Variable]
+    separator: list[Variable]
     then: Array
 
     def part(self, variable: Variable) -> slice:
-        start = sum(v.dim for v in self.anchors[: self.anchors.index(variable)])
+        start = sum(v.dim for v in self.separator[: self.separator.index(variable)])
         return slice(start, start + variable.dim)
 
 
@@ -37,13 +37,15 @@ class Archive:
         self._blocks: list[_Block] = []
         self._stride = 1
 
-    def add(self, smoother: Smoother, poses: dict[Pose, int], anchors: Sequence[Variable]) -> None:
+    def add(
+        self, smoother: Smoother, poses: dict[Pose, int], separator: Sequence[Variable]
+    ) -> None:
         """Take over poses, given with their steps, before the smoother lets go of them."""
         kept = [pose for pose, step in poses.items() if step % self._stride == 0]
         for start in range(0, len(kept), 100):
             part = kept[start : start + 100]
             steps = np.array([poses[pose] for pose in part])
-            self._blocks.append(_block(smoother, part, steps, list(anchors)))
+            self._blocks.append(_block(smoother, part, steps, list(separator)))
         while sum(len(block.poses) for block in self._blocks) > MOST_POSES:
             self._stride *= 2
             for s in self._blocks:
@@ -56,12 +58,12 @@ class Archive:
     def poses(
         self, value_of: Callable[[Variable], Array], rng: np.random.Generator | None = None
     ) -> dict[Pose, Array]:
-        """The poses given the anchors' values: means, or with `rng` one sample for each row."""
+        """The poses given the separator's values: means, or with `rng` one sample for each row."""
         found: dict[Pose, Array] = {}
         for s in self._blocks:
             now = (
-                np.concatenate([value_of(anchor) for anchor in s.anchors], -1)
-                if s.anchors
+                np.concatenate([value_of(variable) for variable in s.separator], -1)
+                if s.separator
                 else s.then
             )
             poses = s.means + np.einsum("pij,...j->...pi", s.gains, now - s.then)
@@ -76,16 +78,16 @@ class Archive:
     def rename(self, old: Variable, new: Variable) -> None:
         """Follow a variable under its new name."""
         for block in self._blocks:
-            block.anchors = [new if v == old else v for v in block.anchors]
+            block.separator = [new if v == old else v for v in block.separator]
 
     def release(self, variable: Variable, value: Array) -> None:
         """Stop following a variable, at its last value."""
         for s in self._blocks:
-            if variable in s.anchors:
+            if variable in s.separator:
                 part = s.part(variable)
                 s.means = s.means + s.gains[..., part] @ (value - s.then[part])
                 s.gains, s.then = np.delete(s.gains, part, -1), np.delete(s.then, part)
-                s.anchors.remove(variable)
+                s.separator.remove(variable)
 
     def move(self, motion: Array) -> None:
         """Carry everything into another frame."""
@@ -93,7 +95,7 @@ class Archive:
             turn = np.eye(s.means.shape[1])
             turn[:2, :2] = se2.rotation(motion[2])
             s.means, s.gains, s.roots = se2.compose(motion, s.means), turn @ s.gains, turn @ s.roots
-            for point in (v for v in s.anchors if isinstance(v, Point)):
+            for point in (v for v in s.separator if isinstance(v, Point)):
                 whole = s.part(point)
                 s.then[whole], part = (
                     point.moved(motion, s.then[whole]),
@@ -103,9 +105,9 @@ class Archive:
 
 
 def _block(
-    smoother: Smoother, poses: list[Pose], steps: Indices, anchors: list[Variable]
+    smoother: Smoother, poses: list[Pose], steps: Indices, separator: list[Variable]
 ) -> _Block:
-    covariance, dim = smoother.covariance([*poses, *anchors]), poses[0].dim
+    covariance, dim = smoother.covariance([*poses, *separator]), poses[0].dim
     n = dim * len(poses)
     gains = np.linalg.solve(covariance[n:, n:], covariance[n:, :n]).T
     left = (covariance[:n, :n] - gains @ covariance[n:, :n]).reshape(
@@ -118,6 +120,6 @@ def _block(
         smoother.state.values(poses).reshape(-1, dim),
         gains.reshape(len(poses), dim, len(covariance) - n),
         vectors * np.sqrt(np.maximum(values, 0))[:, None],
-        anchors,
-        smoother.state.values(anchors),
+        separator,
+        smoother.state.values(separator),
     )

@@ -17,7 +17,7 @@ from nfisam_ros.core.factors import Range
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.variables import Radio
+from nfisam_ros.core.variables import BeaconVariable
 
 _SOFT = 0.02  # The cut's width over the squared range. An error of 1% that persists explains that.
 _GROWTH = 1.25  # Of a beacon's factors between reviews, so that their cost stays linear.
@@ -33,7 +33,8 @@ class HeightBounds:
 
     def __init__(self, smoother: Smoother, journal: Journal) -> None:
         self._smoother, self._journal = smoother, journal
-        self._counts: dict[Radio, tuple[int, int]] = {}  # Its order of arrival, and its factors.
+        # Its order of arrival, and its factors.
+        self._counts: dict[BeaconVariable, tuple[int, int]] = {}
 
     def review(self, *, final: bool = False) -> None:
         """With `final`, all beacons are bounded."""
@@ -42,21 +43,21 @@ class HeightBounds:
         counts = {
             v: (smoother.state.born[v], len(smoother.factors_of[v]))
             for v in near
-            if isinstance(v, Radio) and smoother.state.is_lifted(v)
+            if isinstance(v, BeaconVariable) and smoother.state.is_lifted(v)
         }
-        if final or any(self._is_due(radio, *own) for radio, own in counts.items()):
+        if final or any(self._is_due(beacon, *own) for beacon, own in counts.items()):
             self._counts.update(counts)
             with self._journal.attempt("the bound on the heights"):
                 _bound(smoother, list(counts))
 
-    def _is_due(self, radio: Radio, born: int, count: int) -> bool:
-        then, before = self._counts.get(radio, (-1, 0))
+    def _is_due(self, beacon: BeaconVariable, born: int, count: int) -> bool:
+        then, before = self._counts.get(beacon, (-1, 0))
         return born != then or count > _GROWTH * before
 
 
-def _bound(smoother: Smoother, beacons: Sequence[Radio]) -> None:
+def _bound(smoother: Smoother, beacons: Sequence[BeaconVariable]) -> None:
     """Bring the priors of these beacons' squared heights up to date."""
-    state, changed = smoother.state, list[Radio]()
+    state, changed = smoother.state, list[BeaconVariable]()
     for start in range(0, len(beacons), _TOGETHER):
         part = beacons[start : start + _TOGETHER]
         columns = np.array([state.columns[beacon][2] for beacon in part])
@@ -74,7 +75,7 @@ def _bound(smoother: Smoother, beacons: Sequence[Radio]) -> None:
         smoother.rebuild(changed, [], [], {})
 
 
-def _usual_range(smoother: Smoother, beacon: Radio) -> float:
+def _usual_range(smoother: Smoother, beacon: BeaconVariable) -> float:
     """The median of the latest ones, or infinity if there are none."""
     ranges = (f.metres for f in reversed(smoother.factors_of[beacon]) if isinstance(f, Range))
     return median(list(islice(ranges, _LATEST)) or [math.inf])

@@ -164,7 +164,7 @@ def _split_large(form: Array, root: Array) -> tuple[Array, Array, Array]:
 
 
 def cholesky(block: Array) -> Array:
-    """The upper factor. A direction that rounding or missing data left open is damped."""
+    """The upper factor. A direction that rounding or missing data left singular is damped."""
     upper, failed = lapack.dpotrf(block)
     damping = 1e-12
     while failed and damping < 1e3:

@@ -181,8 +181,10 @@ class Smoother:
         columns, messages = self.state.joined(shared), [clique.density for clique in below]
         rows = [self._kept(factor) for factor in fixed]
         form = quadratic_form(rows, self._place(columns), len(columns), messages)
-        radios = (v for clique in cliques for v in clique.frontals if v in self.state.radios)
-        own = {radio: self.state.priors_of(radio) for radio in radios}
+        beacons = (
+            v for clique in cliques for v in clique.frontals if v in self.state.beacon_variables
+        )
+        own = {beacon: self.state.priors_of(beacon) for beacon in beacons}
         self._solve(cliques)
         raw = [factor for factor in factors if not factor.dense]
         return raw, Prior(shared, self.state.origin[columns], form, own)

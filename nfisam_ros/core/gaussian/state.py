@@ -9,7 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.curved import compose_along
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.variables import OFFSET, Pose, Radio, Variable, Vector
+from nfisam_ros.core.variables import OFFSET, BeaconVariable, Pose, Variable, Vector
 
 BEND = 0.02  # A variable is linearised again once it turns a factor by this many radians.
 _STRAIGHT = 0.1  # Radians of turn up to which a step is taken along straight lines.
@@ -39,7 +39,8 @@ class State:
         self._owners: dict[int, Variable] = {}  # Of each slot.
         self.links: dict[Variable, Link] = {}
         self.born: dict[Variable, int] = {}  # The order of arrival.
-        self.radios: dict[Variable, Radio] = {}  # Each with the prior that it has here.
+        # Each with the prior that it has here.
+        self.beacon_variables: dict[Variable, BeaconVariable] = {}
         self._added = 0
 
     def add(self, variable: Variable, origin: Array, estimate: Array | None = None) -> None:
@@ -49,7 +50,7 @@ class State:
             columns = np.append(columns, self._slot()[: variable.extras])
         self.columns[variable] = columns
         self._owners.update(dict.fromkeys((columns // 3).tolist(), variable))
-        if isinstance(variable, Radio):
+        if isinstance(variable, BeaconVariable):
             self._set_prior(variable)
             if len(origin) < variable.dim:  # Only its place is given.
                 z = np.append(origin[2:], 0.0)[: variable.spatial]
@@ -63,19 +64,19 @@ class State:
         elif isinstance(variable, Vector):
             self.tolerance[columns] = variable.tolerances
 
-    def reset(self, radio: Radio, value: Array) -> None:
+    def reset(self, beacon: BeaconVariable, value: Array) -> None:
         """Give a beacon this variable's prior, and linearise it at a value."""
-        self._set_prior(radio)
-        self.origin[self.columns[radio]], self.delta[self.columns[radio]] = value, 0.0
+        self._set_prior(beacon)
+        self.origin[self.columns[beacon]], self.delta[self.columns[beacon]] = value, 0.0
 
-    def _set_prior(self, radio: Radio) -> None:
-        own, precisions = self.columns[radio][2:4], np.maximum(radio.prior.sigmas, FIXED) ** -2
-        self._priors[own] = np.column_stack([precisions * radio.prior.means, precisions])
-        self.sites[own], self.radios[radio] = 0.0, radio
+    def _set_prior(self, beacon: BeaconVariable) -> None:
+        own, precisions = self.columns[beacon][2:4], np.maximum(beacon.prior.sigmas, FIXED) ** -2
+        self._priors[own] = np.column_stack([precisions * beacon.prior.means, precisions])
+        self.sites[own], self.beacon_variables[beacon] = 0.0, beacon
 
     def is_lifted(self, variable: Variable) -> bool:
         """Whether it is a beacon whose height is held as a square."""
-        return variable in self.radios and self.radios[variable].prior.lifted
+        return variable in self.beacon_variables and self.beacon_variables[variable].prior.lifted
 
     def remove(self, variable: Variable) -> None:
         """Free a variable's slots."""
@@ -83,7 +84,7 @@ class State:
         self.delta[columns], self.tolerance[columns] = 0.0, np.inf
         self._is_heading[columns], self._priors[columns], self.sites[columns] = False, 0.0, 0.0
         self.links.pop(variable, None)
-        self.radios.pop(variable, None)
+        self.beacon_variables.pop(variable, None)
         del self.born[variable]
         self._free += columns[columns % 3 == 0].tolist()
 
@@ -99,9 +100,9 @@ class State:
         added = np.maximum(slopes**2 / 2 - precisions, 0.0)
         return np.column_stack([shifts + added * value, precisions + added])
 
-    def set_offset_prior(self, radio: Variable, row: Array) -> None:
+    def set_offset_prior(self, beacon: Variable, row: Array) -> None:
         """Give its own offset another precision times mean, and precision."""
-        self._priors[self.columns[radio][OFFSET]] = row
+        self._priors[self.columns[beacon][OFFSET]] = row
 
     def add_priors(self, form: Array, frontal: Indices) -> None:
         """Add the extras' priors to a quadratic form over (these columns' step, others, 1)."""
@@ -142,7 +143,8 @@ class State:
         self.tolerance[x] = self.tolerance[x + 1] = new if known == np.inf else (known + new) / 2
         if variable.spatial:
             self.tolerance[self.columns[variable][-1]] = self.tolerance[x]
-        if isinstance(variable, Radio):  # A squared height that changes the length by as much.
+        # A squared height that changes the length by as much.
+        if isinstance(variable, BeaconVariable):
             self.tolerance[self.columns[variable][2]] = 2 * self.tolerance[x] ** 2 / BEND
 
     def beyond(self, share: float) -> list[Variable]:

@@ -18,7 +18,7 @@ from nfisam_ros.core.hypotheses.base import (
     fitting_share,
     width_for,
 )
-from nfisam_ros.core.variables import OFFSET, Point, Radio
+from nfisam_ros.core.variables import OFFSET, BeaconVariable, Point
 
 _SHIFT = 1.0  # Metres, one sigma, by which a beacon is remounted. Longer ways show as misfits.
 _RARE = 7.0  # Nats against it, for each beacon and comparison.
@@ -79,9 +79,10 @@ def _shifted(present: Incumbent, beacon: Point, own: Sightings) -> Moved | None:
     slopes = before.jacobian[own.rows][:, before.graph.columns[beacon][beacon.axes]]
     if np.abs(slopes @ shift).max() < _LEAST or fitting_share(found, [*twins.values()]) < AGREEING:
         return None
-    rival = before.log_evidence + _RARE
-    if isinstance(beacon, Radio):  # Ranges that are all longer by as much may well be blocked.
+    alternative = before.log_evidence + _RARE
+    # Ranges that are all longer by as much may well be blocked.
+    if isinstance(beacon, BeaconVariable):
         longer = present.solved(twins, start, width, [_Shift(beacon, new, [OFFSET])])
         if longer.values[new][OFFSET] > longer.values[beacon][OFFSET]:
-            rival = max(rival, longer.log_evidence + _RARE / 2)
-    return Moved(found.log_evidence - rival, found, removed=own.factors, beacon=beacon)
+            alternative = max(alternative, longer.log_evidence + _RARE / 2)
+    return Moved(found.log_evidence - alternative, found, removed=own.factors, beacon=beacon)

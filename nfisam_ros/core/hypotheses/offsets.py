@@ -8,7 +8,7 @@ import numpy as np
 from nfisam_ros.core.batch.graph import log_odds
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import Hypothesis, Incumbent
-from nfisam_ros.core.variables import OFFSET, Radio, Variable
+from nfisam_ros.core.variables import OFFSET, BeaconVariable, Variable
 
 _SCALES = 1.0, 10.0, 30.0  # On that prior's sigma. Together they are a heavy tail.
 # A noisy radio has large offsets too: the likeliest sigma is so many times its noise, if that is
@@ -26,11 +26,11 @@ class WiderOffsets(Hypothesis):
 
 
 def offsets(
-    present: Incumbent, radios: Mapping[Variable, Radio], scale: float
+    present: Incumbent, beacons: Mapping[Variable, BeaconVariable], scale: float
 ) -> WiderOffsets | None:
     """The likeliest other scale. Beacons that do not have the present `scale` yet are given it."""
     solution, now = present.solution, present.solution.graph.prior.independent
-    stated = {b: radios[b].prior for b in present.sightings if b in now}
+    stated = {b: beacons[b].prior for b in present.sightings if b in now}
     stated = {b: prior for b, prior in stated.items() if 0 < prior.sigmas[1] < np.inf}
     if not stated:
         return None

@@ -52,16 +52,16 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     if not tried.any():
         return None
     chosen = [steps[i] for i in np.flatnonzero(tried)]
-    wide = {s: s if s.slipping else s.slipped(s.skid()) for s in chosen}
+    inflated = {s: s if s.slipping else s.slipped(s.skid()) for s in chosen}
     judges, errors = _sightings_at(present, numbers[lost])
-    trial = present.solved(wide, width=width_for(errors))
+    trial = present.solved(inflated, width=width_for(errors))
     expected = np.array([step.end in spinning for step in steps])
-    # Until beacons can judge a step, what made it a suspect speaks for it.
+    # Until enough beacons can test a step, the front end's suspicion favours its slip.
     rare = np.where(expected & ~is_checked, _ONSET, _FURTHER)
     rare[expected & (heard < _JUDGES)] = -_FURTHER
-    kept = _needed(trial, list(wide.values()), rare[tried])
+    kept = _needed(trial, list(inflated.values()), rare[tried])
     twins: dict[Odometry, Odometry] = {}
-    for (step, twin), is_kept in zip(wide.items(), kept, strict=True):
+    for (step, twin), is_kept in zip(inflated.items(), kept, strict=True):
         if is_kept:
             twins[step] = _stretched(trial, twin)
         elif step.slipping:
@@ -73,11 +73,15 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     if (after & ~before).any() and fitting_share(found, judges) < AGREEING:
         return None
     prior = _log_prior(after, expected, rare) - _log_prior(before, expected, rare)
-    rival = present.solution.log_evidence
-    # A pose that has lost its beacons needs mending, whatever the cause.
-    if (after & ~before).any() and found.log_evidence + prior > rival and not lost[-_NEAR:].any():
-        rival = max(rival, *(_noisier(present, scales) for scales in _NOISIER))
-    return Hypothesis(found.log_evidence + prior - rival, found, twins)
+    alternative = present.solution.log_evidence
+    # A pose that has lost its beacons must be corrected, whatever the cause.
+    if (
+        (after & ~before).any()
+        and found.log_evidence + prior > alternative
+        and not lost[-_NEAR:].any()
+    ):
+        alternative = max(alternative, *(_noisier(present, scales) for scales in _NOISIER))
+    return Hypothesis(found.log_evidence + prior - alternative, found, twins)
 
 
 def _noisier(present: Incumbent, scales: tuple[float, float]) -> float:

@@ -1,4 +1,4 @@
-"""A calibration term that the drive cannot tell may lie far out in its prior's tail.
+"""A calibration term that the drive leaves unobservable may lie far out in its prior's tail.
 
 The priors are taken as Student's t with six degrees of freedom, of which the solver holds the
 Gaussian core. The rest of their variance is added to the beacons, and so is the bend of the ridge
@@ -19,7 +19,7 @@ _UNTOLD = 0.1  # The share of its prior's variance that a direction must have ke
 _FIXED = 1e4  # One over a sigma that fixes a term.
 _BENT, _OUT = 3, 2.0  # So many directions are followed, out to so many sigmas.
 _FOURTH = 3.0  # The root of a term's fourth moment, to which a bend's error is proportional.
-_ANCHORS = 32  # Poses that hold the frame.
+_DATUM_POINTS = 32  # Poses that set the frame.
 
 
 def tails(present: Incumbent) -> dict[Variable, Array]:
@@ -33,11 +33,11 @@ def tails(present: Incumbent) -> dict[Variable, Array]:
         return {}
     shifts, forces = shifts @ axes, priors.T @ axes
     poses = [variable for variable in graph.variables if isinstance(variable, Pose)]
-    anchors, beacons = poses[:: len(poses) // _ANCHORS + 1], list(present.sightings)
-    columns = graph.joined([*beacons, *anchors])
-    linear = datum.projection(beacons, anchors, solution.x[columns]) @ shifts[columns]
+    datum_points, beacons = poses[:: len(poses) // _DATUM_POINTS + 1], list(present.sightings)
+    columns = graph.joined([*beacons, *datum_points])
+    linear = datum.projection(beacons, datum_points, solution.x[columns]) @ shifts[columns]
     targets: dict[Variable, Array] = {
-        pose: datum.as_pose(pose, solution.values[pose]) for pose in anchors
+        pose: datum.as_pose(pose, solution.values[pose]) for pose in datum_points
     }
     found = [_TAILS**0.5 * linear]
     for i in np.argsort(-np.linalg.norm(linear, axis=0))[:_BENT]:

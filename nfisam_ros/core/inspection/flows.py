@@ -78,10 +78,10 @@ class LatentFlow:
         if not problem.size:
             return np.zeros(len(states))
         for body, at in problem.columns.items():  # Each comes after its reference pose.
-            anchor, own = problem.pose(problem.values(states), body.anchor), rows[body.pivot]
+            reference, own = problem.pose(problem.values(states), body.reference), rows[body.pivot]
             if not isinstance(body.pivot, Pose):
                 turn = states[:, at.start + 2] if body.spins else 0.0
-                own = np.insert(own, 2, anchor[:, 2] + turn, axis=1)
-            states[:, at] = body.coordinates(own, anchor, np.zeros((len(own), 0)))
+                own = np.insert(own, 2, reference[:, 2] + turn, axis=1)
+            states[:, at] = body.coordinates(own, reference, np.zeros((len(own), 0)))
         with np.errstate(divide="ignore"):
             return self._clique.flow.log_density(states) - problem.log_rooms(states)

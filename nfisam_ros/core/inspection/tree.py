@@ -28,7 +28,7 @@ def read_tree(policy: Policy, earlier: Iterable[object], journal: Journal) -> li
     new = set(map(id, densities(policy))).difference(map(id, earlier))
     views = []
     if isinstance(policy, AutoPolicy):
-        with policy.closed.smoother.reading():
+        with policy.linearized.smoother.reading():
             flows = policy.cliques.current(journal)
         for c in flows:  # A component's frontal is a Gaussian variable too, in its own frame.
             separator = tuple(v for v in c.separator if v not in c.frontals)
@@ -46,7 +46,9 @@ def read_tree(policy: Policy, earlier: Iterable[object], journal: Journal) -> li
 
 def _breadth_first(policy: Policy) -> list[Clique[Any]]:
     is_auto = isinstance(policy, AutoPolicy)
-    owner = cast(AutoPolicy, policy).closed.smoother if is_auto else cast(PaperPolicy, policy).graph
+    owner = (
+        cast(AutoPolicy, policy).linearized.smoother if is_auto else cast(PaperPolicy, policy).graph
+    )
     cliques: list[Clique[Any]] = list(owner.tree.roots)
     for clique in cliques:  # The list grows as it is walked.
         cliques += clique.children

@@ -81,18 +81,18 @@ class Chart:
         pointlike: Container[Variable] = (),
     ) -> None:
         self._axes: list[_Axes] = []
-        anchor: Frame = ()
+        reference: Frame = ()
         shape: Frame = ()
         poses = [values[variable] for variable in variables if isinstance(variable, Pose)]
         for variable in variables:
             if isinstance(variable, Pose):
-                axes = _pose_axes(variable, anchor or shape, values)
-                anchor = anchor or (variable,)
-            elif variable in pointlike and not anchor:
+                axes = _pose_axes(variable, reference or shape, values)
+                reference = reference or (variable,)
+            elif variable in pointlike and not reference:
                 axes = _shape_axes(variable, shape, values, poses[:1])
                 shape = (*shape, variable)[:2]
             elif variable in centres:
-                axes = _ring_axes(variable, anchor, values, centres[variable])
+                axes = _ring_axes(variable, reference, values, centres[variable])
             else:
                 axes = _Axes(variable, (), None, REAL * variable.dim)
             self._axes.append(axes)
@@ -163,24 +163,24 @@ def _shape_axes(beacon: Variable, shape: Frame, values: Values, poses: Sequence[
     return _Axes(beacon, (), None, REAL * beacon.dim)
 
 
-def _ring_axes(beacon: Variable, anchor: Frame, values: Values, centres: Array) -> _Axes:
+def _ring_axes(beacon: Variable, reference: Frame, values: Values, centres: Array) -> _Axes:
     """A narrow bearing is a real number, so that its linear part is taken out before its spline.
 
     Otherwise the spline's ripples would blur how it follows the other beacons, at every fit.
     """
-    frame = _frame_at(anchor, values)
+    frame = _frame_at(reference, values)
     centre = se2.untransform(frame, centres).mean(0)
     x, y = (se2.untransform(frame, values[beacon]) - centre).T
     ahead = np.arctan2(y.mean(), x.mean())
     narrow = np.abs(se2.wrap(np.arctan2(y, x) - ahead)).max() < 5 * NARROW
     kinds: tuple[Kind, ...] = ("spline" if narrow else "circular", "spline")
-    return _Axes(beacon, anchor, se2.as_pose(centre, ahead * narrow), kinds)
+    return _Axes(beacon, reference, se2.as_pose(centre, ahead * narrow), kinds)
 
 
-def _pose_axes(pose: Pose, anchor: Frame, values: Values) -> _Axes:
-    """In the anchor's frame, unless a prior holds the pose more tightly to the map's."""
+def _pose_axes(pose: Pose, reference: Frame, values: Values) -> _Axes:
+    """In the reference's frame, unless a prior holds the pose more tightly to the map's."""
     choices = []
-    for frame in dict.fromkeys([anchor, ()]):
+    for frame in dict.fromkeys([reference, ()]):
         local = se2.between(_frame_at(frame, values), values[pose]) if frame else values[pose]
         origin = se2.mean_pose(local)
         offsets = se2.between(origin, local)

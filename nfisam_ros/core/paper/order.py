@@ -77,7 +77,7 @@ def _places(factor: Factor, pose: Variable) -> bool:
 
 def _looseness(factor: Factor, pose: Variable) -> tuple[int, bool]:
     """The directions that it leaves free. Steps come before priors, to keep the tree a chain."""
-    rows = min(atom.row_count() for _, atom in parts(factor))
+    rows = min(part.row_count() for _, part in parts(factor))
     return max(pose.dim - rows, 0), len(factor.variables) == 1
 
 

@@ -29,15 +29,15 @@ def log_volume(factor: Factor, variable: Variable) -> float:
     It is that of the linearised errors' unit ellipsoid, summed over a mixture's components.
     """
     volumes = []
-    for _, atom in parts(factor):
-        extents = np.full(variable.dim, atom.length if atom.has_ring() else _UNBOUNDED)
+    for _, part in parts(factor):
+        extents = np.full(variable.dim, part.length if part.has_ring() else _UNBOUNDED)
         if isinstance(variable, Pose):
             extents[2] = np.pi
         slopes: Array = np.zeros((1, 1, variable.dim))
-        if variable in atom.variables:
-            start = sum(v.dim for v in atom.variables[: atom.variables.index(variable)])
+        if variable in part.variables:
+            start = sum(v.dim for v in part.variables[: part.variables.index(variable)])
             with np.errstate(all="ignore"):
-                slopes = atom.linearize(*atom.rows(atom.anywhere()))[1]
+                slopes = part.linearize(*part.rows(part.anywhere()))[1]
             slopes = np.nan_to_num(slopes[..., start : start + variable.dim], posinf=0, neginf=0)
         gains = np.linalg.svd(slopes * extents, compute_uv=False)
         volumes.append(np.log(extents).sum() - np.median(np.log(np.hypot(1, gains)).sum(1)))

@@ -90,7 +90,7 @@ class PaperPolicy(Policy):
             if isinstance(v, Pose) and v in self.graph.means
         }
 
-    def open_factors(self, beacon: Point) -> list[Factor]:
+    def non_gaussian_factors(self, beacon: Point) -> list[Factor]:
         return []
 
     def is_placed(self, pose: Pose) -> bool:
@@ -204,13 +204,13 @@ class PaperPolicy(Policy):
 
     def _columns(self, variables: list[Variable], pointlike: set[Variable]) -> list[Variable]:
         """Those with priors, pointlike beacons, the first pose, the other beacons and poses."""
-        anchor = [variable for variable in variables if isinstance(variable, Pose)][:1]
+        reference = [variable for variable in variables if isinstance(variable, Pose)][:1]
         return sorted(
             variables,
             key=lambda v: (
                 v not in self._priors,
                 v not in pointlike,
-                v not in anchor,
+                v not in reference,
                 isinstance(v, Pose),
             ),
         )

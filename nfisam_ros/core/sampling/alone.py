@@ -12,13 +12,13 @@ from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import resample
 from nfisam_ros.core.variables import Variable
 
-_ROWS = 4000  # Weighted proposals among which the draws are chosen.
+_PARTICLES = 4000  # Weighted proposals among which the draws are chosen.
 
 
 def can_draw_alone(factor: Factor, target: Variable) -> bool:
     """Whether the factor places the target in the map, or relative to one other variable."""
     placed = all(variable.in_plane for variable in factor.variables)
-    whole = all(target in atom.variables for _, atom in factor.components())
+    whole = all(target in part.variables for _, part in factor.components())
     return placed and whole and len(factor.variables) == 1 + factor.is_relative()
 
 
@@ -29,8 +29,8 @@ def states_alone(factor: Factor, target: Variable, rng: np.random.Generator) -> 
     problem = Problem([factor], proposals.span([factor], {target: target}, {}), origin)
     problem = Problem([factor], proposals.with_reaches(problem), origin)
     (body,) = problem.bodies
-    states: Array = np.zeros((_ROWS, problem.size))
-    states = states[resample(proposals.draw(problem, states, [body], rng), _ROWS, rng)]
+    states: Array = np.zeros((_PARTICLES, problem.size))
+    states = states[resample(proposals.draw(problem, states, [body], rng), _PARTICLES, rng)]
     if body.placing is None:
         states = temper(problem, states, [factor], Mover(problem, rng), rng, sweeps=2)
     return body, states
@@ -42,6 +42,8 @@ def draw_alone(
     """Like `Factor.sample`."""
     body, states = states_alone(factor, target, rng)
     others = [variable for variable in factor.variables if variable != target]
-    anchor = values[others[0]] if others else np.zeros((n, 3))
-    anchor = anchor if anchor.shape[1] == 3 else as_pose(anchor, rng.uniform(-np.pi, np.pi, n))
-    return body.pose(states[rng.integers(_ROWS, size=n)], anchor)[:, : target.dim]
+    reference = values[others[0]] if others else np.zeros((n, 3))
+    reference = (
+        reference if reference.shape[1] == 3 else as_pose(reference, rng.uniform(-np.pi, np.pi, n))
+    )
+    return body.pose(states[rng.integers(_PARTICLES, size=n)], reference)[:, : target.dim]

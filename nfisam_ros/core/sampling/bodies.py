@@ -9,7 +9,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import ExtraPrior, Radio, Variable
+from nfisam_ros.core.variables import BeaconVariable, ExtraPrior, Variable
 
 _NO_EXTRAS = ExtraPrior((), ())
 
@@ -34,13 +34,13 @@ class Body:
     """Variables that move as one, and whose place no Gaussian describes.
 
     Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
-    anchor, in the anchor's frame, and then the pivot's heading in that frame if it `spins`. If it
+    reference, in that pose's frame, and then the pivot's heading in that frame if it `spins`. If it
     `rises`, its z or, about a slanted radius, its elevation comes next. A `lone` beacon is in no
     Gaussian clique, so its free extras follow, in sigmas of their prior.
     """
 
     pivot: Variable
-    anchor: Variable | None = None  # None is the map.
+    reference: Variable | None = None  # None is the map.
     members: frozenset[Variable] = frozenset()  # Besides the pivot.
     spins: bool = False
     polar: bool = False  # Bearing and radius, and not x and y.
@@ -54,13 +54,15 @@ class Body:
     lone: bool = False
     lifted: bool = False  # The radius is slanted, and the elevation's sine stands for the height.
     rises: bool = False
-    rise: float = 0.0  # In space, the z of the centre over the anchor's.
+    rise: float = 0.0  # In space, the z of the centre over the reference's.
     walls: tuple[float, float, float] = (-np.inf, np.inf, 1.0)  # Bounds on its z, and their sigma.
 
     @property
     def prior(self) -> ExtraPrior:
         """Of the extras that are its own."""
-        return self.pivot.prior if self.lone and isinstance(self.pivot, Radio) else _NO_EXTRAS
+        return (
+            self.pivot.prior if self.lone and isinstance(self.pivot, BeaconVariable) else _NO_EXTRAS
+        )
 
     @cached_property
     def free(self) -> list[int]:
@@ -101,8 +103,8 @@ class Body:
             place[..., 1] *= np.cos(coordinates[..., 2 + self.spins])
         return place
 
-    def pose(self, coordinates: Array, anchor: Array) -> Array:
-        """The pivot's pose. Without a spin, it has the anchor's heading."""
+    def pose(self, coordinates: Array, reference: Array) -> Array:
+        """The pivot's pose. Without a spin, it has the reference's heading."""
         place = self.place(coordinates)
         if self.polar:
             place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
@@ -112,11 +114,11 @@ class Body:
             up = coordinates[..., 2 + self.spins] if self.rises else 0.0
             up = coordinates[..., 1] * np.sin(up) if self.polar else up
             local = se2.with_z(local, self.rise + up)
-        return se2.compose(anchor, local)
+        return se2.compose(reference, local)
 
-    def value(self, coordinates: Array, anchor: Array) -> Array:
+    def value(self, coordinates: Array, reference: Array) -> Array:
         """The values of a pivot that is a beacon."""
-        pose = self.pose(coordinates, anchor)
+        pose = self.pose(coordinates, reference)
         return np.concatenate([pose[..., :2], self.extras(coordinates), pose[..., 3:]], -1)
 
     def wall_energy(self, z: Array) -> Array:
@@ -134,9 +136,9 @@ class Body:
             found[..., 0] = (coordinates[..., 1] * coordinates[..., 2]) ** 2
         return found
 
-    def coordinates(self, pose: Array, anchor: Array, extras: Array) -> Array:
+    def coordinates(self, pose: Array, reference: Array, extras: Array) -> Array:
         """The inverse of `pose` and `extras`."""
-        local = se2.between(anchor, pose)
+        local = se2.between(reference, pose)
         local[..., :2] = se2.transform(local, self.tip) - self.centre
         if self.polar:
             x, y = local[..., 0].copy(), local[..., 1].copy()

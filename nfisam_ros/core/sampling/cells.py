@@ -79,7 +79,7 @@ def combine(
 
 
 def likeliest(problem: Problem, searches: Sequence[Cells]) -> Array:
-    """For each cell of each body, the peak of the heaviest combination that has it. Heaviest first.
+    """For each cell of each body, the mode of the heaviest combination that has it. Heaviest first.
 
     A beam search adds one body at a time, and never drops the best combination of any cell.
     """
@@ -112,9 +112,9 @@ def _slopes(problem: Problem, states: Array, bodies: "_Bodies") -> Array:
     slopes = problem.gradient(states, heat)[1]
     for at, cells, _, pick in bodies:
         used, number = np.unique(pick, return_inverse=True)
-        peaks = np.tile(states[0], (len(used), 1))
-        peaks[:, : problem.latents], peaks[:, at] = np.hsplit(cells.means[used], [problem.latents])
-        slopes[:, at] -= problem.gradient(peaks, heat)[1][number, at]
+        modes = np.tile(states[0], (len(used), 1))
+        modes[:, : problem.latents], modes[:, at] = np.hsplit(cells.means[used], [problem.latents])
+        slopes[:, at] -= problem.gradient(modes, heat)[1][number, at]
     return _WIDER * np.nan_to_num(slopes)
 
 
@@ -167,7 +167,7 @@ def _multiply(
 ) -> tuple[Array, Array]:
     """N(0, I) times each row's chosen Gaussians. `noise` becomes a draw from the product.
 
-    Returns by how much the energy at its peak is below that at zero, and its log precision root.
+    Returns by how much the energy at its mode is below that at zero, and its log precision root.
     """
     k = noise.shape[1]
     root, shift = np.zeros((k, k)), np.zeros(k)

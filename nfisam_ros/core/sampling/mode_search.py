@@ -1,4 +1,4 @@
-"""Whether a Gaussian can stand for some factors: the tests that they must pass to close."""
+"""Whether a Gaussian can stand for some factors: the tests that they must pass to be linearised."""
 
 from functools import cached_property
 
@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.sampling.laplace import SAME_MODE, LaplaceMode
 from nfisam_ros.core.sampling.paths import on_other_side, over_path
-from nfisam_ros.core.sampling.peak import SAME_MODE, Peak
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import Cells, has_ring, search, search_again
 from nfisam_ros.core.sampling.weights import normalized
@@ -24,11 +24,11 @@ class ModeSearch:
 
     def __init__(self, problem: Problem) -> None:
         self._cells = search(problem)
-        self._top = Peak(problem, self._cells.means[self._cells.log_masses.argmax()])
+        self._top = LaplaceMode(problem, self._cells.means[self._cells.log_masses.argmax()])
 
     def fits(self, *, curved: bool) -> bool:
         """Whether there is one mode, which is a Gaussian or, with `curved`, at least compact."""
-        return self.unimodal and (self.peak.gaussian or (curved and self.compact))
+        return self.unimodal and (self.best.gaussian or (curved and self.compact))
 
     def is_confirmed(self) -> bool:
         """Whether a lone beacon's mode is still the only one when other paths are tried too."""
@@ -53,27 +53,27 @@ class ModeSearch:
         return self._elsewhere(self._cells, heights > 0)
 
     def beyond(self, metres: float) -> float:
-        """The mass that is away from the highest peak, and at least so far from it."""
+        """The mass that is away from the highest mode, and at least so far from it."""
         (body,), own = self._top.problem.bodies, self._top.own
         places = body.pose(np.vstack([self._top.state, self._cells.means])[:, own], np.zeros(3))
         far = np.linalg.norm(se2.position_of(places[1:] - places[0]), axis=1) >= metres
         return self._elsewhere(self._cells, far & (self._squares > SAME_MODE))
 
     @cached_property
-    def peak(self) -> Peak:
+    def best(self) -> LaplaceMode:
         """The highest one, as the Gaussian cliques would hold it."""
         return self._top.unbounded()
 
     @cached_property
     def elsewhere(self) -> float:
-        """The mass away from the highest peak."""
+        """The mass away from the highest mode."""
         return self._elsewhere(self._cells, self._squares > SAME_MODE)
 
     @cached_property
     def unimodal(self) -> bool:
         """One mode holds all the mass, and it explains the factors."""
         robust = bool((self._top.problem.terms.noises > 0).any())
-        return self.elsewhere < ELSEWHERE and (not robust or self.peak.inliers >= INLIERS)
+        return self.elsewhere < ELSEWHERE and (not robust or self.best.inliers >= INLIERS)
 
     @cached_property
     def compact(self) -> bool:
@@ -85,10 +85,10 @@ class ModeSearch:
         if not has_ring(self._top.problem):
             return not self._top.problem.bodies
         tails = normalized(self._cells.log_masses)[self._squares > SAME_MODE / 2].sum()
-        return bool(tails < _TAILS) and self.peak.is_short(self.peak.problem.bodies[0])
+        return bool(tails < _TAILS) and self.best.is_short(self.best.problem.bodies[0])
 
     def _elsewhere(self, cells: Cells, away: np.ndarray) -> float:
-        return float(normalized(cells.log_masses / self.peak.temperature)[away].sum())
+        return float(normalized(cells.log_masses / self.best.temperature)[away].sum())
 
     @cached_property
     def _squares(self) -> np.ndarray:
@@ -99,11 +99,11 @@ def _cut_off(problem: Problem, cells: Cells) -> np.ndarray:
     """Whether a valley parts each of a ring's cells from the heaviest one.
 
     Where the turns are uncertain, a mirror image of the path can leave the beacon about where it
-    was, as seen from the anchor. Then only the valley between them shows that there are two modes.
+    was, seen from the reference. Then only the valley between them shows that there are two modes.
     """
     masses, cut = cells.log_masses, np.zeros(len(cells.means), bool)
     rows = np.flatnonzero(masses > masses.max() - 2 * _VALLEY)
-    means, near = cells.means[rows], cells.take(rows).neighbours(2)  # Past a climb that failed.
+    means, near = cells.means[rows], cells.take(rows).neighbours(2)  # Past a start that failed.
     first, second = np.nonzero(np.triu(near, 1))
     steps = means[second] - means[first]
     steps[:, problem.angles] = se2.wrap(steps[:, problem.angles])

@@ -11,14 +11,14 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import climb
+from nfisam_ros.core.sampling.search import optimize
 from nfisam_ros.core.sampling.terms import Heat
 from nfisam_ros.core.sampling.weights import normalized
 from nfisam_ros.core.variables import Pose, Variable
 
 _LEAPS = 6  # Leapfrog steps of one Hamiltonian move.
 _ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
-_ROWS_A_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
+_PARTICLES_PER_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
 _FEWEST = 30  # States from which a mass is estimated.
 _JUMPERS = 8  # Bodies that try to jump in one sweep.
 _STARTS, _PASSES = 16, 3  # States that are optimised together to find the modes, and how often.
@@ -51,12 +51,12 @@ class LaplaceMixture:
         for _ in range(_PASSES):
             starts, known = states[order[:_STARTS]], len(self)
             with np.errstate(all="ignore"):
-                peaks = climb(problem, starts, choices=problem.choices(starts, heat, rng)[0])
-                log_masses = peaks.log_masses
-            for i in np.argsort(peaks.costs):
-                if np.isfinite(log_masses[i]) and (self._squares(peaks.means[i, None]) > 1).all():
-                    self._means.append(peaks.means[i])
-                    self._roots.append(peaks.roots[i])
+                modes = optimize(problem, starts, choices=problem.choices(starts, heat, rng)[0])
+                log_masses = modes.log_masses
+            for i in np.argsort(modes.costs):
+                if np.isfinite(log_masses[i]) and (self._squares(modes.means[i, None]) > 1).all():
+                    self._means.append(modes.means[i])
+                    self._roots.append(modes.roots[i])
                     self._log_masses.append(log_masses[i])
             if len(self) == known:
                 break
@@ -141,9 +141,9 @@ class Mover:
         return taken
 
     def _glide(self, states: Array, heat: Heat) -> None:
-        """Each mixture keeps to one component, and each common choice of those has its own mass."""
+        """Each mixture keeps to one part, and each common choice of those has its own mass."""
         problem, rng = self._problem, self._rng
-        # Under a power, a mixture is no sum of its components.
+        # Under a power, a mixture is no sum of its parts.
         whole = ((heat.powers == 0) | (heat.powers == 1)).all()
         choices, kinds = (
             problem.choices(states, heat, rng) if whole else (None, np.zeros(len(states), int))
@@ -224,7 +224,7 @@ class Mover:
         return motion
 
     def _pick(self, values: Array, names: Sequence[Variable]) -> Array:
-        """The place of one of the variables, another in each row."""
+        """The place of one of the variables, another for each particle."""
         starts = self._rng.choice([self._problem.starts[v] for v in names], len(values))
         return np.take_along_axis(values, starts[:, None] + np.arange(2), 1)
 
@@ -233,11 +233,11 @@ class Mover:
     ) -> None:
         problem, trials = self._problem, states.copy()
         for i, (body, pose) in enumerate(poses.items()):
-            if i and self._follows(body.anchor, list(poses)):
+            if i and self._follows(body.reference, list(poses)):
                 values = problem.values(trials)
-            anchor = problem.pose(values, body.anchor)
+            reference = problem.pose(values, body.reference)
             own = trials[:, problem.columns[body]]
-            own[:] = body.coordinates(pose, anchor, body.extras(own))
+            own[:] = body.coordinates(pose, reference, body.extras(own))
         new = self._plane_energy(trials, heat)
         taken = self._accept(states, trials, energies, new)
         energies[taken] = new[taken]
@@ -274,7 +274,7 @@ def _widths(states: Array, gradients: Array) -> Array:
     size = np.sqrt(((gradients / typical) ** 2).mean(1, keepdims=True))
     gradients = gradients * np.minimum(1.0, 4.0 / (size + 1e-300))
     least = 1 / (4 * states.var(0) + 1e-18 + (np.ptp(states, 0) == 0))
-    if len(states) < _ROWS_A_COLUMN * states.shape[1]:
+    if len(states) < _PARTICLES_PER_COLUMN * states.shape[1]:
         return ((gradients**2).mean(0) + least) ** -0.5
     mass = gradients.T @ gradients / len(states) + np.diag(least)
     mass[np.diag_indices_from(mass)] *= 1 + 1e-9

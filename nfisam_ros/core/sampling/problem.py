@@ -22,13 +22,13 @@ _CHUNK = 100_000  # Numbers that are worked on together, so that they stay in th
 class Problem:
     """The density of some factors, times the priors of the latents and of the bodies.
 
-    The bodies come after their anchors. A plain vector must be among the latents' variables.
+    The bodies come after their references. A plain vector must be among the latents' variables.
     """
 
     def __init__(self, factors: Sequence[Factor], bodies: Sequence[Body], latents: Latents) -> None:
         self.factors, self.bodies = factors, bodies
         needed = dict.fromkeys(v for factor in factors for v in factor.variables)
-        needed.update({body.anchor: None for body in bodies if body.anchor})
+        needed.update({body.reference: None for body in bodies if body.reference})
         self.parents = _node_parents([v for v in needed if v.in_plane], bodies, latents)
         self.starts = {node: 3 * i for i, node in enumerate(self.parents)}
         self.width = 3 * len(self.parents)
@@ -114,19 +114,21 @@ class Problem:
     def choices(
         self, states: Array, heat: Heat, rng: np.random.Generator
     ) -> tuple[Indices | None, Indices]:
-        """Draw which component of each mixture holds: the (n, factors) atoms, or None if there are
+        """Draw which part of each mixture holds: the (n, factors) parts, or None if there are
         no mixtures, and a number for each state that is the same where those are."""
         terms = self.terms
         if not terms.has_mixtures:
             return None, np.zeros(len(states), int)
         shares = terms.sums(self.errors(states), heat).shares
-        atoms = np.tile(terms.table.members[terms.table.first_member[:-1]], (len(states), 1))
+        mixture_parts = np.tile(
+            terms.table.members[terms.table.first_member[:-1]], (len(states), 1)
+        )
         for i, own in enumerate(terms.members()):
             if len(own) > 1 and heat.powers[i]:
                 below = shares[:, own[:-1]].cumsum(1) < rng.random((len(states), 1))
-                atoms[:, i] = own[below.sum(1)]
-        keys = atoms @ np.random.default_rng(0).integers(2**40, size=atoms.shape[1])
-        return atoms, np.unique(keys, return_inverse=True)[1]
+                mixture_parts[:, i] = own[below.sum(1)]
+        keys = mixture_parts @ np.random.default_rng(0).integers(2**40, size=mixture_parts.shape[1])
+        return mixture_parts, np.unique(keys, return_inverse=True)[1]
 
     def energy(self, states: Array, heat: Heat, choices: Indices | None = None) -> Array:
         """The (n,) negative log density, up to a constant."""
@@ -166,7 +168,7 @@ class Problem:
 
     def jacobians(self, states: Array) -> Array:
         """The (n, rows, size) slopes of the errors."""
-        found = np.empty((len(states), len(self.terms.row_atoms), self.size))
+        found = np.empty((len(states), len(self.terms.row_parts), self.size))
         work = np.empty((self.width, self.size))
         for part, _, values, steps in self._placed(states, slopes=True):
             slopes = self.terms.errors(values, slopes=True).slopes
@@ -226,7 +228,7 @@ def _node_parents(
             near[names[i]].append(parent)
     for body in bodies:
         for top in [body.pivot, *sorted(body.members, key=latents.index.__getitem__)]:
-            stack = [(top, body.anchor if top == body.pivot else body.pivot)]
+            stack = [(top, body.reference if top == body.pivot else body.pivot)]
             while stack:
                 node, parent = stack.pop()
                 if node not in parents:

@@ -12,9 +12,9 @@ from nfisam_ros.core.factors.base import Ring, Twins, parts
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.variables import Pose, Radio, SpatialRadio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Pose, SpatialBeaconVariable, Variable
 
-_RINGS = 16  # Of a body's rings, so many are looked at for its anchor.
+_RINGS = 16  # Of a body's rings, so many are looked at for its reference.
 _BLOB = 5.0  # A ring with a radius of fewer sigmas has no hole to measure bearings about.
 WIDE = 50.0  # A prior this many times as wide as the scene shifts nothing that factors place.
 _PROBES = 2048  # Radii that are tried for a body with no ring: over 200 in each decade.
@@ -26,7 +26,7 @@ def span(
     vectors: Values,
     earlier: Sequence[Body] = (),
 ) -> list[Body]:
-    """A body for each part, hung on the parts before it. Variables in no part are placed already.
+    """A body for each part, placed about the parts before it. Variables in none are placed already.
 
     The `earlier` bodies keep their coordinates. A body that needs a prior, and whose factors do
     not say how wide, has a reach of NaN.
@@ -47,7 +47,7 @@ def span(
 
     def reaching(part: Hashable, *, alone: bool) -> list[Factor]:
         own = [f for f, touched in touching[part] if not alone or touched - placed == {part}]
-        return [f for f in own if _anchor(f, is_placed) or not f.is_relative()]
+        return [f for f in own if _reference(f, is_placed) or not f.is_relative()]
 
     kept = list(earlier)
     while len(placed) < len(members):
@@ -61,9 +61,9 @@ def span(
         part = part_of[body.pivot]
         spins = len(members[part]) > 1 or isinstance(body.pivot, Pose)
         body = replace(body, members=frozenset(members[part] - {body.pivot}), spins=spins)
-        lone = isinstance(body.pivot, Radio) and part == body.pivot
+        lone = isinstance(body.pivot, BeaconVariable) and part == body.pivot
         on_ring = body.placing is not None and body.placing.has_ring()
-        if isinstance(body.pivot, SpatialRadio):
+        if isinstance(body.pivot, SpatialBeaconVariable):
             body = replace(body, pivot=body.pivot.solid())
         lifted = lone and on_ring and _is_lifted(body.pivot)
         bodies.append(replace(body, lone=lone, lifted=lifted, rises=body.pivot.spatial))
@@ -104,7 +104,7 @@ def draw(
 ) -> Array:
     """Fill in some bodies' columns of the states, from their placing factors and their priors.
 
-    Returns the log weights under which they follow both. `chosen` replaces mixtures by components.
+    Returns the log weights under which they follow both. `chosen` replaces mixtures by parts.
     """
     n, log_weights = len(states), np.zeros(len(states))
     for body in bodies:
@@ -127,17 +127,17 @@ def draw(
         given = {v: values[:, problem.places[v]] for v in factor.variables}
         offer = factor.propose(body.pivot, given, n, rng, body.reach)
         assert offer is not None
-        rows, anchor = offer[0], problem.pose(values, body.anchor)
+        draws, reference = offer[0], problem.pose(values, body.reference)
         if not isinstance(body.pivot, Pose):
-            heading = anchor[:, 2] + (own[:, 2] if body.spins else 0.0)
-            rows = np.column_stack([rows[:, :2], heading, rows[:, 2:]])
-        own[:] = body.coordinates(rows, anchor, body.extras(own))
+            heading = reference[:, 2] + (own[:, 2] if body.spins else 0.0)
+            draws = np.column_stack([draws[:, :2], heading, draws[:, 2:]])
+        own[:] = body.coordinates(draws, reference, body.extras(own))
         if body.lifted:
             log_weights += _lift(own, body.prior.sigmas[0], rng)
         radius = own[:, 1] if body.polar else np.hypot(*own[:, :2].T)
         if body.rises:
             radius = radius if body.polar else np.hypot(radius, own[:, 2 + body.spins])
-            log_weights -= body.wall_energy(rows[:, 3])
+            log_weights -= body.wall_energy(draws[:, 3])
         log_weights += offer[1] - (radius / body.reach) ** 2 / 2
         log_weights -= states[:, : problem.latents] @ body.tilt(problem.gaussians)
     return log_weights
@@ -152,14 +152,14 @@ def _lift(own: Array, sigma: float, rng: np.random.Generator) -> Array:
 
 
 def _is_lifted(variable: Variable) -> bool:
-    return isinstance(variable, Radio) and variable.prior.lifted
+    return isinstance(variable, BeaconVariable) and variable.prior.lifted
 
 
 def _length(factor: Factor | None) -> float:
     return factor.length if factor is not None and factor.length < np.inf else 1.0
 
 
-def _anchor(factor: Factor, is_placed: Callable[[Variable], bool]) -> Variable | None:
+def _reference(factor: Factor, is_placed: Callable[[Variable], bool]) -> Variable | None:
     return next((v for v in factor.variables if v.in_plane and is_placed(v)), None)
 
 
@@ -187,11 +187,11 @@ def _body(
     placing = next((f for f, v in single if v == pivot and _offers(f, pivot, reach)), None)
     if placing is None and reach == np.inf:
         reach = np.nan
-    tie = next((f for f in own if _anchor(f, is_placed) and f.is_relative()), None)
+    tie = next((f for f in own if _reference(f, is_placed) and f.is_relative()), None)
     if tie is None:
         return Body(pivot, reach=reach, placing=placing)
-    polar = not all(atom.rigid for _, atom in parts(tie))
-    return Body(pivot, _anchor(tie, is_placed), polar=polar, reach=reach, placing=placing)
+    polar = not all(part.rigid for _, part in parts(tie))
+    return Body(pivot, _reference(tie, is_placed), polar=polar, reach=reach, placing=placing)
 
 
 def _ring(

@@ -59,10 +59,10 @@ def vector_latents(vectors: Sequence[Variable], centre: Array, width: Array) -> 
 def values_of(
     problem: Problem, states: Array, variables: Iterable[Variable]
 ) -> dict[Variable, Array]:
-    """The variables' rows in some states, with wrapped headings."""
+    """The variables' samples in some states, with wrapped headings."""
     joined = problem.values(states)
     values = {variable: joined[:, problem.places[variable]] for variable in variables}
-    for variable, rows in values.items():
+    for variable, samples in values.items():
         if isinstance(variable, Pose):
-            rows[:, 2] = se2.wrap(rows[:, 2])
+            samples[:, 2] = se2.wrap(samples[:, 2])
     return values

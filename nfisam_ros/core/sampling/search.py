@@ -1,7 +1,7 @@
 """Deterministic searches for all the modes of a problem, by Gauss-Newton from many starts.
 
 A ring is cut into *cells*. Each has a Gaussian prior on the bearing, and together these add up to
-the uniform one. Laplace's method gives the mass at each cell's peak, so the posterior becomes a sum
+the uniform one. Laplace's method gives the mass at each cell's mode, so the posterior becomes a sum
 of Gaussians that follows rings, arcs and mirror images, with the latents integrated out.
 """
 
@@ -21,16 +21,16 @@ from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose
 
-MOST_CHOICES = 1024  # Combinations of mixtures' components that can be gone through.
+MOST_CHOICES = 1024  # Combinations of mixtures' parts that can be gone through.
 _CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
-_COARSE_CELLS = 32, 12, 8  # Enough to find the peaks.
+_COARSE_CELLS = 32, 12, 8  # Enough to find the modes.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
-# The most rounds of Gauss-Newton at the true noise, and before that while a wider one fades.
+# The most rounds of Gauss-Newton at the true noise, and before that while an inflated one shrinks.
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
-_DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are climbed.
+_DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are optimised.
 _MIRROR_SIGMA = 0.1  # Radians to which each heading follows its mirror image.
-_RADII = 4  # Rings that suggest a radius to each cell, besides the anchor's.
+_RADII = 4  # Rings that suggest a radius to each cell, besides the reference's.
 
 
 class Cells(NamedTuple):
@@ -83,7 +83,7 @@ def own_rings(problem: Problem) -> list[Problem] | None:
 
 
 def search(problem: Problem, *, fine: bool = False) -> Cells:
-    """The cells of a ring, or else the distinct peaks that the factors' proposals lead to."""
+    """The cells of a ring, or else the distinct modes that the factors' proposals lead to."""
     if has_ring(problem):
         return _ring_cells(problem, _CELLS if fine else _usual_counts(problem))
     rng = np.random.default_rng(0)
@@ -91,7 +91,9 @@ def search(problem: Problem, *, fine: bool = False) -> Cells:
     proposals.draw(problem, states, problem.bodies, rng)
     best = np.argsort(problem.energy(states, problem.terms.heat()))[:_STARTS]
     starts = states[np.union1d(best, np.arange(_STARTS))]
-    return _distinct(problem, climb(problem, starts, doubts=_doubts(problem, starts, 0.0)))
+    return _distinct(
+        problem, optimize(problem, starts, added_variances=_added_variances(problem, starts, 0.0))
+    )
 
 
 def search_coarsely(problem: Problem) -> Cells:
@@ -99,28 +101,28 @@ def search_coarsely(problem: Problem) -> Cells:
     return _ring_cells(problem, _COARSE_CELLS)
 
 
-def search_again(problem: Problem, cells: Cells, peak: Array) -> Cells:
+def search_again(problem: Problem, cells: Cells, mode: Array) -> Cells:
     """A ring's cells, each at its best of three starts of the latents.
 
     Where the headings are very uncertain, Gauss-Newton does not get from the odometry's path to
-    every mode. So it also starts from the path of the peak, and from that path's mirror image.
+    every mode. So it also starts from the path of the mode, and from that path's mirror image.
     """
-    own = peak[: problem.latents]
+    own = mode[: problem.latents]
     for latents in own, mirrored_latents(problem, own):
         if latents @ latents < own @ own + 2 * _HOPELESS:
             cells = _better(cells, _ring_cells(problem, _usual_counts(problem), latents))
     return cells
 
 
-def search_from_peak(problem: Problem, cells: Cells) -> Cells:
-    """The same cells, each at the better of its peak and one from the heaviest cell's path."""
+def search_from_mode(problem: Problem, cells: Cells) -> Cells:
+    """The same cells, each at the better of its mode and one from the heaviest cell's path."""
     counts = (round(_OVERLAP * 2 * np.pi / cells.width),) * len(problem.angles)
     latents = cells.means[cells.log_masses.argmax(), : problem.latents]
     return _better(cells, _ring_cells(problem, counts, latents))
 
 
 def _better(cells: Cells, others: Cells) -> Cells:
-    """Of two searches of the same cells, each one's heavier peak."""
+    """Of two searches of the same cells, each one's heavier mode."""
     better = others.log_masses > cells.log_masses
     cells = cells.take(np.arange(len(better)))
     for old, new in zip(cells[:3], others[:3], strict=True):
@@ -141,47 +143,52 @@ def mirrored_latents(problem: Problem, latents: Array) -> Array:
 
 
 def search_choices(problem: Problem) -> list[Array] | None:
-    """For each factor the probability of each of its components, from every combination of them.
+    """For each factor the probability of each of its parts, from every combination of them.
 
     None if there are too many, or if a body's place would need a search of its own.
     """
     terms = problem.terms
-    atoms = terms.members()
+    mixture_parts = terms.members()
     placings = [body.placing for body in problem.bodies]
-    if np.prod([float(len(own)) for own in atoms]) > MOST_CHOICES or terms.custom.any():
+    if np.prod([float(len(own)) for own in mixture_parts]) > MOST_CHOICES or terms.custom.any():
         return None
     if not all(
-        f and all(terms.atoms[a].rigid for a in atoms[problem.factors.index(f)]) for f in placings
+        f and all(terms.mixture_parts[a].rigid for a in mixture_parts[problem.factors.index(f)])
+        for f in placings
     ):
         return None
-    choices = np.array(list(itertools.product(*atoms)), np.int64)
-    repeats = 1 if all(atom.rigid for atom in terms.atoms) else max(1, 4 * _STARTS // len(choices))
+    choices = np.array(list(itertools.product(*mixture_parts)), np.int64)
+    repeats = (
+        1
+        if all(part.rigid for part in terms.mixture_parts)
+        else max(1, 4 * _STARTS // len(choices))
+    )
     choices, rng = np.repeat(choices, repeats, 0), np.random.default_rng(0)
     starts = rng.standard_normal((len(choices), problem.size))
     starts[::repeats] = 0.0
     for body in problem.bodies:
         assert body.placing is not None
         number = problem.factors.index(body.placing)
-        for atom in atoms[number]:
-            own = starts[choices[:, number] == atom]
-            proposals.draw(problem, own, [body], rng, {body.placing: terms.atoms[atom]})
-            starts[choices[:, number] == atom] = own
-    log_masses = climb(problem, starts, choices=choices).log_masses.reshape(-1, repeats).max(1)
+        for part in mixture_parts[number]:
+            own = starts[choices[:, number] == part]
+            proposals.draw(problem, own, [body], rng, {body.placing: terms.mixture_parts[part]})
+            starts[choices[:, number] == part] = own
+    log_masses = optimize(problem, starts, choices=choices).log_masses.reshape(-1, repeats).max(1)
     masses = np.exp(log_masses - log_masses.max())
-    totals = np.bincount(choices[::repeats].ravel(), np.repeat(masses, len(atoms)))
+    totals = np.bincount(choices[::repeats].ravel(), np.repeat(masses, len(mixture_parts)))
     return terms.by_factor(totals / masses.sum())
 
 
-def climb(
+def optimize(
     problem: Problem,
     starts: Array,
     width: float = 1.0,
-    doubts: Array | None = None,
+    added_variances: Array | None = None,
     choices: Indices | None = None,
 ) -> Cells:
     """Reweighted Gauss-Newton, with a prior of `width` that holds each start's angles.
 
-    A row that may be an outlier starts out as wide as its `doubts` and narrows slowly. Otherwise
+    A row that may be an outlier starts with its `added_variances`, which shrink slowly. Otherwise
     a start could settle on the wrong ones, and hide a mode.
     """
     n, size = starts.shape
@@ -193,11 +200,11 @@ def climb(
         width,
     )
     trials, active, best = starts.copy(), np.arange(n), np.inf
-    doubts = np.zeros(1) if doubts is None else doubts
-    fading = min(_FADING_ROUNDS, int(np.log(max(doubts.max(), 0.25)) / np.log(4) + 1))
+    added_variances = np.zeros(1) if added_variances is None else added_variances
+    fading = min(_FADING_ROUNDS, int(np.log(max(added_variances.max(), 0.25)) / np.log(4) + 1))
     gains, sharp = np.zeros(n), problem.terms.heat()
     for turn in range(fading + _ROUNDS):
-        heat = problem.terms.heat(doubts / 4**turn) if turn < fading else sharp
+        heat = problem.terms.heat(added_variances / 4**turn) if turn < fading else sharp
         if turn <= fading:  # Costs under another heat cannot be compared.
             cells.costs[active], best = np.inf, np.inf
         found = problem.curvature(
@@ -219,8 +226,8 @@ def climb(
     return cells
 
 
-def wide_doubts(problem: Problem, starts: Array) -> Array:
-    """The `doubts` with which a climb begins so wide that most errors of most starts count."""
+def initial_variances(problem: Problem, starts: Array) -> Array:
+    """The `added_variances` with which most errors of most starts begin as inliers."""
     squares = problem.errors(starts).errors ** 2
     return np.full(squares.shape[1], np.quantile(squares, 0.75))
 
@@ -273,9 +280,9 @@ def _step(
                 cells.roots[c, j, m] = root[j, m]
 
 
-def _doubts(problem: Problem, states: Array, width: float) -> Array | None:
+def _added_variances(problem: Problem, states: Array, width: float) -> Array | None:
     """The variance that the latents and the cells' width add to each row that has heavy tails."""
-    tailed = problem.terms.noises[problem.terms.row_atoms] > 0
+    tailed = problem.terms.noises[problem.terms.row_parts] > 0
     if not tailed.any():
         return None
     squares = problem.jacobians(states[:: len(states) // 4 + 1]) ** 2
@@ -304,18 +311,18 @@ def _ring_cells(problem: Problem, counts: tuple[int, ...], latents: Array | floa
     starts[:, problem.radii[0]] = options[0]
     if body.lifted:
         starts[:, problem.lifts[0]] = np.minimum(body.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
-    doubts = _doubts(problem, starts, width)
+    added_variances = _added_variances(problem, starts, width)
     if len(options) > 1:
         tried = np.tile(starts, (len(options), 1))
         tried[:, problem.radii[0]] = options.ravel()
-        heat = problem.terms.heat(0.0 if doubts is None else doubts)
+        heat = problem.terms.heat(0.0 if added_variances is None else added_variances)
         best = problem.energy(tried, heat).reshape(len(options), -1).argmin(0)
         starts[:, problem.radii[0]] = options[best, np.arange(len(starts))]
-    return climb(problem, starts, width, doubts)
+    return optimize(problem, starts, width, added_variances)
 
 
 def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
-    """The anchor's radius and, in case that is an outlier, where each ray meets other rings."""
+    """The reference's radius and, in case that is an outlier, where each ray meets other rings."""
     (body,) = problem.bodies
     assert body.placing is not None
     values = problem.values(np.eye(1, problem.size, problem.radii[0]))
@@ -327,9 +334,11 @@ def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
         others = [f for f in problem.factors if body.pivot in f.variables and f is not body.placing]
         for factor in others[:: len(others) // _RADII + 1]:
             if ring := factor.ring(body.pivot, vectors):
-                other, anchor = (problem.pose(values, v)[0] for v in (ring.other, body.anchor))
-                x, y = se2.untransform(anchor, se2.transform(other, ring.centre)) - body.centre
-                z = se2.z_of(other) + ring.rise - se2.z_of(anchor) - body.rise
+                other, reference = (
+                    problem.pose(values, v)[0] for v in (ring.other, body.reference)
+                )
+                x, y = se2.untransform(reference, se2.transform(other, ring.centre)) - body.centre
+                z = se2.z_of(other) + ring.rise - se2.z_of(reference) - body.rise
                 along = (x * np.cos(bearings) + y * np.sin(bearings)) * np.cos(elevations)
                 along += z * np.sin(elevations)
                 square = np.maximum(ring.radius**2 - x * x - y * y - z * z + along**2, 0.0)
@@ -338,7 +347,7 @@ def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
 
 
 def _distinct(problem: Problem, cells: Cells) -> Cells:
-    """One cell for each peak, without those that lie within a sigma of a higher one."""
+    """One cell for each mode, without those that lie within a sigma of a higher one."""
     left, kept = np.argsort(cells.costs), []
     while len(left):
         kept.append(left[0])

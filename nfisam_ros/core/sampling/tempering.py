@@ -1,6 +1,6 @@
 """Sequential Monte Carlo: bring factors into a population of states without losing its modes.
 
-A factor starts as wide as the doubt in its prediction, and narrows. Its components stay normalised
+A factor's noise is inflated by its prediction's variance, and shrinks. Its parts stay normalised
 meanwhile, so a narrow one keeps its weight beside a wide one, which a power of the density would
 not do. Only an energy of unknown shape is tempered by a power.
 """
@@ -20,7 +20,7 @@ _SURVIVING = 0.6  # The effective share of the states that each stage keeps.
 # Bounds on the time: stages, and the states by which each next one is chosen.
 _MOST_STAGES, _CHOOSERS = 120, 400
 _STRIDE = 2.0  # The most by which a stage narrows a factor that may have a hidden mode.
-_WIDEST = 1e4  # Times the doubt. Wider than this, a factor is as good as absent.
+_WIDEST = 1e4  # Times the prediction's variance. Beyond this, a factor is as good as absent.
 
 
 class _Schedule:
@@ -30,21 +30,23 @@ class _Schedule:
         terms, errors = problem.terms, problem.errors(states[:512])
         self._terms, self._new = terms, np.array([factor in new for factor in problem.factors])
         squares = np.quantile(np.nan_to_num(errors.errors**2), 0.7, 0)
-        self._row_doubts = squares * self._new[terms.owners[terms.row_atoms]]
-        self._doubts = np.zeros(len(self._new))
+        self._row_variances = squares * self._new[terms.owners[terms.row_parts]]
+        self._energy_spreads = np.zeros(len(self._new))
         for i in np.flatnonzero(self._new & terms.custom):
             alone = terms.heat(powers=np.arange(len(self._new)) == i)
             energies = terms.sums(errors, alone).energies
             finite = energies[np.isfinite(energies)]
-            self._doubts[i] = 2 * (np.quantile(finite, 0.7) - finite.min()) if len(finite) else 0.0
+            self._energy_spreads[i] = (
+                2 * (np.quantile(finite, 0.7) - finite.min()) if len(finite) else 0.0
+            )
         mixtures = np.diff(terms.table.first_member) > 1
         self._hidden = bool((self._new & (mixtures | terms.custom)).any())
-        self._narrowest = 0.2 / max(self._row_doubts.max(), self._doubts.max(), 1.0)
+        self._narrowest = 0.2 / max(self._row_variances.max(), self._energy_spreads.max(), 1.0)
 
     def heat(self, width: float) -> Heat:
         if width == np.inf:
             return self._terms.heat(powers=~self._new)
-        return self._terms.heat(width * self._row_doubts, 1 / (1 + width * self._doubts))
+        return self._terms.heat(width * self._row_variances, 1 / (1 + width * self._energy_spreads))
 
     def log_weights(self, errors: Errors, before: float, after: float) -> Array:
         old, new = (self._terms.sums(errors, self.heat(w)).energies for w in (before, after))

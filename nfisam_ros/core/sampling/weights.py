@@ -22,7 +22,7 @@ def effective_share(log_weights: Array) -> float:
 
 
 def resample(log_weights: Array, n: int, rng: np.random.Generator) -> Indices:
-    """Systematic resampling, in order: neighbouring rows together keep their weight."""
+    """Systematic resampling, in order: neighbouring particles together keep their weight."""
     total = np.cumsum(normalized(log_weights))
     return np.searchsorted(total, (np.arange(n) + rng.random()) / n * total[-1])
 

@@ -1,7 +1,7 @@
 """The map frame of a run that began with no beacon, held by what has been published.
 
-The solver's frame hangs on the first pose, so each refit of a calibration term turns the whole map
-in it. After each update, the rigid motion is fitted that carries some anchors onto the places where
+The first pose fixes the solver's frame, so each refit of a calibration term turns the whole map
+in it. After each update, the rigid motion is fitted that carries the datum points to where
 they were first published, and everything is given out through that.
 """
 
@@ -23,11 +23,13 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.frontend.batch import name_of
 from nfisam_ros.frontend.live.carrying import pending
 
-_ANCHORS = 32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
-# Keyframes after which beacons take over as anchors. They have settled by then, they never leave
+_DATUM_POINTS = (
+    32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
+)
+# Keyframes after which beacons become the datum points. They have settled by then, they never leave
 # the window, and they lie at the tree's root, so the fit's cost stays flat.
 _SETTLED = 300
-_PATH = 4000  # The latest keyframes, among which those anchors are sought.
+_PATH = 4000  # The latest keyframes, among which those datum points are sought.
 _HOLDING = 3  # Beacons that hold a robot, unless it hears only two.
 _CONTRADICTION = 16.0  # Squared sigmas of the posterior at which the odometry is given up.
 _TOGETHER = 48  # Beacons that share one dense covariance.
@@ -55,29 +57,27 @@ class Frame:
         self._published = start
 
     @property
-    def anchors(self) -> list[Variable]:
+    def datum_points(self) -> list[Variable]:
         """The variables that hold it."""
         return list(self._targets)
 
-    def path_anchors(self) -> list[Variable]:
+    def path_datum_points(self) -> list[Variable]:
         """The poses relative to which the map is uncertain.
 
         Beacons that hold the frame would seem exact in it, yet may all swing about the path.
         """
-        if all(isinstance(anchor, Pose) for anchor in self._targets):
-            return self.anchors
+        if all(isinstance(point, Pose) for point in self._targets):
+            return self.datum_points
         newest = int(self._here[1:])
         numbers = range(newest, max(newest - self._keyframes, newest - _PATH) - 1, -1)
         live = list(self._policy.guesses([type(self._here)(name_of(n)) for n in numbers]))
-        return live[:: len(live) // _ANCHORS + 1]
+        return live[:: len(live) // _DATUM_POINTS + 1]
 
     def hold(self, here: Pose, reckoned: Array, stamp: float, beacons: Beacons) -> None:
         """Follow an update. The newest keyframe is `reckoned` from the first by odometry alone."""
         self._keyframes, self._here = self._keyframes + (here != self._here), here
         values = self._policy.estimates([*self._targets, here])
-        gone = [
-            anchor for anchor in self._targets if anchor not in values or anchor in beacons.doubted
-        ]
+        gone = [point for point in self._targets if point not in values or point in beacons.doubted]
         self._drop(gone)
         self._values = values
         self.motion = self.fitted(values)
@@ -85,9 +85,9 @@ class Frame:
         if self.fixed is None:
             self._settle(reckoned, stamp, beacons)
         if gone or self._keyframes > self._handover:
-            self._anchor_beacons(beacons)
-        if all(isinstance(anchor, Pose) for anchor in self._targets):
-            self._anchor_pose()
+            self._datum_beacons(beacons)
+        if all(isinstance(point, Pose) for point in self._targets):
+            self._datum_pose()
 
     def forget(self, beacon: Point) -> None:
         """A beacon has left the solver."""
@@ -95,12 +95,14 @@ class Frame:
 
     def adopt(self, earlier: "Frame", heard: Collection[Point]) -> None:
         """Take over from the frame of the same keyframes, as solved in other dimensions."""
-        names = {str(anchor): target for anchor, target in earlier._targets.items()}
-        anchors = [type(self._here)(name) for name in names if name[0] == "X"]
-        values = self._policy.estimates([*anchors, *(point for point in heard if point in names)])
+        names = {str(point): target for point, target in earlier._targets.items()}
+        datum_points = [type(self._here)(name) for name in names if name[0] == "X"]
+        values = self._policy.estimates(
+            [*datum_points, *(point for point in heard if point in names)]
+        )
         if earlier.fixed is not None and values:
             self._handover = earlier._handover
-            motion = datum.fit(values, {anchor: names[anchor] for anchor in values})
+            motion = datum.fit(values, {point: names[point] for point in values})
             change = np.append(se2.compose(motion, se2.inverse(self.motion))[:3], 0.0)
             self._targets = {v: se2.compose(change, at) for v, at in self._targets.items()}
             self.motion, self.fixed, self._origin = self.fitted(self._values), earlier.fixed, None
@@ -108,25 +110,25 @@ class Frame:
 
     def fitted(self, values: Mapping[Any, Array]) -> Array:
         """The motion into this frame from that of some values, for each of their rows."""
-        if self._targets and all(anchor in values for anchor in self._targets):
+        if self._targets and all(point in values for point in self._targets):
             return datum.fit(values, self._targets)
         return self.motion
 
     def motion_of(self, posterior: Posterior, path: Mapping[Pose, Array] | None = None) -> Array:
         """That for the means of a posterior, whose flow cliques may have turned it."""
-        points = [anchor for anchor in self._targets if not isinstance(anchor, Pose)]
+        points = [point for point in self._targets if not isinstance(point, Pose)]
         if not points:
             return self.fitted(path or posterior.path())
         means = np.split(posterior.moments(points)[0], len(points))
         return self.fitted(dict(zip(points, means, strict=True)))
 
     def pose(self) -> Mode:
-        """The newest keyframe. While it follows the odometry, what that leaves out is doubt."""
+        """The newest keyframe. While it follows the odometry, what that omits adds covariance."""
         left_out = pending(self._published, self._mean)
         return Mode(1.0, self._published, with_bend(self._covariance()) + left_out)
 
     def beacons(self, posterior: Posterior, motion: Array) -> dict[Point, Beacon]:
-        """In this frame. Those that the Gaussian cliques hold lose the doubt in the solver's."""
+        """In this frame. Those in Gaussian cliques lose the uncertainty of the solver's frame."""
         found = {
             point: replace(
                 beacon,
@@ -135,13 +137,13 @@ class Frame:
             )
             for point, beacon in posterior.beacons().items()
         }
-        held, anchors = self._policy.guesses(list(found)), self.path_anchors()
+        held, datum_points = self._policy.guesses(list(found)), self.path_datum_points()
         points = [
             p for p, b in found.items() if p in held and (b.level is not None or not b.modes[1:])
         ]
         for start in range(0, len(points), _TOGETHER):
             part = points[start : start + _TOGETHER]
-            covariance = posterior.covariance(part, anchors)
+            covariance = posterior.covariance(part, datum_points)
             for i, point in enumerate(part):
                 own = slice(i * point.dim, i * point.dim + 2)
                 level = Mode(1.0, np.zeros(2), covariance[own, own]).moved(self.motion).covariance
@@ -159,7 +161,7 @@ class Frame:
                 posterior.sample(n, refine=refine, recent=recent),
             )
             return {v: v.moved(motion, rows)[:, : v.dim] for v, rows in drawn.items()}
-        poses = self.path_anchors()
+        poses = self.path_datum_points()
         drawn = posterior.sample_with(poses, n, refine=refine, recent=recent)
         path = posterior.path()
         motion = self.motion_of(posterior, path)
@@ -187,38 +189,38 @@ class Frame:
                 self._published = pose
         if self._origin is None and placed >= enough:
             self.fixed, self._handover = stamp, self._keyframes + _SETTLED
-            self._targets = {anchor: self._shown(anchor) for anchor in self._targets}
+            self._targets = {point: self._shown(point) for point in self._targets}
 
-    def _anchor_pose(self) -> None:
+    def _datum_pose(self) -> None:
         if self._here not in self._targets and (
             self._keyframes % self._stride == 0 or not self._targets
         ):
             self._targets[self._here] = datum.as_pose(self._here, self._published)
-        if len(self._targets) > _ANCHORS:
+        if len(self._targets) > _DATUM_POINTS:
             self._stride *= 2
-            self._drop(self.anchors[1::2])
+            self._drop(self.datum_points[1::2])
 
-    def _anchor_beacons(self, beacons: Beacons) -> None:
+    def _datum_beacons(self, beacons: Beacons) -> None:
         kept = {v: at for v, at in self._targets.items() if not isinstance(v, Pose)}
         values = {}
         if len(kept) < _HOLDING <= len(beacons.resolved):
             values = self._policy.estimates([v for v in beacons.heard if v in beacons.resolved])
         if len(values) >= _HOLDING:
             self._values, names = values, list(values)
-            chosen = spread(np.array([x[:2] for x in values.values()]), _ANCHORS)
+            chosen = spread(np.array([x[:2] for x in values.values()]), _DATUM_POINTS)
             self._targets = {names[i]: self._shown(names[i]) for i in chosen}
         elif 0 < len(kept) < _HOLDING:  # Too few are left, so poses take over again.
             self._targets = {}
 
-    def _drop(self, anchors: Collection[Variable]) -> None:
+    def _drop(self, datum_points: Collection[Variable]) -> None:
         """The others' targets take up what these pulled, so that the frame does not move."""
-        if anchors:
-            self._targets = {v: at for v, at in self._targets.items() if v not in anchors}
+        if datum_points:
+            self._targets = {v: at for v, at in self._targets.items() if v not in datum_points}
             change = se2.compose(self.motion, se2.inverse(self.fitted(self._values)))
             self._targets = {v: se2.compose(change, at) for v, at in self._targets.items()}
 
-    def _shown(self, anchor: Variable) -> Array:
-        return se2.compose(self.motion, datum.as_pose(anchor, self._values[anchor]))
+    def _shown(self, point: Variable) -> Array:
+        return se2.compose(self.motion, datum.as_pose(point, self._values[point]))
 
     def _apart(self, pose: Array) -> Array:
         apart = pose - self._mean
@@ -226,7 +228,9 @@ class Frame:
         return apart
 
     def _covariance(self) -> Array:
-        covariance = self._policy.posterior(Effort.GAUSSIAN).covariance([self._here], self.anchors)
+        covariance = self._policy.posterior(Effort.GAUSSIAN).covariance(
+            [self._here], self.datum_points
+        )
         turn = np.eye(len(covariance))
         turn[:2, :2] = se2.rotation(self.motion[2])
         return turn @ covariance @ turn.T + 1e-8 * np.eye(len(turn))

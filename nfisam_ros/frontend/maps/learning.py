@@ -18,7 +18,7 @@ from nfisam_ros.frontend.maps.joint import SHARED
 from nfisam_ros.frontend.maps.saved import EXACT, VERTICAL, SavedBeacon, SavedMap, SavedRange
 from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
 
-_ANCHORS = 32  # Poses in whose frame a tolerance counts.
+_DATUM_POINTS = 32  # Poses in whose frame a tolerance counts.
 
 
 def found_beacons(policy: Policy, posterior: Posterior, sensors: Sensors) -> dict[str, SavedBeacon]:
@@ -37,11 +37,11 @@ def with_joint(
     before: SavedMap,
     posterior: Posterior,
     sensors: Sensors,
-    anchors: Sequence[Variable],
+    datum_points: Sequence[Variable],
     novelty: tuple[Mapping[str, float], float],
     renewed: Collection[str],
 ) -> SavedMap:
-    """The map that was `found`, with its joint uncertainty in the frame of any `anchors`.
+    """The map that was `found`, with its joint uncertainty in the frame of any `datum_points`.
 
     A beacon that was in the joint `before`, and has not been `renewed` since, gains only by the
     share of its evidence that is new.
@@ -53,7 +53,10 @@ def with_joint(
         for name, beacon in before.beacons.items()
         if name in renewed or name not in places or beacon.has_z != found.beacons[name].has_z
     ]
-    before, coordinates = before.without(lost), _Coordinates(found, posterior, sensors, anchors)
+    before, coordinates = (
+        before.without(lost),
+        _Coordinates(found, posterior, sensors, datum_points),
+    )
     joint = net.fit(places, coordinates.covariance, before.joint)
     prior = {node: before.coordinates(node) for node in before.joint}, before.joint
     powers = dict.fromkeys(joint, novelty[1]) | dict(novelty[0])
@@ -64,12 +67,12 @@ def with_tolerances(found: SavedMap, before: SavedMap, posterior: Posterior) -> 
     """For a solver that takes each known beacon alone: those stay, and new ones are independent."""
     beacons = dict(found.beacons)
     path = [] if before.placed else list(posterior.path())
-    anchors = path[:: len(path) // _ANCHORS + 1]
+    datum_points = path[:: len(path) // _DATUM_POINTS + 1]
     for name in found.placed:
         if name in before.placed:
             beacons[name] = before.beacons[name]
         else:
-            variance = posterior.covariance([point(name)], anchors).trace() / 2
+            variance = posterior.covariance([point(name)], datum_points).trace() / 2
             beacons[name] = replace(beacons[name], tolerance=max(math.sqrt(variance), EXACT))
     calibration = found.calibration | (before.calibration if before.joint else {})
     level = before.antenna_height if before.placed else found.antenna_height
@@ -82,9 +85,13 @@ class _Coordinates:
     """The nodes of a map's joint, in terms of the solver's variables."""
 
     def __init__(
-        self, found: SavedMap, posterior: Posterior, sensors: Sensors, anchors: Sequence[Variable]
+        self,
+        found: SavedMap,
+        posterior: Posterior,
+        sensors: Sensors,
+        datum_points: Sequence[Variable],
     ) -> None:
-        self._found, self._posterior, self._anchors = found, posterior, anchors
+        self._found, self._posterior, self._datum_points = found, posterior, datum_points
         self._sensors, self._extras = sensors, posterior.extras()
 
     def means(self) -> dict[str, Array]:
@@ -104,7 +111,7 @@ class _Coordinates:
             columns += [start + column for column in own]
             factors += [1.0, 1.0, factor, 1.0][: len(own)]
             start += variable.dim
-        covariance = self._posterior.covariance(variables, self._anchors)
+        covariance = self._posterior.covariance(variables, self._datum_points)
         return covariance[np.ix_(columns, columns)] * np.outer(factors, factors)
 
     def _own(self, name: str) -> tuple[tuple[int, ...], float]:
@@ -120,7 +127,7 @@ class _Coordinates:
 
 
 def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedRange, ...]:
-    ranges = [factor for factor in policy.open_factors(beacon) if isinstance(factor, Range)]
+    ranges = [factor for factor in policy.non_gaussian_factors(beacon) if isinstance(factor, Range)]
     if not ranges:
         return ()
     poses = list(dict.fromkeys(factor.pose for factor in ranges))
@@ -132,7 +139,7 @@ def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedR
         at = factor.pose.dim * poses.index(factor.pose)
         pose = mean[at : at + factor.pose.dim]
         x, y = se2.transform(pose, factor.antenna_at(values).reshape(2)).tolist()
-        # The place is saved as exact, so its doubt goes into the range's.
+        # The place is saved as exact, so its variance goes into the range's.
         doubt = covariance.diagonal()[at + np.array(factor.pose.axes)].sum()
         height = float(factor.heights[0] - se2.z_of(pose))
         found.append(SavedRange(x, y, factor.metres, math.sqrt(factor.sigma**2 + doubt), height))

@@ -6,7 +6,7 @@ from nfisam_ros.core.factors import Factor, PointPrior
 from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.factors.saved import MapConditional, MarginalPrior
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Radio, Variable
+from nfisam_ros.core.variables import BeaconVariable, Variable
 from nfisam_ros.frontend.maps.joint import SHARED, Joint
 from nfisam_ros.frontend.maps.saved import EXACT, OFFSET, VERTICAL, SavedMap
 from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
@@ -40,7 +40,7 @@ def _node(saved: SavedMap, sensors: Sensors, node: str) -> tuple[Variable, Array
     if node == SHARED:
         return CALIBRATION, np.append(mean, 0.0), np.eye(2, 3)
     radio, has_z, held = sensors.beacon(node), saved.beacons[node].has_z, saved.joint[node].held
-    assert isinstance(radio, Radio)
+    assert isinstance(radio, BeaconVariable)
     rows = np.eye(radio.dim)[[0, 1, -1 if has_z else 2, 3]]
     if not has_z:
         mean[VERTICAL] = radio.prior.means[0]

@@ -1,4 +1,4 @@
-"""The training rows of a flow clique: states that follow its raw factors."""
+"""The particles of a flow clique: states that follow its raw factors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.cells import combine
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import Cells, search, search_from_peak
+from nfisam_ros.core.sampling.search import Cells, search, search_from_mode
 from nfisam_ros.core.sampling.tempering import temper
 from nfisam_ros.core.sampling.weights import effective_share, resample, truncated
 
 TRUSTED = 0.25  # The effective share at which weighted draws need no moves.
 _PILOT = 32  # Draws whose median energy judges them all.
-# Nats above the bodies' own peaks at which their product is no use even as a start for moves, and
+# Nats above the bodies' own modes at which their product is no use even as a start for moves, and
 # at which the coarse cells of spheres give clouds that are too narrow.
 _ASTRAY, _STRAINED = 200.0, 20.0
 
@@ -43,7 +43,7 @@ def from_rings(
         excess, are_spheres = _excess(known, searches, states), bool(known.elevations.size)
         if are_spheres and excess > _ASTRAY:
             # Most cells may have failed to get from the odometry's path to the right one.
-            searches = [search_from_peak(*each) for each in zip(rings, searches, strict=True)]
+            searches = [search_from_mode(*each) for each in zip(rings, searches, strict=True)]
             states, log_weights = combine(known, searches, n, rng)
             excess = _excess(known, searches, states)
         if excess > (_STRAINED if are_spheres and not fine else _ASTRAY):
@@ -53,7 +53,7 @@ def from_rings(
 
 
 def _excess(problem: Problem, searches: list[Cells], states: Array) -> float:
-    """The nats by which typical states lie above the bodies' own peaks, beyond chance."""
+    """The nats by which typical states lie above the bodies' own modes, beyond chance."""
     energies = problem.energy(states[:: len(states) // _PILOT], problem.terms.heat())
     alone = sum(cells.costs.min() for cells in searches) + problem.size
     return float(np.nan_to_num(np.median(energies) - alone, nan=np.inf))
@@ -89,7 +89,7 @@ def from_proposals(
 def finish(
     problem: Problem, start: Start, n: int, rng: np.random.Generator, sweeps: int, *, brief: bool
 ) -> Array:
-    """n equally weighted rows: resample, temper the other factors in, and move if few survived."""
+    """n equally weighted particles: resample, temper the rest in, and move if few survived."""
     trusted = effective_share(start.log_weights) > TRUSTED
     # Weights that few states survive would make a curved ridge look short.
     log_weights = start.log_weights

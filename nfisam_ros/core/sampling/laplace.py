@@ -1,4 +1,4 @@
-"""One peak of a problem's density, and how well a Gaussian describes it."""
+"""Laplace's approximation at one mode of a problem, and tests of how well it describes it."""
 
 from dataclasses import replace
 from functools import cache, cached_property
@@ -12,12 +12,12 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.paths import circling, path_at, ranges_to, roundness, views
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import climb, wide_doubts
+from nfisam_ros.core.sampling.search import initial_variances, optimize
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import AntennaCalibration
 
-SAME_MODE = 25.0  # Squared distance from the peak, in sigmas.
+SAME_MODE = 25.0  # Squared distance from the mode, in sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
 _SHORT = 24  # Factors up to which the path's own bend counts against a Gaussian too.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
@@ -34,22 +34,24 @@ _DRAWS = 256  # They give an effective share to within a few percent.
 _STEP = 1e-4  # Of finite differences.
 
 
-class Peak:
-    """The one that is climbed from `start`."""
+class LaplaceMode:
+    """The mode that Gauss-Newton reaches from `start`, and the Gaussian there."""
 
-    def __init__(self, problem: Problem, start: Array, doubts: Array | None = None) -> None:
-        top = climb(problem, start[None], doubts=doubts)
+    def __init__(
+        self, problem: Problem, start: Array, added_variances: Array | None = None
+    ) -> None:
+        top = optimize(problem, start[None], added_variances=added_variances)
         self.problem, self.state, self._root = problem, top.means[0], top.roots[0]
         self.energy = float(top.costs[0])
         # Distances are in the bodies' coordinates if there are any.
         self.own = slice(problem.latents if problem.bodies else 0, None)
 
     @classmethod
-    def widely(cls, problem: Problem, start: Array) -> "Peak":
-        """With a noise that begins so wide that most errors count."""
-        return cls(problem, start, wide_doubts(problem, start[None]))
+    def from_inflated(cls, problem: Problem, start: Array) -> "LaplaceMode":
+        """Optimised from a noise that is inflated until most errors are inliers."""
+        return cls(problem, start, initial_variances(problem, start[None]))
 
-    def unbounded(self) -> "Peak":
+    def unbounded(self) -> "LaplaceMode":
         """The same one as the Gaussian cliques would hold it: with no bound on a height."""
         if not self.problem.lifts.size:
             return self
@@ -58,17 +60,17 @@ class Peak:
             bodies.append(replace(body, lifted=False))
             pose, extras = body.pose(state[at], origin), body.extras(state[at])
             state[at] = bodies[-1].coordinates(pose, origin, extras)
-        return Peak(self.problem.with_bodies(bodies), state)
+        return LaplaceMode(self.problem.with_bodies(bodies), state)
 
     @cached_property
     def raw_errors(self) -> dict[Factor, Array]:
         """Each factor's whitened errors."""
-        return self._by_atom(self._errors)
+        return self._by_part(self._errors)
 
     @cached_property
     def errors(self) -> dict[Factor, Array]:
         """The same, in sigmas of their noise and of what the latents leave out."""
-        return self._by_atom(self._errors * self.problem.terms.heat().scales)
+        return self._by_part(self._errors * self.problem.terms.heat().scales)
 
     @property
     def inliers(self) -> float:
@@ -93,7 +95,7 @@ class Peak:
 
     @property
     def strain(self) -> tuple[float, float]:
-        """The latents' squared length, and how many of them the factors determine.
+        """|latents|², and its degrees of freedom: k - trace(the k latents' covariance).
 
         Both leave out the directions of the factors' own calibrations.
         """
@@ -126,7 +128,7 @@ class Peak:
         return np.asarray((apart @ np.linalg.inv(self._covariance[np.ix_(at, at)]) * apart).sum(1))
 
     def z_sigma(self) -> float:
-        """That of a lone body on a sphere, over its anchor."""
+        """That of a lone body on a sphere, over its reference."""
         (_, radius, elevation, *_), own = (
             self.state[self.own],
             self.problem.latents + np.arange(1, 3),
@@ -141,7 +143,7 @@ class Peak:
         after a round path the calibration's part only has to be moderate. Lap after lap it seems
         to shrink, but only the odometry's noise makes it so.
         """
-        if not self._turned:
+        if not self._is_heading_observable:
             return False
         at = self.problem.columns[body].start
         own = np.eye(self.problem.size)[[at, *[at + 2 + body.spins] * body.rises, at + 1]]
@@ -159,7 +161,7 @@ class Peak:
             swing = np.linalg.eigvalsh(angles @ self._calibrated @ angles.T)[-1]
             widest = _MODERATE if body.spins else widest
         straight = radius * swing / 2 < _SAGITTA * np.linalg.inv(covariance)[-1, -1] ** -0.5
-        # An unknown height leaves the radius as open as the bearing.
+        # An unknown height leaves the radius as uncertain as the bearing.
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
 
@@ -175,12 +177,12 @@ class Peak:
         distances = np.linalg.norm(seen[0], axis=1)
         near = int(distances.argmin())
         slopes = (seen[1:, near] - seen[0, near]) / _STEP
-        doubt = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
-        return bool(doubt < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
+        sigma = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
+        return bool(sigma < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
 
     @cached_property
     def swings(self) -> bool:
-        """Whether the path keeps to a circle that is small beside the doubt in the antenna's place.
+        """Whether the path keeps to a circle that is small beside the antenna position's sigma.
 
         That swings all beacons about the centre. Only the odometry's noise seems to tell how far.
         """
@@ -188,22 +190,22 @@ class Peak:
         along = [at[0] for v, at in places.items() if isinstance(v, AntennaCalibration)]
         if not along or roundness(self._path) < _ROUND:
             return False
-        doubt = np.linalg.norm(self._stepped[1:, along] - self._stepped[0, along]) / _STEP
-        return bool(doubt > _WIDEST_SWING * circling(self._path)[0])
+        sigma = np.linalg.norm(self._stepped[1:, along] - self._stepped[0, along]) / _STEP
+        return bool(sigma > _WIDEST_SWING * circling(self._path)[0])
 
     @cached_property
     def straight(self) -> bool:
-        """Whether the path is straight, here or by the odometry: ranges leave its bend in doubt."""
+        """Whether the path is straight, here or by the odometry: ranges barely observe its bend."""
         unbent = self.state * (np.arange(self.problem.size) >= self.problem.latents)
         return min(roundness(self._path), roundness(path_at(self.problem, unbent))) < _STRAIGHT
 
     @cached_property
     def gaussian(self) -> bool:
-        """Whether a Gaussian in the anchor's frame describes it.
+        """Whether a Gaussian in the reference's frame describes it.
 
         With many factors only the body is tested, with the trajectory following it.
         """
-        if not self._turned:
+        if not self._is_heading_observable:
             return False
         problem, state = self.problem, self.state
         noise = _fixed_noise(problem.size).copy()
@@ -219,12 +221,12 @@ class Peak:
         weights = problem.terms.sums(problem.errors(state[None]), heat).weights[0]
         tailed = heat.noises > 0
         frozen = heat._replace(
-            scales=np.where(tailed[problem.terms.row_atoms], np.sqrt(weights), heat.scales),
+            scales=np.where(tailed[problem.terms.row_parts], np.sqrt(weights), heat.scales),
             noises=np.minimum(heat.noises, 0),
             counts=np.where(tailed, 1.0, heat.counts),
         )
         costs = problem.energy(states, frozen) + problem.log_rooms(states)
-        held = (steps[:, problem.angles] ** 2).sum(1)  # The prior that `climb` put on the angles.
+        held = (steps[:, problem.angles] ** 2).sum(1)  # `optimize`'s prior on the angles.
         return effective_share(((noise**2).sum(0) - held) / 2 - costs) > _GAUSSIAN
 
     @cached_property
@@ -253,14 +255,14 @@ class Peak:
 
     @cached_property
     def _stepped(self) -> Array:
-        """The values at the peak, and one `_STEP` along each coordinate."""
+        """The values at the mode, and one `_STEP` along each coordinate."""
         size = self.problem.size
         return self.problem.values(self.state + _STEP * np.eye(size + 1, size, -1))
 
     def _twists(self, body: Body) -> list[Array]:
-        """The slopes, by the state, of the anchor's heading against the map and the path."""
+        """The slopes, by the state, of the reference's heading against the map and the path."""
         paths = self.problem.path(self._stepped)
-        headings = self.problem.pose(self._stepped, body.anchor)[:, 2]
+        headings = self.problem.pose(self._stepped, body.reference)[:, 2]
         turns = se2.align(paths[0], paths[1:])[:, 2] if paths.shape[1] > 1 else 0.0
         return [(headings[1:] - headings[0] - turn) / _STEP for turn in (0.0, turns)]
 
@@ -272,20 +274,22 @@ class Peak:
     def _sigmas(self) -> Array:
         """The size of the errors that are known to be in sigmas."""
         terms = self.problem.terms
-        return np.abs(self._errors * terms.heat().scales)[terms.noises[terms.row_atoms] != CUSTOM]
+        return np.abs(self._errors * terms.heat().scales)[terms.noises[terms.row_parts] != CUSTOM]
 
     @cached_property
-    def _turned(self) -> bool:
-        """Ranges are blind to a turn about a lone beacon, or about several that stand together."""
+    def _is_heading_observable(self) -> bool:
+        """It is not, if all ranges are to one beacon or to several that stand together."""
         spins = [at.start + 2 for body, at in self.problem.columns.items() if body.spins]
         return all(
             self._covariance[i, i] < _MODERATE**2 and self._calibrated[i, i] < _WIDEST_TURN**2
             for i in spins
         )
 
-    def _by_atom(self, errors: Array) -> dict[Factor, Array]:
+    def _by_part(self, errors: Array) -> dict[Factor, Array]:
         terms = self.problem.terms
-        return dict(zip(terms.atoms, np.split(errors, terms.table.first_row[1:-1]), strict=True))
+        return dict(
+            zip(terms.mixture_parts, np.split(errors, terms.table.first_row[1:-1]), strict=True)
+        )
 
 
 def inlier_share(sigmas: Array) -> float:
@@ -293,21 +297,21 @@ def inlier_share(sigmas: Array) -> float:
     return float(np.mean(np.abs(sigmas) < _INLIER)) if sigmas.size else 1.0
 
 
-def _straighten(body: Body, states: Array, peak: Array) -> None:
-    """Take a polar body's steps from its peak along straight lines, in place."""
-    along, across = states[:, 1].copy(), peak[1] * (states[:, 0] - peak[0])
+def _straighten(body: Body, states: Array, mode: Array) -> None:
+    """Take a polar body's steps from its mode along straight lines, in place."""
+    along, across = states[:, 1].copy(), mode[1] * (states[:, 0] - mode[0])
     if body.rises:
         at = 2 + body.spins
         along, up = se2.rotate(
-            peak[at], np.column_stack([along, peak[1] * (states[:, at] - peak[at])])
+            mode[at], np.column_stack([along, mode[1] * (states[:, at] - mode[at])])
         ).T
-        across *= np.cos(peak[at])
-    states[:, 0], states[:, 1] = peak[0] + np.arctan2(across, along), np.hypot(along, across)
+        across *= np.cos(mode[at])
+    states[:, 0], states[:, 1] = mode[0] + np.arctan2(across, along), np.hypot(along, across)
     if body.rises:
         states[:, at], states[:, 1] = np.arctan2(up, states[:, 1]), np.hypot(up, states[:, 1])
 
 
 @cache
 def _fixed_noise(size: int) -> Array:
-    """The same draws serve every test, so that no seed decides when factors close."""
+    """The same draws serve every test, so that no seed decides when factors are linearised."""
     return np.random.default_rng(0).standard_normal((size, _DRAWS))

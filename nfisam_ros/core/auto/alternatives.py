@@ -10,37 +10,37 @@ from scipy.spatial import KDTree
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import places, spread, thin
-from nfisam_ros.core.auto.closed import Closed, Retired
 from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import AGREEING, MISFIT
 from nfisam_ros.core.results import Mode
+from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
-from nfisam_ros.core.sampling.peak import Peak
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
-_RIVAL = 0.05  # Mass elsewhere that reopens a beacon. Far above the closing limit: no flapping.
+_ALTERNATIVE = 0.05  # Mass elsewhere that reopens a beacon. Far above `ELSEWHERE`, for hysteresis.
 _APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
 _SAME_PLACE = 0.03  # A share of the range: about half the way between two keyframes.
 _WITNESSES = 8  # Ranges that show where a beacon has fitted.
 SLIDE = 0.5  # The same as a share of the range, for a beacon with free extras.
 
 
-class Rivals:
+class Alternatives:
     """Searches for other places. It keeps some ranges of marginalised poses for that."""
 
-    def __init__(self, closed: Closed, levels: Levels) -> None:
-        self._closed, self._levels = closed, levels
+    def __init__(self, linearized: LinearizedGraph, levels: Levels) -> None:
+        self._linearized, self._levels = linearized, levels
         # Each range comes with its pose about the beacon.
         self._kept: dict[Point, list[tuple[Range, Array]]] = {}
 
     def keep(self, leaving: Sequence[Pose]) -> None:
         """Keep some ranges of poses that will be marginalised, relative to their beacons."""
-        smoother, ranges = self._closed.smoother, dict[Point, list[Range]]()
+        smoother, ranges = self._linearized.smoother, dict[Point, list[Range]]()
         for factor in (f for pose in leaving for f in smoother.factors_of[pose]):
             if isinstance(factor, Range) and not isinstance(factor.beacon, Retired):
                 for past in (v for v in factor.variables if isinstance(v, Vector) and v.is_past):
@@ -59,49 +59,51 @@ class Rivals:
         self._kept.pop(beacon, None)
 
     def raw(self, beacon: Point) -> list[Factor]:
-        """A beacon's closed factors, oldest first."""
-        poses = self._closed.poses
-        own = [factor for factor in self._closed.smoother.factors_of[beacon] if factor.reusable]
+        """A beacon's linearised factors, oldest first."""
+        poses = self._linearized.poses
+        own = [factor for factor in self._linearized.smoother.factors_of[beacon] if factor.reusable]
         return sorted(own, key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
 
     def revived(self, beacon: Point, live: list[Factor], *, widened: bool) -> list[Factor]:
-        """The kept ranges, hung on the oldest pose that the beacon's live factors have."""
-        smoother, kept = self._closed.smoother, self._kept.get(beacon)
+        """The kept ranges, expressed from the oldest pose that the beacon's live factors have."""
+        smoother, kept = self._linearized.smoother, self._kept.get(beacon)
         pose = next((v for f in live for v in f.variables if isinstance(v, Pose)), None)
         if not kept or pose is None:
             return []
-        there, doubt = smoother.state[beacon][:2], 0.0
+        there, variance = smoother.state[beacon][:2], 0.0
         if widened:
             rows = np.hstack([place_rows(smoother.state[pose], there), np.eye(2, beacon.dim)])
-            doubt = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
+            variance = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
         poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
-            factor.reanchored(factor.pose, pose, seen, np.sqrt(doubt + widened * factor.sigma**2))
+            factor.reanchored(
+                factor.pose, pose, seen, np.sqrt(variance + widened * factor.sigma**2)
+            )
             for (factor, _), seen in zip(
                 kept, se2.between(smoother.state[pose], poses), strict=True
             )
         ]
 
-    def has_rival(self, beacon: Point) -> bool:
+    def has_alternative(self, beacon: Point) -> bool:
         """Whether another place explains the raw factors about as well, along the present path."""
         live = [factor for factor in self.raw(beacon) if not factor.components()]
         priors = [factor for factor in live if len(factor.variables) == 1]
         live = [factor for factor in live if len(factor.variables) > 1]
         if not live or self.is_surveyed(priors, live):
             return False
-        self._closed.smoother.solve()
+        self._linearized.smoother.solve()
         factors = self.revived(beacon, live, widened=False) + live
         modes = self.search(beacon, factors, bending=False, priors=priors)
-        peak, here = modes.peak, self._here(modes.peak)
-        now, best = (np.abs(peak.problem.errors(x).errors[0]) < 3 for x in (here, peak.state[None]))
+        mode, here = modes.best, self._here(modes.best)
+        now, best = (np.abs(mode.problem.errors(x).errors[0]) < 3 for x in (here, mode.state[None]))
         # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
         # fits both.
         if now.any() and best[now].mean() <= 0.8:
             return False
         # Its height and its offset let a beacon slide far without leaving its mode.
-        body = peak.problem.bodies[0]
+        body = mode.problem.bodies[0]
         slide = SLIDE * here[0, 1] * bool(body.free) / (2 if body.rises else 1)
-        return modes.beyond(slide) > _RIVAL or _is_far_from(peak, here, slide)
+        return modes.beyond(slide) > _ALTERNATIVE or _is_far_from(mode, here, slide)
 
     def is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -111,42 +113,44 @@ class Rivals:
     def is_elsewhere(self, beacon: Point, factors: Sequence[Factor]) -> bool:
         """Whether these factors agree on a place that is not the beacon's."""
         modes = self.search(beacon, factors, bending=True)
-        return _is_sure(modes) and bool(modes.peak.excludes(self._here(modes.peak))[0])
+        return _is_sure(modes) and bool(modes.best.excludes(self._here(modes.best))[0])
 
     def is_refuted(self, beacon: Point, misfits: Sequence[Factor]) -> bool:
         """Whether a beacon misfits where it used to fit. An echo stays in its part of the room."""
-        closed, later = self._closed, set(misfits)
-        raw = [f for f in self.raw(beacon) if f.variables[0] in closed.poses and f not in later]
-        fitting = [f for f, own in closed.smoother.errors(raw).items() if abs(own[0]) < MISFIT]
-        then = [at[:2] + closed.smoother.state[beacon][:2] for _, at in self._kept.get(beacon, ())]
-        then += list(places(closed, fitting)[:, :2]) if fitting else []
-        if len(then) < _WITNESSES:  # Only a map speaks for that place.
+        linearized, later = self._linearized, set(misfits)
+        raw = [f for f in self.raw(beacon) if f.variables[0] in linearized.poses and f not in later]
+        fitting = [f for f, own in linearized.smoother.errors(raw).items() if abs(own[0]) < MISFIT]
+        then = [
+            at[:2] + linearized.smoother.state[beacon][:2] for _, at in self._kept.get(beacon, ())
+        ]
+        then += list(places(linearized, fitting)[:, :2]) if fitting else []
+        if len(then) < _WITNESSES:  # Only a map supports that place.
             return True
-        apart = KDTree(then).query(places(closed, misfits)[:, :2])[0]
+        apart = KDTree(then).query(places(linearized, misfits)[:, :2])[0]
         return bool(np.median(apart) < _SAME_PLACE * np.median([f.length for f in misfits]))
 
     def relocalize(self, misfits: Sequence[Sequence[Factor]]) -> Mode | None:
         """The robot's pose, if each beacon's latest misfitting factors agree on another one."""
-        closed, poses = self._closed, self._closed.poses
-        streaks = ([f for f in streak if f in closed.smoother] for streak in misfits)
+        linearized, poses = self._linearized, self._linearized.poses
+        streaks = ([f for f in streak if f in linearized.smoother] for streak in misfits)
         share = SEARCHED // len(misfits) + 1
-        factors = [f for own in streaks for f in thin(closed, own[len(own) // 4 :], share)]
+        factors = [f for own in streaks for f in thin(linearized, own[len(own) // 4 :], share)]
         factors.sort(key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
         robot: set[Variable] = {v for f in factors for v in f.variables if isinstance(v, Pose)}
         subgraph = subgraph_of(
-            closed,
+            linearized,
             factors,
             lambda v: "robot" if v in robot else None,
             latents_for(factors),
-            inflation=self._closed.inflation,
+            inflation=self._linearized.inflation,
         )
         modes, (body,) = ModeSearch(subgraph.problem), subgraph.problem.bodies
         if not _is_sure(modes):
             return None
         pivot = body.pose(
-            modes.peak.state[subgraph.problem.columns[body]], closed.oriented(body.anchor)
+            modes.best.state[subgraph.problem.columns[body]], linearized.oriented(body.reference)
         )
-        state, newest = closed.smoother.state, next(reversed(poses))
+        state, newest = linearized.smoother.state, next(reversed(poses))
         pose = se2.compose(pivot, se2.between(state[body.pivot], state[newest]))
         ring = (
             body.placing.ring(body.pivot, {v: state[v] for v in subgraph.variables})
@@ -165,46 +169,46 @@ class Rivals:
         priors: Sequence[Factor] = (),
     ) -> ModeSearch:
         """The search for a beacon by these factors alone. The trajectory may be `bending`."""
-        chosen = thin(self._closed, factors, SEARCHED)
+        chosen = thin(self._linearized, factors, SEARCHED)
         subgraph = subgraph_of(
-            self._closed,
+            self._linearized,
             [*chosen, *priors],
             lambda v: v if v == beacon else None,
             latents_for(chosen) * bending,
-            inflation=self._closed.inflation,
+            inflation=self._linearized.inflation,
             stand_for=dict.fromkeys(chosen, len(factors) / len(chosen)),
         )
         problem = subgraph.problem
         if self._levels.is_level(beacon):
-            problem = self._levels.flattened(problem, self._closed.smoother.state[beacon][-1])
+            problem = self._levels.flattened(problem, self._linearized.smoother.state[beacon][-1])
         if bending:
             return ModeSearch(problem)
         # The calibration is held where the Gaussian cliques have it, so their model must serve.
         level = [replace(body, lifted=False) for body in problem.bodies]
         return ModeSearch(problem.with_bodies(level))
 
-    def _here(self, peak: Peak) -> Array:
+    def _here(self, mode: LaplaceMode) -> Array:
         """A searched beacon's present coordinates."""
-        closed, (body,) = self._closed, peak.problem.bodies
+        linearized, (body,) = self._linearized, mode.problem.bodies
         pose, extras = (
-            closed.oriented(body.pivot),
-            closed.smoother.state[body.pivot][2 : 2 + len(body.prior.means)],
+            linearized.oriented(body.pivot),
+            linearized.smoother.state[body.pivot][2 : 2 + len(body.prior.means)],
         )
-        return body.coordinates(pose, closed.oriented(body.anchor), extras)[None]
+        return body.coordinates(pose, linearized.oriented(body.reference), extras)[None]
 
 
-def _is_far_from(peak: Peak, here: Array, least: float) -> bool:
-    """Outside the peak, and so far from it that a typical error differs by several sigmas."""
-    problem, (body,) = peak.problem, peak.problem.bodies
+def _is_far_from(mode: LaplaceMode, here: Array, least: float) -> bool:
+    """Outside the mode, and so far from it that a typical error differs by several sigmas."""
+    problem, (body,) = mode.problem, mode.problem.bodies
     metres = np.array([here[0, 1] if body.polar else 1.0, 1.0])  # Of each coordinate.
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, :2] / metres, axis=1))
-    places = body.pose(np.vstack([here, peak.state]), np.zeros(3))
+    places = body.pose(np.vstack([here, mode.state]), np.zeros(3))
     places = se2.position_of(places)
     far = math.dist(*places) > max(_APART / slope, least)
-    return bool(far and peak.excludes(here)[0])
+    return bool(far and mode.excludes(here)[0])
 
 
 def _is_sure(modes: ModeSearch) -> bool:
     return (
-        modes.unimodal and modes.peak.inliers > AGREEING and (modes.peak.gaussian or modes.compact)
+        modes.unimodal and modes.best.inliers > AGREEING and (modes.best.gaussian or modes.compact)
     )

@@ -1,4 +1,4 @@
-"""The closed factors: the Gaussian cliques, and the islands that those factors join."""
+"""The linearised factors: their Gaussian cliques, and their graph's connected components."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,21 +15,26 @@ from nfisam_ros.core.gaussian.archive import Archive
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Point, Pose, Radio, SpatialPoint, SpatialRadio, Variable
+from nfisam_ros.core.variables import (
+    BeaconVariable,
+    Point,
+    Pose,
+    SpatialBeaconVariable,
+    SpatialPoint,
+    Variable,
+)
 
 _BOOKKEEPING = tuple(f"nfisam_ros.core.{name}" for name in ("auto", "gaussian", "journal"))
-_INFLATION = (
-    2.0  # Real sensors are often worse than stated, and a wrong image is the worst mistake.
-)
+_INFLATION = 2.0  # Real sensors are often worse than stated, and a wrong mode costs most.
 _GAUGE = 1e-8  # A variance.
 _LEVEL = 0.3  # Metres, one sigma, by which a robot that is taken to be at a level may be off it.
 
 
 @dataclass(eq=False)
-class Island:
-    """Variables that closed factors hold together, in a frame of their own unless it is the map.
+class ConnectedComponent:
+    """Variables that linearised factors connect, in a frame of their own unless it is the map.
 
-    A `lone` one is a beacon with no closed factor, which is in no Gaussian clique. In any other
+    A `lone` one is a beacon with no linearised factor, and so in no Gaussian clique. In any other
     but the map, a `gauge` holds the first pose.
     """
 
@@ -40,7 +45,7 @@ class Island:
     is_level: bool = False  # In space, whether its z is already that of the map.
 
     def rank(self) -> tuple[bool, int]:
-        """Of two islands, the one that ranks lower keeps its frame."""
+        """Of two components, the one that ranks lower keeps its frame."""
         return self.lone, self.number
 
 
@@ -50,11 +55,11 @@ class Retired(Point):
     __slots__ = ()
 
 
-class _RetiredRadio(Radio, Retired):
+class _RetiredBeacon(BeaconVariable, Retired):
     pass
 
 
-class _RetiredSpatialRadio(SpatialRadio, Retired):
+class _RetiredSpatialBeacon(SpatialBeaconVariable, Retired):
     pass
 
 
@@ -62,15 +67,15 @@ class _RetiredSpatialPoint(SpatialPoint, Retired):
     pass
 
 
-class Closed:
-    """Every pose and beacon is on one island. Vectors are on none."""
+class LinearizedGraph:
+    """Every pose and beacon is in one connected component. Vectors are in none."""
 
     def __init__(self, owner: object = None) -> None:
         """What the `owner` holds is undone along with a change that fails."""
         self.smoother, self.archive = Smoother(), Archive()
         self._owner, self._is_changing = owner, False
-        self.map = Island(0)
-        self.islands: dict[Variable, Island] = {}
+        self.map = ConnectedComponent(0)
+        self.component_of: dict[Variable, ConnectedComponent] = {}
         self.poses: dict[Pose, int] = {}  # The live ones, with their steps.
         # Each beacon's (dim, k) deviations by further noise, which its factors do not show.
         self.tails: dict[Variable, Array] = {}
@@ -80,7 +85,7 @@ class Closed:
 
     @property
     def inflation(self) -> float:
-        """The factor on the estimate's sigmas in every test of whether factors may close."""
+        """The factor on the estimate's sigmas in every test of whether to linearise factors."""
         return _INFLATION if self.is_real else 1.0
 
     @contextmanager
@@ -111,7 +116,7 @@ class Closed:
             before = np.stack([state.origin[state.columns[other]], state[other]])
             state.add(pose, *se2.compose(before, motion))
             state.links[pose] = _link(other, start)
-            self._settle(pose, self.islands[other])
+            self._settle(pose, self.component_of[other])
         else:
             state.add(pose, start.measurement)
             self._settle(pose, self.map)
@@ -120,29 +125,31 @@ class Closed:
         self.smoother.extend(pose, factor)
 
     def add_free_pose(self, pose: Pose, guess: Array) -> None:
-        """Add a new pose on an island of its own.
+        """Add a new pose in a connected component of its own.
 
         Level beacons cannot tell its z, so where most are level the guess holds.
         """
         gauge = PosePrior(pose, guess, _GAUGE * np.eye(pose.dim))
         self.add_pose(pose, gauge)
-        self._settle(pose, island := self._island(gauge=gauge))
+        self._settle(pose, component := self._new_component(gauge=gauge))
         level = [self.smoother.state.is_lifted(v) for v in self.map.members if isinstance(v, Point)]
         if pose.spatial and sum(level) > len(level) / 2:
-            island.is_level = True
+            component.is_level = True
             self.smoother.update([Level(pose, guess[3], _LEVEL)])
 
     def add_lone(self, point: Variable) -> None:
-        """Add a new beacon on an island of its own."""
-        self._settle(point, self._island(lone=True))
+        """Add a new beacon in a connected component of its own."""
+        self._settle(point, self._new_component(lone=True))
 
-    def place(self, variable: Variable, value: Array, anchor: Variable | None = None) -> None:
-        """Give a beacon or a vector a value on the anchor's island. A factor must follow."""
+    def place(self, variable: Variable, value: Array, reference: Variable | None = None) -> None:
+        """Give a beacon or a vector a value in the reference's component. A factor must follow."""
         state = self.smoother.state
         state.add(variable, value)
         if variable.in_plane:
-            self._settle(variable, self.islands[anchor] if anchor else self.map)
-        if anchor and (pose := anchor if isinstance(anchor, Pose) else state.linked(anchor)):
+            self._settle(variable, self.component_of[reference] if reference else self.map)
+        if reference and (
+            pose := reference if isinstance(reference, Pose) else state.linked(reference)
+        ):
             state.links[variable] = Link(pose)
 
     def add(
@@ -152,7 +159,7 @@ class Closed:
         changed: Sequence[Variable] = (),
         removed: Sequence[Factor] = (),
     ) -> None:
-        """Close factors. The `changed` variables have been moved since the last update."""
+        """Linearise factors. The `changed` variables have been moved since the last update."""
         state = self.smoother.state
         for factor in factors:
             if isinstance(factor, RelativePose):
@@ -170,21 +177,21 @@ class Closed:
 
     def join(
         self,
-        island: Island,
-        into: Island,
+        component: ConnectedComponent,
+        into: ConnectedComponent,
         motion: Array,
         factors: Sequence[Factor],
         expected: Mapping[Factor, Array] | None = None,
         changed: Sequence[Variable] = (),
     ) -> None:
-        """Carry an island into another's frame, and close the factors that hold it there."""
-        assert island.gauge is not None
-        members = list(island.members)
+        """Move a component into another's frame, and linearise the factors that connect them."""
+        assert component.gauge is not None
+        members = list(component.members)
         self.smoother.state.move(members, motion)
         self.archive.move(motion)  # Only a lone robot's poses are ever marginalised.
         for variable in members:
             self._settle(variable, into)
-        self.add(factors, expected, [*members, *changed], [island.gauge])
+        self.add(factors, expected, [*members, *changed], [component.gauge])
 
     def retire(self, point: Point, dropped: Iterable[Factor] = ()) -> None:
         """Free a beacon's name. What its other factors say of the rest stays, under an alias."""
@@ -207,8 +214,8 @@ class Closed:
             f"{point} (before step {self.step}, fit {self.smoother.refitted})",
         )
         alias = _RetiredSpatialPoint(name) if point.spatial else Retired(name)
-        if radio := state.radios.get(point):
-            alias = (_RetiredSpatialRadio if point.spatial else _RetiredRadio)(name, radio.prior)
+        if beacon := state.beacon_variables.get(point):
+            alias = (_RetiredSpatialBeacon if point.spatial else _RetiredBeacon)(name, beacon.prior)
         self.place(alias, state[point], point)
         self.archive.rename(point, alias)
         return alias
@@ -218,8 +225,8 @@ class Closed:
         for variable in variables:
             self.poses.pop(Pose(variable), None)
             self.tails.pop(variable, None)
-            if island := self.islands.pop(variable, None):
-                del island.members[variable]
+            if component := self.component_of.pop(variable, None):
+                del component.members[variable]
 
     def tails_of(self, variables: Sequence[Variable]) -> Array:
         """The (joined variables, k) `tails`, with zeros for those that have none."""
@@ -245,14 +252,16 @@ class Closed:
         level = se2.as_pose(state[variable][:2], state[pose][2] if pose else 0.0)
         return se2.with_z(level, state[variable][-1]) if variable.spatial else level
 
-    def _island(self, *, gauge: PosePrior | None = None, lone: bool = False) -> Island:
+    def _new_component(
+        self, *, gauge: PosePrior | None = None, lone: bool = False
+    ) -> ConnectedComponent:
         self._made += 1
-        return Island(self._made, gauge=gauge, lone=lone)
+        return ConnectedComponent(self._made, gauge=gauge, lone=lone)
 
-    def _settle(self, variable: Variable, island: Island) -> None:
-        if old := self.islands.get(variable):
+    def _settle(self, variable: Variable, component: ConnectedComponent) -> None:
+        if old := self.component_of.get(variable):
             del old.members[variable]
-        self.islands[variable], island.members[variable] = island, None
+        self.component_of[variable], component.members[variable] = component, None
 
 
 def _is_mutable(part: object) -> bool:
