@@ -299,7 +299,8 @@ def test_ranges_between_beacons_place_one_that_the_robot_never_hears(drive):
     assert snapshot.between.used == len(extra) and mapper.warnings == []
     for name in BEACONS:
         apart = np.linalg.norm(snapshot.samples["Lfar"] - snapshot.samples[f"L{name}"], axis=1)
-        assert np.median(apart) == pytest.approx(math.dist(far, drive.place(name)), abs=0.4)
+        read = np.median(apart) * snapshot.calibration["range_scale"].value
+        assert read == pytest.approx(math.dist(far, drive.place(name)), abs=0.25)
     assert math.dist(snapshot.beacons["far"].position[:2], far[:2]) < 1.5
 
 

@@ -37,13 +37,13 @@ from nfisam_ros.settings import Settings
 
 READINGS = list(LOOP.readings())
 TROUBLED = [str(Path(__file__).with_name("troubled_node.py"))]
-SLOW_TORCH = """
+SLOW_LOADING = """
 import os, sys, time
 from nfisam_ros.node.main import main
 
 def linger(event, arguments):
-    if event == "import" and arguments[0] == "torch._C":
-        sys.stderr.write("torch is half loaded\\n")
+    if event == "open" and str(arguments[0]).endswith(".nbi"):
+        sys.stderr.write("a kernel is half loaded\\n")
         while not os.path.exists("go_on"):
             time.sleep(0.02)
 
@@ -68,10 +68,10 @@ def hang(rig, reading):
 
 
 def test_the_pose_follows_odometry_while_the_solver_loads(tmp_path):
-    with Rig(tmp_path, ["-c", SLOW_TORCH], initial_pose=[5.0, 2.0, 1.5708]) as rig:
+    with Rig(tmp_path, ["-c", SLOW_LOADING], initial_pose=[5.0, 2.0, 1.5708]) as rig:
         odometry = rig.publisher(Odometry, "odom")
         poses = rig.listen("nfisam/odometry", Odometry)
-        rig.wait_for_log("torch is half loaded")
+        rig.wait_for_log("a kernel is half loaded")
         for step in range(41):  # Longer than the front end waits for ranges.
             rig.send("odometry", odometry, odometry_message(1 + step / 10, (step / 10, 0, 0)))
         rig.wait(lambda: poses and stamp_of(poses[-1]) > 4.99, "the last pose")

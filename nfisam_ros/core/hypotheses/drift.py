@@ -13,7 +13,7 @@ from nfisam_ros.core.hypotheses.base import Hypothesis, Incumbent
 from nfisam_ros.core.variables import Pose, Variable, Vector
 
 _RATES = 0.03, 0.1, 0.3, 1.0, 3.0  # Sigmas of one epoch's change, in the term's `drift_unit`.
-_RARE = 8.0  # Nats against any drift.
+_RARE = 5.0  # Nats against any drift.
 _CHANGE, _SETTLED = 3.0, 1.0  # The factor between rates, and the nats against changing one.
 _KNOTS = 16  # Of the test to first order.
 

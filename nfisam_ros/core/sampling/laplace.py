@@ -15,7 +15,7 @@ from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import initial_variances, optimize
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
-from nfisam_ros.core.variables import AntennaCalibration
+from nfisam_ros.core.variables import AntennaCalibration, Point
 
 SAME_MODE = 25.0  # Squared distance from the mode, in sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
@@ -244,8 +244,12 @@ class LaplaceMode:
 
     @cached_property
     def _calibrated(self) -> Array:
-        """The covariance if those were known."""
-        free = block_diag(self._uncalibrated, np.eye(self.problem.size - self.problem.latents))
+        """The covariance if those were known, and for a robot the map too: no drive narrows them."""
+        free, gaussians = self._uncalibrated, self.problem.gaussians
+        beacons = [i for variable, i in gaussians.index.items() if isinstance(variable, Point)]
+        if beacons and free.size and any(body.spins for body in self.problem.bodies):
+            free = free @ null_space(np.vstack(gaussians.loads[beacons, :2]) @ free, 1e-5)
+        free = block_diag(free, np.eye(self.problem.size - self.problem.latents))
         root = free.T @ self._root
         return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
 
