@@ -72,4 +72,4 @@ def test_a_loss_that_narrows_finds_the_mode_that_a_sharp_one_misses():
         factors.append(Range(pose, A, np.hypot(*(at[:2] - (8, 9))), 0.01, outliers=0.1))
     graph, start = Graph(factors, NOTHING), places | {A: np.array([6.0, 6.0])}
     assert_allclose(graph.solve(start, width=81).values[A], (8, 9), atol=0.02)
-    assert graph.solve(start, width=81).energy <= graph.solve(start).energy + 0.1
+    assert graph.solve(start).energy > graph.solve(start, width=81).energy + 10

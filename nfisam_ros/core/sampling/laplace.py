@@ -244,11 +244,12 @@ class LaplaceMode:
 
     @cached_property
     def _calibrated(self) -> Array:
-        """The covariance if those were known, and for a robot the map too: no drive narrows them."""
+        """The covariance if those were known, and for a robot the map: no drive narrows them."""
         free, gaussians = self._uncalibrated, self.problem.gaussians
         beacons = [i for variable, i in gaussians.index.items() if isinstance(variable, Point)]
         if beacons and free.size and any(body.spins for body in self.problem.bodies):
-            free = free @ null_space(np.vstack(gaussians.loads[beacons, :2]) @ free, 1e-5)
+            loads = gaussians.loads[beacons, :2].reshape(-1, len(free))
+            free = free @ null_space(loads @ free, 1e-5)
         free = block_diag(free, np.eye(self.problem.size - self.problem.latents))
         root = free.T @ self._root
         return np.asarray(free @ np.linalg.solve(root @ root.T, free.T))
