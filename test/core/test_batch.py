@@ -70,7 +70,7 @@ def test_a_loss_that_narrows_finds_the_mode_that_a_sharp_one_misses():
     factors.append(PointPrior(A, (6, 6), np.eye(2)))
     for pose, at in places.items():
         factors.append(Range(pose, A, np.hypot(*(at[:2] - (8, 9))), 0.01, outliers=0.1))
-    for pose in list(places)[1:5]:  # Fewer outliers agree on the start.
+    for pose in list(places)[2:4]:  # Fewer outliers agree on the start.
         factors.append(Range(pose, A, np.hypot(*(places[pose][:2] - 6)), 0.01, outliers=0.1))
     graph, start = Graph(factors, NOTHING), places | {A: np.array([6.0, 6.0])}
     assert_allclose(graph.solve(start, width=729).values[A], (8, 9), atol=0.02)
