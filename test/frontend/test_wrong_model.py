@@ -10,6 +10,8 @@ from test_sensor_model import ROOM, mapped, sigmas_off, tour
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Noise
 
 DRIVE = tour(70)
@@ -150,3 +152,14 @@ def test_a_remounted_beacon_of_a_saved_map_is_mapped_again_and_a_blocked_one_is_
     assert moved == ["b"] * (fault == "remounted")
     assert resolved(mapper.snapshot()) == set(ROOM)
     assert alignment(mapper.snapshot(), after)[1].max() < 0.2
+
+
+def test_three_blocked_beacons_on_one_side_are_no_slip(shared):
+    def readings(run):
+        return open_log(str(shared / "data/hall" / run), Settings(), pytest.fail)
+
+    mapper = mapped(
+        readings("blocked"), mapped(readings("first_day")).saved_map(), localize_only=True
+    )
+    factors = mapper._segment.policy.linearized_factors()
+    assert len(factors) > 700 and not any(getattr(f, "slipping", False) for f in factors)

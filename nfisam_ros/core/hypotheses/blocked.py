@@ -27,12 +27,12 @@ _RARE = 6.0  # Nats against each stretch.
 _MATTERS = 1.0  # Squared sigmas of the map. Stretches that move it by less stay as outliers.
 
 
-def blocked(present: Incumbent) -> Hypothesis | None:
-    """Leave out the stretches that have ended, if that changes the map."""
+def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
+    """Leave out the stretches that have ended, or `ongoing` ones too, if that changes the map."""
     solution, graph = present.solution, present.solution.graph
     stretches, others = list[Sightings](), []
     for own in present.sightings.values():
-        mask = _between_jumps(-solution.errors[own.rows]) & own.factors[0].has_ring()
+        mask = _between_jumps(-solution.errors[own.rows], ongoing) & own.factors[0].has_ring()
         if mask.any():
             stretches += [
                 Sightings(own.factors[r], own.numbers[r], own.rows[r]) for r in runs(mask)
@@ -61,7 +61,7 @@ def _left_out(solution: Solution, stretches: list[Sightings]) -> Array:
     return scales
 
 
-def _between_jumps(excess: Array) -> np.ndarray:
+def _between_jumps(excess: Array, ongoing: bool) -> np.ndarray:
     """Whether each range comes before a jump down, and after the jump before that, if it was up."""
     mask = np.zeros(len(excess), bool)
     if len(excess) < 4 * _SIDE:
@@ -77,6 +77,8 @@ def _between_jumps(excess: Array) -> np.ndarray:
             start = int(at) + _SIDE
         elif start is not None:
             mask[start : at + _SIDE], start = True, None
+    if ongoing and start:
+        mask[start:] = True
     return mask
 
 

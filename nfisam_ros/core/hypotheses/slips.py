@@ -22,6 +22,7 @@ from nfisam_ros.core.hypotheses.base import (
     rows_of,
     width_for,
 )
+from nfisam_ros.core.hypotheses.blocked import blocked
 from nfisam_ros.core.variables import Variable
 
 _ONSET, _FURTHER = 8.0, 2.0  # Nats against a slip starting at a given step, and against each step.
@@ -73,15 +74,19 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     if (after & ~before).any() and fitting_share(found, judges) < AGREEING:
         return None
     prior = _log_prior(after, expected, rare) - _log_prior(before, expected, rare)
-    alternative = present.solution.log_evidence
-    # A pose that has lost its beacons must be corrected, whatever the cause.
-    if (
-        (after & ~before).any()
-        and found.log_evidence + prior > alternative
-        and not lost[-_NEAR:].any()
-    ):
-        alternative = max(alternative, *(_noisier(present, scales) for scales in _NOISIER))
-    return Hypothesis(found.log_evidence + prior - alternative, found, twins)
+    odds = found.log_evidence + prior - present.solution.log_evidence
+    if odds > 0 and (after & ~before).any():
+        odds -= _best_alternative(present, is_lost=bool(lost[-_NEAR:].any()))
+    return Hypothesis(odds, found, twins)
+
+
+def _best_alternative(present: Incumbent, *, is_lost: bool) -> float:
+    """The log odds of blocked paths or of noisier odometry, which a new slip must beat too."""
+    walls = blocked(present, ongoing=True)
+    # A pose that has lost its beacons must be corrected, however noisy the odometry is.
+    noisier = (_noisier(present, scales) for scales in _NOISIER if not is_lost)
+    now = present.solution.log_evidence
+    return max(0.0, walls.log_odds if walls else 0.0, *(evidence - now for evidence in noisier))
 
 
 def _noisier(present: Incumbent, scales: tuple[float, float]) -> float:
