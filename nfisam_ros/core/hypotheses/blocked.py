@@ -50,7 +50,7 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
         return None
     if len(long) < len(stretches):
         found = graph.with_noise(_left_out(solution, long)).solve(found.values)
-    fit = sum(_log_likelihood(own.factors, found.errors[own.rows]) - _RARE for own in long)
+    fit = sum(_log_likelihood(own.factors, found.errors[own.rows], ongoing) - _RARE for own in long)
     odds = found.log_evidence + fit - solution.log_evidence
     return Hypothesis(odds, found, removed=[factor for own in long for factor in own.factors])
 
@@ -82,9 +82,12 @@ def _between_jumps(excess: Array, ongoing: bool) -> np.ndarray:
     return mask
 
 
-def _log_likelihood(stretch: list[Factor], errors: Array) -> float:
-    """Of a stretch's ranges about a bias that varies slowly."""
+def _log_likelihood(stretch: list[Factor], errors: Array, constant: bool) -> float:
+    """Of a stretch's ranges about a bias that varies slowly, or is `constant`.
+
+    With no jump to end a stretch, a bias that varies would explain any wrong path.
+    """
     parameters = np.array([factor.parameters for factor in stretch])
-    left = errors - median_filter(errors, 4 * _SIDE, mode="nearest")
-    constant = sum(factor.share * factor.log_normalizer for factor in stretch)
-    return float(constant - stretch[0].energy(parameters, left[:, None]).sum())
+    bias = np.median(errors) if constant else median_filter(errors, 4 * _SIDE, mode="nearest")
+    normalizer = sum(factor.share * factor.log_normalizer for factor in stretch)
+    return float(normalizer - stretch[0].energy(parameters, (errors - bias)[:, None]).sum())
