@@ -121,6 +121,14 @@ def _coverage(drive: Drive, snapshot: Snapshot) -> dict[str, list[bool]]:
     for name, beacon in snapshot.beacons.items():
         kind = "resolved_beacons" if beacon.resolved else "unresolved_beacons"
         covered[kind].append(in_modes(beacon, places[name], rng))
+    # A mirrored path cannot be aligned with the truth, so a cloud may also count from its start.
+    path = snapshot.trajectory
+    start = se2.compose(path.poses[0], se2.inverse(drive.poses(path.stamps[0])))
+    clouds = [(n, b) for n, b in snapshot.beacons.items() if not b.resolved]
+    covered["unresolved_in_either_frame"] = [
+        hit or in_modes(beacon, true_place(drive, name, start), rng)
+        for hit, (name, beacon) in zip(covered["unresolved_beacons"], clouds, strict=True)
+    ]
     covered["beacons"] = covered["resolved_beacons"] + covered["unresolved_beacons"]
     if samples := snapshot.samples:
         last = samples[snapshot.trajectory.names[-1]]

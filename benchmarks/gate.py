@@ -52,7 +52,7 @@ def _run(folder: Path, seed: int, job: Job) -> tuple[Job, dict[str, Any]]:
     return job, json.loads(path.read_text())
 
 
-def _folder() -> Path:
+def results_folder() -> Path:
     sources = sorted((ROOT / "nfisam_ros").rglob("*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:12]
     folder = ROOT / "out" / "gate" / digest
@@ -73,7 +73,7 @@ def main() -> None:
     for kind, count in ("flights", options.flights), ("all", options.drives):
         jobs += [(kind, seed) for seed in range(options.first, options.first + count)]
     warm_up()
-    folder, simulated, failed = _folder(), dict[str, list[dict[str, Any]]](), False
+    folder, simulated, failed = results_folder(), dict[str, list[dict[str, Any]]](), False
     print(f"{folder}\n{'':26}", *(f"{name:>8}" for name in _SHOWN), flush=True)
     with get_context("fork").Pool(options.jobs, maxtasksperchild=1) as pool:
         for (kind, name), record in pool.imap(partial(_run, folder, options.seed), jobs):

@@ -1,6 +1,5 @@
 """Searches for another place of a resolved beacon, or of the robot, from raw factors."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -12,7 +11,9 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.bundles import places, spread, thin
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
+from nfisam_ros.core.auto.raw_graph import SOLVED, RawGraph
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
+from nfisam_ros.core.batch.solutions import REOPENING
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
@@ -23,11 +24,9 @@ from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
-_ALTERNATIVE = 0.05  # Mass elsewhere that reopens a beacon. Far above `ELSEWHERE`, for hysteresis.
 _APART = 5.0  # Sigmas of a typical error between two places that are not the same mode.
 _SAME_PLACE = 0.03  # A share of the range: about half the way between two keyframes.
 _WITNESSES = 8  # Ranges that show where a beacon has fitted.
-SLIDE = 0.5  # The same as a share of the range, for a beacon with free extras.
 
 
 class Alternatives:
@@ -85,25 +84,23 @@ class Alternatives:
         ]
 
     def has_alternative(self, beacon: Point) -> bool:
-        """Whether another place explains the raw factors about as well, along the present path."""
-        live = [factor for factor in self.raw(beacon) if not factor.components()]
+        """Whether a credible solution has it elsewhere. A search on the present path starts it."""
+        linearized, live = self._linearized, [f for f in self.raw(beacon) if not f.components()]
         priors = [factor for factor in live if len(factor.variables) == 1]
         live = [factor for factor in live if len(factor.variables) > 1]
         if not live or self.is_surveyed(priors, live):
             return False
-        self._linearized.smoother.solve()
-        factors = self.revived(beacon, live, widened=False) + live
-        modes = self.search(beacon, factors, bending=False, priors=priors)
-        mode, here = modes.best, self._here(modes.best)
-        now, best = (np.abs(mode.problem.errors(x).errors[0]) < 3 for x in (here, mode.state[None]))
-        # A beacon that was moved fits its old ranges here and its new ones there. A mirror image
-        # fits both.
-        if now.any() and best[now].mean() <= 0.8:
+        linearized.smoother.solve()
+        revived = self.revived(beacon, live, widened=False)
+        modes = self.search(beacon, revived + live, bending=False, priors=priors)
+        if not len(others := _other_places(modes, self._here(modes.best))):
             return False
-        # Its height and its offset let a beacon slide far without leaving its mode.
-        body = mode.problem.bodies[0]
-        slide = SLIDE * here[0, 1] * bool(body.free) / (2 if body.rises else 1)
-        return modes.beyond(slide) > _ALTERNATIVE or _is_far_from(mode, here, slide)
+        if not any(isinstance(factor.variables[0], Pose) for factor in live):
+            return modes.elsewhere > REOPENING
+        factors = [*priors, *revived, *thin(linearized, live, SOLVED)]
+        graph = RawGraph(linearized, factors, [beacon])
+        solutions = graph.solve([{}, *(graph.start_at(modes.problem, state) for state in others)])
+        return solutions.odds_elsewhere(beacon) > REOPENING
 
     def is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -197,15 +194,21 @@ class Alternatives:
         return body.coordinates(pose, linearized.oriented(body.reference), extras)[None]
 
 
-def _is_far_from(mode: LaplaceMode, here: Array, least: float) -> bool:
-    """Outside the mode, and so far from it that a typical error differs by several sigmas."""
-    problem, (body,) = mode.problem, mode.problem.bodies
-    metres = np.array([here[0, 1] if body.polar else 1.0, 1.0])  # Of each coordinate.
-    slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, :2] / metres, axis=1))
-    places = body.pose(np.vstack([here, mode.state]), np.zeros(3))
-    places = se2.position_of(places)
-    far = math.dist(*places) > max(_APART / slope, least)
-    return bool(far and mode.excludes(here)[0])
+def _other_places(modes: ModeSearch, here: Array) -> Array:
+    """The two likeliest modes of a search that are away from `here`, and fit the same factors.
+
+    A beacon that was moved fits its old ranges here and its new ones there. An image fits both.
+    """
+    problem, cells = modes.problem, modes.cells
+    (body,), masses = problem.bodies, cells.log_masses
+    highest = masses >= np.where(cells.neighbours(), masses, -np.inf).max(1)
+    peaks = cells.means[highest & np.isfinite(masses)]
+    states = np.vstack([here, peaks[np.argsort(problem.energy(peaks, problem.terms.heat()))]])
+    fits = np.abs(problem.errors(states).errors) < MISFIT
+    places = se2.position_of(body.pose(states, np.zeros(3)))
+    slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, 1:2], axis=1))
+    far = np.linalg.norm(places - places[0], axis=1) * slope > _APART
+    return np.asarray(states[far & ((fits & fits[0]).sum(1) >= AGREEING * fits[0].sum())][:2])
 
 
 def _is_sure(modes: ModeSearch) -> bool:

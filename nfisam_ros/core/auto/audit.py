@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.alternatives import SLIDE, Alternatives
+from nfisam_ros.core.auto.alternatives import Alternatives
 from nfisam_ros.core.auto.bundles import Bundles
 from nfisam_ros.core.auto.fit_record import MOVED_RANGES, MOVED_STEPS, FitRecord, Sighting
 from nfisam_ros.core.auto.linearized import LinearizedGraph
@@ -25,6 +25,7 @@ from nfisam_ros.core.results import Mode
 from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
+_SLIDE = 0.5  # The share of its range by which a beacon's estimate may drift.
 _NEARBY = 10  # Steps within which beacons count as heard together.
 _SHARED = 0.25  # The share of a beacon's ranges that must misfit before it is sought twice.
 
@@ -80,7 +81,7 @@ class Audit:
                 elif record.used >= record.next_audit:
                     record.next_audit = 2 * record.used
                     if self._alternatives.has_alternative(beacon):
-                        self._reopen(beacon)
+                        self.reopen(beacon)
                     elif len(live := self._alternatives.raw(beacon)) > SEARCHED:
                         self._seek_twice(beacon, self._linearized.smoother.errors(live))
         return lost
@@ -109,15 +110,15 @@ class Audit:
             if record.seen is None or record.seen.pose != pose:
                 record.seen = self._sighting(beacon, pose, now)
             record.drift = math.dist(_place(pose, now, record.seen.stated), record.seen.place)
-            if record.has_drifted(SLIDE):
+            if record.has_drifted(_SLIDE):
                 with self._journal.attempt(f"the audit of {beacon}"):
-                    self._reopen(beacon)
+                    self.reopen(beacon)
 
     def review_probation(self, *, final: bool = False) -> None:
         """Reopen the beacons whose height has become clear since they were linearised."""
         for beacon in self._probation.review(final=final):
             with self._journal.attempt(f"the audit of {beacon}"):
-                self._reopen(beacon)
+                self.reopen(beacon)
 
     def review_searches(self, searches: Sequence[Search]) -> None:
         """Look for a second place of each beacon whose search left many ranges unexplained."""
@@ -182,9 +183,9 @@ class Audit:
         record.cleared = self._linearized.step
         return self._alternatives.has_alternative(beacon)
 
-    def _reopen(self, beacon: Point) -> None:
+    def reopen(self, beacon: Point) -> None:
         """Take a beacon out of the Gaussian cliques, and make its factors non-Gaussian again."""
-        live, used = self._alternatives.raw(beacon), self._records[beacon].used
+        live, used = self._alternatives.raw(beacon), self._records.get(beacon, FitRecord()).used
         is_news = beacon not in self._probation
         with self._linearized.atomic():
             self._free(beacon, live, self._alternatives.revived(beacon, live, widened=True))
@@ -213,15 +214,15 @@ class Audit:
                 factor for factor in self._alternatives.raw(beacon) if len(factor.variables) == 1
             ]
             if not self._alternatives.is_surveyed(priors, record.streak):
-                self._reopen(beacon)
+                self.reopen(beacon)
         elif self._mend(beacon):
             return None
         elif suspects := self.contradicting():
             return self._alternatives.relocalize([self._records[each].streak for each in suspects])
         elif self._has_new_alternative(beacon, record):
-            self._reopen(beacon)
-        elif (since := self._since_moved(beacon, record)) and record.has_drifted(SLIDE / 2):
-            self._reopen(beacon)  # It may be the estimate that has moved.
+            self.reopen(beacon)
+        elif (since := self._since_moved(beacon, record)) and record.has_drifted(_SLIDE / 2):
+            self.reopen(beacon)  # It may be the estimate that has moved.
         elif since and self._alternatives.is_refuted(beacon, since):
             self.map_again(beacon, since)
         elif since and self._reads_short(since):  # Its earlier ranges may have been an echo's.

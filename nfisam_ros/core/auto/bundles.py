@@ -28,6 +28,7 @@ class Bundle:
     edits: int = 0  # How often factors have left it.
     unsearched: int = 0
     searched: int = -1  # The step of the latest search.
+    has_image: bool = False  # Whether the whole path's mirror image fitted in the latest joint one.
 
 
 class Bundles:

@@ -19,7 +19,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.moves import LaplaceMixture, Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import own_rings
-from nfisam_ros.core.sampling.weights import effective_share, resample
+from nfisam_ros.core.sampling.weights import effective_share, normalized, resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
 
@@ -143,6 +143,7 @@ class FlowClique:
         self.separator = self.subgraph.variables
         self.from_rings = False  # Whether the rings' cells gave the particles, untempered.
         self.from_flow = False  # Whether the previous clique's flow gave them a start.
+        self._images: Array = np.zeros((1, 0))  # The latents of the path's images, likeliest first.
         rng = np.random.default_rng([*seed, 0])
         n = int(
             np.clip(
@@ -184,6 +185,11 @@ class FlowClique:
         now = ((latents - mean) * cho_solve(factor, (latents - mean).T).T).sum(1)
         log_weights = ((latents**2).sum(1) - now) / 2
         return LatentMessage(columns, loads, mean, cho_solve(factor, loads).T, log_weights)
+
+    def centre(self, log_weights: Array) -> Array:
+        """The latents' mean in the likelier image of the path. That of both would be neither."""
+        own = np.where(particles.nearest(self._images, self.particles), -np.inf, log_weights)
+        return np.asarray(normalized(own) @ self.particles[:, : self.problem.latents])
 
     def states(self, n: int, rng: np.random.Generator, *, refine: bool) -> Array:
         """Draws of the flow, or with `refine` its particles after Metropolis moves."""
@@ -256,11 +262,15 @@ class FlowClique:
             if effective_share(known.log_weights) > particles.TRUSTED / 3:
                 self.from_flow = from_flow
                 return particles.from_proposals(problem, n, rng, known, len(previous.frontals))
+        lone = whole and problem.latents and all(body.lone for body in problem.bodies)
+        if rings and lone and any(bundle.has_image for bundle in self.group.bundles):
+            self.from_rings = True
+            start, self._images = particles.from_images(problem, rings, n, rng)
+            return start
         if rings:
             final = self._budget.final
-            start = particles.from_rings(
-                problem, rings, 3 * n if final and not self._is_real else n, rng, fine=final
-            )
+            count = 3 * n if final and not self._is_real else n
+            start = particles.from_rings(problem, rings, count, rng, fine=final)
             trusted = effective_share(start.log_weights) > particles.TRUSTED
             if trusted or not final or len(problem.factors) > _FEW_FACTORS:
                 self.from_rings = whole

@@ -90,8 +90,7 @@ class DownwardPass:
         state = self._linearized.smoother.state
         noise = np.zeros((len(state.origin), 1))
         for clique, message in self.messages.items():
-            latents = normalized(message.log_weights) @ clique.particles[:, : len(message.mean)]
-            message.condition(noise, latents[None])
+            message.condition(noise, clique.centre(message.log_weights)[None])
         return {v: x[0] for v, x in self._pushed(_given(noise), list(state.columns)).items()}
 
     def antithetic_draws(self, variables: Sequence[Variable]) -> dict[Variable, Array]:

@@ -105,7 +105,11 @@ class Levels:
     def settle(self, body: Body) -> list[Factor]:
         """The further factors that a body needs, which has just been placed."""
         self._beliefs.pop(body.pivot, None)
-        if self.is_level(body.pivot):
+        return self.priors(body)
+
+    def priors(self, body: Body) -> list[Factor]:
+        """The factors on a beacon's z that its body stands for."""
+        if body.is_level:
             return [Level(body.pivot, body.rise, over=cast(Pose, body.reference))]
         low, high = body.prior.band
         if body.rises and math.isfinite(high - low):
@@ -174,7 +178,7 @@ class Levels:
         )
         modes = ModeSearch(subgraph.problem)
         belief.above = modes.above
-        if modes.fits(curved=True) and modes.is_confirmed():
+        if modes.fits(curved=True):
             (body,), mode = subgraph.problem.bodies, modes.best
             value = body.value(mode.state[mode.own], linearized.oriented(body.reference))
             with linearized.atomic():

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.cells import combine
+from nfisam_ros.core.sampling.joint import JointModeSearch
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import Cells, search, search_from_mode
+from nfisam_ros.core.sampling.search import Cells, search, search_from, search_from_mode
 from nfisam_ros.core.sampling.tempering import temper
-from nfisam_ros.core.sampling.weights import effective_share, resample, truncated
+from nfisam_ros.core.sampling.weights import effective_share, normalized, resample, truncated
 
 TRUSTED = 0.25  # The effective share at which weighted draws need no moves.
+_LEAST_SHARE = 0.2  # Of the particles, for a mirror image that is credible.
 _PILOT = 32  # Draws whose median energy judges them all.
 # Nats above the bodies' own modes at which their product is no use even as a start for moves, and
 # at which the coarse cells of spheres give clouds that are too narrow.
@@ -50,6 +52,29 @@ def from_rings(
             states = _apart(rings, searches, n, rng)
             log_weights = -known.energy(states, known.terms.heat())
     return Start(states, log_weights, settled, rough=True)
+
+
+def from_images(
+    problem: Problem, rings: list[Problem], n: int, rng: np.random.Generator
+) -> tuple[Start, Array]:
+    """Draws about the path and about its mirror image, and the latents of both, likelier first.
+
+    The solve has found both credible, allowing for a wrong model. So each keeps a share.
+    """
+    states, log_masses = JointModeSearch(problem).images()
+    images, parts = states[:, : problem.latents], []
+    share = np.clip(normalized(log_masses)[1], _LEAST_SHARE, 0.5)
+    for number, count in enumerate((n - int(share * n), int(share * n))):
+        found = [search_from(ring, images[number]) for ring in rings]
+        own = [cells.take(nearest(images, cells.means) == number) for cells in found]
+        found = [a if len(a.costs) else b for a, b in zip(own, found, strict=True)]
+        parts.append(combine(problem, found, count, rng)[0])
+    return Start(np.vstack(parts), np.zeros(n), problem.factors), images
+
+
+def nearest(images: Array, states: Array) -> Indices:
+    """The image whose latents are nearest to those of each state."""
+    return np.linalg.norm(states[:, None, : images.shape[1]] - images, axis=2).argmin(1)
 
 
 def _excess(problem: Problem, searches: list[Cells], states: Array) -> float:

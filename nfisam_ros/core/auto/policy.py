@@ -55,7 +55,7 @@ class AutoPolicy(Policy):
         self._review = Review(
             self.linearized,
             self._journal,
-            Actions(self._exchange, self.bundles.factors, self._map_again),
+            Actions(self._exchange, self.bundles.factors, self._map_again, self._reopen),
         )
         self._alternatives = Alternatives(self.linearized, levels)
         self._audit = Audit(
@@ -117,7 +117,7 @@ class AutoPolicy(Policy):
                 cliques = fit(self._queries) if fit else kept
             senders = cliques if effort is Effort.FINAL else self.cliques.senders(cliques)
             decided = self._admission.decisions.latest
-            mirrored = self._searches.together.mirrored()
+            mirrored = {owner for b in self.bundles if b.has_image for owner in b.owners}
             self._posteriors[effort] = AutoPosterior(
                 self.linearized, cliques, senders, decided, mirrored, self._levels, self._seed
             )
@@ -200,6 +200,9 @@ class AutoPolicy(Policy):
 
     def _map_again(self, beacon: Point, factors: Sequence[Factor]) -> None:
         self._audit.map_again(beacon, factors)
+
+    def _reopen(self, beacon: Point) -> None:
+        self._audit.reopen(beacon)
 
     def _add_pose(self, step: steps.Step) -> None:
         """Add the step's pose to the tree, in a new component if no factor places it."""

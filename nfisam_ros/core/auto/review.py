@@ -8,8 +8,10 @@ from itertools import islice
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.linearized import LinearizedGraph
+from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
+from nfisam_ros.core.auto.raw_graph import inflated
 from nfisam_ros.core.batch.graph import Graph, Solution, Values
+from nfisam_ros.core.batch.solutions import REOPENING, Solutions, mirrored
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.factors.odometry import Odometry
@@ -46,6 +48,7 @@ class Actions:
     exchange: Callable[[Twins], None]
     held: Callable[[], list[Factor]]  # The factors outside the Gaussian cliques.
     map_again: Callable[[Point, Sequence[Factor]], None]
+    reopen: Callable[[Point], None]
 
 
 class Review:
@@ -56,6 +59,7 @@ class Review:
         self._last = self._last_recent = -1  # The steps of the latest solves.
         self._epoch = 0  # The step at which the present one began.
         self._has_news = False  # Whether beacons have been added since the whole one.
+        self._has_solved = False  # Whether any beacon has been in a whole one.
         self._skidding = 0  # The step up to which new steps start inflated.
         self._spinning: set[Variable] = set()  # Poses whose step may not have been driven.
         self._reported: dict[Pose, float] = {}  # The size of each slip, at its steps' poses.
@@ -99,35 +103,49 @@ class Review:
             with self._journal.attempt("a refit of the calibration"), self._linearized.atomic():
                 self._end_epochs(vector, [step - 1], sigma)
         wait = min(max(_GROWTH * step, _SOONEST), _LATEST) / (4 if self._has_news else 1)
-        wait = 0 if self._has_news and step < _YOUNG else wait
+        wait = 0 if self._has_news and (step < _YOUNG or not self._has_solved) else wait
         if self._linearized.is_real and (final or step - self._last >= wait):
             self._last, self._has_news = step, False
-            self._run(_WHOLE, final=final)
+            self._run(whole=True, final=final)
         elif self._last_recent < self._skidding <= step:
-            self._run(_RECENT)
+            self._run(whole=False)
 
     def explain(self, *, at_once: bool) -> None:
         """Solve the latest poses, since their measurements misfit."""
         if self._linearized.step - self._last_recent >= (1 if at_once else _PAUSE):
-            self._run(_RECENT)
+            self._run(whole=False)
 
-    def _run(self, size: tuple[int, int], *, final: bool = False) -> None:
+    def _run(self, *, whole: bool, final: bool = False) -> None:
         self._last_recent = self._linearized.step
         with self._journal.attempt("the solve from raw factors"):
-            if not (poses := self._latest(*size)):
+            if not (poses := self._latest(*(_WHOLE if whole else _RECENT))):
                 return
+            self._has_solved |= whole
+            estimate, present = self._incumbent(poses)
             for _ in range(_ROUNDS):
-                estimate, present = self._incumbent(poses)
-                found = list(filter(None, self._hypotheses(present, whole=size == _WHOLE)))
+                found = filter(None, self._hypotheses(present, whole=whole))
                 best = max(found, key=lambda each: each.log_odds, default=None)
                 if best is None or best.log_odds <= 0:
-                    if estimate.energy - present.solution.energy > _BETTER:
-                        self._adopt(Hypothesis(0.0, present.solution))
-                    self._note_slips(present, final=final)
-                    if size == _WHOLE and not self._is_on_map:
-                        self._linearized.tails = tails(present)
-                    return
+                    break
                 self._adopt(best)
+                estimate, present = self._incumbent(poses)
+            if estimate.energy - present.solution.energy > _BETTER:
+                self._adopt(Hypothesis(0.0, present.solution))
+            self._note_slips(present, final=final)
+            if whole and not self._is_on_map:
+                self._linearized.tails = tails(present)
+                self._test_mirror_image(present)
+
+    def _test_mirror_image(self, present: Incumbent) -> None:
+        """Reopen the beacons if the robot may have turned the other way throughout."""
+        graph, values = present.solution.graph, present.solution.values
+        if not present.steps or any(variable.in_plane for variable in graph.prior.variables):
+            return
+        image = mirrored(values, Pose(present.steps[0].variables[0]))
+        solutions = Solutions(inflated(self._linearized, graph), [values, image])
+        for beacon in solutions.beacons:
+            if not isinstance(beacon, Retired) and solutions.odds_elsewhere(beacon) > REOPENING:
+                self._actions.reopen(beacon)
 
     @property
     def _is_on_map(self) -> bool:

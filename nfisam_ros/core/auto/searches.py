@@ -4,21 +4,26 @@ from nfisam_ros.core.auto.admission import PATIENCE, YOUNG, Admission
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
-from nfisam_ros.core.auto.subgraph import SEARCHED, component_parts, latents_for, subgraph_of
-from nfisam_ros.core.auto.together import Company, Together
+from nfisam_ros.core.auto.resolver import Resolver
+from nfisam_ros.core.auto.subgraph import (
+    SEARCHED,
+    Subgraph,
+    component_parts,
+    latents_for,
+    subgraph_of,
+)
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
-from nfisam_ros.core.sampling.paths import spreads
+from nfisam_ros.core.sampling.paths import ranges_to, spreads
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 
 # A search may bend the trajectory by one squared sigma for each direction, and by so many more.
 # That grows after so many steps, or odometry that stays worse than its noise would stall it.
 _STRAIN, _STRAIN_STEPS = 6.0, 4 * YOUNG
-_PROMISING = 0.1  # With less mass elsewhere, a beacon may well be clear beside the others.
 _WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
@@ -35,7 +40,7 @@ class Searches:
     ) -> None:
         self._linearized, self._bundles, self._levels = linearized, bundles, levels
         self._admission, self._journal = admission, journal
-        self.together = Together(linearized, bundles, levels, patience=YOUNG)
+        self.resolver = Resolver(linearized, bundles, levels, admission, journal)
 
     def run(self, *, final: bool = False) -> None:
         """Search the bundles between each two components, if due, and linearise those that pass."""
@@ -54,9 +59,7 @@ class Searches:
             if key in (tuple(components), bundles[0]) and stands and self._due(bundles, final):
                 with self._journal.attempt("a search"):
                     self._ask(bundles, components, final=final)
-        while company := self.together.take_due(final):
-            with self._journal.attempt("a search"):
-                self._ask_together(company)
+        self.resolver.run(final=final)
 
     def _due(self, bundles: list[Bundle], final: bool) -> bool:
         """Whether to search these now. Searches grow rarer as factors pile up, or stop coming."""
@@ -80,7 +83,7 @@ class Searches:
         linearized = self._linearized
         for bundle in bundles:
             bundle.searched, bundle.unsearched = linearized.step, 0
-            self.together.withdraw(bundle)
+            self.resolver.withdraw(bundle)
         factors = thin_bundles(linearized, bundles, SEARCHED)
         witnesses = _WITNESSES if factors[0].is_real else 2 if components[1:] else 1
         if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
@@ -96,9 +99,7 @@ class Searches:
             self._admission.accept(bundles, subgraph, None)
             return
         for problem in self._levels.forms(subgraph.problem):
-            if mode := self._judge(bundles, problem, final=final):
-                self._admission.accept(bundles, subgraph, mode)
-            if mode or self.together.has_passed(bundles[0]):
+            if self._settles(bundles, subgraph, ModeSearch(problem), final=final):
                 return
 
     def _is_early(
@@ -119,51 +120,28 @@ class Searches:
         )
         return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
 
-    def _judge(self, bundles: list[Bundle], problem: Problem, *, final: bool) -> LaplaceMode | None:
-        """The mode at which the factors may be linearised, if there is one."""
-        modes, real = ModeSearch(problem), problem.factors[0].is_real
-        age = self._linearized.step - min(bundle.first for bundle in bundles)
+    def _settles(
+        self, bundles: list[Bundle], subgraph: Subgraph, modes: ModeSearch, *, final: bool
+    ) -> bool:
+        """Linearise the factors if they have one mode. Returns whether no other form is needed."""
+        problem, age = modes.problem, self._linearized.step - min(b.first for b in bundles)
+        real = problem.factors[0].is_real
         if real and self._is_strained(modes.best, age) and problem.bodies:
-            return None
-        old = age > YOUNG or (real and not problem.bodies)
-        if len(bundles) == 1 and has_ring(problem) and problem.bodies[0].lone:
-            passed = self._passes_alone(bundles[0], modes, old=old, final=final)
-        else:
-            passed = modes.fits(curved=old) and modes.is_confirmed()
-        return modes.best if passed else None
-
-    def _passes_alone(self, bundle: Bundle, modes: ModeSearch, *, old: bool, final: bool) -> bool:
-        """Whether a lone beacon's own search settles it. If it nearly does, it is nominated."""
-        mode, together = modes.best, self.together
-        passed = (
-            modes.fits(curved=old)
-            and not mode.swings
-            and not together.lacks_side(bundle, mode, mode.problem.bodies[0], final=final)
-            and modes.is_confirmed()
-        )
-        if not passed:
-            if old and modes.elsewhere < _PROMISING and not (mode.swings or mode.straight):
-                together.nominate(bundle, mode, passed=False)
             return False
-        # Alone, a beacon fits many paths. Unless the map holds the path, the others have a say.
-        real = mode.problem.factors[0].is_real
-        if real and not self._admission.is_robot_pinned() and together.has_company(bundle):
-            together.nominate(bundle, mode, passed=True)
-            return False
-        return True
-
-    def _ask_together(self, company: Company) -> None:
-        subgraph, modes = self.together.search(company)
-        if not modes.misfits:  # Else its strain would be blamed on the odometry.
-            self._report(modes.best)
-        if clear := self.together.judge(company, modes):
-            self._admission.accept(clear, subgraph, modes.best)
+        if len(bundles) == 1 and _is_heard_beacon(problem):
+            return self.resolver.offer(bundles[0], subgraph, modes, final=final)
+        if fits := modes.fits(curved=age > YOUNG or (real and not problem.bodies)):
+            self._admission.accept(bundles, subgraph, modes.best)
+        return fits
 
     def _is_strained(self, mode: LaplaceMode, age: int) -> bool:
         """Whether it bends the trajectory too far to be believed yet. The search is reported."""
-        _, square, fitted = self._report(mode)
+        square, fitted = mode.strain
+        self._journal.searches.append(Search(mode.raw_errors, square, fitted))
         return square > (fitted + _STRAIN) * max(1.0, age / _STRAIN_STEPS)
 
-    def _report(self, mode: LaplaceMode) -> Search:
-        self._journal.searches.append(Search(mode.raw_errors, *mode.strain))
-        return self._journal.searches[-1]
+
+def _is_heard_beacon(problem: Problem) -> bool:
+    """Whether it is a lone beacon on a ring about some poses."""
+    body = problem.bodies[0] if has_ring(problem) else None
+    return bool(body and body.lone and ranges_to(problem, body))

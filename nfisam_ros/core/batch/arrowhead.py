@@ -1,7 +1,7 @@
 """Normal equations with a band for the trajectory and a dense border for all that it shares."""
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.clique import cholesky
@@ -27,13 +27,24 @@ class Arrowhead:
 
     @property
     def log_determinant(self) -> float:
-        return 2 * float(np.log(self._band[0]).sum() + np.log(self._corner.diagonal()).sum())
+        return 2 * float(np.log(self._band[0]).sum()) + self.border_log_determinant
+
+    @property
+    def border_log_determinant(self) -> float:
+        """That of the `schur` complement."""
+        return 2 * float(np.log(self._corner.diagonal()).sum())
 
     def solve(self, right: Array) -> Array:
         """The inverse times (size, k) columns."""
         banded = self._along_band(right[: len(self._coupling)], "N")
         border = right[len(banded) :] - self._coupling.T @ banded
         border = cho_solve((self._corner, False), border, check_finite=False)
+        return np.vstack([self._along_band(banded - self._coupling @ border, "T"), border])
+
+    def deviations(self, noise: Array) -> Array:
+        """What (size, k) standard normals become under the inverse as their covariance."""
+        banded, border = np.vsplit(noise, [len(self._coupling)])
+        border = solve_triangular(self._corner, border, check_finite=False)
         return np.vstack([self._along_band(banded - self._coupling @ border, "T"), border])
 
     def _along_band(self, right: Array, transpose: str) -> Array:

@@ -195,6 +195,11 @@ class Solution:
         shift = -self.pulls @ effects - self._newton_step @ shared
         return shift, effects.T @ weighted - shared.T @ self.hessian.solve(shared)
 
+    def hessian_at(self, x: Array) -> Arrowhead:
+        """With the slopes of another point, and the weights of this one."""
+        slopes = self.graph.terms.errors(x[None], slopes=True).slopes[0]
+        return self.graph.hessian(slopes, self.weights)
+
     def without(self, rows: np.ndarray) -> Array:
         """The Newton step that leaving some rows of errors out would cause."""
         hessian = self.graph.hessian(self._slopes, self.weights * ~rows)

@@ -70,9 +70,9 @@ class State:
         self.origin[self.columns[beacon]], self.delta[self.columns[beacon]] = value, 0.0
 
     def _set_prior(self, beacon: BeaconVariable) -> None:
-        own, precisions = self.columns[beacon][2:4], np.maximum(beacon.prior.sigmas, FIXED) ** -2
-        self._priors[own] = np.column_stack([precisions * beacon.prior.means, precisions])
-        self.sites[own], self.beacon_variables[beacon] = 0.0, beacon
+        own = self.columns[beacon]
+        self._priors[own], self.sites[own] = prior_rows(beacon), 0.0
+        self.beacon_variables[beacon] = beacon
 
     def is_lifted(self, variable: Variable) -> bool:
         """Whether it is a beacon whose height is held as a square."""
@@ -219,6 +219,13 @@ class State:
         self.origin[places] = se2.transform(motion, self.origin[places])
         self.origin[[self.columns[v][2] for v in variables if isinstance(v, Pose)]] += motion[2]
         self.origin[[self.columns[v][-1] for v in variables if v.spatial]] += se2.z_of(motion)
+
+
+def prior_rows(beacon: BeaconVariable) -> Array:
+    """For each of its coordinates, its prior's precision times its mean, and that precision."""
+    rows, precisions = np.zeros((beacon.dim, 2)), np.maximum(beacon.prior.sigmas, FIXED) ** -2
+    rows[2:4] = np.column_stack([precisions * beacon.prior.means, precisions])
+    return rows
 
 
 @kernel

@@ -16,6 +16,7 @@ from nfisam_ros.core.variables import OFFSET, Pose, Variable
 
 _TAILS = 0.5  # Their variance beyond the core's.
 _UNTOLD = 0.1  # The share of its prior's variance that a direction must have kept.
+_FAINTLY_TOLD = 0.01  # Noise alone takes no more than the rest of that variance.
 _FIXED = 1e4  # One over a sigma that fixes a term.
 _BENT, _OUT = 3, 2.0  # So many directions are followed, out to so many sigmas.
 _FOURTH = 3.0  # The root of a term's fourth moment, to which a bend's error is proportional.
@@ -27,19 +28,21 @@ def tails(present: Incumbent) -> dict[Variable, Array]:
     solution, graph = present.solution, present.solution.graph
     priors = _prior_rows(solution)
     shifts = solution.hessian.solve(priors.T)
-    shares, axes = np.linalg.eigh(priors @ shifts)
-    axes = axes[:, shares > _UNTOLD]
-    if not (axes.size and present.sightings):
+    if not (priors.size and present.sightings):
         return {}
+    shares, axes = np.linalg.eigh(priors @ shifts)
+    spurious = _spurious(solution, axes[:, shares > _FAINTLY_TOLD].T @ priors)
+    axes = axes[:, shares > _UNTOLD]
     shifts, forces = shifts @ axes, priors.T @ axes
     poses = [variable for variable in graph.variables if isinstance(variable, Pose)]
     datum_points, beacons = poses[:: len(poses) // _DATUM_POINTS + 1], list(present.sightings)
     columns = graph.joined([*beacons, *datum_points])
-    linear = datum.projection(beacons, datum_points, solution.x[columns]) @ shifts[columns]
+    projection = datum.projection(beacons, datum_points, solution.x[columns])
+    linear = projection @ shifts[columns]
     targets: dict[Variable, Array] = {
         pose: datum.as_pose(pose, solution.values[pose]) for pose in datum_points
     }
-    found = [_TAILS**0.5 * linear]
+    found = [_TAILS**0.5 * linear, (1 + _TAILS) ** 0.5 * projection @ spurious[columns]]
     for i in np.argsort(-np.linalg.norm(linear, axis=0))[:_BENT]:
         ends = []
         for out in -_OUT, _OUT:
@@ -51,6 +54,23 @@ def tails(present: Incumbent) -> dict[Variable, Array]:
         found.append(_FOURTH * bend[:, None])
     rows = np.split(np.hstack(found), np.cumsum([beacon.dim for beacon in beacons])[:-1])
     return dict(zip(beacons, rows, strict=True))
+
+
+def _spurious(solution: Solution, priors: Array) -> Array:
+    """The (size, k) deviations that only the noise in the trajectory seems to rule out.
+
+    On a circle no range tells the antenna's place, but slopes taken along a noisy estimate do.
+    More such noise adds as much information again, which shows how much to take away.
+    """
+    graph, shifts = solution.graph, solution.hessian.solve(priors.T)
+    covariance = priors @ shifts
+    noise = np.random.default_rng(0).standard_normal((graph.size, 1))
+    noise[graph.banded :] = 0.0
+    noisier = solution.hessian_at(solution.x + solution.hessian.deviations(noise)[:, 0])
+    information = np.linalg.inv(covariance)
+    own, axes = np.linalg.eigh(2 * information - np.linalg.inv(priors @ noisier.solve(priors.T)))
+    added, axes = np.linalg.eigh((axes / np.maximum(own, 1.0)) @ axes.T - covariance)
+    return np.asarray(shifts @ information @ (axes * np.sqrt(added.clip(0)))[:, added > _UNTOLD])
 
 
 def _prior_rows(solution: Solution) -> Array:

@@ -4,6 +4,7 @@ Alone, a beacon fits any path that gives it the same ranges, and only the odomet
 among those. Beacons that are heard together must agree on the path.
 """
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
-from nfisam_ros.core.sampling.laplace import SAME_MODE, LaplaceMode, inlier_share
+from nfisam_ros.core.sampling.laplace import OTHER_VIEW, SAME_MODE, LaplaceMode, inlier_share
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
 from nfisam_ros.core.sampling.paths import views
 from nfisam_ros.core.sampling.problem import Problem
@@ -32,22 +33,24 @@ _STARTS = 24  # Combinations of modes that are optimised. The search's time grow
 _MISSED = 3.0  # Nats by which an image must beat its mode to be more than a twin of it.
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that inflation has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
-_OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, as the poses see it.
+_CONCEIVABLE = 40.0  # Nats behind the best mode within which another is solved from raw factors.
 _IMAGES = 2  # The first modes of a search: the best combination's, and its mirror image.
 
 
 class JointModeSearch:
     """The joint modes that combinations of the beacons' own lead to, and the best one's mirror."""
 
-    def __init__(self, problem: Problem) -> None:
-        rings = own_rings(problem)
+    def __init__(self, problem: Problem, searches: Sequence[Cells] = ()) -> None:
+        """Each beacon's own cells may have been searched already."""
+        self.problem, rings = problem, own_rings(problem)
         assert rings is not None
-        searches = [search_coarsely(ring) for ring in rings]
+        searches = searches or [search_coarsely(ring) for ring in rings]
         every = _optimize_all(problem, [_candidates(cells) for cells in searches])
         self._states = np.vstack([cells.means for cells in every])
         self._log_masses = np.concatenate([cells.log_masses for cells in every])
         self._top = LaplaceMode(problem, self._states[self._log_masses.argmax()])
         self.best = self._top.unbounded()  # As the Gaussian cliques would hold it.
+        self._known: dict[Variable, Array] = {}
         self._alone = [
             (ring, cells.take(np.array([cells.costs.argmin()])))
             for ring, cells in zip(rings, searches, strict=True)
@@ -71,29 +74,44 @@ class JointModeSearch:
             return [ring.bodies[0].pivot]
         return [b.pivot for b in self.best.problem.bodies if self.best.inliers_of(b) < INLIERS]
 
-    def is_unimodal(self, beacon: Variable) -> bool:
-        """Whether no significant mode has this beacon elsewhere. False if all starts diverged."""
-        (body,) = (body for body in self._top.problem.bodies if body.pivot == beacon)
-        return bool(np.isfinite(self._log_masses.max())) and not self._alternatives(body).any()
+    def odds_elsewhere(self, body: Body) -> float:
+        """Those of the likeliest mode that has a beacon elsewhere. Many starts end at each one."""
+        return float(np.exp(-self._behind(body).min()))
+
+    def states(self, bodies: Iterable[Body]) -> Array:
+        """The best mode, and for each body the likeliest that has it elsewhere, if conceivable.
+
+        None if all starts diverged.
+        """
+        behind = [self._behind(body) for body in bodies]
+        others = sorted({int(own.argmin()) for own in behind if own.min() < _CONCEIVABLE})
+        states = np.vstack([self._top.state, self._states[others]])
+        return states if np.isfinite(self._log_masses.max()) else states[:0]
+
+    def images(self) -> tuple[Array, Array]:
+        """The states and log masses of the best mode and its mirror image, likelier first."""
+        order = np.argsort(-self._log_masses[:_IMAGES])
+        return self._states[order], self._log_masses[order]
 
     @property
     def mirrored(self) -> bool:
         """Whether the path is curved, and yet its mirror image fits too."""
-        alternatives = self._alternatives(self._top.problem.bodies[0])
-        return not self.best.straight and bool(alternatives[:_IMAGES].any())
+        behind = self._behind(self.problem.bodies[0])[:_IMAGES].min()
+        return self.best.is_curved and bool(behind < -np.log(ELSEWHERE))
 
-    def _alternatives(self, body: Body) -> np.ndarray:
-        """Whether each mode matters and has this body elsewhere.
-
-        Many starts end at one mode, so their masses cannot be added up.
-        """
-        problem = self._top.problem
-        seen = views(problem, body, problem.values(np.vstack([self._top.state, self._states])))
-        here, there = seen[0].ravel(), seen[1:].reshape(len(self._states), -1)
-        away = np.linalg.norm(there - here, axis=1) > _OTHER_VIEW * np.linalg.norm(here)
-        away |= self._top.place_squares(body, self._states) > SAME_MODE
-        least = self._log_masses.max() + self.best.temperature * np.log(ELSEWHERE)
-        return np.asarray(away & (self._log_masses > least))
+    def _behind(self, body: Body) -> Array:
+        """The nats by which each mode is behind the best, or infinity if it has the same place."""
+        if body.pivot not in self._known:
+            problem, states = self.problem, np.vstack([self._top.state, self._states])
+            (body,) = (own for own in problem.bodies if own.pivot == body.pivot)
+            seen = views(problem, body, problem.values(states)).reshape(len(states), -1)
+            away = np.linalg.norm(seen[1:] - seen[0], axis=1) > OTHER_VIEW * np.linalg.norm(seen[0])
+            away |= self._top.place_squares(body, self._states) > SAME_MODE
+            away &= np.isfinite(self._log_masses)
+            behind = np.full(len(away), np.inf)
+            behind[away] = (self._log_masses.max() - self._log_masses[away]) / self.best.temperature
+            self._known[body.pivot] = behind
+        return self._known[body.pivot]
 
 
 def _optimize_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:

@@ -18,6 +18,7 @@ from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import AntennaCalibration, Point
 
 SAME_MODE = 25.0  # Squared distance from the mode, in sigmas.
+OTHER_VIEW = 0.35  # By this share of its range a beacon is elsewhere, however wide its sigmas.
 _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian to the truth.
 _SHORT = 24  # Factors up to which the path's own bend counts against a Gaussian too.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
@@ -85,13 +86,12 @@ class LaplaceMode:
     @property
     def noise(self) -> float:
         """By what factor the errors exceed their noise."""
-        squares = self._sigmas**2
-        return float(np.median(squares) / _MEDIAN_SQUARE) ** 0.5 if len(squares) else 1.0
+        return _noise_of(self._sigmas)
 
     @property
     def temperature(self) -> float:
-        """Errors that are larger than the stated noise weaken the evidence by this factor."""
-        return float(np.clip(self.noise**2, 1, 4))
+        """See `temperature_of`."""
+        return temperature_of(self._sigmas)
 
     @property
     def strain(self) -> tuple[float, float]:
@@ -197,7 +197,12 @@ class LaplaceMode:
     def straight(self) -> bool:
         """Whether the path is straight, here or by the odometry: ranges barely observe its bend."""
         unbent = self.state * (np.arange(self.problem.size) >= self.problem.latents)
-        return min(roundness(self._path), roundness(path_at(self.problem, unbent))) < _STRAIGHT
+        return not self.is_curved or roundness(path_at(self.problem, unbent)) < _STRAIGHT
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the path is, here."""
+        return roundness(self._path) >= _STRAIGHT
 
     @cached_property
     def gaussian(self) -> bool:
@@ -300,6 +305,15 @@ class LaplaceMode:
 def inlier_share(sigmas: Array) -> float:
     """Of some errors, in sigmas of their noise."""
     return float(np.mean(np.abs(sigmas) < _INLIER)) if sigmas.size else 1.0
+
+
+def temperature_of(sigmas: Array) -> float:
+    """The factor by which errors that are larger than their noise weaken the evidence."""
+    return float(np.clip(_noise_of(sigmas) ** 2, 1, 4))
+
+
+def _noise_of(sigmas: Array) -> float:
+    return float(np.median(sigmas**2) / _MEDIAN_SQUARE) ** 0.5 if len(sigmas) else 1.0
 
 
 def _straighten(body: Body, states: Array, mode: Array) -> None:

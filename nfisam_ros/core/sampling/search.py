@@ -101,17 +101,9 @@ def search_coarsely(problem: Problem) -> Cells:
     return _ring_cells(problem, _COARSE_CELLS)
 
 
-def search_again(problem: Problem, cells: Cells, mode: Array) -> Cells:
-    """A ring's cells, each at its best of three starts of the latents.
-
-    Where the headings are very uncertain, Gauss-Newton does not get from the odometry's path to
-    every mode. So it also starts from the path of the mode, and from that path's mirror image.
-    """
-    own = mode[: problem.latents]
-    for latents in own, mirrored_latents(problem, own):
-        if latents @ latents < own @ own + 2 * _HOPELESS:
-            cells = _better(cells, _ring_cells(problem, _usual_counts(problem), latents))
-    return cells
+def search_from(problem: Problem, latents: Array) -> Cells:
+    """A ring's cells from another path than the odometry's, from which not all can be reached."""
+    return _ring_cells(problem, _usual_counts(problem), latents)
 
 
 def search_from_mode(problem: Problem, cells: Cells) -> Cells:

@@ -1,0 +1,225 @@
+"""Resolves beacons: searches propose their places, and the solve from raw factors decides.
+
+Alone, a beacon fits any path that gives it the same ranges. So until resolved beacons constrain the
+robot, those that are heard together are searched and solved together.
+"""
+
+from typing import NamedTuple, cast
+
+from nfisam_ros.core.auto.admission import YOUNG, Admission
+from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
+from nfisam_ros.core.auto.levels import Levels
+from nfisam_ros.core.auto.linearized import LinearizedGraph
+from nfisam_ros.core.auto.raw_graph import SOLVED, RawGraph
+from nfisam_ros.core.auto.subgraph import (
+    SEARCHED,
+    Subgraph,
+    component_parts,
+    latents_for,
+    subgraph_of,
+)
+from nfisam_ros.core.factors import Factor, Range
+from nfisam_ros.core.journal import Journal
+from nfisam_ros.core.policy import Search
+from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.joint import JointModeSearch
+from nfisam_ros.core.sampling.laplace import LaplaceMode
+from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS, ModeSearch
+from nfisam_ros.core.variables import BeaconVariable, Point
+
+_PROMISING = 0.1  # With lower odds of another place, a beacon is worth a solve.
+_MOST = 8  # Beacons that are judged together.
+_FEWEST = 8  # Factors with which a beacon has a say: twice its unknowns.
+_LEAST_WAIT, _SPACING = 5, 1 / 6  # Between searches: steps, and a share of the beacons' age.
+_TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
+
+
+class _Nominee(NamedTuple):
+    edits: int  # Of its bundle, then.
+    is_compact: bool  # Whether its own search has found one short mode.
+    is_level: bool
+
+
+class Resolver:
+    """Hands `admission` the beacons on which all credible solutions agree."""
+
+    def __init__(
+        self,
+        linearized: LinearizedGraph,
+        bundles: Bundles,
+        levels: Levels,
+        admission: Admission,
+        journal: Journal,
+    ) -> None:
+        self._linearized, self._bundles, self._levels = linearized, bundles, levels
+        self._admission, self._journal = admission, journal
+        self._nominees: dict[Bundle, _Nominee] = {}
+        self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
+        self._clear_since: dict[Bundle, int] = {}  # The step at which each was first agreed on.
+        self._next = 0  # The step before which a search that linearised nothing is not repeated.
+
+    def offer(self, bundle: Bundle, subgraph: Subgraph, modes: ModeSearch, *, final: bool) -> bool:
+        """Take a lone beacon's own search. Returns whether that is all that it needs."""
+        mode, old = modes.best, self._linearized.step - bundle.first > YOUNG
+        (body,) = mode.problem.bodies
+        if self._swings(mode):
+            return False
+        if not modes.fits(curved=old) or self._lacks_side(bundle, mode, body, final):
+            if old and modes.elsewhere < _PROMISING and not mode.straight:
+                self._nominees[bundle] = _Nominee(bundle.edits, False, body.is_level)
+            return False
+        if self._has_company(bundle):
+            self._nominees[bundle] = _Nominee(bundle.edits, True, body.is_level)
+            return True
+        joint = JointModeSearch(modes.problem, [modes.cells])
+        if clear := self._agreed({bundle: body}, [bundle], joint):
+            self._admission.accept(clear, subgraph, mode)
+        return bool(clear)
+
+    def withdraw(self, bundle: Bundle) -> None:
+        """What its own search found no longer holds."""
+        self._nominees.pop(bundle, None)
+
+    def run(self, *, final: bool) -> None:
+        """Judge together the beacons that are due."""
+        while company := self._take_due(final):
+            own = {b: self._nominees.pop(b) for b in company if b in self._nominees}
+            level = own[company[0]].is_level
+            compact = [b for b, each in own.items() if each.is_compact and each.is_level == level]
+            with self._journal.attempt("a search"):
+                self._judge(company, compact, level=level, final=final)
+
+    def _take_due(self, final: bool) -> list[Bundle]:
+        step, bundles = self._linearized.step, self._bundles
+        self._nominees = {
+            b: n for b, n in self._nominees.items() if b in bundles and b.edits == n.edits
+        }
+        self._misfits = {b: since for b, since in self._misfits.items() if b in bundles}
+        self._clear_since = {b: since for b, since in self._clear_since.items() if b in bundles}
+        due = sorted(self._nominees, key=self._misfits.__contains__)
+        for leader in due if final or step >= self._next else ():
+            company = self._company(leader)
+            if self._nominees[leader].is_compact or len(self._nominees.keys() & company) > 1:
+                self._next = step + max(_LEAST_WAIT, int(_SPACING * (step - leader.first)))
+                return company
+        return []
+
+    def _judge(
+        self, company: list[Bundle], compact: list[Bundle], *, level: bool, final: bool
+    ) -> None:
+        """With `level`, beacons in space are searched as level ones."""
+        subgraph = self._subgraph(company)
+        modes = JointModeSearch(
+            self._levels.flattened(subgraph.problem) if level else subgraph.problem
+        )
+        mode, own = modes.best, {body.pivot: body for body in modes.best.problem.bodies}
+        bodies = {b: next(own[o] for o in b.owners if o in own) for b in company}
+        for bundle, body in bodies.items():
+            bundle.has_image = modes.mirrored
+            if not modes.misfits:
+                self._misfits.pop(bundle, None)
+            elif body.pivot in modes.misfits:
+                self._misfits.setdefault(bundle, self._linearized.step)
+        if modes.misfits:
+            return
+        self._journal.searches.append(Search(mode.raw_errors, *mode.strain))
+        if self._swings(mode):
+            return
+        single = [b for b, body in bodies.items() if modes.odds_elsewhere(body) < _PROMISING]
+        short = [b for b in single if mode.is_short(bodies[b]) and not mode.straight]
+        tried = [
+            b for b in single if b in compact or self._is_quorum(short, company) * (b in short)
+        ]
+        tried = [b for b in tried if not self._lacks_side(b, mode, bodies[b], final)]
+        clear = self._agreed(bodies, tried, modes)
+        if not self._is_quorum(clear, company):
+            clear = [bundle for bundle in clear if bundle in compact]
+        if clear and self._is_believed(clear, compact, surprising=modes.surprising, final=final):
+            self._next = 0
+            self._admission.accept(clear, subgraph, mode)
+
+    def _agreed(
+        self, bodies: dict[Bundle, Body], tried: list[Bundle], modes: JointModeSearch
+    ) -> list[Bundle]:
+        """Those of the `tried` bundles that fit, and that no credible solution has elsewhere."""
+        states = modes.states(bodies[bundle] for bundle in tried)
+        if not tried or (len(states) == 1 and self._admission.is_robot_pinned()):
+            return tried if len(states) else []  # The search was exact, on a known path.
+        factors = thin_bundles(self._linearized, list(bodies), SOLVED * len(bodies))
+        factors += [factor for body in bodies.values() for factor in self._levels.priors(body)]
+        beacons = {bundle: cast(Point, body.pivot) for bundle, body in bodies.items()}
+        graph = RawGraph(self._linearized, factors, list(beacons.values()))
+        solutions = graph.solve(graph.start_at(modes.problem, state) for state in states)
+        return [
+            bundle
+            for bundle in tried
+            if solutions.odds_elsewhere(beacons[bundle]) < ELSEWHERE
+            and solutions.inliers(beacons[bundle]) >= INLIERS
+        ]
+
+    def _subgraph(self, company: list[Bundle]) -> Subgraph:
+        linearized = self._linearized
+        factors = thin_bundles(linearized, company, min(len(company), 4) * SEARCHED)
+        return subgraph_of(
+            linearized,
+            factors,
+            component_parts(linearized, self._bundles.components(company[0])[0]),
+            latents_for(factors) + 4 * len(company),
+            inflation=linearized.inflation,
+            stand_for=stand_for(company, factors),
+        )
+
+    def _swings(self, mode: LaplaceMode) -> bool:
+        return mode.swings
+
+    def _lacks_side(self, bundle: Bundle, mode: LaplaceMode, body: Body, final: bool) -> bool:
+        """Whether a beacon should wait because it may be on either side of the path.
+
+        Linearising it helps to tell, so it waits only for a while, and not past the `final` step.
+        """
+        young = self._linearized.step - bundle.first <= 2 * YOUNG
+        return young and not final and not mode.has_side(body)
+
+    def _is_quorum(self, some: list[Bundle], company: list[Bundle]) -> bool:
+        """Whether they determine the path between them, without the rest."""
+        return len(some) > max(1, len(company) / 2)
+
+    def _is_believed(
+        self, clear: list[Bundle], compact: list[Bundle], *, surprising: bool, final: bool
+    ) -> bool:
+        if surprising:
+            return self._has_lasted(clear, _TRIAL if final else _SURPRISE_TRIAL)
+        return final or any(b in compact for b in clear) or self._has_lasted(clear, _TRIAL)
+
+    def _has_lasted(self, clear: list[Bundle], share: float) -> bool:
+        """Whether any of them was clear before the drive had grown by this share."""
+        step = self._linearized.step
+        since = {bundle: self._clear_since.setdefault(bundle, step) for bundle in clear}
+        return any(step - then > share * (then - bundle.first) for bundle, then in since.items())
+
+    def _has_company(self, bundle: Bundle) -> bool:
+        """Whether other beacons have a say on its path."""
+        is_open = bundle.factors[0].is_real and not self._admission.is_robot_pinned()
+        return is_open and len(self._company(bundle)) > 1
+
+    def _company(self, leader: Bundle) -> list[Bundle]:
+        """With those heard meanwhile. One that no common path fits holds them up for a while."""
+        if not all(isinstance(factor, Range) for factor in leader.factors):
+            return [leader]
+        bundles, root = self._bundles, self._bundles.components(leader)[0]
+        step = self._linearized.step
+        others = [
+            bundle
+            for bundle in bundles
+            if bundle is not leader and not bundle.mixed and len(bundle.factors) >= _FEWEST
+            if min(bundle.heard, leader.heard) > max(bundle.first, leader.first)
+            if step - self._misfits.get(bundle, step) < YOUNG
+            if len(components := bundles.components(bundle)) == 2 and components[0] is root
+            if components[1].lone and all(_is_beacon_range(factor) for factor in bundle.factors)
+        ]
+        others.sort(key=lambda bundle: (bundle not in self._nominees, -len(bundle.factors)))
+        return [leader, *others[: _MOST - 1]]
+
+
+def _is_beacon_range(factor: Factor) -> bool:
+    return isinstance(factor, Range) and isinstance(factor.beacon, BeaconVariable)
