@@ -27,8 +27,8 @@ from benchmarks.gate import results_folder
 from nfisam_ros.core.auto.fit_record import FitRecord
 from nfisam_ros.core.auto.probation import Probation
 from nfisam_ros.core.auto.resolver import Resolver
-from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.batch.solutions import Solutions
+from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.mapper import Mapper
@@ -46,11 +46,8 @@ class Rule(NamedTuple):
 
 
 RULES = {
-    "swings": Rule(Resolver, "_swings", False),
-    "side": Rule(Resolver, "_lacks_side", False),
-    "quorum": Rule(Resolver, "_is_quorum", True),
+    "swings": Rule(LaplaceMode, "swings", False),
     "trial": Rule(Resolver, "_is_believed", True),
-    "strain": Rule(Searches, "_is_strained", False),
     "across": Rule(ModeSearch, "_across", False),
     "probation": Rule(Probation, "_is_clear", True),
     "drift": Rule(FitRecord, "has_drifted", False),

@@ -154,6 +154,7 @@ class FlowClique:
         )
         start = self._start(linearized.smoother, previous, n, rng)
         sweeps = 0 if self.from_rings and not budget.final else budget.sweeps
+        sweeps = min(sweeps, 1) if self._is_real and not self.from_rings else sweeps
         is_brief = self._is_real and self.from_rings and len(factors) > _FEW_FACTORS
         self.particles = particles.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
         if budget.balanced and not self.from_rings and not group.is_tree:

@@ -23,7 +23,6 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.joint import JointModeSearch
-from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS, ModeSearch
 from nfisam_ros.core.variables import BeaconVariable, Point
 
@@ -58,13 +57,13 @@ class Resolver:
         self._clear_since: dict[Bundle, int] = {}  # The step at which each was first agreed on.
         self._next = 0  # The step before which a search that linearised nothing is not repeated.
 
-    def offer(self, bundle: Bundle, subgraph: Subgraph, modes: ModeSearch, *, final: bool) -> bool:
+    def offer(self, bundle: Bundle, subgraph: Subgraph, modes: ModeSearch) -> bool:
         """Take a lone beacon's own search. Returns whether that is all that it needs."""
         mode, old = modes.best, self._linearized.step - bundle.first > YOUNG
         (body,) = mode.problem.bodies
-        if self._swings(mode):
+        if mode.swings():
             return False
-        if not modes.fits(curved=old) or self._lacks_side(bundle, mode, body, final):
+        if not modes.fits(curved=old):
             if old and modes.elsewhere < _PROMISING and not mode.straight:
                 self._nominees[bundle] = _Nominee(bundle.edits, False, body.is_level)
             return False
@@ -123,17 +122,13 @@ class Resolver:
         if modes.misfits:
             return
         self._journal.searches.append(Search(mode.raw_errors, *mode.strain))
-        if self._swings(mode):
-            return
-        single = [b for b, body in bodies.items() if modes.odds_elsewhere(body) < _PROMISING]
-        short = [b for b in single if mode.is_short(bodies[b]) and not mode.straight]
         tried = [
-            b for b in single if b in compact or self._is_quorum(short, company) * (b in short)
+            bundle
+            for bundle, body in bodies.items()
+            if modes.odds_elsewhere(body) < _PROMISING
+            if bundle in compact or (mode.is_short(body) and not mode.straight)
         ]
-        tried = [b for b in tried if not self._lacks_side(b, mode, bodies[b], final)]
-        clear = self._agreed(bodies, tried, modes)
-        if not self._is_quorum(clear, company):
-            clear = [bundle for bundle in clear if bundle in compact]
+        clear = [] if mode.swings() else self._agreed(bodies, tried, modes)
         if clear and self._is_believed(clear, compact, surprising=modes.surprising, final=final):
             self._next = 0
             self._admission.accept(clear, subgraph, mode)
@@ -168,21 +163,6 @@ class Resolver:
             inflation=linearized.inflation,
             stand_for=stand_for(company, factors),
         )
-
-    def _swings(self, mode: LaplaceMode) -> bool:
-        return mode.swings
-
-    def _lacks_side(self, bundle: Bundle, mode: LaplaceMode, body: Body, final: bool) -> bool:
-        """Whether a beacon should wait because it may be on either side of the path.
-
-        Linearising it helps to tell, so it waits only for a while, and not past the `final` step.
-        """
-        young = self._linearized.step - bundle.first <= 2 * YOUNG
-        return young and not final and not mode.has_side(body)
-
-    def _is_quorum(self, some: list[Bundle], company: list[Bundle]) -> bool:
-        """Whether they determine the path between them, without the rest."""
-        return len(some) > max(1, len(company) / 2)
 
     def _is_believed(
         self, clear: list[Bundle], compact: list[Bundle], *, surprising: bool, final: bool

@@ -15,15 +15,11 @@ from nfisam_ros.core.auto.subgraph import (
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
-from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.paths import ranges_to, spreads
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 
-# A search may bend the trajectory by one squared sigma for each direction, and by so many more.
-# That grows after so many steps, or odometry that stays worse than its noise would stall it.
-_STRAIN, _STRAIN_STEPS = 6.0, 4 * YOUNG
 _WITNESSES = 4  # Such factors must agree before they close a loop.
 
 
@@ -99,7 +95,7 @@ class Searches:
             self._admission.accept(bundles, subgraph, None)
             return
         for problem in self._levels.forms(subgraph.problem):
-            if self._settles(bundles, subgraph, ModeSearch(problem), final=final):
+            if self._settles(bundles, subgraph, ModeSearch(problem)):
                 return
 
     def _is_early(
@@ -120,25 +116,17 @@ class Searches:
         )
         return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
 
-    def _settles(
-        self, bundles: list[Bundle], subgraph: Subgraph, modes: ModeSearch, *, final: bool
-    ) -> bool:
+    def _settles(self, bundles: list[Bundle], subgraph: Subgraph, modes: ModeSearch) -> bool:
         """Linearise the factors if they have one mode. Returns whether no other form is needed."""
         problem, age = modes.problem, self._linearized.step - min(b.first for b in bundles)
         real = problem.factors[0].is_real
-        if real and self._is_strained(modes.best, age) and problem.bodies:
-            return False
+        if real:
+            self._journal.searches.append(Search(modes.best.raw_errors, *modes.best.strain))
         if len(bundles) == 1 and _is_heard_beacon(problem):
-            return self.resolver.offer(bundles[0], subgraph, modes, final=final)
+            return self.resolver.offer(bundles[0], subgraph, modes)
         if fits := modes.fits(curved=age > YOUNG or (real and not problem.bodies)):
             self._admission.accept(bundles, subgraph, modes.best)
         return fits
-
-    def _is_strained(self, mode: LaplaceMode, age: int) -> bool:
-        """Whether it bends the trajectory too far to be believed yet. The search is reported."""
-        square, fitted = mode.strain
-        self._journal.searches.append(Search(mode.raw_errors, square, fitted))
-        return square > (fitted + _STRAIN) * max(1.0, age / _STRAIN_STEPS)
 
 
 def _is_heard_beacon(problem: Problem) -> bool:

@@ -10,7 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
-from nfisam_ros.core.sampling.paths import circling, path_at, ranges_to, roundness, views
+from nfisam_ros.core.sampling.paths import circling, path_at, roundness
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import initial_variances, optimize
 from nfisam_ros.core.sampling.terms import CUSTOM
@@ -23,7 +23,6 @@ _GAUSSIAN = 0.8  # Least effective share of samples when weighting the Gaussian 
 _SHORT = 24  # Factors up to which the path's own bend counts against a Gaussian too.
 _WIDEST_TURN = 0.2  # Radians, one sigma.
 _MODERATE = 0.35  # One sigma of a place, over its range.
-_OVERHEAD = 4.0  # Sigmas of a range within which a beacon is on the path, and needs no side.
 _LAPS = 2.0  # Of a circle, which show all that it can.
 _WIDEST_SWING = 0.25  # Radians, one sigma, by which an antenna's place may turn the whole map.
 _STRAIGHT = 0.15  # The roundness of an arc of one radian.
@@ -165,22 +164,6 @@ class LaplaceMode:
         moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
         return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
 
-    def has_side(self, body: Body) -> bool:
-        """Whether the nearest pose knows in which direction a beacon is.
-
-        Its height and the calibration can slide a beacon across the path, with no valley between.
-        """
-        ranges = ranges_to(self.problem, body)
-        if not ranges:
-            return True
-        seen = views(self.problem, body, self._stepped)
-        distances = np.linalg.norm(seen[0], axis=1)
-        near = int(distances.argmin())
-        slopes = (seen[1:, near] - seen[0, near]) / _STEP
-        sigma = np.linalg.eigvalsh(slopes.T @ self._covariance @ slopes)[-1] ** 0.5
-        return bool(sigma < _MODERATE * distances[near] + _OVERHEAD * ranges[near].sigma)
-
-    @cached_property
     def swings(self) -> bool:
         """Whether the path keeps to a circle that is small beside the antenna position's sigma.
 
