@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from multiprocessing import get_context
@@ -75,19 +76,20 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
     snapshot = mapper.snapshot(samples)
     seconds, path = time.process_time() - started, snapshot.trajectory
     wrong_at_end = wrong_beacons(drive, snapshot)
+    level = drive if path.poses.shape[1] > 3 else replace(drive, flight=None)  # It hardly climbed.
     return {
         "seed": seed,
         "drive": drive.name,
         "seconds": round(seconds, 2),
-        "error": round(aligned_error(drive, path.stamps, se2.position_of(path.poses)), 4),
+        "error": round(aligned_error(level, path.stamps, se2.position_of(path.poses)), 4),
         "range_sigma": round(drive.noise.range_sigma, 4),
         "wrong": {**wrong, **wrong_at_end},
         "wrong_at_end": wrong_at_end,
         "pinned": [] if drive.flight else sorted(pinned_beacons(drive, installed=installed)),
         "mirror_image": has_mirror_image(drive),
         "resolved": sorted(name for name, beacon in snapshot.beacons.items() if beacon.resolved),
-        "covered": _coverage(drive, snapshot),
-        "live": _live(drive, snapshot, track.online(spatial=False)),
+        "covered": _coverage(level, snapshot),
+        "live": _live(level, snapshot, track.online(spatial=False)),
         "warnings": mapper.take_warnings(),
     }
 

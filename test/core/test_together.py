@@ -31,7 +31,6 @@ def watched(drive, seconds):
     ("seed", "seconds"),
     [
         pytest.param(171, 70, id="alone, a beacon fits the wrong turn that the odometry claims"),
-        pytest.param(151, 60, id="alone, each beacon keeps a second place"),
         pytest.param(94, 45, id="a wall blocks a beacon just as the first turn ends"),
         pytest.param(303, 70, id="an unknown height lets a beacon slide across the path"),
         pytest.param(698, 40, id="blocked ranges pull an inflated start out of the true place"),
@@ -57,6 +56,20 @@ def test_the_modes_of_spheres_that_agree_on_no_path_hold_the_truth():
 
 def test_a_straight_drive_that_ranges_could_bend_leaves_a_near_beacon_two_sides():
     assert not resolved(watched(field_drive(564), 60))
+
+
+def test_a_drive_whose_mirror_image_has_odds_of_one_in_a_hundred_keeps_both():
+    beacons = watched(field_drive(151), 60).beacons.values()
+    assert all(not b.resolved and "turn more sharply" in b.advice for b in beacons)
+
+
+def test_a_turn_that_reads_as_its_mirror_image_the_long_way_round_resolves_nothing():
+    route, turn = Route(2.0).forward(25), 2.6
+    route = route.spin(turn).forward(25)
+    beacons = {"a": (20.0, 12.0), "b": (5.0, -9.0), "c": (32.0, -4.0), "d": (-3.0, 14.0)}
+    drive = Drive(route, beacons, route.duration, noise=Noise(0.05))
+    faults = replace(drive.faults, odometry_turn_scale=2 * math.pi / turn - 1)
+    assert not resolved(watched(replace(drive, faults=faults), drive.duration))
 
 
 def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth():
