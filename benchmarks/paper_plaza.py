@@ -50,10 +50,10 @@ def batches(readings: Sequence[Reading]) -> Iterator[Batch]:
     pose = Pose("X0")
     batch = Batch(pose, before.stamp, [PosePrior(pose, np.zeros(3), 1e-8 * np.eye(3))])
     for reading in readings:
-        if isinstance(reading, RangeReading):
-            if not steps:
-                beacon = Point(f"L{reading.beacon}")
-                batch.factors.append(Range(pose, beacon, reading.metres, RANGE_SIGMA))
+        if isinstance(reading, RangeReading) and not steps:
+            beacon = Point(f"L{reading.beacon}")
+            batch.factors.append(Range(pose, beacon, reading.metres, RANGE_SIGMA))
+        if not isinstance(reading, OdometryReading):
             continue
         step, before = se2.between(_pose(before), _pose(reading)), reading
         if np.hypot(*step[:2]) >= LEAST_METRES or abs(step[2]) >= LEAST_RADIANS:

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.simulator import Drive, arena_drive
 from nfisam_ros.simulator.drive import START
 
@@ -40,7 +40,7 @@ def _write_log(folder: Path, times: int) -> list[str]:
     for r in _drive(times * SECONDS).readings():
         if isinstance(r, OdometryReading):
             odometry.append(f"{r.stamp},{r.x},{r.y},{r.yaw}")
-        else:
+        elif isinstance(r, RangeReading):
             ranges.append(f"{r.stamp},{r.beacon},{r.metres}")
     for name, lines in ("odometry.csv", odometry), ("ranges.csv", ranges):
         (folder / name).write_text("\n".join(lines) + "\n")

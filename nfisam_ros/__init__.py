@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from nfisam_ros.io.maps.saved_map import read_map
     from nfisam_ros.library.plots import plot_samples, plot_tree
     from nfisam_ros.library.solver import PosteriorWarning, Solver
+    from nfisam_ros.sensors.base import Sensor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "PosteriorWarning",
     "Range",
     "RelativePose",
+    "Sensor",
     "Solver",
     "SpatialPoint",
     "SpatialPose",
@@ -54,6 +56,7 @@ __all__ = [
 _HOMES = ("errors", "core.variables", "core.factors.robust", "core.factors", "library.solver")
 # These load more than the solver needs.
 _APART = {
+    "Sensor": "sensors.base",
     "plot_samples": "library.plots",
     "plot_tree": "library.plots",
     "read_graph": "io.graphs.graph",

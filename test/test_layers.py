@@ -14,6 +14,7 @@ RANKS = {
     "errors": 0,
     "settings": 1,
     "core": 1,
+    "sensors": 1.5,
     "frontend": 2,
     "simulator": 3,
     "io": 3,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import Place, RangeReading
+from nfisam_ros.frontend.readings import Heard, Place
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 Mount = Place  # In the base frame.
@@ -51,7 +51,7 @@ class Antennas:
                 raise InputError(f"antennas names {name!r} twice; keep one entry")
             self._named[name] = mount
 
-    def find(self, reading: RangeReading) -> tuple[str, Mount]:
+    def find(self, reading: Heard) -> tuple[str, Mount]:
         """The antenna's name, empty unless it has a place of its own, and its place."""
         if reading.antenna in self._named:
             return reading.antenna, self._named[reading.antenna]
@@ -59,10 +59,10 @@ class Antennas:
             return reading.antenna, mount
         return "", self._common or (0.0, 0.0, 0.0)
 
-    def is_placed(self, reading: RangeReading) -> bool:
+    def is_placed(self, reading: Heard) -> bool:
         """Whether a setting or TF says where this range's antenna is."""
         return bool(reading.antenna in self._named or self._common or reading.mount)
 
-    def is_missing(self, reading: RangeReading) -> bool:
+    def is_missing(self, reading: Heard) -> bool:
         """Whether antennas are listed, but nothing places this range's."""
         return bool(self._named) and not self.is_placed(reading)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.sensors.base import Measurement
 
 
 def name_of(keyframe: int) -> str:
@@ -69,6 +70,15 @@ class AttachedRange(NamedTuple):
     rises: tuple[float, ...]  # See `RadioModel.rises`.
 
 
+class AttachedMeasurement(NamedTuple):
+    """A further sensor's, placed as a range is."""
+
+    keyframe: int
+    stamp: float
+    measurement: Measurement
+    offset: Array  # The base's x, y, heading and z at that stamp, in the keyframe's frame.
+
+
 class BeaconRange(NamedTuple):
     """What many ranges between two radios say together. With NaN metres, one of them moves."""
 
@@ -91,3 +101,6 @@ class Batch:
     restart: Literal["odometry", "time"] | None = None
     spatial: bool = False  # Whether the robot has been seen to leave the plane.
     links: list[BeaconRange] = field(default_factory=list)
+    # Ranges that changed while the odometry stood. They are no input, but may show a carry.
+    displaced: list[AttachedRange] = field(default_factory=list)
+    measurements: list[AttachedMeasurement] = field(default_factory=list)

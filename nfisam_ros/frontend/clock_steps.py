@@ -7,7 +7,7 @@ from statistics import median
 
 from nfisam_ros.frontend.jumps import SURGE
 from nfisam_ros.frontend.odometry import wrap
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.frontend.timeline import CAPACITY, PROOF_MESSAGES, PROOF_SECONDS
 
 LEAST_STEP = 0.5  # Seconds. A shorter step back is disorder, which the front end sorts.
@@ -45,7 +45,7 @@ class ClockSteps:
 
     def add(self, reading: Reading) -> list[Reading]:
         """The readings that can go on now."""
-        if isinstance(reading, RangeReading) or not _is_usable(reading):
+        if not isinstance(reading, OdometryReading) or not _is_usable(reading):
             self._held.append(reading)
             return [] if self._run and len(self._held) < CAPACITY else self.flush()
         released = self.flush() if self._run and not self._continues_run(reading) else []
@@ -111,7 +111,7 @@ class ClockSteps:
             received = reading.received and reading.received + self.shift
             return reading._replace(received=received)
         shift = self.shift
-        if isinstance(reading, RangeReading):
+        if not isinstance(reading, OdometryReading):
             # It may be from before the step, or from a computer whose clock was not set.
             behind = self._now - reading.stamp
             shift = min((shift, self._earlier_shift, 0.0), key=lambda each: abs(behind - each))

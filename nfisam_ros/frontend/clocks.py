@@ -2,7 +2,7 @@
 
 import math
 
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.readings import Heard, OdometryReading, Reading
 from nfisam_ros.frontend.tally import Warnings
 
 LAST_TIME = 1e11  # Seconds. Anything larger is corrupt.
@@ -13,7 +13,7 @@ FRESH_SECONDS = 2.0  # Older odometry cannot tell the time well enough to judge 
 RATE_MEMORY = 0.98  # The clocks' rates are compared over about 50 messages.
 
 
-def _arrival(reading: OdometryReading | RangeReading) -> float | None:
+def _arrival(reading: Reading) -> float | None:
     received = reading.received
     return received if received is not None and abs(received) < LAST_TIME else None
 
@@ -57,7 +57,7 @@ class Clocks:
         self._time, self._received = time, received
         self._stamped = self._stamped or (time == reading.stamp and time != 0)
 
-    def range_time(self, reading: RangeReading) -> float | None:
+    def range_time(self, reading: Heard) -> float | None:
         """The time of a range, or None if it has none."""
         stamp, received = reading.stamp, _arrival(reading)
         valid = abs(stamp) < LAST_TIME

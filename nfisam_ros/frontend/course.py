@@ -7,24 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import AmbiguousRange, Factor
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.results import Mode
-from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.anchoring import Anchoring
+from nfisam_ros.frontend.batch import AttachedMeasurement, AttachedRange, Batch, Keyframe
+from nfisam_ros.frontend.further import Further
 from nfisam_ros.frontend.gate import Gate
 from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.known import beacon_id, point
 from nfisam_ros.frontend.learner import Learner
 from nfisam_ros.frontend.links import Links
 from nfisam_ros.frontend.live.trust import Check, Trust
+from nfisam_ros.frontend.maps.alignment import moved
 from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.frontend.parked import place_of
 from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.standstill import Standstill
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.trail import Trail
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 ROUGH = np.diag([0.5, 0.5, 0.25, 0.5]) ** 2  # The covariance of a pose that a person has stated.
@@ -38,6 +44,7 @@ class BatchResult(NamedTuple):
     dropped: list[Cause]  # One for each of the other ranges.
     has_moved: bool  # Whether it brought odometry.
     misfitting: list[str]  # Beacons of a map that must not change, which have stopped fitting.
+    measured: list[tuple[Measurement, Cause | None]]  # Each further one, and why it was dropped.
 
 
 class Course:
@@ -51,12 +58,18 @@ class Course:
         stated: tuple[Array, Array] | None,
         *,
         spatial: bool,
+        anchored: float | None = None,
     ) -> None:
         self._settings, self._given, self._spatial = settings, given, spatial
         self._all_terms = calibrates_all(settings.mode)
         self.trail, self.links, self._gate = Trail(), Links(), Gate()
         self.trust = Trust()
-        self._fixed = first.stamp if given.placed else None
+        self.further, self.anchoring = Further(settings), Anchoring()
+        # Whether the map frame is that of any fixes.
+        self.is_anchored = anchored is not None or bool(
+            given.placed and (given.site or given.survey)
+        )
+        self._fixed = first.stamp if given.placed else anchored
         self._first_placed: float | None = None  # The stamp at which a beacon first was.
         self._has_learnt = False  # In the segments that have ended.
         self.learner = Learner(settings.range_sigma, tunable=self._all_terms)
@@ -77,6 +90,8 @@ class Course:
     @property
     def frame_fixed(self) -> float | None:
         """The stamp from which the map frame stays put."""
+        if self.anchoring.waiting:
+            return None
         if self._fixed is not None:
             return self._fixed
         return self.segment.frame.fixed if self.segment.frame else self._first_placed
@@ -84,19 +99,34 @@ class Course:
     def check(self, probes: Sequence[AttachedRange], now: float) -> None:
         """Hold the latest ranges against the pose. The solver learns nothing of it."""
         segment, probes = self.segment, [probe for probe in probes if probe.beacon]
-        sigma = 1.0 if self._all_terms else self.learner.range_sigma()
-        factors = {
-            i: segment.range_to([segment.sensors.beacon(probe.beacon)], probe, sigma)
-            for i, probe in enumerate(probes)
-            if point(probe.beacon) in segment.heard and segment.is_placed()
-        }
-        factors = {i: factor.tuned(self.learner.noise) for i, factor in factors.items()}
+        factors = self._probes(probes)
         errors, checks = segment.errors(list(factors.values())), []
         for i, probe in enumerate(probes):
             sigmas = -errors.get(factors[i], math.nan) if i in factors else math.nan
             metres = sigmas * factors[i].sigma if i in factors else math.nan
             checks.append(Check(probe.stamp, probe.beacon, metres, sigmas))
         self.trust.review(checks, now)
+
+    def find_parked(self, probes: Sequence[AttachedRange]) -> bool:
+        """Start again where these ranges are from, if the standing robot was carried there."""
+        segment = self.segment
+        found = place_of(segment, list(self._probes(probes).values()), self._settings.seed)
+        if found is not None and finds_start(self._settings.mode):
+            pose = segment.in_frame(found)
+            pose[2] = self.here().mean[2]  # Only driving will tell its heading.
+            self.start(self.end(), segment.newest, pose, None)
+        return segment is not self.segment
+
+    def _probes(self, probes: Sequence[AttachedRange]) -> dict[int, AmbiguousRange]:
+        """The factors of those whose beacon is in the solver, by their numbers."""
+        segment, sigma = self.segment, 1.0 if self._all_terms else self.learner.range_sigma()
+        return {
+            i: segment.range_to([segment.sensors.beacon(p.beacon)], p, sigma).tuned(
+                self.learner.noise
+            )
+            for i, p in enumerate(probes)
+            if point(p.beacon) in segment.heard and segment.is_placed()
+        }
 
     def take(self, keyframes: Sequence[Keyframe], batch: Batch) -> BatchResult:
         """Hand the solver some further keyframes, and a batch's ranges."""
@@ -118,14 +148,17 @@ class Course:
                 segment.policy.suspect([each.end for each in spun])
         used = {f: reading for f, reading in ranges.items() if self._gate.admits(reading.beacon)}
         dropped += [Cause.MISFIT] * (len(ranges) - len(used))
-        report = segment.update([*factors, *used, *self._between(batch)], fit=fit)
+        further, measured = self._further(batch.measurements)
+        report = segment.update([*factors, *used, *further, *self._between(batch)], fit=fit)
+        if checks := self.further.note(report.innovations):
+            self.trust.review(checks, checks[-1].stamp)
         if fit:
             self._fitted = segment.newest.stamp
         learner.note(used, report)
         if self._first_placed is None and (report.update.resolved or segment.surveyed):
             self._first_placed = segment.time
         misfitting = self._hold_map(ranges, report) if self._settings.localize_only else []
-        return BatchResult(report, used, dropped, bool(factors), misfitting)
+        return BatchResult(report, used, dropped, bool(factors), misfitting, measured)
 
     def _hold_map(self, ranges: dict[AmbiguousRange, AttachedRange], report: Report) -> list[str]:
         """Leave out the beacons that misfit, and those that the solver would map again."""
@@ -135,6 +168,17 @@ class Course:
         for beacon in (*report.update.moved, *report.update.reopened):
             self._gate.exclude(beacon_id(beacon))
         return self._gate.review(heard, segment.newest.number)
+
+    def move(self, motion: Array) -> None:
+        """Go on in the frame of the fixes, from the map so far."""
+        segment, (_, pose, covariance) = self.segment, self.here()
+        saved, dim = moved(self.end(), motion), len(pose)
+        self.trail.move(motion)
+        self.is_anchored, self._fixed = True, segment.time
+        self.anchoring.waiting.clear()
+        self.start(
+            saved, segment.newest, se2.compose(motion, pose)[:dim], covariance + ROUGH[:dim, :dim]
+        )
 
     def lift(self) -> None:
         """Go on in 3D, from the planar map."""
@@ -176,7 +220,17 @@ class Course:
         self.trust.restart()
         self._standstill = Standstill()
         self.links.offer_again(saved.placed)
-        self.segment = Segment(self._settings, saved, first, pose, covariance, goes_on=goes_on)
+        if covariance is None and self.is_anchored and not saved.placed:
+            covariance = ROUGH[:dim, :dim]
+        self.segment = Segment(
+            self._settings,
+            saved,
+            first,
+            pose,
+            covariance,
+            goes_on=goes_on,
+            is_anchored=self.is_anchored,
+        )
 
     def _restart(self, first: Keyframe) -> None:
         """Begin again after a jump of the odometry."""
@@ -214,6 +268,23 @@ class Course:
             else:
                 dropped.append(Cause.NO_ID)
         return factors, dropped
+
+    def _further(
+        self, measurements: list[AttachedMeasurement]
+    ) -> tuple[list[Factor], list[tuple[Measurement, Cause | None]]]:
+        """Their factors, and what became of each. Fixes first serve to find their frame."""
+        factors, outcomes = list[Factor](), []
+        for attached in measurements:
+            cause = self.further.refusal(self.segment, attached) if self._all_terms else Cause.PAPER
+            if not cause and attached.measurement.sensor.is_in_site_frame and not self.is_anchored:
+                if self._settings.localize_only:
+                    cause = Cause.OTHER_FRAME
+                else:
+                    self.anchoring.waiting.append(attached)
+            elif not cause:
+                factors += self.further.factors(self.segment, attached)
+            outcomes.append((attached.measurement, cause))
+        return factors, outcomes
 
     def _between(self, batch: Batch) -> list[Factor]:
         """The factors of the ranges between beacons that can be used now."""

@@ -6,7 +6,7 @@ of it runs on sensor time inside `add`, so the batches depend on the readings al
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Literal
 
@@ -14,18 +14,26 @@ from nfisam_ros.frontend.antennas import Antennas, levelled
 from nfisam_ros.frontend.batch import AttachedRange, Batch
 from nfisam_ros.frontend.beacon_ranges import BeaconRanges
 from nfisam_ros.frontend.climb import Climb
+from nfisam_ros.frontend.clumps import Clumps
+from nfisam_ros.frontend.displacement import Displacement
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
-from nfisam_ros.frontend.keyframes import Keyframer, PlacedRange, Spacing
-from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend
-from nfisam_ros.frontend.range_checks import RangeChecks, check_message
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.keyframes import Keyframer, PlacedMeasurement, PlacedRange, Spacing
+from nfisam_ros.frontend.measurements import Measurements
+from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend, wrap
+from nfisam_ros.frontend.range_checks import PLACE_RANGES, RangeChecks, check_message
+from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Tally, Warnings
 from nfisam_ros.frontend.timeline import Timeline
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
 LONGEST_DETOUR = 100.0  # Metres that the robot is suspected of having driven in a gap.
+# A silence that hides motion: its seconds and usual periods, the least way, and the turn in rad/s.
+LOST_SECONDS, LOST_MESSAGES, LOST_METRES, LOST_TURN_RATE = 1.0, 5, 0.3, 0.3
+HOP_SHARE = 0.1  # So much of a hop may have been a true correction.
 PROBES = 100  # The latest ranges, which are kept to check the pose against.
 OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
 
@@ -33,20 +41,26 @@ OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still pla
 class FrontEnd:
     """Turns odometry and ranges into batches. Bad data is counted and never raised."""
 
-    def __init__(self, settings: FrontEndSettings) -> None:
+    def __init__(self, settings: FrontEndSettings, site: Site | None = None) -> None:
         self._settings = settings
         self._warnings = Warnings()
         self._odometry = Tally("odometry messages", self._warnings)
         self._ranges = Tally("ranges", self._warnings)
         self._between = Tally("ranges between beacons", self._warnings)
+        self.measurements = Measurements(settings, self._warnings, site)
+        self._from_here: Counter[tuple[object, ...]] = (
+            Counter()
+        )  # Measurements at the newest keyframe.
         self._antennas, self._beacon_ranges = Antennas(settings), BeaconRanges()
         self._climb, self._z = Climb(settings.dimensions, self._warnings), 0.0
         self._timeline = Timeline(
-            settings.reorder_window, self._odometry, self._ranges, self._warnings, self._on_loop
+            settings.reorder_window, self._odometry, self.tally, self._warnings, self._on_loop
         )
         self._jumps = JumpDetector(settings.odometry_jump, self._odometry)
         self._checks = RangeChecks(settings, self._warnings)
         self._spacing = Spacing(settings.keyframe_distance)
+        self._displacement = Displacement[PlacedRange]()
+        self._clumps = [Clumps(noun, self._warnings) for noun in ("odometry messages", "ranges")]
         self._batches: list[Batch] = []
         self._probes: deque[Callable[[], AttachedRange]] = deque(maxlen=PROBES)
         self._keyframer: Keyframer | None = None
@@ -57,6 +71,8 @@ class FrontEnd:
         """Take one reading, in the order of arrival."""
         if isinstance(reading, OdometryReading):
             self._odometry.received += 1
+            stamp = self._clumps[0].spread(reading.stamp, reading.x + reading.y)
+            reading = reading if stamp == reading.stamp else reading._replace(stamp=stamp)
             # A planar robot's driver may leave z unset.
             self._z = reading.z if abs(reading.z) < FARTHEST else self._z
             x, y, turn = abs(reading.x), abs(reading.y), abs(reading.yaw)
@@ -70,6 +86,9 @@ class FrontEnd:
                 )
             else:
                 self._odometry.drop(Cause.INVALID_POSE)
+        elif isinstance(reading, Measurement):
+            if checked := self.measurements.checked(reading):
+                self._timeline.add_range(checked)
         elif reading.source:
             self._add_between(reading)
         else:
@@ -77,7 +96,7 @@ class FrontEnd:
             if cause := check_message(reading, self._settings.range_limit):
                 self._ranges.drop(cause)
             else:
-                self._timeline.add_range(reading)
+                self._timeline.add_range(self._spread(reading))
         self._release(wait=True)
 
     def take(self) -> list[Batch]:
@@ -107,12 +126,17 @@ class FrontEnd:
     def odometry_counts(self) -> Counts:
         """What became of the odometry messages."""
         doubtful = self._jumps.doubtful is not None
-        return self._odometry.counts(self._timeline.waiting()[0] + doubtful)
+        return self._odometry.counts(self._timeline.waiting_odometry() + doubtful)
 
     def range_counts(self) -> Counts:
         """What became of the ranges. One is used once it is in a batch."""
-        pending = len(self._keyframer.pending) if self._keyframer else 0
-        return self._ranges.counts(self._timeline.waiting()[1] + pending)
+        return self._ranges.counts(self._ranges.undecided)
+
+    def tally(self, reading: Heard) -> Tally:
+        """The one that counts its kind."""
+        if isinstance(reading, Measurement):
+            return self.measurements.tally(reading.sensor.name)
+        return self._ranges
 
     def between_counts(self) -> Counts:
         """What became of the ranges between other radios than the robot's."""
@@ -123,11 +147,10 @@ class FrontEnd:
         self._ranges.used -= 1
         self._ranges.drop(cause)
 
-    def drop_unread(
-        self, cause: str, count: int = 1, *, kind: Literal["range", "odometry"] = "range"
-    ) -> None:
+    def drop_unread(self, cause: str, count: int = 1, *, kind: str = "range") -> None:
         """Count messages that were received but never got as far as `add`."""
-        tally = self._ranges if kind == "range" else self._odometry
+        own = {"range": self._ranges, "odometry": self._odometry}
+        tally = own.get(kind) or self.measurements.tally(kind)
         tally.received += count
         tally.drop_as(cause, count)
 
@@ -148,6 +171,11 @@ class FrontEnd:
         """The time of `latest_odometry`, on the keyframes' clock."""
         return None if self._timeline.latest is None else self._timeline.sorter.newest
 
+    def _spread(self, reading: RangeReading) -> RangeReading:
+        link, stamp = (reading.beacon, reading.antenna), reading.stamp
+        stamp = self._clumps[1].spread(stamp, reading.metres, link) if reading.beacon else stamp
+        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+
     def _add_between(self, reading: RangeReading) -> None:
         """Its own stamp does not matter, so the odometry's clock serves."""
         self._between.received += 1
@@ -166,19 +194,21 @@ class FrontEnd:
 
     def _release(self, *, wait: bool) -> None:
         while due := self._timeline.sorter.next_odometry(wait=wait):
-            speed = self._jumps.speed
+            speed, period = self._jumps.speed, self._jumps.period
             for step in self._jumps.check(CheckedOdometry(*due)):
                 self._odometry.used += 1
                 made = len(self._batches)
-                self._follow(step, speed)
+                self._follow(step, speed, period)
                 self._mark(made)
                 self._add_links(step.time)
 
-    def _follow(self, step: CheckedOdometry, speed: float) -> None:
+    def _follow(self, step: CheckedOdometry, speed: float, period: float) -> None:
         keyframer, reading = self._keyframer, step.reading
         if step.jump is not None:
             self._climb.restart()
-            if keyframer and not self._climb.spatial and self._is_over(keyframer.path, reading):
+            if keyframer and step.is_hop:
+                self._on_hop(keyframer, step, speed)
+            elif keyframer and not self._climb.spatial and self._is_over(keyframer.path, reading):
                 keyframer.path.reading = keyframer.path.reading._replace(z=reading.z)
             else:
                 self._on_jump(step.jump)
@@ -190,7 +220,7 @@ class FrontEnd:
         if self._keyframer is None:
             self._start(step)
         else:
-            self._extend(self._keyframer, step, speed)
+            self._extend(self._keyframer, step, speed, period)
 
     def _is_over(self, path: Path, reading: OdometryReading) -> bool:
         """Whether only z has jumped, which a planar robot can ignore."""
@@ -210,34 +240,51 @@ class FrontEnd:
             if time == step.time:
                 self._place(self._keyframer, time, reading, path.pose, 0.0)
             else:
-                self._ranges.drop(Cause.NO_ODOMETRY)
+                self.tally(reading).drop(Cause.NO_ODOMETRY)
 
-    def _extend(self, keyframer: Keyframer, step: CheckedOdometry, speed: float) -> None:
+    def _extend(
+        self, keyframer: Keyframer, step: CheckedOdometry, speed: float, period: float
+    ) -> None:
         path = keyframer.path
         start, before = path.time, path.pose
         path.advance(step.time, step.reading)
         seconds, metres = step.time - start, apart(before, path.pose)
         gap = seconds > GAP_SECONDS and metres > GAP_METRES
-        if gap:
-            keyframer.noise.add_detour(min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR))
+        unseen = min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR)
+        # It was moving, fell silent, and has gone on from where it was.
+        lost = seconds > max(LOST_SECONDS, LOST_MESSAGES * period) and unseen > max(
+            metres, LOST_METRES
+        )
+        if lost:
+            keyframer.noise.add_unknown(unseen, min(LOST_TURN_RATE * seconds, 1.0))
+            if self._warnings.due("lost", free=10):
+                self._warnings.add(
+                    f"the odometry was silent for {seconds:.1f} s after the stamp {start:.1f} "
+                    "while the robot moved, so that motion is unknown; the ranges must tell it"
+                )
+        elif gap:
+            keyframer.noise.add_detour(unseen)
         for time, reading in self._timeline.sorter.ranges_until(step.time):
             share = (time - start) / seconds
-            if gap and share < 1:
-                self._ranges.drop(Cause.NO_ODOMETRY)
+            if (gap or lost) and share < 1:
+                self.tally(reading).drop(Cause.NO_ODOMETRY)
                 continue
             # The longer the step took, the less surely it was straight and steady.
             sigma = metres * share * (1 - share) * min(seconds / 2, 1.0)
             self._place(keyframer, time, reading, blend(before, path.pose, share), sigma**2)
-        self._ranges.used += keyframer.update()
+        self._ranges.used += keyframer.update(at_once=lost or step.is_hop)
 
     def _place(
         self,
         keyframer: Keyframer,
         time: float,
-        reading: RangeReading,
+        reading: Heard,
         pose: Posed,
         variance: float,
     ) -> None:
+        if isinstance(reading, Measurement):
+            self._place_further(keyframer, PlacedMeasurement(time, reading, pose))
+            return
         name, mount = self._antennas.find(reading)
         if not name and self._antennas.is_missing(reading) and self._warnings.due("antenna"):
             self._warnings.add(
@@ -253,9 +300,39 @@ class FrontEnd:
             stated, before = self._antennas.is_placed(reading), keyframer.path.before(time)
             placed = PlacedRange(time, reading, pose, at, mount, variance, stated, before)
             self._probes.append(keyframer.probe(placed))
+            if cause and reading.beacon:
+                self._note_standing(keyframer, placed)
             if not cause:
+                self._displacement.clear()
                 self._spacing.observe(reading.metres)
                 keyframer.pending.append(placed)
+
+    def _note_standing(self, keyframer: Keyframer, placed: PlacedRange) -> None:
+        link, metres = (placed.reading.beacon, placed.mount), placed.reading.metres
+        if changed := self._displacement.add(link, metres, placed):
+            keyframer.displace(changed)
+            if self._warnings.due("displaced", free=3):
+                self._warnings.add(
+                    f"the ranges changed while the odometry stood, before the stamp "
+                    f"{placed.time:.1f}: the robot was carried or lifted, or its odometry stalled"
+                )
+
+    def _place_further(self, keyframer: Keyframer, placed: PlacedMeasurement) -> None:
+        time, measurement, _ = placed
+        if not self.measurements.admits(time, measurement):
+            return
+        link = (
+            keyframer.number,
+            measurement.sensor.name,
+            *measurement.sensor.beacons(measurement.rows)[:1],
+        )
+        if next(iter(self._from_here), link)[0] != keyframer.number:
+            self._from_here.clear()
+        self._from_here[link] += 1
+        if self._from_here[link] > PLACE_RANGES:
+            self.tally(measurement).drop(Cause.STILL)
+        else:
+            keyframer.pending.append(placed)
 
     def _drain(self) -> None:
         self._release(wait=False)
@@ -266,7 +343,7 @@ class FrontEnd:
                 variance = (self._jumps.speed * overhang) ** 2
                 self._place(keyframer, time, reading, keyframer.path.pose, variance)
             else:
-                self._ranges.drop(Cause.NO_ODOMETRY)
+                self.tally(reading).drop(Cause.NO_ODOMETRY)
         if keyframer:
             self._ranges.used += keyframer.flush()
         self._mark(made)
@@ -276,6 +353,15 @@ class FrontEnd:
             self._ranges.used += self._keyframer.flush()
             self._next_number = self._keyframer.number + 1
             self._keyframer, self._restart = None, restart
+
+    def _on_hop(self, keyframer: Keyframer, step: CheckedOdometry, speed: float) -> None:
+        """The step is left out, and the little that the robot really moved in it is unknown."""
+        path, metres = keyframer.path, step.jump or 0.0
+        turn = abs(wrap(step.reading.yaw - path.reading.yaw))
+        keyframer.noise.add_unknown(speed * (step.time - path.time) + HOP_SHARE * metres, turn)
+        path.reading = step.reading
+        self._odometry.used -= 1
+        self._odometry.drop(Cause.HOP)
 
     def _on_jump(self, metres: float) -> None:
         self._end_segment("odometry")

@@ -9,6 +9,7 @@ from nfisam_ros.frontend.tally import Cause, Tally
 SURGE = 3.0  # A robot may go this many times faster than just before or after.
 ORDINARY_SPEED = 2.0  # m/s, which any robot may reach unseen.
 RESET_METRES, RESET_YAW = 0.1, 0.3  # The least step to the origin that counts, and its heading.
+HOP_METRES = 0.2  # The least by which one step must outrun those around it.
 SPEED_MEMORY = 1.0  # Seconds. Receive times bunch up, so one interval gives no speed.
 
 
@@ -18,10 +19,16 @@ class CheckedOdometry(NamedTuple):
     time: float
     reading: OdometryReading
     jump: float | None = None
+    is_hop: bool = False  # Whether that was too small for a restart, as a visual odometry's are.
 
 
 def _distance(a: CheckedOdometry, b: CheckedOdometry) -> float:
     return math.dist(a.reading.place, b.reading.place)
+
+
+def _is_hop(a: CheckedOdometry, b: CheckedOdometry, speed: float, period: float) -> bool:
+    seconds, metres = max(b.time - a.time, period), _distance(a, b)
+    return bool(period) and metres > max(HOP_METRES + 2 * speed * seconds, ORDINARY_SPEED * seconds)
 
 
 class JumpDetector:
@@ -32,6 +39,11 @@ class JumpDetector:
         self._last: CheckedOdometry | None = None
         self.doubtful: CheckedOdometry | None = None
         self._metres = self._seconds = self._period = 0.0
+
+    @property
+    def period(self) -> float:
+        """The seconds between the latest two messages."""
+        return self._period
 
     @property
     def speed(self) -> float:
@@ -45,7 +57,8 @@ class JumpDetector:
             self._last = step
             return [step]
         if doubtful is None:
-            if self._is_jump(last, step, self.speed, self._period):
+            pace = self.speed, self._period
+            if self._is_jump(last, step, *pace) or _is_hop(last, step, *pace):
                 self.doubtful = step
                 return []
             self._advance(last, step)
@@ -58,6 +71,8 @@ class JumpDetector:
         speed = max(self.speed, onward / max(period, self._period))
         if self._is_jump(last, doubtful, speed, max(period, self._period)):
             doubtful = self._last = doubtful._replace(jump=_distance(last, doubtful))
+        elif _is_hop(last, doubtful, speed, max(period, self._period)):
+            doubtful = self._last = doubtful._replace(jump=_distance(last, doubtful), is_hop=True)
         else:
             self._advance(last, doubtful)
         return [doubtful, *self.check(step)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.antennas import Mount, levelled
-from nfisam_ros.frontend.batch import AttachedRange, Batch, Keyframe, Vertical
+from nfisam_ros.frontend.batch import AttachedMeasurement, AttachedRange, Batch, Keyframe, Vertical
 from nfisam_ros.frontend.odometry import (
     MotionNoise,
     Path,
@@ -23,6 +23,7 @@ from nfisam_ros.frontend.odometry import (
 )
 from nfisam_ros.frontend.range_checks import own_sigma
 from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings
 
 SHARE_OF_RANGE, SHORTEST, LONGEST, UNINFORMED = 0.05, 0.1, 5.0, 0.5  # The automatic spacing.
@@ -43,6 +44,14 @@ class PlacedRange(NamedTuple):
     variance: float  # Of the interpolation.
     placed: bool  # Whether the mount is stated.
     before: list[Posed]  # The poses at the longer delays.
+
+
+class PlacedMeasurement(NamedTuple):
+    """A further sensor's, and where on the path it was made."""
+
+    time: float
+    measurement: Measurement
+    pose: Posed
 
 
 class _Anchor(NamedTuple):
@@ -90,7 +99,7 @@ class Keyframer:
         self.noise = MotionNoise(settings, path.pose)
         self._last = self._anchor(number)
         self._last_batch = path.time
-        self.pending: list[PlacedRange] = []
+        self.pending: list[PlacedRange | PlacedMeasurement] = []
         first = self._keyframe(None, 0.0, *self.noise.finish(path.pose), 0.0)
         batches.append(Batch([first], [], restart))
 
@@ -99,7 +108,7 @@ class Keyframer:
         """The number of the newest keyframe."""
         return self._last.number
 
-    def update(self) -> int:
+    def update(self, *, at_once: bool = False) -> int:
         """Make a batch if the path's latest step calls for one. Returns the ranges in it."""
         path, last = self.path, self._last
         self.noise.advance(path.pose)
@@ -107,7 +116,7 @@ class Keyframer:
         # keyframe, and the published pose needs the next one early.
         slipped = abs(path.removed_turn - last.removed_turn) > NOTICEABLE_TURN
         due = self._progress(path.pose) >= (0.5 if slipped else 1.0)
-        if due and path.time - last.time >= self._least_seconds:
+        if at_once or (due and path.time - last.time >= self._least_seconds):
             return self._add_keyframe()
         if not self.pending or path.time - self._last_batch < BATCH_SECONDS:
             return 0
@@ -129,6 +138,10 @@ class Keyframer:
     def probe(self, placed: PlacedRange) -> Callable[[], AttachedRange]:
         """What attaches a range to the present keyframe, if it is ever wanted."""
         return partial(self._attach, placed, [self._last])
+
+    def displace(self, ranges: list[PlacedRange]) -> None:
+        """Make a batch of the ranges that say that the standing robot is no longer where it was."""
+        self._batches.append(Batch(displaced=[self._attach(each, [self._last]) for each in ranges]))
 
     def _progress(self, pose: Posed) -> float:
         """How far a pose is on the way from the last keyframe to the next, which is at 1."""
@@ -164,12 +177,17 @@ class Keyframer:
         return self._emit([keyframe], [old, new], len(self.pending))
 
     def _emit(self, keyframes: list[Keyframe], anchors: list[_Anchor], count: int) -> int:
+        batch = Batch(keyframes)
+        for placed in self.pending[:count]:
+            if isinstance(placed, PlacedRange):
+                batch.ranges.append(self._attach(placed, anchors))
+            else:
+                batch.measurements.append(_attached(placed, anchors))
         if keyframes or count:
-            ranges = [self._attach(placed, anchors) for placed in self.pending[:count]]
             del self.pending[:count]
-            self._batches.append(Batch(keyframes, ranges))
+            self._batches.append(batch)
             self._last_batch = self.path.time
-        return count
+        return len(batch.ranges)
 
     def _attach(self, placed: PlacedRange, anchors: list[_Anchor]) -> AttachedRange:
         lever = math.hypot(placed.mount[0], placed.mount[1])
@@ -196,6 +214,12 @@ class Keyframer:
             placed.antenna[2] - anchor.pose[3],
             rises,
         )
+
+
+def _attached(placed: PlacedMeasurement, anchors: list[_Anchor]) -> AttachedMeasurement:
+    anchor, pose = min(anchors, key=lambda each: abs(each.time - placed.time)), placed.pose
+    offset = *locate(anchor.pose, *pose[:2]), pose[2] - anchor.pose[2], pose[3] - anchor.pose[3]
+    return AttachedMeasurement(anchor.number, placed.time, placed.measurement, np.array(offset))
 
 
 def _track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:

@@ -8,6 +8,7 @@ from nfisam_ros.frontend.heights import HeightPriors
 from nfisam_ros.frontend.maps.alignment import onto
 from nfisam_ros.frontend.maps.joint import SHARED
 from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedMap
+from nfisam_ros.frontend.site import Site
 from nfisam_ros.settings import Settings
 
 
@@ -26,11 +27,9 @@ def given(settings: Settings, saved: SavedMap | None) -> SavedMap:
     saved = surveyed(saved or SavedMap({}, {}), control_points(settings), settings)
     if len(settings.initial_pose) not in (0, 3, 4):
         raise InputError("initial_pose needs three numbers, x, y and yaw, with z four, or none")
-    if (
-        settings.survey_frame
-        and not len(set(settings.survey_frame)) == len(settings.survey_frame) == 2
-    ):
-        raise InputError("survey_frame needs the ids of two beacons, or none")
+    frame, most = settings.survey_frame, 2 if settings.use_odometry else 4
+    if frame and not 2 <= len(set(frame)) == len(frame) <= most:
+        raise InputError("survey_frame needs the ids of two beacons, for a tag up to four, or none")
     if saved.floor is not None or settings.dimensions == "3d":
         cause = "dimensions is 3d" if saved.floor is None else "the known beacons have a z"
         if not calibrates_all(settings.mode):
@@ -44,6 +43,11 @@ def given(settings: Settings, saved: SavedMap | None) -> SavedMap:
             f"mode {settings.mode} cannot find the start among known beacons; give initial_pose"
         )
     return saved
+
+
+def site_of(settings: Settings, saved: SavedMap) -> Site | None:
+    """The site that fixes must be in, if it is settled. Surveyed beacons are in theirs as it is."""
+    return saved.site or (Site() if saved.survey and not settings.datum else None)
 
 
 def surveyed(saved: SavedMap, points: dict[str, ControlPoint], settings: Settings) -> SavedMap:

@@ -30,12 +30,16 @@ from nfisam_ros.frontend.past import Past
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.sensors import Sensors
+from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.survey import SurveyCheck
 from nfisam_ros.frontend.trail import Trail
+from nfisam_ros.frontend.updates import merged, merged_with_ids
 from nfisam_ros.settings import Settings
 
 _CHECK_SECONDS = 0.2  # Between checks of the pose against the latest ranges.
+# Radians, one sigma, to which the fixes must tell the map's heading. A map that is moved keeps it.
+_ROUGH_TURN, _FINE_TURN = 0.15, 0.01
 _CARRIED = "the robot has been carried away"
 _PLANAR = "the odometry's z changes, but mode {} is planar, so the map will be wrong; use mode auto"
 
@@ -53,9 +57,12 @@ class Mapper:
         self.settings, self._given = settings, known.given(settings, saved)
         self._all_terms = calibrates_all(settings.mode)
         self._spatial = self._given.floor is not None or settings.dimensions == "3d"
-        self.front_end = FrontEnd(replace(settings, dimensions="3d") if self._spatial else settings)
+        shaped = replace(settings, dimensions="3d") if self._spatial else settings
+        self.front_end = FrontEnd(shaped, known.site_of(settings, self._given))
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
         self._course: Course | None = None
+        # Once fixes have placed the run: that stamp, and the first pose with its covariance.
+        self._anchored: tuple[float, tuple[Array, Array]] | None = None
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._past, self._is_retaking = Past(), False
@@ -88,7 +95,7 @@ class Mapper:
             records.append(report.update)
         self._estimate = None
         self._check()
-        return _merged_with_ids(records, started) if records else None
+        return merged_with_ids(records, started) if records else None
 
     def pose(self) -> PoseEstimate | None:
         """The newest keyframe. It is the same object until anything in it changes."""
@@ -123,6 +130,8 @@ class Mapper:
         draw = partial(segment.frame.samples, posterior) if segment.frame else posterior.sample
         drawn = draw(samples, refine=refine, recent=recent) if samples else {}
         lifts, (path, motion) = self._lifts(segment), segment.path(posterior)
+        noise = estimates.noise(settings, course.learner.noise)
+        noise |= {f"{name}_sigma": sigma for name, sigma in course.further.sigmas.items()}
         snapshot = Snapshot(
             self.pose(),
             course.trail.trajectory(path),
@@ -132,9 +141,11 @@ class Mapper:
             estimates.associations(posterior),
             *counts,
             segment.sensors.beacon_terms(posterior),
-            estimates.noise(settings, course.learner.noise) if self._all_terms else {},
+            noise if self._all_terms else {},
             self.front_end.between_counts(),
             course.trust.fits(),
+            self.front_end.measurements.counts(),
+            self._site,
         )
         if settings.localize_only:  # The solver lets them give, so that their doubt counts.
             held = segment.saved.beacons
@@ -158,7 +169,7 @@ class Mapper:
             name: replace(saved.beacons[name], resolved=False, level=None)
             for name in self._monitor.doubled.keys() & saved.beacons.keys()
         }
-        return replace(saved, beacons=saved.beacons | doubled).rescaled({})
+        return replace(saved, beacons=saved.beacons | doubled, site=self._site).rescaled({})
 
     @property
     def has_learnt(self) -> bool:
@@ -220,6 +231,12 @@ class Mapper:
     def _segment(self) -> Segment | None:
         return self._course.segment if self._course else None
 
+    @property
+    def _site(self) -> Site | None:
+        """That of the fixes, if the map is in their frame."""
+        is_used = self.front_end.measurements.counts() and self._course and self._course.is_anchored
+        return self._given.site or (self.front_end.measurements.site if is_used else None)
+
     def _shown(self) -> SavedMap:
         """The given map, in the run's dimensions."""
         return (
@@ -257,29 +274,28 @@ class Mapper:
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
         started = time.perf_counter()
-        return _merged_with_ids([self._take(batch) for batch in batches], started)
+        return merged_with_ids([self._take(batch) for batch in batches], started)
 
     def _take(self, batch: Batch) -> Update:
         started, records, self._estimate = time.perf_counter(), [], None
         if batch.restart == "time":
             self._ended += [self.saved_map()] * self.has_learnt
-            self._past, self._course = Past(), None
+            self._past, self._course, self._anchored = Past(), None, None
         if self._all_terms and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
         record = self._use(batch)
+        if batch.measurements and self._course and self._course.anchoring.waiting:
+            records += self._anchor(self._course)
         if batch.spatial and not self._all_terms:
             self._monitor.once("planar", _PLANAR.format(self.settings.mode))
-        return _merged([*records, record], started) if records else record
+        return merged([*records, record], started) if records else record
 
     def _change_dimensions(self) -> list[Update]:
         """Do the run again if it is young. Else go on from its map."""
         course, self._spatial = self._course, not self._spatial
         if course and self._past.batches is not None:
-            unread, self._course, self._is_retaking = self._monitor.warnings, None, True
-            self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
-            records = [self._use(batch) for batch in self._past.batches]
-            self._monitor.warnings, self._residuals, self._is_retaking = unread, residuals, False
+            records = self._retake(self._past.batches)
             if self._segment and self._segment.frame and course.segment.frame:
                 self._segment.frame.adopt(course.segment.frame, self._segment.heard)
             return records
@@ -289,19 +305,52 @@ class Mapper:
             self._begin(course.segment.newest.planar())
         return []
 
+    def _anchor(self, course: Course) -> list[Update]:
+        """Go into the fixes' frame once it is known. A young run is done again, and needs less."""
+        batches = None if self._given.placed else self._past.batches
+        found = course.anchoring.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
+        if found is None:
+            return []
+        if not batches:
+            self._past.end()
+            course.move(found[0])
+            return []
+        path = course.segment.path(course.segment.policy.posterior(Effort.GAUSSIAN))[0]
+        start = course.trail.trajectory(path).poses[0]
+        sigmas = 2 * np.array([found[1], found[1], _ROUGH_TURN, found[1]])
+        stated = (
+            se2.compose(found[0], start)[: len(start)],
+            np.diag(sigmas**2)[: len(start), : len(start)],
+        )
+        self._anchored = course.segment.time, stated
+        return self._retake(batches)
+
+    def _retake(self, batches: list[Batch]) -> list[Update]:
+        """Do the run again. What it has counted and warned of stays."""
+        unread, self._course, self._is_retaking = self._monitor.warnings, None, True
+        self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
+        records = [self._use(batch) for batch in batches]
+        self._monitor.warnings, self._residuals, self._is_retaking = unread, residuals, False
+        return records
+
     def _begin(self, first: Keyframe) -> Course:
         """Start the run, or start it afresh."""
         settings, self._monitor = self.settings, Monitor(self.settings)
-        self._course = Course(settings, self._given, first, self._stated, spatial=self._spatial)
+        stamp, stated = self._anchored or (None, self._stated)
+        self._course = Course(
+            settings, self._given, first, stated, spatial=self._spatial, anchored=stamp
+        )
         return self._course
 
     def _use(self, batch: Batch) -> Update:
         keyframes = batch.keyframes if self._course else batch.keyframes[1:]
         course = self._course or self._begin(batch.keyframes[0])
-        report, ranges, dropped, has_moved, misfitting = course.take(keyframes, batch)
+        report, ranges, dropped, has_moved, misfitting, measured = course.take(keyframes, batch)
         segment = course.segment
         for cause in () if self._is_retaking else dropped:
             self.front_end.discard(cause)
+        for measurement, why in () if self._is_retaking else measured:
+            self.front_end.tally(measurement).settle(why)
         self._residuals += estimates.residuals(segment, ranges, report.innovations)
         alarm = bool(report.lost or report.slips or report.update.moved)
         if self._all_terms and (fault := self._survey.review(self._given, segment, batch, alarm)):
@@ -332,6 +381,8 @@ class Mapper:
             self._monitor.warn("lost", f"{fault}; its pose was found again")
             found = segment.in_frame(lost.mean)
             course.start(course.end(), segment.newest, found, lost.covariance)
+        elif batch.displaced and course.find_parked(batch.displaced):
+            self._monitor.warn("lost", f"{_CARRIED} while it stood; its place was found again")
         return report.update
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
@@ -355,34 +406,3 @@ class Mapper:
 
 def _is_usable(covariance: Array) -> bool:
     return bool(np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance)[0] > 0)
-
-
-def _merged(records: list[Update], started: float) -> Update:
-    """One record for several."""
-    return Update(
-        time.perf_counter() - started,
-        sum(record.flow_cliques for record in records),
-        sum(record.affine_cliques for record in records),
-        tuple(name for record in records for name in record.resolved),
-        tuple(name for record in records for name in record.reopened),
-        tuple(name for record in records for name in record.moved),
-        tuple(text for record in records for text in record.warnings),
-    )
-
-
-def _merged_with_ids(records: list[Update], started: float) -> Update:
-    """One record for several, with the beacons under their own ids."""
-    record = _merged(records, started)
-    resolved, reopened, moved = (
-        tuple(map(known.beacon_id, each))
-        for each in (record.resolved, record.reopened, record.moved)
-    )
-    return Update(
-        record.seconds,
-        record.flow_cliques,
-        record.affine_cliques,
-        resolved,
-        reopened,
-        moved,
-        record.warnings,
-    )

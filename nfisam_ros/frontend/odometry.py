@@ -151,6 +151,12 @@ class MotionNoise:
         self._moments = xx + position, xy, yy + position, xh, yh, hh + heading
         self._rise += self._per_metre * metres
 
+    def add_unknown(self, metres: float, radians: float) -> None:
+        """Add these sigmas, of a motion that the odometry has missed."""
+        xx, xy, yy, xh, yh, hh = self._moments
+        self._moments = xx + metres**2, xy, yy + metres**2, xh, yh, hh + radians**2
+        self._rise += metres**2 / 4
+
     def finish(self, pose: Posed) -> tuple[Array, float]:
         """The covariance in the frame of `pose`, where the next motion starts, and z's variance."""
         self._add_leg(pose)

@@ -1,4 +1,4 @@
-"""The batches of a young run, so that it can be done again when it turns out to be in 3D."""
+"""The batches of a young run, so that it can be done again in 3D or in the frame of its fixes."""
 
 from nfisam_ros.frontend.batch import Batch
 
@@ -16,7 +16,7 @@ class Past:
     def add(self, batch: Batch) -> None:
         """Note the next batch."""
         self._keyframes += len(batch.keyframes)
-        self._items += 1 + len(batch.ranges)
+        self._items += 1 + len(batch.ranges) + len(batch.measurements)
         if self._keyframes > _MOST_KEYFRAMES or self._items > _MOST_ITEMS:
             self.end()
         if self.batches is not None:
@@ -26,6 +26,11 @@ class Past:
         """Drop a beacon's ranges."""
         for batch in self.batches or ():
             batch.ranges = [each for each in batch.ranges if each.beacon != beacon]
+            batch.measurements = [
+                each
+                for each in batch.measurements
+                if beacon not in each.measurement.sensor.beacons(each.measurement.rows)
+            ]
             batch.links = [each for each in batch.links if beacon not in each.ends]
 
     def end(self) -> None:

@@ -35,9 +35,11 @@ def check_message(reading: RangeReading, limit: float) -> Cause | None:
         return Cause.LIMITS
     if metres > limit:
         return Cause.TOO_LONG
-    if any(len(id) > ID_LENGTH or not id.isprintable() for id in (reading.beacon, reading.source)):
-        return Cause.BAD_ID
-    return None
+    return Cause.BAD_ID if is_bad_id(reading.beacon) or is_bad_id(reading.source) else None
+
+
+def is_bad_id(name: str) -> bool:
+    return len(name) > ID_LENGTH or not name.isprintable()
 
 
 def own_sigma(reading: RangeReading) -> float | None:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.sensors.base import Measurement
+from nfisam_ros.sensors.base import Place as Place
 
-Place = tuple[float, float, float]  # x, y and z.
 UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
 
 
@@ -54,4 +55,5 @@ class RangeReading(NamedTuple):
     stated: tuple[str, ...] = ()  # Then, those of the two that the input says are beacons.
 
 
-Reading = OdometryReading | RangeReading
+Heard = RangeReading | Measurement  # Whatever is placed on the odometry's path.
+Reading = OdometryReading | Heard

@@ -56,6 +56,7 @@ class Segment:
         covariance: Array | None,
         *,
         goes_on: bool = False,
+        is_anchored: bool = False,
     ) -> None:
         self.saved = saved = known.as_stated(settings, saved)  # What it starts from.
         self.spatial, self._is_tied = saved.floor is not None, goes_on or bool(saved.placed)
@@ -73,7 +74,7 @@ class Segment:
         self.sensors = Sensors(settings, saved, all_terms=calibrates_all(settings.mode))
         priors = self.sensors.factors() + beacon_priors(saved, self.sensors)
         pose, turn = self.here, np.eye(len(start))
-        if not saved.placed:
+        if not (saved.placed or is_anchored):
             priors.append(PosePrior(pose, start, 1e-8 * turn))
         elif covariance is None:
             self.policy.update(priors, fit=False)  # The beacons say whether its z is sought.
@@ -83,9 +84,9 @@ class Segment:
             least, turn[:2, :2] = 1e-8 * turn, se2.rotation(start[2])
             priors.append(PosePrior(pose, start, turn.T @ covariance @ turn + least))
         self._placed, self._heard_at = True, -math.inf
-        self.frame: Frame | None = None  # Known beacons hold the solver's own frame.
+        self.frame: Frame | None = None  # Known beacons or fixes hold the solver's own frame.
         self.update(priors, fit=False)
-        if self.sensors.all_terms and not saved.placed:
+        if self.sensors.all_terms and not (saved.placed or is_anchored):
             self.frame = Frame(self.policy, pose, start)
         self.surveyed = [self.sensors.beacon(name) for name in saved.placed]
         self.heard.update(dict.fromkeys(self.surveyed, -1))
@@ -207,10 +208,16 @@ class Segment:
         if not beacons:
             return None
         if len(beacons) == 1:
-            self.heard[beacons[0]] = reading.keyframe
-            name = known.beacon_id(beacons[0])
-            self.coverage.hear(self.pose_of(reading.keyframe), name, reading.metres)
+            self.hear(known.beacon_id(beacons[0]), reading.keyframe, reading.metres)
         return self.range_to(beacons, reading, sigma, self._gap(reading))
+
+    def hear(self, name: str, keyframe: int, metres: float) -> None:
+        """Note that a beacon was heard, from about so far."""
+        self.heard[self.sensors.beacon(name)] = keyframe
+        self.coverage.hear(self.pose_of(keyframe), name, metres)
+
+    def is_resolved(self, name: str) -> bool:
+        return known.point(name) in self._resolved
 
     def range_to(
         self, beacons: list[Point], reading: AttachedRange, sigma: float, gap: float = math.inf
@@ -287,7 +294,8 @@ class Segment:
             # Nothing tied this drive to the frame of those ranges, so they would mislead.
             waiting = {name: replace(beacon, ranges=()) for name, beacon in waiting.items()}
         level = 0.0 if self.spatial else sensors.antenna_height
-        found = SavedMap(beacons, sensors.shared_terms(posterior), sensors.floor, level)
+        terms = {n: t for n, t in sensors.shared_terms(posterior).items() if n in sensors.priors}
+        found = SavedMap(beacons, terms, sensors.floor, level)
         datum_points = self.frame.path_datum_points() if self.frame else ()
         if sensors.all_terms:
             novelty = self.coverage.novelty()

@@ -60,6 +60,7 @@ class Sensors:
         }
         self._height_priors, self.floor = HeightPriors(settings), saved.floor
         self._beacons: dict[str, Point] = {}
+        self.further: list[Vector] = []  # The terms of the further sensors that have been heard.
         self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
         self._antenna: tuple[float, float, float] | None = None  # The first one that was heard.
         self._unplaced = False  # Whether a range came from an antenna that nothing places.
@@ -125,6 +126,10 @@ class Sensors:
             name: _as_variable(name, estimate) if prior.sigma else prior
             for (name, prior), estimate in zip(self.priors.items(), estimates, strict=True)
         }
+        if self.further:
+            mean, covariance = posterior.moments(self.further)
+            sigmas = np.sqrt(covariance.diagonal()).tolist()
+            found |= zip(map(str, self.further), map(Estimate, mean.tolist(), sigmas), strict=True)
         if self.all_terms and self._antenna and not self._unplaced:
             found["antenna_x"], found["antenna_y"] = (Estimate(x, 0.0) for x in self._antenna[:2])
         return found

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Association, Beacon
 from nfisam_ros.frontend.batch import AttachedRange
+from nfisam_ros.frontend.site import Site
 
 
 class Drift(NamedTuple):
@@ -38,6 +39,7 @@ class PoseEstimate(NamedTuple):
     doubt: str = ""  # The reason not to trust it, if there is one.
     drift: Drift = Drift()  # Of the odometry from here on.
     frame_fixed: float | None = None  # The stamp from which the map frame stays put.
+    rates: Array | None = None  # A tag's velocity along the map's axes, and its turn rate.
 
 
 class Estimate(NamedTuple):
@@ -94,3 +96,5 @@ class Snapshot:
     noise: dict[str, float] = field(default_factory=dict)  # As it has been learnt.
     between: Counts = Counts()  # Of the ranges between beacons.
     fits: dict[str, BeaconFit] = field(default_factory=dict)
+    sensors: dict[str, Counts] = field(default_factory=dict)  # Of the further ones, by name.
+    site: Site | None = None  # Once fixes have come.

@@ -21,6 +21,7 @@ class Cause(Enum):
     LATE = "late", "they came too late to be sorted in; raise reorder_window", 1
     DUPLICATE = "duplicate", "the same message came twice", 1
     GLITCH = "glitch", "one pose lay far from those around it; check for a second publisher", 1
+    HOP = "jump", "one step was far longer than those around it, and is left out of the motion", 1
     NO_ODOMETRY = "no odometry", "no odometry covers their stamps; check its topic and clock", 10
     STALE = "stale", "the driver repeats an old range while the robot moves", 1
     STILL = "standing still", "more ranges from one place would only add false certainty", NEVER
@@ -29,6 +30,10 @@ class Cause(Enum):
     BEACON_LIMIT = "beacon limit", "there are more beacons than beacon_limit", 1
     NOT_IN_MAP = "beacon not in the map", "localize_only maps no new beacon", 1
     MISFIT = "beacon does not fit", "localize_only moves no beacon", NEVER
+    NO_DATUM = "no datum", "the map is not geodetic; set datum to the place of its origin", 1
+    NOT_PLACED = "beacon not placed", "they only count for beacons that are resolved or known", 100
+    OTHER_FRAME = "other frame", "the map was made without fixes, and localize_only keeps it so", 1
+    PAPER = "mode paper", "that mode takes odometry and ranges alone; use mode auto", 1
     NO_PAIR = "no pair", "a range from a beacon must name another one", 1
     NO_ID = "no id and no known beacon", "check frame_id, range_id_field or the beacon column", 1
 
@@ -80,6 +85,13 @@ class Tally:
         """Count one message that was refused."""
         self.drop_as(cause.label, 1, cause.advice, cause.first_warning)
 
+    def settle(self, cause: Cause | None) -> None:
+        """Count one message as used, or as refused."""
+        if cause:
+            self.drop(cause)
+        else:
+            self.used += 1
+
     def drop_as(self, label: str, count: int, advice: str = "", first_warning: int = 1) -> None:
         """Count dropped messages under any name."""
         if count <= 0:
@@ -88,6 +100,11 @@ class Tally:
         if self._warnings.due(self._noun + label, count, first=first_warning):
             line = f"{self._noun} dropped as '{label}': {total} so far"
             self._warnings.add(f"{line} ({advice})" if advice else line)
+
+    @property
+    def undecided(self) -> int:
+        """How many are neither used nor dropped."""
+        return self.received - self.used - sum(self._dropped.values())
 
     def counts(self, waiting: int) -> Counts:
         """A copy of the counts, given how many messages are still in the buffers."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 
 from nfisam_ros.frontend.clocks import Clocks
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.tally import Cause, Tally, Warnings
 
 PATIENCE = 2.5  # Seconds for which odometry waits for the ranges to catch up.
@@ -14,14 +14,19 @@ CAPACITY = 20_000  # Messages of one kind that may wait.
 LEAP = 5.0  # Seconds. Odometry stamps that leap further are believed only once others follow.
 PROOF_MESSAGES, PROOF_SECONDS = 5, 1.0  # What must follow, since a wrong belief costs the map.
 
+Tallies = Callable[[Heard], Tally]  # Gives the one that counts a reading's kind.
+
 
 class Sorter:
-    """Sorts both streams. Odometry is released once neither can still bring anything older."""
+    """Sorts the odometry and the ranges, among which are all further sensors.
 
-    def __init__(self, window: float, odometry: Tally, ranges: Tally) -> None:
-        self._window, self._odometry_tally, self._range_tally = window, odometry, ranges
+    Odometry is released once neither can still bring anything older.
+    """
+
+    def __init__(self, window: float, odometry: Tally, tally: Tallies) -> None:
+        self._window, self._odometry_tally, self._tally = window, odometry, tally
         self.odometry: list[tuple[float, int, OdometryReading]] = []
-        self.ranges: list[tuple[float, str, str, float, int, RangeReading]] = []
+        self.ranges: list[tuple[float, str, str, float, int, Heard]] = []
         self.newest = self.released = -math.inf
         self._second_newest = self._newest_range = -math.inf
         self._arrivals = 0
@@ -39,25 +44,26 @@ class Sorter:
         self._arrivals += 1
         heappush(self.odometry, (time, self._arrivals, reading))
 
-    def add_range(self, time: float, reading: RangeReading) -> None:
+    def add_range(self, time: float, reading: Heard) -> None:
         """Queue a range, unless its time has passed or is far off."""
         started = self.newest > -math.inf
         if time <= self.released:
-            self._range_tally.drop(Cause.LATE)
+            self._tally(reading).drop(Cause.LATE)
         elif started and time > self.newest + HORIZON:
-            self._range_tally.drop(Cause.NO_ODOMETRY)
+            self._tally(reading).drop(Cause.NO_ODOMETRY)
         elif started and len(self.ranges) >= CAPACITY:
-            self._range_tally.drop(Cause.OVERLOAD)
+            self._tally(reading).drop(Cause.OVERLOAD)
         else:
             if started and time > self._newest_range:
                 self._newest_range = time
             self._arrivals += 1
             # Ties go by content, so that the order of arrival leaves no trace.
-            entry = time, reading.beacon, reading.antenna, reading.metres, self._arrivals, reading
-            heappush(self.ranges, entry)
+            content = "", "", 0.0
+            if isinstance(reading, RangeReading):
+                content = reading.beacon, reading.antenna, reading.metres
+            heappush(self.ranges, (time, *content, self._arrivals, reading))
             if len(self.ranges) > CAPACITY:
-                heappop(self.ranges)
-                self._range_tally.drop(Cause.NO_ODOMETRY)
+                self._tally(heappop(self.ranges)[-1]).drop(Cause.NO_ODOMETRY)
 
     def next_odometry(self, *, wait: bool) -> tuple[float, OdometryReading] | None:
         """The oldest odometry, if it is due or there is no more to `wait` for."""
@@ -73,7 +79,7 @@ class Sorter:
             self._odometry_tally.drop(Cause.DUPLICATE)
         return None
 
-    def ranges_until(self, time: float) -> list[tuple[float, RangeReading]]:
+    def ranges_until(self, time: float) -> list[tuple[float, Heard]]:
         """Remove the ranges up to a time."""
         due = []
         while self.ranges and self.ranges[0][0] <= time:
@@ -83,8 +89,8 @@ class Sorter:
 
     def _drop_ranges_after(self, time: float) -> None:
         kept = [entry for entry in self.ranges if entry[0] <= time]
-        for _ in range(len(self.ranges) - len(kept)):
-            self._range_tally.drop(Cause.NO_ODOMETRY)
+        for entry in (entry for entry in self.ranges if entry[0] > time):
+            self._tally(entry[-1]).drop(Cause.NO_ODOMETRY)
         heapify(kept)
         self.ranges = kept
 
@@ -99,30 +105,28 @@ class Timeline:
         self,
         window: float,
         odometry: Tally,
-        ranges: Tally,
+        tally: Tallies,
         warnings: Warnings,
         on_loop: Callable[[float], None],
     ) -> None:
-        self._window, self._odometry, self._ranges = window, odometry, ranges
+        self._window, self._odometry, self._tally = window, odometry, tally
         self._warnings, self._on_loop = warnings, on_loop
-        self.sorter = Sorter(window, odometry, ranges)
+        self.sorter = Sorter(window, odometry, tally)
         self.latest: OdometryReading | None = None
         self._clocks = Clocks(warnings)
-        self._held: list[OdometryReading | RangeReading] = []  # Everything since a doubtful leap.
+        self._held: list[Reading] = []  # Everything since a doubtful leap.
         self._leap: list[float] = []  # The times of the odometry among them.
 
-    def waiting(self) -> tuple[int, int]:
-        """How many odometry messages and ranges are held."""
-        doubtful = len(self._leap)
-        ranges = len(self.sorter.ranges) + len(self._held) - doubtful
-        return len(self.sorter.odometry) + doubtful, ranges
+    def waiting_odometry(self) -> int:
+        """How many messages are held."""
+        return len(self.sorter.odometry) + len(self._leap)
 
-    def add_range(self, reading: RangeReading) -> None:
+    def add_range(self, reading: Heard) -> None:
         """Take a range."""
         if self._leap:
             self._hold(reading)
         elif (time := self._clocks.range_time(reading)) is None:
-            self._ranges.drop(Cause.BAD_STAMP)
+            self._tally(reading).drop(Cause.BAD_STAMP)
         else:
             self.sorter.add_range(time, reading)
 
@@ -160,7 +164,7 @@ class Timeline:
         for time in times:
             self._odometry.drop(Cause.LATE if time < self.sorter.newest else Cause.BAD_STAMP)
         for reading in held:
-            if isinstance(reading, RangeReading):
+            if not isinstance(reading, OdometryReading):
                 self.add_range(reading)
 
     def _accept(self, time: float, reading: OdometryReading) -> None:
@@ -169,7 +173,7 @@ class Timeline:
             self.latest = reading
         self.sorter.add_odometry(time, reading)
 
-    def _hold(self, reading: OdometryReading | RangeReading) -> None:
+    def _hold(self, reading: Reading) -> None:
         self._held.append(reading)
         if len(self._held) > CAPACITY:
             self._dismiss_leap()
@@ -189,11 +193,11 @@ class Timeline:
         self._held, self._leap = [], []
         if times[0] < self.sorter.newest:
             self._on_loop(self.sorter.newest - times[0])
-            self.sorter = Sorter(self._window, self._odometry, self._ranges)
+            self.sorter = Sorter(self._window, self._odometry, self._tally)
             self._clocks = Clocks(self._warnings)
         remaining = iter(times)
         for reading in held:
-            if isinstance(reading, RangeReading):
+            if not isinstance(reading, OdometryReading):
                 self.add_range(reading)
             else:
                 self._accept(next(remaining), reading)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.gaussian.archive import MOST_POSES
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
@@ -41,6 +42,10 @@ class Trail:
     def lift(self, z: float) -> None:
         """Put the planar poses of the ended segments into space."""
         self._frozen = {pose: np.append(planar, z) for pose, planar in self._frozen.items()}
+
+    def move(self, motion: Array) -> None:
+        """Carry the poses of the ended segments into another frame."""
+        self._frozen = {v: se2.compose(motion, x)[: len(x)] for v, x in self._frozen.items()}
 
     def prune(self, live: Mapping[Pose, Array]) -> None:
         """Drop the stamps of poses that have been thinned away."""

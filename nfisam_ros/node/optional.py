@@ -13,6 +13,11 @@ def find_type(name: str) -> Any:
         return None
 
 
+def not_installed(name: str) -> str:
+    """What to tell of a type that `find_type` lacks."""
+    return f"the type {name} is not installed; source the workspace that holds it"
+
+
 Beacon = find_type("nfisam_ros/msg/Beacon")
 BeaconMap = find_type("nfisam_ros/msg/BeaconMap")
 BeaconRange = find_type("nfisam_ros/msg/BeaconRange")

@@ -12,6 +12,7 @@ from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.health import Health
 from nfisam_ros.node.outputs.map import MapOutput
 from nfisam_ros.node.outputs.pose import PoseOutput
+from nfisam_ros.node.outputs.tag import TagOutput
 from nfisam_ros.node.outputs.trust import TrustOutput
 from nfisam_ros.node.parameters import declare_settings
 from nfisam_ros.node.solving.map_files import MapFiles
@@ -39,9 +40,13 @@ class SlamNode(Node):
         else:
             active.set()
         self._map_output = MapOutput(self, settings, self._worker, active, log)
-        pose_output = PoseOutput(self, settings, self._worker, active)
+        pose_output = None
+        if settings.use_odometry:
+            pose_output = PoseOutput(self, settings, self._worker, active)
+        else:
+            TagOutput(self, settings, self._worker, active)
         inputs = Inputs(self, settings, self._worker.inbox, pose_output, log)
-        trust = TrustOutput(self, settings, self._worker, pose_output, inputs.odometry, log)
+        trust = TrustOutput(self, settings, self._worker, active, pose_output, inputs, log)
         health = Health(self, settings, self._worker, inputs, trust.doubt, log)
         Services(self, settings, self._worker, log)
         # These must tick when simulated time does not.

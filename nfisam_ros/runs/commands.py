@@ -3,14 +3,14 @@
 import gc
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.mappers import make_mapper
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import team_rows
-from nfisam_ros.io.logs.opening import open_log
+from nfisam_ros.io.logs.opening import lacks_odometry, open_log
 from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore
@@ -42,8 +42,11 @@ def _solve(options: Namespace, console: Console) -> list[str]:
 
 def _replay(options: Namespace, console: Console) -> list[str]:
     settings = _settings(options, window=WINDOW)
+    if settings.use_odometry and lacks_odometry(options.source, settings):
+        console.say("note: the log has no odometry, so it is taken for a tag's")
+        settings = replace(settings, use_odometry=False)
     store = MapStore()
-    mapper = Mapper(settings, store.read(options.load_map) if options.load_map else None)
+    mapper = make_mapper(settings, store.read(options.load_map) if options.load_map else None)
     readings = open_log(options.source, settings, console.warn)
     truth = options.truth or (options.source if options.source in PLAZA else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)

@@ -186,7 +186,9 @@ def _summary(
         "calibration": {name: term._asdict() for name, term in final.calibration.items()},
         "noise": final.noise,
         "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)}
-        | ({"between": asdict(final.between)} if final.between.received else {}),
+        | ({"between": asdict(final.between)} if final.between.received else {})
+        | {name: asdict(counts) for name, counts in final.sensors.items()},
+        **({"site": final.site._asdict()} if final.site else {}),
         "beacons": beacons,
         "robots": _robots(outcome, truth),
         "settings": request.settings,
@@ -294,14 +296,18 @@ def _scale_line(terms: Mapping[str, Mapping[str, float]]) -> str:
 
 
 def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
-    beacons, ranges = summary["beacons"].values(), summary["counts"]["ranges"]
-    drops = ", ".join(f"{count} {cause}" for cause, count in ranges["dropped"].items())
+    beacons = summary["beacons"].values()
     lines = {
         "keyframes": f"{summary['keyframes']} in {summary['run_seconds']:.1f} s",
         "beacons": f"{sum(beacon['resolved'] for beacon in beacons)} of {len(beacons)} resolved",
-        "ranges": f"{ranges['used']} of {ranges['received']} used"
-        + (f"; dropped: {drops}" if drops else ""),
     }
+    further = [name for name in summary["counts"] if name not in ("odometry", "ranges", "between")]
+    for name in ["ranges"] * (summary["counts"]["ranges"]["received"] > 0 or not further) + further:
+        own = summary["counts"][name]
+        drops = ", ".join(f"{count} {cause}" for cause, count in own["dropped"].items())
+        lines[name] = f"{own['used']} of {own['received']} used" + f"; dropped: {drops}" * bool(
+            drops
+        )
     if scale := _scale_line(summary["calibration"]):
         lines["scale"] = scale
     if sigmas := [beacon["sigma"] for beacon in beacons if beacon["resolved"]]:

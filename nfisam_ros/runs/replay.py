@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.mappers import AnyMapper
 from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.runs.console import Console
@@ -20,11 +21,11 @@ WINDOW = 3_000
 
 
 def replay(
-    readings: Iterable[Reading], mapper: Mapper, samples: int, console: Console, *, history: bool
+    readings: Iterable[Reading], mapper: AnyMapper, samples: int, console: Console, *, history: bool
 ) -> Outcome:
     """Update after every reading. `history` keeps frames for the report, and changes no result."""
     began = time.perf_counter()
-    recorder = _Recorder(mapper, console, history)
+    recorder, has_odometry = _Recorder(mapper, console, history), mapper.settings.use_odometry
     for reading in readings:
         mapper.add(reading)
         recorder.note(mapper.update())
@@ -33,8 +34,9 @@ def replay(
     recorder.note(mapper.finish())
     final = mapper.snapshot(samples)
     if final.pose is None:
-        console.warn("no odometry could be used, so there is no map; see the report's counts")
-    elif not final.ranges.used:
+        cause = "no odometry could be used" if has_odometry else "too few beacons were heard"
+        console.warn(f"{cause}, so there is no map; see the report's counts")
+    elif not any(counts.used for counts in (final.ranges, *final.sensors.values())):
         console.warn("no range could be used, so this is odometry alone; see the report's counts")
     elif not final.pose.localized:
         console.warn("the pose is still ambiguous at the end; the trajectory is its heaviest mode")
@@ -43,7 +45,8 @@ def replay(
         kept.add_frame(final)
         kept.residuals.settle(final)
     track = recorder.track
-    odometry = track.odometry_from(final.trajectory.poses[:1]) if history else np.empty((0, 3))
+    shown = history and has_odometry
+    odometry = track.odometry_from(final.trajectory.poses[:1]) if shown else np.empty((0, 3))
     seconds = time.perf_counter() - began
     online = track.online(spatial=final.trajectory.tilts is not None)
     return Outcome(
@@ -54,11 +57,11 @@ def replay(
 class _Recorder:
     """Watches the mapper, and keeps what its last snapshot no longer holds."""
 
-    def __init__(self, mapper: Mapper, console: Console, history: bool) -> None:
+    def __init__(self, mapper: AnyMapper, console: Console, history: bool) -> None:
         self._mapper, self._console = mapper, console
         self._estimate: PoseEstimate | None = None
         self._start = math.nan
-        self.updates, self.track = UpdateLog(), Track(mapper.settings.correction_rate)
+        self.updates, self.track = UpdateLog(), self._new_track()
         self.history = History() if history else None
 
     def note(self, update: Update | None) -> None:
@@ -72,6 +75,8 @@ class _Recorder:
             self._begin(estimate.stamp)
         self._estimate = estimate
         self.track.correct(estimate)
+        if not self._mapper.settings.use_odometry:  # A tag stays at its own frame's origin.
+            self.track.add(estimate.stamp, OdometryReading(estimate.stamp, 0.0, 0.0, 0.0))
         if update is None:
             return
         self.updates.add(estimate.stamp, update)
@@ -85,14 +90,18 @@ class _Recorder:
             self._console.progress(f"{seconds:.0f} s into the log, {self.updates.describe()}")
 
     def note_odometry(self) -> None:
-        front_end = self._mapper.front_end
+        if not isinstance(front_end := self._mapper.front_end, FrontEnd):
+            return
         stamp, odometry = front_end.latest_stamp(), front_end.latest_odometry()
         if stamp is not None and odometry is not None:
             self.track.add(stamp, odometry)
 
+    def _new_track(self) -> Track:
+        return Track(self._mapper.settings.correction_rate, self._mapper.settings.odometry_jump)
+
     def _begin(self, stamp: float) -> None:
         """When time jumps back the mapper starts afresh, and so does the record."""
         if self._estimate is not None:
-            self.updates, self.track = UpdateLog(), Track(self._mapper.settings.correction_rate)
+            self.updates, self.track = UpdateLog(), self._new_track()
             self.history = self.history and History()
         self._start = stamp

@@ -6,9 +6,13 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.live.bridges import Bridges
 from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
+from nfisam_ros.frontend.live.trust import JUMPED
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
+from nfisam_ros.frontend.tally import Tally, Warnings
 from nfisam_ros.runs.outcome import GrowingTable, Online
 from nfisam_ros.view.history import PATH_POINTS, thinned
 
@@ -16,7 +20,7 @@ from nfisam_ros.view.history import PATH_POINTS, thinned
 class Track:
     """Corrections enter at `correction_rate`, if that is not zero."""
 
-    def __init__(self, correction_rate: float) -> None:
+    def __init__(self, correction_rate: float, jump_tolerance: float = math.inf) -> None:
         self._odometry = GrowingTable(
             9
         )  # Stamp, x, y, heading, z, roll, pitch, and the way driven.
@@ -26,10 +30,20 @@ class Track:
         self._estimates = GrowingTable(18 + len(Drift._fields))
         self._rate, self._stamp = correction_rate, -math.inf
         self._doubts: list[tuple[int, str]] = []  # The rows at which the reason changes.
+        # The front end counts and reports the same messages, so this tally is never read.
+        self._detector, self._bridges = (
+            JumpDetector(jump_tolerance, Tally("", Warnings())),
+            Bridges(),
+        )
+        self._estimate: PoseEstimate | None = None
+        self._last: OdometryReading | None = None
 
     def correct(self, estimate: PoseEstimate) -> None:
         """It holds for the odometry that follows."""
-        row, to_odom = len(self._odometry), estimate.map_to_odom
+        self._estimate, row = estimate, len(self._odometry)
+        to_odom = self._bridges.map_to_odom(estimate)
+        if estimate.stamp < self._bridges.latest:
+            estimate = estimate._replace(doubt=JUMPED)
         self._estimates.append(
             *(row, not estimate.doubt, estimate.stamp, *to_odom[:3], se2.z_of(to_odom)),
             *(*estimate.pose[:2], *estimate.covariance[:3, :3].ravel(), *estimate.drift),
@@ -39,12 +53,17 @@ class Track:
 
     def add(self, stamp: float, odometry: OdometryReading) -> None:
         """Take the newest odometry, unless it has been taken."""
-        if stamp > self._stamp:
-            self._stamp = stamp
-            _, x, y, yaw, _, _, z, roll, pitch = odometry
-            self._odometer.add(odometry)
+        if stamp <= self._stamp:
+            return
+        self._stamp = stamp
+        for step in self._detector.check(CheckedOdometry(stamp, odometry)):
+            if self._last and self._estimate and step.jump is not None:
+                self._bridges.add(self._last, step)
+                self.correct(self._estimate)
+            self._last = _, x, y, yaw, _, _, z, roll, pitch = step.reading
+            self._odometer.add(step.reading, jumped=step.jump is not None)
             driven = self._odometer.metres, self._odometer.radians
-            self._odometry.append(stamp, x, y, yaw, z, roll, pitch, *driven)
+            self._odometry.append(step.time, x, y, yaw, z, roll, pitch, *driven)
 
     def online(self, *, spatial: bool) -> Online:
         """From the first estimate on."""

@@ -9,6 +9,10 @@ from nfisam_ros.settings.fields import setting
 class FrontEndSettings:
     """Odometry, keyframes and checks"""
 
+    use_odometry: bool = setting(
+        True, "False tracks a tag, which has none. A replay finds that out by itself."
+    )
+    tag_rate: float = setting(10.0, "Most updates of a tag's pose.", "Hz", 0.2, 100)
     dimensions: str = setting(
         "auto",
         "`auto` is planar until the odometry's z changes by 0.1 m within 5 m of travel.",
@@ -41,6 +45,19 @@ class FrontEndSettings:
     )
     antennas: tuple[str, ...] = setting(
         (), "Several antennas in the base frame, each `name x y` or `name x y z`.", "m"
+    )
+    sensor_mounts: tuple[str, ...] = setting(
+        (),
+        "Further sensors in the base frame, each `name x y` or `name x y z`. Else TF tells.",
+        "m",
+    )
+    sensor_sigmas: tuple[str, ...] = setting(
+        (), "The noise of further sensors, each `name sigma`. Else it is learnt.", "m, rad"
+    )
+    datum: tuple[float, ...] = setting(
+        (),
+        "The map's origin for GNSS: latitude, longitude and altitude. Empty takes the first fix.",
+        "deg, m",
     )
     reorder_window: float = setting(0.3, "Messages this late are still sorted in.", "s", 0, 4)
     range_limit: float = setting(2000.0, "Longer ranges are dropped.", "m", 0.1, 1e6)

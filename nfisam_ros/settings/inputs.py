@@ -52,3 +52,10 @@ class InputSettings:
         "The unit of ranges. `auto`: the preset's, else metres.",
         choices=("auto", "m", "cm", "mm"),
     )
+    sensor_topics: tuple[str, ...] = setting(
+        (),
+        "Further sensors, each `name topic`. Names are `bearings`, `tdoa`, `fixes` or your own.",
+    )
+    sensor_fields: tuple[str, ...] = setting(
+        (), "Where their columns are in a message, each `name column=field ...`."
+    )

@@ -87,7 +87,9 @@ class MapperSettings:
         "m, rad",
     )
     survey_frame: tuple[str, ...] = setting(
-        (), "Two beacons that name the frame of `survey.yaml`: its origin, and one on its x axis."
+        (),
+        "Two beacons that name the frame of `survey.yaml`: its origin, and one on its x axis. A "
+        "tag's survey also takes one on the left of that axis, and one above the three.",
     )
     localize_only: bool = setting(False, "Only find the pose, and change nothing in the map.")
     correction_rate: float = setting(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from nfisam_ros.frontend.front_end import FrontEnd
 from nfisam_ros.frontend.snapshot import Counts
+from nfisam_ros.frontend.tags.intake import TagIntake
 
 DROP_BINS = 2_000  # Of all causes together. Past it, bins become twice as long.
 
@@ -20,12 +21,12 @@ class Timeline:
         self._warned: int | None = None
         self._dropped: Counter[tuple[str, str]] = Counter()
 
-    def note_inputs(self, front_end: FrontEnd, warnings: int) -> None:
+    def note_inputs(self, front_end: FrontEnd | TagIntake, warnings: int) -> None:
         """`note` at the time of the newest odometry, once there is any."""
         if (stamp := front_end.latest_stamp()) is not None:
             odometry, ranges = front_end.odometry_counts(), front_end.range_counts()
-            between = front_end.between_counts()
-            self.note(stamp, warnings, odometry=odometry, ranges=ranges, between=between)
+            more = {"between": front_end.between_counts(), **front_end.measurements.counts()}
+            self.note(stamp, warnings, odometry=odometry, ranges=ranges, **more)
 
     def note(self, stamp: float, warnings: int, **counts: Counts) -> None:
         """Take the run's totals so far: of warnings, and of each kind of message."""

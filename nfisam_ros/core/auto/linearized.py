@@ -11,6 +11,7 @@ from nfisam_ros.core.checkpoint import Checkpoint
 from nfisam_ros.core.factors import Factor, PosePrior, RelativePose
 from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.factors.robust import core_of
+from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.gaussian.archive import Archive
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
@@ -240,7 +241,7 @@ class LinearizedGraph:
     def has_free_frame(self) -> bool:
         """Whether at most one prior ties the map to its frame."""
         factors = (f for f in self.smoother.factors() if not isinstance(f, Level))
-        priors = (factor.variables[0] for factor in factors if len(factor.variables) == 1)
+        priors = (factor.variables[0] for factor in factors if _is_absolute(factor))
         return sum(variable in self.map.members for variable in priors) <= 1
 
     def oriented(self, variable: Variable | None) -> Array:
@@ -262,6 +263,10 @@ class LinearizedGraph:
         if old := self.component_of.get(variable):
             del old.members[variable]
         self.component_of[variable], component.members[variable] = component, None
+
+
+def _is_absolute(factor: Factor) -> bool:
+    return len(factor.variables) == 1 or (isinstance(factor, Sensed) and not factor.is_relative())
 
 
 def _is_mutable(part: object) -> bool:

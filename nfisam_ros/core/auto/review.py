@@ -158,9 +158,8 @@ class Review:
         """The poses to solve. None if they hear no beacon."""
         poses, beacons, count = list[Pose](), set[Variable](), 0
         for pose in islice(reversed(self._linearized.poses), most_poses):
-            heard = [
-                f.variables[1] for f in self._linearized.smoother.factors_of[pose] if f.is_real
-            ]
+            own = self._linearized.smoother.factors_of[pose]
+            heard = [variable for f in own if f.is_real for variable in f.variables[1:2]]
             beacons.update(variable for variable in heard if isinstance(variable, Point))
             count += len(heard)
             if len(poses) >= _FEWEST_POSES and (

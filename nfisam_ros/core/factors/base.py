@@ -57,6 +57,7 @@ class Factor(ABC):
     is_real: bool = False  # Whether it is a real sensor's, whose model is never quite right.
     share: float = 1.0  # The power of its density.
     stamp: float = 0.0  # Seconds, if it is real.
+    narrows_rings: bool = False  # Whether it has one mode on any ring of its beacon.
     has_weights: ClassVar[bool] = True  # Whether `weights` was written for this `energy`.
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -58,10 +58,10 @@ class Incumbent:
 
     @cached_property
     def sightings(self) -> dict[Point, Sightings]:
-        """Of the real sensors' factors between a pose and a beacon."""
+        """Of the real sensors' ranges between a pose and a beacon."""
         heard: dict[Point, list[tuple[int, int, Factor]]] = {}
         for factor, row in self.solution.graph.rows.items():
-            if factor.is_real and factor in self._plain:
+            if factor.is_real and factor.has_ring() and factor in self._plain:
                 pose, beacon, *_ = factor.variables
                 if isinstance(pose, Pose) and isinstance(beacon, Point):
                     heard.setdefault(beacon, []).append((self.numbers[pose], row, factor))

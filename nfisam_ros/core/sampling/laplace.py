@@ -85,7 +85,7 @@ class LaplaceMode:
     @property
     def noise(self) -> float:
         """By what factor the errors exceed their noise."""
-        return _noise_of(self._sigmas)
+        return noise_of_errors(self._sigmas)
 
     @property
     def temperature(self) -> float:
@@ -292,10 +292,11 @@ def inlier_share(sigmas: Array) -> float:
 
 def temperature_of(sigmas: Array) -> float:
     """The factor by which errors that are larger than their noise weaken the evidence."""
-    return float(np.clip(_noise_of(sigmas) ** 2, 1, 4))
+    return float(np.clip(noise_of_errors(sigmas) ** 2, 1, 4))
 
 
-def _noise_of(sigmas: Array) -> float:
+def noise_of_errors(sigmas: Array) -> float:
+    """By what factor some errors exceed their noise, by their median."""
     return float(np.median(sigmas**2) / _MEDIAN_SQUARE) ** 0.5 if len(sigmas) else 1.0
 
 

@@ -65,7 +65,11 @@ def has_ring(problem: Problem) -> bool:
         return False
     (body,) = problem.bodies
     on_ring = body.polar and body.placing is not None and body.placing.has_ring()
-    return on_ring and all(factor.rigid or factor.has_ring() for factor in problem.factors)
+    return on_ring and all(map(_suits_ring, problem.factors))
+
+
+def _suits_ring(factor: Factor) -> bool:
+    return factor.rigid or factor.has_ring() or factor.narrows_rings
 
 
 def own_rings(problem: Problem) -> list[Problem] | None:
@@ -74,7 +78,7 @@ def own_rings(problem: Problem) -> list[Problem] | None:
     own: dict[Body | None, list[Factor]] = {body: [] for body in problem.bodies}
     for factor in problem.factors:
         touched = {body_of.get(v) for v in factor.variables if v.in_plane}
-        alone = len(touched - {None}) == 1 and (factor.has_ring() or factor.rigid)
+        alone = len(touched - {None}) == 1 and _suits_ring(factor)
         if alone and (None in touched or not factor.is_relative()):
             own[(touched - {None}).pop()].append(factor)
     if not own or any(body.placing not in own[body] for body in problem.bodies):

@@ -17,6 +17,7 @@ from nfisam_ros.core.factors.base import parts
 from nfisam_ros.core.factors.kernels import OUTLIERS
 from nfisam_ros.core.factors.noise import range_noise
 from nfisam_ros.core.factors.radio_distance import RadioDistance
+from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Variable
 
@@ -185,7 +186,7 @@ def noise_of(part: Factor) -> float:
     energy = type(part).energy
     if energy is Factor.energy:
         return GAUSSIAN
-    if isinstance(part, RadioDistance):
+    if isinstance(part, RadioDistance | Sensed):
         return part.outliers
     plain = energy is AmbiguousRange.energy and isinstance(part, AmbiguousRange)
     return part.outliers if plain and part.row_count() == 1 else CUSTOM  # type: ignore[attr-defined]

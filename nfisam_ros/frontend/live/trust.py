@@ -12,6 +12,7 @@ UNFIXED = "too few beacons are resolved to fix the map frame; drive on and turn"
 AMBIGUOUS = "the pose has several modes and follows the heaviest; drive on and turn"
 REFUTED = "the known beacons do not fit the ranges"
 SILENT = "no range to a mapped beacon has come lately, so the pose follows odometry"
+JUMPED = "the odometry has restarted, and the pose is yet to be found again"
 MISFIT = "the latest ranges do not fit the pose"
 
 _RANGES = 3  # The latest of a beacon, whose median counts.

@@ -13,6 +13,7 @@ from nfisam_ros.core.modes import level_images
 from nfisam_ros.core.results import Mode
 from nfisam_ros.frontend.maps import joint as net
 from nfisam_ros.frontend.maps.joint import SHARED, SHARED_TERMS, Conditional, Joint
+from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Estimate
 
 EXACT = 1e-3  # The sigma in metres of a place that is stated with no tolerance.
@@ -86,6 +87,7 @@ class SavedMap:
     antenna_height: float = 0.0  # In the plane, the level from which unknown heights were seen.
     joint: Joint = field(default_factory=dict)
     survey: dict[str, ControlPoint] = field(default_factory=dict)  # What the map holds already.
+    site: Site | None = None  # If it is in the frame of fixes.
 
     @property
     def placed(self) -> dict[str, Array]:

@@ -25,6 +25,7 @@ from nfisam_ros.io.atomic import unwritable
 from nfisam_ros.io.attitude import quaternion_of
 from nfisam_ros.io.bags.definitions import OWN_BEACON_RANGE, OWN_RANGE, parse
 from nfisam_ros.io.messages.readings import BEACON_RANGE
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 STORAGES = ("sqlite3", "mcap", "ros1")
@@ -129,6 +130,10 @@ class _Messages:
         """The topics and messages that stand for a reading."""
         if isinstance(reading, OdometryReading):
             yield "/odom", self._odometry(reading)
+        elif isinstance(reading, Measurement):
+            raise InputError(
+                f"{reading.sensor.name} have no message to be exported as; replay the log"
+            )
         elif reading.source:
             # The type says that both ends are beacons, so a doubtful pair has no place in it.
             if len(reading.stated) == 2:

@@ -1,8 +1,8 @@
-"""Logs as a folder with odometry.csv and ranges.csv."""
+"""Logs as a folder with a CSV file for each sensor."""
 
 import heapq
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +12,13 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.beacon_ranges import differ
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.logs.csv_odometry import POSE, SPATIAL, read_odometry
+from nfisam_ros.io.logs.csv_sensors import read_sensor_table, sensor_readings
 from nfisam_ros.io.logs.scale import fits_path
 from nfisam_ros.io.logs.speeds import NOWHERE
 from nfisam_ros.io.tables.columns import PER_METRE
 from nfisam_ros.io.tables.table import Table, read_table
 from nfisam_ros.io.text import quoted
+from nfisam_ros.sensors.registry import sensors
 from nfisam_ros.settings import Settings
 
 _ROWS_AT_A_TIME = 10_000  # A whole log as Python lists would take many times the memory.
@@ -31,46 +33,74 @@ def find_file(folder: Path, name: str) -> Path | None:
     return min((path for path in folder.iterdir() if path.name.lower() in names), default=None)
 
 
+def is_csv_log(folder: Path) -> bool:
+    return any(find_file(folder, f"{name}.csv") for name in ("odometry", "ranges", *sensors()))
+
+
 def csv_readings(
     folder: Path, settings: Settings, warn: Callable[[str], None]
 ) -> Iterator[Reading]:
-    """Both files, checked whole and merged by time. Odometry goes first at equal times."""
-    paths = [find_file(folder, name) or folder / name for name in ("odometry.csv", "ranges.csv")]
-    odometry = read_odometry(paths[0], warn)
+    """All files, checked whole and merged by time. Odometry goes first at equal times."""
+    streams: list[Iterable[Reading]] = []
+    odometry, units = None, dict[str, str]()
+    if settings.use_odometry:
+        odometry = read_odometry(find_file(folder, "odometry.csv") or folder / "odometry.csv", warn)
+        failed = OdometryReading(float(odometry.numbers["time"].min()), *NOWHERE)
+        streams += _odometry(odometry), [failed] * odometry.failed_rows
+        units = {"time": odometry.units["time"]}
+    further = {s: path for s in sensors().values() if (path := find_file(folder, f"{s.name}.csv"))}
+    if find_file(folder, "ranges.csv") or not further:
+        path = find_file(folder, "ranges.csv") or folder / "ranges.csv"
+        streams += _range_streams(path, odometry, units, settings, warn)
+    for sensor, path in further.items():
+        table = read_sensor_table(path, sensor, units, warn)
+        _check_times(path, table, odometry)
+        streams.append(sensor_readings(sensor, table, settings))
+    return heapq.merge(*streams, key=_stamp)
+
+
+def _range_streams(
+    path: Path,
+    odometry: Table | None,
+    units: dict[str, str],
+    settings: Settings,
+    warn: Callable[[str], None],
+) -> list[Iterable[Reading]]:
     unit = "m" if settings.range_unit == "auto" else settings.range_unit
-    defaults = {"time": odometry.units["time"], "range": unit}
-    ranges = read_table(
-        paths[1],
-        ("time", "beacon", "range"),
-        warn,
-        ("variance", "antenna", "from"),
-        defaults,
-        ("range",),
-    )
-    driven, heard = odometry.numbers["time"], ranges.numbers["time"]
-    if heard.max() < driven.min() or driven.max() < heard.min():
-        spans = [f"{times.min():.3f} to {times.max():.3f} s" for times in (heard, driven)]
-        raise InputError(
-            f"{paths[1]}: its times ({spans[0]}) miss those of {paths[0].name} ({spans[1]}); "
-            "give both files one clock and one unit"
-        )
+    optional = "variance", "antenna", "from", "bearing"
+    units = {**units, "range": unit}
+    ranges = read_table(path, ("time", "beacon", "range"), warn, optional, units, ("range",))
+    heard = ranges.numbers["time"]
+    _check_times(path, ranges, odometry)
     if doubt := ranges.doubts.get("range"):
-        path = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
+        if odometry is None:
+            raise doubt
+        driven = np.column_stack([odometry.numbers[name] for name in POSE[:3]])
         ids, values, limit = ranges.texts["beacon"], ranges.numbers["range"], settings.range_limit
-        fitting = [k for k in (1, 1000) if fits_path(heard, ids, k * values, path, limit)]
+        fitting = [k for k in (1, 1000) if fits_path(heard, ids, k * values, driven, limit)]
         if len(fitting) != 1:
             raise doubt
         ranges.numbers["range"] *= fitting[0]
         mark = "decimals" if fitting == [1] else "thousands"
-        warn(f"{paths[1]}: the ranges fit the odometry only if they mark {mark}, and are read so")
-    own = _own_radios(paths[1], ranges, settings)
+        warn(f"{path}: the ranges fit the odometry only if they mark {mark}, and are read so")
     # The front end counts these as invalid.
-    failed: list[Reading] = [
-        *[OdometryReading(float(driven.min()), *NOWHERE)] * odometry.failed_rows,
-        *[RangeReading(float(heard.min()), "", math.nan)] * ranges.failed_rows,
-    ]
-    streams = _odometry(odometry), _ranges(ranges, unit, settings, own), sorted(failed, key=_stamp)
-    return heapq.merge(*streams, key=_stamp)
+    failed = [RangeReading(float(heard.min()), "", math.nan)] * ranges.failed_rows
+    streams = [_ranges(ranges, unit, settings, _own_radios(path, ranges, settings)), failed]
+    if "bearing" in ranges.numbers:
+        given = ~np.isnan(ranges.numbers["bearing"])
+        streams.append(sensor_readings(sensors()["bearings"], ranges, settings, given))
+    return streams
+
+
+def _check_times(path: Path, table: Table, odometry: Table | None) -> None:
+    heard = table.numbers["time"]
+    driven = heard if odometry is None else odometry.numbers["time"]
+    if heard.max() < driven.min() or driven.max() < heard.min():
+        spans = [f"{times.min():.3f} to {times.max():.3f} s" for times in (heard, driven)]
+        raise InputError(
+            f"{path}: its times ({spans[0]}) miss those of odometry.csv ({spans[1]}); "
+            "give both files one clock and one unit"
+        )
 
 
 def _stamp(reading: Reading) -> float:

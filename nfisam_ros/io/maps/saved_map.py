@@ -21,11 +21,12 @@ from nfisam_ros.frontend.maps.saved import (
     SavedMap,
     SavedRange,
 )
+from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Estimate
 from nfisam_ros.io.maps.schema import LARGEST, SCHEMA
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines
 
-FORMAT, VERSION = "nfisam_ros map", 4
+FORMAT, VERSION = "nfisam_ros map", 5
 MAX_BYTES = 256 * MEBIBYTE  # Far above any map, so that a wrong path fails at once.
 # Version 1 was mapped with each beacon at the height that the settings state, or else at zero.
 _LEVEL = {"height": Estimate(0.0, 0.0)}
@@ -37,12 +38,15 @@ def map_bytes(saved: SavedMap) -> bytes:
     survey = {
         name: {"place": list(p.place), "tolerance": p.tolerance} for name, p in saved.survey.items()
     }
+    frame: dict[str, object] = {"survey": survey} if survey else {}
+    if site := saved.site:
+        frame |= {"datum": list(site.datum)} if site.datum else {"origin": list(site.origin)}
     document = {
         "format": FORMAT,
         "version": VERSION,
         **({} if saved.floor is None else {"floor": float(saved.floor)}),
         **({"antenna_height": float(saved.antenna_height)} if saved.antenna_height else {}),
-        **({"frame": {"survey": survey}} if survey else {}),
+        **({"frame": frame} if frame else {}),
         "calibration": _term_entries(saved.calibration),
         "beacons": {name: _beacon_entry(beacon) for name, beacon in saved.beacons.items()},
         **({"joint": _joint_entry(saved.joint)} if saved.joint else {}),
@@ -150,9 +154,16 @@ def _saved_map(document: dict[str, Any]) -> SavedMap:
     }
     joint = _joint(document["joint"]) if "joint" in document else {}
     antenna = document.get("antenna_height", 0.0)
-    saved = SavedMap(beacons, _terms(document), floor, antenna, joint, survey)
+    saved = SavedMap(beacons, _terms(document), floor, antenna, joint, survey, _site(document))
     # A beacon that a person has taken out of the file is marginalised.
     return _with_common_scale(saved) if document["version"] < 4 else saved.rescaled({})
+
+
+def _site(document: dict[str, Any]) -> Site | None:
+    frame = document.get("frame", {})
+    if "origin" not in frame and "datum" not in frame:
+        return None
+    return Site(tuple(frame.get("origin", (0.0, 0.0))), tuple(frame.get("datum", ())))
 
 
 def _with_common_scale(saved: SavedMap) -> SavedMap:

@@ -80,7 +80,14 @@ SCHEMA = _object(
     {
         "floor": _number(),
         "antenna_height": _number(),
-        "frame": _object({}, {"survey": _by_id(_POINT)}),
+        "frame": _object(
+            {},
+            {
+                "survey": _by_id(_POINT),
+                "origin": _list(_number(), "2 finite numbers", 2, 2),
+                "datum": _list(_number(), "3 finite numbers", 3, 3),
+            },
+        ),
         "joint": _object({"covariance": _ARRAY, "conditionals": _list(_CONDITIONAL, "a list")}, {}),
     },
 )

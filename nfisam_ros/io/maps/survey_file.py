@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
@@ -32,14 +33,25 @@ def survey_text(saved: SavedMap, frame: Sequence[str] = ()) -> str:
         raise InputError("no beacon is resolved, so there is nothing to survey")
     places = {name: b.modes[0].mean[: 3 if b.resolved else 2] for name, b in beacons.items()}
     tolerances = sigmas(saved)
-    pose = _frame(places, tolerances, frame) if frame else np.zeros(4)
+    pose = _frame(places, tolerances, frame[:2]) if frame else np.zeros(4)
     listed = [
         entries.written(name, *se2.untransform(pose, at[:2]), *(at[2:] - pose[3]), tolerances[name])
         for name, at in places.items()
     ]
     form = "id x y z tolerance" if max(map(len, places.values())) > 2 else "id x y tolerance"
-    document = {"/**": {"ros__parameters": {"surveyed_beacons": listed}}}
-    return f"# {form}, in metres\n" + yaml.safe_dump(document, allow_unicode=True, width=math.inf)
+    document: dict[str, Any] = {"/**": {"ros__parameters": {"surveyed_beacons": listed}}}
+    site = None if frame else saved.site
+    if site and site.datum:
+        document["/**"]["ros__parameters"]["datum"] = list(site.datum)
+    text = f"# {form}, in metres\n" + yaml.safe_dump(document, allow_unicode=True, width=math.inf)
+    if site and site.describe():
+        text += f"# The origin is at {site.describe()}.\n"
+    if saved.site and saved.site.datum:
+        text += "# id latitude longitude\n"
+        for name, at in places.items():
+            latitude, longitude = saved.site.geodetic(*at)
+            text += f"# {entries.written(name)} {latitude:.8f} {longitude:.8f}\n"
+    return text
 
 
 def _frame(places: dict[str, Array], tolerances: dict[str, float], frame: Sequence[str]) -> Array:

@@ -1,6 +1,7 @@
 """The base's pose from any kind of odometry message. Messages of rclpy and of rosbags both work."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,11 @@ TWISTS = (
 )
 ODOMETRY_TYPES = (ODOMETRY, *POSES, *TWISTS)
 
+_DOWN = re.compile(r"(?i)(^|[_/])(ned|frd)($|[_/])")  # As mavros and PX4 name such frames.
+_ENU = np.array(
+    [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1.0]]
+)  # Where NED lies in it.
+_FLU = np.diag([1.0, -1.0, -1.0, 1.0])  # Forward, left and up, in forward, right and down.
 _CLIMBING_SPEED, _CLIMBING_MESSAGES = 0.1, 20  # More than a bump.
 _STILL_SPEED, _STILL_TURN_RATE = 0.02, 0.05  # Slower twists may be the noise of a robot at rest.
 _MOVED = 0.05  # Metres or radians of twist by which a pose that follows it would have changed.
@@ -47,6 +53,7 @@ class OdometryExtractor:
         self._settings, self._frames, self._warn = settings, frames, warn
         self._twist = _Twist(warn, wall_clock)
         self._warned_of_frame, self._climbing = False, 0
+        self._down: dict[str, bool] = {}
 
     def child_frame(self, message: Any) -> str:
         """The frame whose motion the message gives."""
@@ -63,6 +70,8 @@ class OdometryExtractor:
         """The pose of the base."""
         child = self.child_frame(message)
         base = self._frames.between(child, self._settings.base_frame)
+        if base is None and (self._is_down(child) or self._is_down(frame_of(message))):
+            base = _FLU
         if base is None and not self._warned_of_frame:
             self._warned_of_frame = True
             self._warn(
@@ -71,7 +80,7 @@ class OdometryExtractor:
                 f"put that transform on /tf_static, or set base_frame to {child}"
             )
         if child == self._settings.base_frame:
-            base = None
+            base = _FLU if self._is_down(frame_of(message)) else None
         if not hasattr(message, "pose"):
             self._check_level(message, base)
             start = OdometryReading(stamp_of(message), 0.0, 0.0, 0.0, received)
@@ -87,6 +96,8 @@ class OdometryExtractor:
         reading, pose = odometry_reading(message, received), innermost(message, "pose")
         frame, odom_frame = frame_of(message), self._settings.odom_frame
         outer = None if frame == odom_frame else self._frames.between(odom_frame, frame)
+        if outer is None and self._is_down(frame):
+            outer = _ENU
         if outer is None and base is None:
             return reading
         matrix = rigid(pose.position, pose.orientation)
@@ -99,6 +110,20 @@ class OdometryExtractor:
             (along_x, along_y, _), (*_, of_yaw) = (given @ outer[:3, :3].T ** 2).tolist()
             variances = along_x, along_y, of_yaw
         return posed(reading, matrix)._replace(variances=variances)
+
+    def _is_down(self, frame: str) -> bool:
+        """Whether a frame's name says that its z points down, and TF does not turn it."""
+        if frame not in self._down:
+            is_named = bool(_DOWN.search(frame))
+            if is_named and not any(self._down.values()):
+                self._warn(
+                    f"the odometry's frame {frame[:64]!r} has z down, and is turned to REP 103"
+                )
+            self._down = {**dict(list(self._down.items())[-9:]), frame: is_named}
+        joined = (
+            self._frames.between(self._settings.odom_frame, frame) if self._down[frame] else None
+        )
+        return self._down[frame] and (joined is None or frame == self._settings.odom_frame)
 
     def _check_level(self, message: Any, base: Array | None) -> None:
         linear = innermost(message, "twist").linear

@@ -81,7 +81,18 @@ KINDS = {
     "beacon": Kind(("beaconid", "anchor", "anchorid", "id")),
     "antenna": Kind(),
     "from": Kind(),
+    "bearing": Kind(("azimuth",), _PER_RADIAN),
+    "reference": Kind(("ref",)),
+    "latitude": Kind(("lat",), {}),
+    "longitude": Kind(("lon", "lng", "long"), {}),
+    "altitude": Kind(("alt",), PER_METRE),
 }
+_KINDS_BY_UNIT = {"m": Kind((), PER_METRE), "rad": Kind((), _PER_RADIAN), "id": Kind()}
+
+
+def kinds_for(units: Mapping[str, str]) -> dict[str, Kind]:
+    """`KINDS`, and a sensor's further columns by their units."""
+    return {name: _KINDS_BY_UNIT.get(unit, Kind((), {})) for name, unit in units.items()} | KINDS
 
 
 def unit_named(text: str) -> str | None:
@@ -114,9 +125,9 @@ def split_heading(heading: str) -> tuple[str, str]:
 class Column:
     """One column as it is read. A missing number is NaN, except that a time is due."""
 
-    def __init__(self, name: str, index: int, unit: str = "") -> None:
+    def __init__(self, name: str, index: int, unit: str, kind: Kind) -> None:
         self.name, self.index, self.unit = name, index, unit
-        self.units = KINDS[name].units
+        self.units = kind.units
         self.numbers, self.dates = Numbers(), Dates()
         self.texts: list[str] = []
 

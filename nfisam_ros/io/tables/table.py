@@ -15,6 +15,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.tables.columns import (
     KINDS,
     Column,
+    Kind,
     has_failed,
     is_missing,
     split_heading,
@@ -55,10 +56,11 @@ def read_table(
     optional: Sequence[str] = (),
     default_units: Mapping[str, str] | None = None,
     may_doubt: Sequence[str] = (),
+    kinds: Mapping[str, Kind] = KINDS,
 ) -> Table:
-    """Read the named columns, which are keys of `KINDS`. Those in `may_doubt` may stay so."""
+    """Read the named columns, which are keys of `kinds`. Those in `may_doubt` may stay so."""
     lines = read_lines(path, MAX_BYTES)
-    header = _find_header(path, lines, required, optional)
+    header = _find_header(path, lines, required, {n: kinds[n] for n in (*required, *optional)})
     failed: list[int] = []
     unnamed: list[int] = []
     rows = _sound(header, _rows(path, lines, header), failed)
@@ -106,7 +108,7 @@ def _clean(row: list[str]) -> list[str]:
 
 
 def _find_header(
-    path: str | Path, lines: Iterator[str], required: Sequence[str], optional: Sequence[str]
+    path: str | Path, lines: Iterator[str], required: Sequence[str], kinds: Mapping[str, Kind]
 ) -> _Header:
     """The first line that names every required column, under any of the separators."""
     nearest = (len(required), 1, list(required))
@@ -115,7 +117,7 @@ def _find_header(
             text = line[:20_000].lstrip("#% ")
             cells = _clean(next(_cells(iter([text]), separator), []))
             headings = [split_heading(cell[:100]) for cell in cells]
-            found = {name: _positions(name, headings) for name in (*required, *optional)}
+            found = {name: _positions(name, kind, headings) for name, kind in kinds.items()}
             missing = [name for name in required if not found[name]]
             nearest = min(nearest, (len(missing), number, missing))
             if missing or (separator == " " and re.search(r",|\b(and|of|the)\b", text)):
@@ -123,15 +125,17 @@ def _find_header(
             if twice := [name for name, indices in found.items() if len(indices) > 1]:
                 raise fault(path, number, f"two columns are named {twice[0]}; keep one")
             columns = [
-                Column(n, i, headings[i][1]) for n, indices in found.items() for i in indices
+                Column(n, i, headings[i][1], kinds[n])
+                for n, indices in found.items()
+                for i in indices
             ]
             return _Header(number, separator, cells, columns)
     _, number, missing = nearest
     raise NoHeader(path, number, missing or required, ",".join(required))
 
 
-def _positions(name: str, headings: list[tuple[str, str]]) -> list[int]:
-    for spelling in (name, *KINDS[name].aliases):
+def _positions(name: str, kind: Kind, headings: list[tuple[str, str]]) -> list[int]:
+    for spelling in (split_heading(name)[0], *kind.aliases):
         if found := [i for i, (heading, _) in enumerate(headings) if heading == spelling]:
             return found
     return []

@@ -43,7 +43,8 @@ class OdometryInput:
         self._first: Any = None
         self._first_heard = 0.0
         self._held: list[tuple[Any, float | None]] | None = [] if optional.TFMessage else None
-        self._checks_tf = bool(optional.TFMessage) and settings.publish_tf
+        self._checks_tf = bool(optional.TFMessage) and settings.publish_tf and settings.use_odometry
+        self._is_on_topic = settings.use_odometry and not settings.odom_from_tf
         self._type = ODOMETRY
         if optional.TFMessage:
             node.create_subscription(
@@ -54,7 +55,7 @@ class OdometryInput:
         if settings.odom_from_tf or self._checks_tf:
             intake.subscribe(optional.TFMessage, "/tf", self._on_transforms)
         self.feed = Feed((intake.resolve("/tf" if settings.odom_from_tf else settings.odom_topic),))
-        if not settings.odom_from_tf:
+        if self._is_on_topic:
             self._subscribe()
 
     def mount(self, frame: str) -> Mount | None:
@@ -64,7 +65,7 @@ class OdometryInput:
 
     def tick(self) -> None:
         """Follow the topic's type until a message comes, and give up waiting for TF."""
-        if self._settings.odom_from_tf:
+        if not self._is_on_topic:
             return
         if self._first is None:
             self._follow_type()

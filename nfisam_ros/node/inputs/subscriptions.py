@@ -17,6 +17,7 @@ from nfisam_ros.io.messages.topics import is_pattern
 from nfisam_ros.node import optional
 from nfisam_ros.node.inputs.intake import Feed, Intake
 from nfisam_ros.node.inputs.odometry import OdometryInput
+from nfisam_ros.node.inputs.sensors import SensorInputs
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.pose import PoseOutput
 from nfisam_ros.node.solving.inbox import Inbox
@@ -34,7 +35,7 @@ class Inputs:
         node: Node,
         settings: Settings,
         inbox: Inbox,
-        poses: PoseOutput,
+        poses: PoseOutput | None,
         log: Log,
     ) -> None:
         self._node, self._settings, self._inbox, self._log = node, settings, inbox, log
@@ -49,11 +50,15 @@ class Inputs:
         self._range_topics: set[str] = set()
         self.odometry, self.ranges = self._odometry.feed, Feed(self._extractor.patterns)
         self.frames = self._odometry.frames
+        self._sensors = SensorInputs(
+            node, settings, self._intake, self.frames, inbox, self._take, log
+        )
+        self.sensors = self._sensors.feeds
         if optional.BeaconRange:
             self._intake.subscribe(optional.BeaconRange, "beacon_ranges", self._on_between)
         if type_name := self._extractor.message_type:
             if optional.find_type(type_name) is None:
-                raise InputError(_not_installed(type_name))
+                raise InputError(optional.not_installed(type_name))
             for topic in self._extractor.patterns:
                 if not is_pattern(topic) and self._extractor.wants(topic):
                     self._subscribe_to_ranges(topic, type_name)
@@ -61,6 +66,7 @@ class Inputs:
     def tick(self) -> None:
         """Find new publishers, and pass on what has waited in vain."""
         self._odometry.tick()
+        self._sensors.tick()
         if time.monotonic() - self.odometry.last_heard > self._settings.input_timeout:
             self._pass_on(self._steps.flush())
         self._discover()
@@ -90,7 +96,7 @@ class Inputs:
             self._range_topics.add(topic)
             self._log.info(f"reading {type_name} on {topic}")
         else:
-            self._log.warn(f"{topic}: {_not_installed(type_name)}", subject=type_name)
+            self._log.warn(f"{topic}: {optional.not_installed(type_name)}", subject=type_name)
 
     def _take(self, reading: Reading) -> None:
         self._pass_on(self._steps.add(reading))
@@ -98,14 +104,15 @@ class Inputs:
     def _pass_on(self, readings: list[Reading]) -> None:
         for count, reading in enumerate(readings, 1):
             self._inbox.put(reading)
-            if isinstance(reading, OdometryReading):
+            if self._poses and isinstance(reading, OdometryReading):
                 fresh = self._intake.backlog + len(readings) - count <= MAX_POSE_BACKLOG
                 self._poses.on_odometry(reading, self._steps.shift, publish=fresh)
 
     def _on_tf(self, reading: OdometryReading) -> None:
-        self._poses.on_tf(
-            reading._replace(stamp=reading.stamp and reading.stamp + self._steps.shift)
-        )
+        if self._poses:
+            self._poses.on_tf(
+                reading._replace(stamp=reading.stamp and reading.stamp + self._steps.shift)
+            )
 
     def _on_between(self, message: Any, received: float | None) -> None:
         for reading in between_reading(message, received, self._settings):
@@ -124,7 +131,3 @@ class Inputs:
         if isinstance(error, WrongLayout) and (hint := hint_for([(0.0, message)], self._settings)):
             return f"{error.fault}; {hint.check()}, and add {hint.ros_arguments()}"
         return str(error)
-
-
-def _not_installed(type_name: str) -> str:
-    return f"the type {type_name} is not installed; source the workspace that holds it"

@@ -29,6 +29,10 @@ def range_trouble(node: Node, settings: Settings, feed: Feed) -> str:
     return _silence(node, settings, feed, "range", RANGE_LIKE, "range_topics and range_type")
 
 
+def sensor_trouble(node: Node, settings: Settings, name: str, feed: Feed) -> str:
+    return _silence(node, settings, feed, name, re.compile(re.escape(name[:3])), "sensor_topics")
+
+
 def unused_trouble(node: Node, feed: Feed, counts: Counts) -> str:
     """Ranges arrive, and every one that has been judged was dropped."""
     if counts.used or not feed.messages or (counts.received and not counts.dropped):

@@ -48,7 +48,9 @@ class Health:
     def publish(self) -> None:
         state, header = self._worker.state, Header(stamp=self._node.get_clock().now().to_msg())
         snapshot, doubt = state.snapshot, self._doubt()
-        parts = [self._solver(state, doubt), self._odometry(snapshot), self._ranges(snapshot)]
+        parts = [self._solver(state, doubt)]
+        parts += [self._odometry(snapshot)] if self._settings.use_odometry else []
+        parts += [self._ranges(snapshot), *self._sensors(snapshot)]
         if snapshot:
             parts += [self._beacons(snapshot), self._calibration(snapshot)]
         parts.append(self._warnings())
@@ -89,8 +91,22 @@ class Health:
         feed, counts = self._inputs.ranges, snapshot.ranges if snapshot else Counts()
         unused = troubles.unused_trouble(self._node, feed, counts) if snapshot else ""
         unused = self._if_lasting("unused", unused)
-        trouble = troubles.range_trouble(self._node, self._settings, feed) or unused
+        is_wanted = feed.messages or not self._inputs.sensors  # Other sensors may do without.
+        trouble = troubles.range_trouble(self._node, self._settings, feed) if is_wanted else ""
+        trouble = trouble or unused
         return self._input("ranges", trouble, feed, counts)
+
+    def _sensors(self, snapshot: Snapshot | None) -> list[DiagnosticStatus]:
+        counts = snapshot.sensors if snapshot else {}
+        return [
+            self._input(
+                name,
+                troubles.sensor_trouble(self._node, self._settings, name, feed),
+                feed,
+                counts.get(name, Counts()),
+            )
+            for name, feed in self._inputs.sensors.items()
+        ]
 
     def _input(self, name: str, trouble: str, feed: Feed, counts: Counts) -> DiagnosticStatus:
         now = time.monotonic()

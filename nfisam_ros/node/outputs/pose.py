@@ -56,7 +56,7 @@ class PoseOutput:
         if self._reckoning:
             self._reckoning.follow(reading)
         estimate = self._estimate()
-        publish = publish and self.is_active()
+        publish = publish and self._active.is_set()
         wanted = [
             publish and each.get_subscription_count() for each in (self._pose, self._odometry)
         ]
@@ -74,9 +74,6 @@ class PoseOutput:
                 twist = self._speeds.twist()
                 self._odometry.publish(odometry_message(message, self._settings.base_frame, twist))
 
-    def is_active(self) -> bool:
-        return self._active.is_set()
-
     def has_jumped_since(self, estimate: PoseEstimate) -> bool:
         """Whether the odometry has restarted, and the solver is yet to learn of it."""
         return self._follower.has_jumped_since(estimate)
@@ -93,7 +90,7 @@ class PoseOutput:
 
     def _send_transform(self) -> None:
         map_to_odom = self._follower.map_to_odom(self._estimate())
-        if map_to_odom is not None and self.is_active():
+        if map_to_odom is not None and self._active.is_set():
             settings = self._settings
             map_to_odom = compose(
                 map_to_odom, self._follower.alignment.offset()[: len(map_to_odom)]

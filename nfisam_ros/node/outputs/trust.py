@@ -1,11 +1,13 @@
 """The one answer to whether the pose may be trusted now."""
 
 import time
+from threading import Event
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from nfisam_ros.node.inputs.intake import Feed
+from nfisam_ros.frontend.live.trust import JUMPED
+from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.map import LATCHED
 from nfisam_ros.node.outputs.pose import PoseOutput
@@ -25,12 +27,15 @@ class TrustOutput:
         node: Node,
         settings: Settings,
         worker: Worker,
-        poses: PoseOutput,
-        odometry: Feed,
+        active: Event,
+        poses: PoseOutput | None,
+        inputs: Inputs,
         log: Log,
     ) -> None:
         self._name, self._timeout = node.get_fully_qualified_name(), settings.input_timeout
-        self._worker, self._poses, self._odometry, self._log = worker, poses, odometry, log
+        self._worker, self._active, self._poses, self._log = worker, active, poses, log
+        # What keeps the pose up to date. A tag has no odometry, and no `poses` that follow any.
+        self._feeds = [inputs.odometry] if poses else [inputs.ranges, *inputs.sensors.values()]
         self._publisher = node.create_publisher(DiagnosticStatus, "~/trust", LATCHED)
         self._sent: tuple[str, float | None] = "", None
         self._due = 0.0
@@ -40,16 +45,18 @@ class TrustOutput:
         state = self._worker.state
         if state.error:
             return f"failed: {state.error}"
-        if not self._poses.is_active():
+        if not self._active.is_set():
             return "the node is not active"
         if state.pose is None:
             return "no pose yet" if state.snapshot else STARTING
         if (lag := self._worker.inbox.lag()) > LAG_SECONDS:
             return f"the solver is {lag:.0f} s behind; the pose follows odometry"
-        if self._poses.has_jumped_since(state.pose):
-            return "the odometry has restarted, and the pose is yet to be found again"
-        if time.monotonic() - self._odometry.last_heard > self._timeout:
-            return state.pose.doubt or "no odometry has come lately"
+        if self._poses and self._poses.has_jumped_since(state.pose):
+            return JUMPED
+        if time.monotonic() - max(feed.last_heard for feed in self._feeds) > self._timeout:
+            return (
+                state.pose.doubt or f"no {'odometry' if self._poses else 'reading'} has come lately"
+            )
         return state.pose.doubt
 
     def tick(self) -> None:

@@ -15,6 +15,7 @@ from std_msgs.msg import Header
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.node import optional
 from nfisam_ros.node.outputs.messages import tf_message, to_pose, to_time
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 DEPTH = 1000  # Holds the burst of messages that follows a hold-up.
@@ -60,7 +61,8 @@ class Player:
         self.sent = {"odometry": 0, "ranges": 0}
 
     def is_heard(self) -> bool:
-        return all(each.get_subscription_count() for each in (self._odometry, self._ranges))
+        wanted = [self._ranges] + [self._odometry] * self._settings.use_odometry
+        return all(each.get_subscription_count() for each in wanted)
 
     def play(self, readings: Iterable[Reading], rate: float) -> None:
         """Send each reading at its time, `rate` times as fast as it was recorded."""
@@ -71,6 +73,9 @@ class Player:
         if isinstance(reading, OdometryReading):
             self._odometry.publish(self._odometry_message(reading))
             self.sent["odometry"] += 1
+        elif isinstance(reading, Measurement):
+            text = "only odometry and ranges are played; for other sensors, use ros2 bag play"
+            self._node.get_logger().warning(text, once=True)
         elif reading.source:
             self._send_between(reading)
         else:

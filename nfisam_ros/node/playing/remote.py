@@ -137,7 +137,7 @@ class Remote:
         return heard[0]
 
     def _messages(self) -> dict[str, int]:
-        return {name: int(self.values(name)["messages"]) for name in ("odometry", "ranges")}
+        return {name: int(self.values(name).get("messages", 0)) for name in ("odometry", "ranges")}
 
     def _wait_for_news(self, condition: Callable[[], bool], what: str) -> None:
         seen = self._reports

@@ -2,13 +2,13 @@
 
 import math
 from collections import deque
-from functools import reduce
 
 import numpy as np
 
-from nfisam_ros.core.geometry import Array, between, compose, inverse
+from nfisam_ros.core.geometry import Array, between, compose
 from nfisam_ros.frontend.front_end import FARTHEST
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.live.bridges import Bridges, pose_of
 from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
@@ -17,7 +17,6 @@ from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.node.pose.alignment import Alignment
 
 MAX_LEGS = 20_000  # A kilometre.
-MAX_JUMPS = 100  # Only those since the solver's last estimate count.
 
 
 class Follower:
@@ -35,29 +34,28 @@ class Follower:
         self._tolerance = jump_tolerance
         self._detector = self._new_detector()
         self._last: CheckedOdometry | None = None
-        self._jumps: deque[tuple[float, Array]] = deque(maxlen=MAX_JUMPS)
+        self._bridges = Bridges()
         self._localized: PoseEstimate | None = None  # The latest estimate with a single mode.
         self.alignment = Alignment()
 
     def follow(self, reading: OdometryReading) -> bool:
         """Take odometry. False if no pose should be published for it."""
-        if not (np.abs(_pose(reading)) < FARTHEST).all() or math.isnan(
+        if not (np.abs(pose_of(reading)) < FARTHEST).all() or math.isnan(
             reading.roll + reading.pitch
         ):
             return False
         step = CheckedOdometry(reading.time, reading)
         if self._last and step.time < self._last.time - LEAP:
             self._detector, self._last = self._new_detector(), None
-            self._jumps.clear()
+            self._bridges = Bridges()
             self._driven.clear()
             self._easing.applied, self._odometer = None, Odometer()
         if self._last and step.time <= self._last.time:
-            return not self._jumps or step.time >= self._jumps[-1][0]
+            return step.time >= self._bridges.latest
         certain = self._detector.check(step)
         for each in certain:
             if self._last and each.jump is not None:
-                bridge = compose(_pose(self._last.reading), inverse(_pose(each.reading)))
-                self._jumps.append((each.time, bridge))
+                bridge = self._bridges.add(self._last.reading, each)
                 self.alignment.restart_topic(bridge)
                 if (applied := self._easing.applied) is not None:
                     self._easing.applied = compose(applied, bridge)[: len(applied)]
@@ -73,12 +71,12 @@ class Follower:
 
     def has_jumped_since(self, estimate: PoseEstimate) -> bool:
         """Whether the odometry has restarted, and the solver is yet to learn of it."""
-        return bool(self._jumps) and self._jumps[-1][0] > estimate.stamp
+        return self._bridges.latest > estimate.stamp
 
     def _eased(self, wanted: Array | None) -> Array | None:
         if wanted is None or self._last is None:
             return wanted
-        return self._easing.follow(self._last.time, _pose(self._last.reading), wanted)
+        return self._easing.follow(self._last.time, pose_of(self._last.reading), wanted)
 
     def _wanted(self, estimate: PoseEstimate | None) -> Array | None:
         if estimate is None or (self._last and estimate.stamp > self._last.time + LEAP):
@@ -86,12 +84,12 @@ class Follower:
             return None
         if estimate.localized:
             self._localized = estimate
-        elif (old := self._localized) and self._jumps and old.stamp < self._jumps[-1][0]:
-            odometry = between(self._bridged(estimate), estimate.pose)
-            apart = compose(self._bridged(old), odometry)[:2] - estimate.pose[:2]
+        elif (old := self._localized) and old.stamp < self._bridges.latest:
+            odometry = between(self._bridges.map_to_odom(estimate), estimate.pose)
+            apart = compose(self._bridges.map_to_odom(old), odometry)[:2] - estimate.pose[:2]
             if np.hypot(*apart) < self._tolerance:
-                return self._bridged(old)
-        return self._bridged(estimate)
+                return self._bridges.map_to_odom(old)
+        return self._bridges.map_to_odom(estimate)
 
     def locate(
         self, reading: OdometryReading, estimate: PoseEstimate | None
@@ -100,7 +98,7 @@ class Follower:
         applied = self._eased(target := self._wanted(estimate))
         if estimate is None or target is None or applied is None:
             return None
-        wanted, pose = (compose(to, _pose(reading))[: len(target)] for to in (target, applied))
+        wanted, pose = (compose(to, pose_of(reading))[: len(target)] for to in (target, applied))
         legs = self._driven
         while len(legs) > 1 and legs[1][0] <= estimate.stamp:
             legs.popleft()
@@ -111,14 +109,6 @@ class Follower:
             wanted, pose
         )
 
-    def _bridged(self, estimate: PoseEstimate) -> Array:
-        later = (bridge for time, bridge in self._jumps if time > estimate.stamp)
-        return reduce(compose, later, estimate.map_to_odom)[: len(estimate.pose)]
-
     def _new_detector(self) -> JumpDetector:
         # The front end counts and reports the same messages, so this tally is never read.
         return JumpDetector(self._tolerance, Tally("", Warnings()))
-
-
-def _pose(reading: OdometryReading) -> Array:
-    return np.array([reading.x, reading.y, reading.yaw, reading.z])

@@ -2,17 +2,18 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from threading import Lock
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.sensors.base import Measurement
 
 MAX_COMMANDS = 100  # Commands are never thinned, so they need a bound of their own.
 OVERLOAD = "overload"
-Kind = Literal["odometry", "range"]
+Kind = str  # "odometry", "range", or the name of a further sensor.
 
 
 class Command(NamedTuple):
@@ -30,6 +31,8 @@ class Delivery(NamedTuple):
 
 
 def kind_of(reading: Reading) -> Kind:
+    if isinstance(reading, Measurement):
+        return reading.sensor.name
     return "odometry" if isinstance(reading, OdometryReading) else "range"
 
 
@@ -92,11 +95,13 @@ class Inbox:
 
     def _thin(self) -> None:
         # Each source loses its first reading, so that a flood of ever-new ids shrinks too.
-        seen: Counter[tuple[str, str] | None] = Counter()
+        seen: Counter[Hashable] = Counter()
         kept: list[Reading | Command] = []
         for item in self._waiting.items:
             if not isinstance(item, Command):
-                source = (item.beacon, item.antenna) if isinstance(item, RangeReading) else None
+                source = (
+                    (item.beacon, item.antenna) if isinstance(item, RangeReading) else kind_of(item)
+                )
                 seen[source] += 1
                 if seen[source] % 2:
                     self._waiting.dropped[kind_of(item), OVERLOAD] += 1

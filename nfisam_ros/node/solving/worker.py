@@ -12,7 +12,7 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.mappers import AnyMapper, make_mapper
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.io.maps.store import MapStore
@@ -62,7 +62,7 @@ class Worker:
         self.state = Solution()
         self.samples_wanted = False
         self._settings, self._files, self._log = settings, files, log
-        self._mapper = Mapper(settings, files.first_map(will_save=not settings.localize_only))
+        self._mapper = make_mapper(settings, files.first_map(will_save=not settings.localize_only))
         self.given = self._mapper.saved_map()  # What is known at the start.
         self.has_restarted = False
         self._showing = Chore(self._show, 1 / settings.publish_rate)
@@ -244,14 +244,14 @@ class Worker:
         self._files.begin(store)
 
     def _restart(self, saved: SavedMap | None, store: MapStore) -> None:
-        mapper = Mapper(self._settings, saved)  # If that is refused, this run goes on.
+        mapper = make_mapper(self._settings, saved)  # If that is refused, this run goes on.
         self._note_map_at_last()
         self._end_run(store)
         self._mapper = mapper
         self.state, self.has_restarted = Solution(), True
         self._show_afresh()
 
-    def _sound_mapper(self) -> Mapper:
+    def _sound_mapper(self) -> AnyMapper:
         if self.state.error:
             raise InputError(f"the solver has failed ({self.state.error}); call reset or load_map")
         return self._mapper

@@ -1,0 +1,1 @@
+"""The front end of a tag, which has no odometry."""
