@@ -18,6 +18,7 @@ BENCHMARKS = {
     "live_start": "live_start",
     "live_latency": "live_latency",
     "field": "field",
+    "sensors": "sensors",
     "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
     "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
     "shift_paper": "warehouse --only shift --fraction 0.08334 --set mode=paper --set window=200 "
@@ -37,6 +38,7 @@ BENCHMARKS = {
     "logs": "logs --seeds 0 1 2",
     "drives": "drives --drives 1000 --faults all --noise default --jobs 2",
     "flights": "drives --drives 300 --faults flights --noise default --jobs 2",
+    "rules": "rules --first 3000",
     "live_soak": "live_soak",
 }
 

@@ -30,7 +30,7 @@ _SHOWN = "error", "resolved", "sigmas", "live", "covered", "trusted", "misled", 
 Job = tuple[str, str | int]  # "log" and a row, or a kind of drive and its seed.
 
 
-def _in_process(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, Any]]:
+def in_process(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, Any]]:
     began = time.process_time()
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as said:
         if cli.main([*words, f"--out={out}"]):
@@ -44,7 +44,7 @@ def _run(folder: Path, seed: int, job: Job) -> tuple[Job, dict[str, Any]]:
     path = folder / (f"{name}.{seed}.json" if kind == "log" else f"{kind}.{name}.json")
     if not path.exists():
         if kind == "log":
-            record = field.replay(field.ROWS[str(name)], seed, _in_process)
+            record = field.replay(field.ROWS[str(name)], seed, in_process)
         else:
             record = drives.run_drive(int(name), kind, False, 0, {})
         path.with_suffix(".part").write_text(json.dumps(record))

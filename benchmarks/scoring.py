@@ -101,8 +101,11 @@ def log_score(log: Path, out: Path) -> Score:
     return _tool("score_log").score(log, out)
 
 
-def live_score(log: Path, out: Path, mapping: tuple[Path, Path] | None = None) -> Score:
-    """The same of its live pose. A run on a saved map names the log and results that made that."""
+def live_score(log: Path, out: Path, mapping: tuple[Path, Path] | str | None = None) -> Score:
+    """The same of its live pose. A run on a saved map names the log and results that made that.
+
+    With "same", the map's frame is the truth's.
+    """
     return _tool("score_live").score(log, out, mapping)
 
 

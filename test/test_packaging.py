@@ -32,7 +32,9 @@ def test_each_path_in_the_workflow_exists():
 def test_each_imported_package_is_declared():
     config = ConfigParser()
     config.read(ROOT / "setup.cfg")
-    from_pip = re.findall(r"(?m)^(?:python-|py)?(\w+)", config["options"]["install_requires"])
+    from_pip = re.findall(
+        r"(?m)^(?:python-|py(?=yaml))?(\w+)", config["options"]["install_requires"]
+    )
     package = ElementTree.parse(ROOT / "package.xml").getroot()
     from_ros = [each.text for each in package if each.tag in ("depend", "exec_depend")]
     files = [*ROOT.glob("nfisam_ros/**/*.py"), *ROOT.glob("launch/*.py")]

@@ -110,10 +110,12 @@ class Course:
     def find_parked(self, probes: Sequence[AttachedRange]) -> bool:
         """Start again where these ranges are from, if the standing robot was carried there."""
         segment = self.segment
-        found = place_of(segment, list(self._probes(probes).values()), self._settings.seed)
+        ranges = list(self._probes(probes).values())
+        found = place_of(segment, ranges, self._settings.seed)
         if found is not None and finds_start(self._settings.mode):
-            pose = segment.in_frame(found)
-            pose[2] = self.here().mean[2]  # Only driving will tell its heading.
+            # They tell the antenna's place. Only driving will tell the heading.
+            pose, heading, lever = segment.in_frame(found), self.here().mean[2], ranges[-1].antenna
+            pose[:3] = *(se2.transform(pose, lever) - se2.rotate(heading, lever)), heading
             self.start(self.end(), segment.newest, pose, None)
         return segment is not self.segment
 

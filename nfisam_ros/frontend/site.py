@@ -21,7 +21,7 @@ class Site(NamedTuple):
         """For a first fix."""
         if math.isfinite(row["latitude"]):
             altitude = row["altitude"] if math.isfinite(row["altitude"]) else 0.0
-            return cls(datum=(row["latitude"], row["longitude"], altitude))
+            return cls(datum=tuple(map(float, (row["latitude"], row["longitude"], altitude))))
         is_large = max(abs(row["x"]), abs(row["y"])) > _LARGE
         x, y = (is_large * _ROUND * round(row[axis] / _ROUND) + 0.0 for axis in "xy")
         return cls((x, y))

@@ -35,8 +35,6 @@ class Bearings(Sensor):
     terms = {"bearing_offset": (0.0, 0.05)}  # noqa: RUF012
     layouts = {  # noqa: RUF012
         "ObservationRangeBearing": "list=sensed_data beacon=id bearing=yaw range=range",
-        "LinktrackAoaNodeframe0": "list=nodes beacon=id bearing=angle:deg range=dis",
-        "SensorUwb": "beacon=mac_dest bearing=aoa_azimuth_dev:deg range=distance",
     }
 
     def rows(self, message: Any, frame: Array | None) -> list[Row] | None:

@@ -53,7 +53,7 @@ def test_an_earlier_version_is_saved_again_whole(tmp_path, path):
     old, new = json.loads(path.read_text()), written(read_map(path), tmp_path)
     for beacon in new["beacons"].values() if old["version"] == 1 else ():
         del beacon["calibration"]
-    assert new.pop("joint") and new == {**old, "version": 4}
+    assert new.pop("joint") and new == {**old, "version": 5}
 
 
 def test_an_earlier_version_gains_the_doubt_in_its_size():
@@ -126,7 +126,7 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
     ("text", "message"),
     [
         (TEXT[: len(TEXT) // 2], r":\d+: damaged"),
-        (TEXT.replace('"version": 2', '"version": 5'), "version 5 is newer"),
+        (TEXT.replace('"version": 2', '"version": 6'), "version 6 is newer"),
         (TEXT.replace('"version": 2', '"version": true'), "version must be"),
         ('{"my": "thesis"}', "not a saved map"),
         ("\x80\x04\0\0pickle", "not a text file"),

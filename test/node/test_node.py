@@ -258,7 +258,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     markers = rig.fetch("markers", MarkerArray).markers
     assert [each.text for each in markers if each.ns == "names"] == ["a", "c"]
 
-    newer = path.read_text().replace('"version": 4', '"version": 99')
+    newer = path.read_text().replace('"version": 5', '"version": 99')
     path.write_text(newer)
     for service in ("load_map", "save_map"):
         answer = rig.call(service)

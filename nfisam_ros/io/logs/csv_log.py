@@ -160,6 +160,8 @@ def _ranges(table: Table, unit: str, settings: Settings, own: set[str]) -> Itera
     names = sorted(set(ends))
     codes = {each: code for code, each in enumerate(names)}
     columns = [stamps, np.array([codes[each] for each in ends], float), metres, variances]
+    if "bearing" in table.numbers:  # A row may have that alone.
+        columns = [each[~np.isnan(metres) | np.isnan(table.numbers["bearing"])] for each in columns]
     for stamp, code, value, variance in _in_order(columns):
         beacon, antenna, source = names[int(code)]
         if source and beacon in own - {""}:

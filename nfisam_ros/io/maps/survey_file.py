@@ -33,19 +33,18 @@ def survey_text(saved: SavedMap, frame: Sequence[str] = ()) -> str:
         raise InputError("no beacon is resolved, so there is nothing to survey")
     places = {name: b.modes[0].mean[: 3 if b.resolved else 2] for name, b in beacons.items()}
     tolerances = sigmas(saved)
+    site = None if frame else saved.site
     pose = _frame(places, tolerances, frame[:2]) if frame else np.zeros(4)
+    pose[:2] -= site.origin if site else 0.0  # The fixes' own coordinates, as a surveyor has them.
     listed = [
         entries.written(name, *se2.untransform(pose, at[:2]), *(at[2:] - pose[3]), tolerances[name])
         for name, at in places.items()
     ]
     form = "id x y z tolerance" if max(map(len, places.values())) > 2 else "id x y tolerance"
     document: dict[str, Any] = {"/**": {"ros__parameters": {"surveyed_beacons": listed}}}
-    site = None if frame else saved.site
     if site and site.datum:
         document["/**"]["ros__parameters"]["datum"] = list(site.datum)
     text = f"# {form}, in metres\n" + yaml.safe_dump(document, allow_unicode=True, width=math.inf)
-    if site and site.describe():
-        text += f"# The origin is at {site.describe()}.\n"
     if saved.site and saved.site.datum:
         text += "# id latitude longitude\n"
         for name, at in places.items():

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,11 @@ from nfisam_ros.io.messages.readings import frame_of, innermost, odometry_readin
 from nfisam_ros.settings import Settings
 
 ODOMETRY = "nav_msgs/msg/Odometry"
-POSES = ("geometry_msgs/msg/PoseWithCovarianceStamped", "geometry_msgs/msg/PoseStamped")
+POSES = (
+    "geometry_msgs/msg/PoseWithCovarianceStamped",
+    "geometry_msgs/msg/PoseStamped",
+    "px4_msgs/msg/VehicleOdometry",
+)
 TWISTS = (
     "geometry_msgs/msg/TwistWithCovarianceStamped",
     "geometry_msgs/msg/TwistStamped",
@@ -26,9 +31,7 @@ TWISTS = (
 ODOMETRY_TYPES = (ODOMETRY, *POSES, *TWISTS)
 
 _DOWN = re.compile(r"(?i)(^|[_/])(ned|frd)($|[_/])")  # As mavros and PX4 name such frames.
-_ENU = np.array(
-    [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1.0]]
-)  # Where NED lies in it.
+_ENU = np.eye(4)[[1, 0, 2, 3]] * [1, 1, -1, 1]  # North, east and down, in east, north and up.
 _FLU = np.diag([1.0, -1.0, -1.0, 1.0])  # Forward, left and up, in forward, right and down.
 _CLIMBING_SPEED, _CLIMBING_MESSAGES = 0.1, 20  # More than a bump.
 _STILL_SPEED, _STILL_TURN_RATE = 0.02, 0.05  # Slower twists may be the noise of a robot at rest.
@@ -68,6 +71,8 @@ class OdometryExtractor:
 
     def reading(self, message: Any, received: float | None) -> OdometryReading:
         """The pose of the base."""
+        if hasattr(message, "timestamp_sample"):
+            return _px4_reading(message, received)
         child = self.child_frame(message)
         base = self._frames.between(child, self._settings.base_frame)
         if base is None and (self._is_down(child) or self._is_down(frame_of(message))):
@@ -203,6 +208,16 @@ class _Twist:
         )
         roll, pitch = np.nan_to_num([reading.roll, reading.pitch]).tolist()
         return _at(reading, pose)._replace(roll=roll, pitch=pitch)
+
+
+def _px4_reading(message: Any, received: float | None) -> OdometryReading:
+    """A VehicleOdometry has z down, w first, and microseconds. Up to 1.13 it had x, y and z."""
+    place = message
+    if hasattr(message, "position"):
+        place = SimpleNamespace(**dict(zip("xyz", message.position, strict=True)))
+    turn = SimpleNamespace(**dict(zip("wxyz", map(float, message.q), strict=True)))
+    stamp = int(message.timestamp_sample or message.timestamp) / 10**6
+    return posed(OdometryReading(stamp, 0.0, 0.0, 0.0, received), _ENU @ rigid(place, turn) @ _FLU)
 
 
 def _at(reading: OdometryReading, pose: Any) -> OdometryReading:

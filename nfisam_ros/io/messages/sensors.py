@@ -114,5 +114,5 @@ def _layout(text: str) -> dict[str, tuple[str, float]]:
                 f"sensor_fields has {word[:40]!r}; write column=field, and after the field perhaps "
                 ":deg, :cm or :mm"
             )
-        found[column] = path, _PER_UNIT[unit]
+        found[column] = path.removeprefix("-"), _PER_UNIT[unit] * (-1 if path[0] == "-" else 1)
     return found

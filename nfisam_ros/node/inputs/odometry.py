@@ -82,7 +82,9 @@ class OdometryInput:
         (topic,) = self.feed.topics
         types = {each.topic_type for each in self._node.get_publishers_info_by_topic(topic)}
         readable = [name for name in ODOMETRY_TYPES if name in types]
-        if readable and self._type not in readable:
+        if readable and not optional.find_type(readable[0]):
+            self._log.warn(f"{topic}: {optional.not_installed(readable[0])}", subject=readable[0])
+        elif readable and self._type not in readable:
             self._intake.unsubscribe(self._on_message)
             self._type = readable[0]
             self._subscribe()

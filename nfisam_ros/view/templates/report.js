@@ -13,6 +13,11 @@ const CALIBRATION = {
   antenna_pattern_cos: ["Antenna pattern, along", "m", 3, "A range reads this times cos(2 × bearing) too long."],
   antenna_pattern_sin: ["Antenna pattern, diagonal", "m", 3, "A range reads this times sin(2 × bearing) too long."],
   range_delay: ["Delay of the ranges", "s", 3, "How long before its stamp a range was measured."],
+  bearing_offset: ["Bearing offset", "rad", 3, "What every bearing reads too far anticlockwise."],
+  tdoa_scale: ["Scale of the time differences", "", 4, "Metres that a difference reads for each true metre."],
+  fix_antenna_x: ["Fixes' antenna ahead", "m", 3, "The x, in the base frame, of the point that the fixes are of."],
+  fix_antenna_y: ["Fixes' antenna to the left", "m", 3, "Its y."],
+  fix_antenna_z: ["Fixes' antenna above", "m", 3, "Its z."],
 };
 const COLUMNS = {
   "State": "Resolved: one place has nearly all of the posterior. Otherwise the figures are those of the heaviest mode.",
@@ -192,7 +197,7 @@ class Report {
     const terms = Object.entries(this.summary.calibration);
     if (!terms.length) byId("calibration-note").textContent = "This run estimates no calibration.";
     for (const [name, { value, sigma }] of terms) {
-      const [title, unit, digits, meaning] = CALIBRATION[name];
+      const [title, unit, digits, meaning] = CALIBRATION[name] ?? [name, "", 3, "A term of a further sensor."];
       const frames = this.data.frames.filter((frame) => frame.calibration[name]);
       const curve = (sigmas) => frames.map(({ stamp, calibration }) =>
         [elapsed(this.data, stamp), calibration[name][0] + sigmas * calibration[name][1]]);
@@ -224,9 +229,8 @@ class Report {
   }
 
   counts() {
-    for (const [kind, title] of Object.entries(KINDS)) {
-      if (!this.summary.counts[kind]) continue;
-      const { received, used, waiting, dropped } = this.summary.counts[kind];
+    for (const [kind, { received, used, waiting, dropped }] of Object.entries(this.summary.counts)) {
+      const title = KINDS[kind] ?? `Measurements of ${kind}`;
       const lines = [["Used", used], ...(waiting ? [["Still waiting", waiting, "not yet in a keyframe"]] : []),
         ...Object.entries(dropped).map(([cause, number]) => [`Dropped: ${cause}`, number, causeOf(this.data, cause).meaning])];
       const rows = lines.map(([label, number, meaning], index) => {

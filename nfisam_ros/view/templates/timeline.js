@@ -11,7 +11,7 @@ class Timeline {
         .map(({ stamp, text }) => ({ stamp, number: 1, text }))],
       ["Outliers", "outlier", residuals.outliers.map(({ stamp, beacon, error }) =>
         ({ stamp, number: 1, text: `${beacons[beacon].name} read ${misread(error)}` }))],
-      ...drops.map(({ kind, cause, bins }) => [`${KINDS[kind]} dropped: ${cause}`,
+      ...drops.map(({ kind, cause, bins }) => [`${KINDS[kind] ?? kind} dropped: ${cause}`,
         causeOf(data, cause).fault ? "drop" : "harmless", bins.map(([stamp, number]) => ({ stamp, number }))]),
     ].filter(([, , events]) => events.length);
     const stamps = lanes.flatMap(([, , events]) => events.map(({ stamp }) => stamp));
