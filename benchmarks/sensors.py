@@ -50,7 +50,7 @@ ROWS = {
         for name, (final, live) in _TAGS.items()
     },
     "isas_survey": Row("tags/isas_walk1", {"final_mirrored": 0.2}),
-    "lund_survey": Row("tags/lund_chirp1", {"final_mirrored": 0.1}),
+    "lund_survey": Row("tags/lund_chirp1", {"final_mirrored": 0.1, "misled": 3.0}),
     **{
         name: Row(f"cases/{name}", {"final": 0.1, "live": 0.25, **_MENDED})
         for name in ("lidar_stalls", "tracking_lost", "vio_jumps", "bursts")

@@ -48,9 +48,7 @@ class FrontEnd:
         self._ranges = Tally("ranges", self._warnings)
         self._between = Tally("ranges between beacons", self._warnings)
         self.measurements = Measurements(settings, self._warnings, site)
-        self._from_here: Counter[tuple[object, ...]] = (
-            Counter()
-        )  # Measurements at the newest keyframe.
+        self._from_here = Counter[tuple[object, ...]]()  # Measurements at the newest keyframe.
         self._antennas, self._beacon_ranges = Antennas(settings), BeaconRanges()
         self._climb, self._z = Climb(settings.dimensions, self._warnings), 0.0
         self._timeline = Timeline(

@@ -12,9 +12,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Pose
 from nfisam_ros.sensors.base import Row, Scene, Sensor, Term
 
-LEVER = (
-    2.0  # Metres, one sigma, of an antenna that nothing places. A car's is metres from its axle.
-)
+LEVER = 2.0  # Metres, one sigma, of an antenna that nothing places, as on a car.
 _LEAST, _UNKNOWN = 1e-3, 30.0  # Sigmas. Drivers write more for "unknown".
 _HEADING = 0.1  # Radians, one sigma, of a yaw that comes with none.
 _VERTICAL = 2.0  # GNSS tells a height so much less well.

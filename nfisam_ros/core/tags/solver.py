@@ -24,11 +24,8 @@ from nfisam_ros.core.tags.tracker import Fix, Tracker
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
 _ACCELERATION = 1.0  # m/s or rad/s in a second: a walker's, until it is learnt.
-_GROWTH, _SOONEST, _LATEST = (
-    1 / 2,
-    5.0,
-    120.0,
-)  # Between solves: a share of the seconds, and bounds.
+_GROWTH = 1 / 2  # Between solves, as a share of the seconds so far, and within these:
+_SOONEST, _LATEST = 5.0, 120.0
 _WAITING, _SURVEYED_SECONDS = 8000, 180.0  # The most that is kept of beacons with no place.
 _LEARNING, _MANY = 3, 2500  # Rounds of learning the noise, up to so many observations.
 _ROUNDS = 10  # Of Gauss-Newton. The next solve goes on from there.
@@ -191,7 +188,7 @@ class TagSolver:
         observations, path = self.history.observations, self.history.path
         start = self.map.belief(statics_of(observations))
         weight = self.weight = weight_on_statics(observations, self.noise)
-        prior = self.map.prior(start.variables).scaled(weight)
+        prior = self._framed(self.map.prior(start.variables)).scaled(weight)
         best = self._likeliest_side(observations, path, prior, start.mean)
         for _ in range(_LEARNING if len(observations) < _MANY else 1):
             problem = Problem(observations, best.path, prior, self.noise)
@@ -199,11 +196,13 @@ class TagSolver:
             self.noise = learnt(best)
         self.solution, self.history.path = best, best.path
         self.map.posterior = best.belief.scaled(1 / weight)
-        if not self.map.known:
-            beacons = [variable for variable in prior.variables if variable.in_plane]
-            self.map.posterior = survey.without_frame(self.map.posterior, beacons)
         if (live := self.tracker.path) and live.numbers[0] in best.path.numbers:
             self.tracker.restart(best.path.take(best.path.numbers >= live.numbers[0]))
+
+    def _framed(self, prior: Belief) -> Belief:
+        """With no known beacon, it holds the frame. The motion model alone would tilt that."""
+        beacons = [variable for variable in prior.variables if variable.in_plane]
+        return prior if self.map.known or not beacons else survey.without_frame(prior, beacons)
 
     def _likeliest_side(
         self, observations: Sequence[Observation], path: Path, prior: Belief, statics: Array

@@ -104,8 +104,9 @@ class TagMapper:
     def has_learnt(self) -> bool:
         """Whether it has found or forgotten a beacon."""
         own = self._model.solver.map
-        found = (
-            any(v not in own.known for v in own.beacons()) and self._model.solver.fixed is not None
+        found = any(
+            v not in own.known and (beacon.resolved or beacon.level is not None)
+            for v, beacon in own.beacons().items()
         )
         return (found or self._has_forgotten) and not self.settings.localize_only
 
