@@ -57,7 +57,9 @@ class Clumps:
                 for source, first in self._firsts.items()
                 if source in self._earlier
             ]
-            votes = sum((within > between) - (within < between) for within, between in changes)
+            votes = sum(
+                int(within > between) - int(within < between) for within, between in changes
+            )
             self._within = _MEMORY * self._within + votes
         self._in_a_row, self._size = (self._in_a_row + 1) * is_clump, self._sources.total()
         self._before, self._first, self._sources = self._last, stamp, Counter()

@@ -5,8 +5,8 @@ from collections import OrderedDict
 
 from nfisam_ros.frontend.tally import Cause
 
-PROVEN = 50  # Ranges after which an id is surely a beacon's.
-UNPROVEN = 32  # Other ids that are let in at their first range.
+PROVEN = 20  # Ranges after which an id is surely a beacon's.
+UNPROVEN = 32  # Other ids that are let in at their first range, and one for each proven id.
 CANDIDATES = 10_000  # Ids that are remembered while they wait.
 BURST = 5.0  # Ranges that a beacon may save up under overload.
 
@@ -33,7 +33,8 @@ class Roster:
         if len(self._heard) >= self._limit:
             return Cause.BEACON_LIMIT
         heard = self._candidates.pop(beacon, 0) + 1
-        if heard > 1 + (self._unproven - UNPROVEN) // 2:
+        proven = len(self._heard) - self._unproven
+        if heard > 1 + (self._unproven - UNPROVEN - proven) // 2:
             self._heard[beacon] = 1
             self._unproven += 1
             return None

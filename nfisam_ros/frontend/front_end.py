@@ -31,8 +31,7 @@ from nfisam_ros.settings.frontend import FrontEndSettings
 
 FARTHEST = 1e8  # No odometry coordinate is larger, not even in UTM.
 LONGEST_DETOUR = 100.0  # Metres that the robot is suspected of having driven in a gap.
-# A silence that hides motion: its seconds and usual periods, the least way, and the turn in rad/s.
-LOST_SECONDS, LOST_MESSAGES, LOST_METRES, LOST_TURN_RATE = 1.0, 5, 0.3, 0.3
+LOST_METRES, LOST_TURN_RATE = 0.3, 0.3  # Of a silence that hides motion: the least way, and rad/s.
 HOP_SHARE = 0.1  # So much of a hop may have been a true correction.
 PROBES = 100  # The latest ranges, which are kept to check the pose against.
 OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
@@ -192,15 +191,15 @@ class FrontEnd:
 
     def _release(self, *, wait: bool) -> None:
         while due := self._timeline.sorter.next_odometry(wait=wait):
-            speed, period = self._jumps.speed, self._jumps.period
+            speed, patience = self._jumps.speed, self._jumps.patience
             for step in self._jumps.check(CheckedOdometry(*due)):
                 self._odometry.used += 1
                 made = len(self._batches)
-                self._follow(step, speed, period)
+                self._follow(step, speed, patience)
                 self._mark(made)
                 self._add_links(step.time)
 
-    def _follow(self, step: CheckedOdometry, speed: float, period: float) -> None:
+    def _follow(self, step: CheckedOdometry, speed: float, patience: float) -> None:
         keyframer, reading = self._keyframer, step.reading
         if step.jump is not None:
             self._climb.restart()
@@ -218,7 +217,7 @@ class FrontEnd:
         if self._keyframer is None:
             self._start(step)
         else:
-            self._extend(self._keyframer, step, speed, period)
+            self._extend(self._keyframer, step, speed, patience)
 
     def _is_over(self, path: Path, reading: OdometryReading) -> bool:
         """Whether only z has jumped, which a planar robot can ignore."""
@@ -241,7 +240,7 @@ class FrontEnd:
                 self.tally(reading).drop(Cause.NO_ODOMETRY)
 
     def _extend(
-        self, keyframer: Keyframer, step: CheckedOdometry, speed: float, period: float
+        self, keyframer: Keyframer, step: CheckedOdometry, speed: float, patience: float
     ) -> None:
         path = keyframer.path
         start, before = path.time, path.pose
@@ -250,9 +249,7 @@ class FrontEnd:
         gap = seconds > GAP_SECONDS and metres > GAP_METRES
         unseen = min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR)
         # It was moving, fell silent, and has gone on from where it was.
-        lost = seconds > max(LOST_SECONDS, LOST_MESSAGES * period) and unseen > max(
-            metres, LOST_METRES
-        )
+        lost = seconds > patience and unseen > max(metres, LOST_METRES)
         if lost:
             keyframer.noise.add_unknown(unseen, min(LOST_TURN_RATE * seconds, 1.0))
             if self._warnings.due("lost", free=10):

@@ -9,6 +9,8 @@ from nfisam_ros.frontend.tally import Cause, Tally
 SURGE = 3.0  # A robot may go this many times faster than just before or after.
 ORDINARY_SPEED = 2.0  # m/s, which any robot may reach unseen.
 RESET_METRES, RESET_YAW = 0.1, 0.3  # The least step to the origin that counts, and its heading.
+LOST_SECONDS, LOST_MESSAGES = 1.0, 5
+BRAKING, BRAKING_SECONDS = 0.85, 0.1  # The share of the recent speed that is left, over so long.
 HOP_METRES = 0.2  # The least by which one step must outrun those around it.
 SPEED_MEMORY = 1.0  # Seconds. Receive times bunch up, so one interval gives no speed.
 
@@ -38,12 +40,14 @@ class JumpDetector:
         self._tolerance, self._tally = tolerance, tally
         self._last: CheckedOdometry | None = None
         self.doubtful: CheckedOdometry | None = None
-        self._metres = self._seconds = self._period = 0.0
+        self._metres = self._seconds = self._period = self._latest_speed = 0.0
 
     @property
-    def period(self) -> float:
-        """The seconds between the latest two messages."""
-        return self._period
+    def patience(self) -> float:
+        """The seconds of silence that hide motion. Some drivers fall silent once a robot stops."""
+        if self._latest_speed < BRAKING * self.speed:
+            return math.inf
+        return max(LOST_SECONDS, LOST_MESSAGES * self._period)
 
     @property
     def speed(self) -> float:
@@ -97,6 +101,8 @@ class JumpDetector:
 
     def _advance(self, a: CheckedOdometry, b: CheckedOdometry) -> None:
         self._period = b.time - a.time
+        metres = self._latest_speed * BRAKING_SECONDS + _distance(a, b)
+        self._latest_speed = metres / (BRAKING_SECONDS + self._period)
         kept = SPEED_MEMORY / (SPEED_MEMORY + self._period)
         self._metres = kept * self._metres + _distance(a, b)
         self._seconds = kept * self._seconds + self._period

@@ -37,6 +37,17 @@ def test_it_is_named_and_mended(fault, named):
     assert resolved(snapshot) == set(BEACONS) and path_error(snapshot, DRIVE) < 0.12
 
 
+def test_a_driver_that_falls_silent_at_a_stop_has_lost_nothing():
+    speeds = np.append(np.ones(20), np.linspace(1.0, 0.2, 10))
+    readings = [
+        OdometryReading(START + i / 10, x, 0, 0) for i, x in enumerate(speeds.cumsum() / 10)
+    ]
+    later = [readings[-1]._replace(stamp=START + 10 + i / 10) for i in range(5)]
+    assert not any("silent" in line for line in finish(readings + later).warnings)
+    later = [readings[19]._replace(stamp=START + 10 + i / 10) for i in range(5)]
+    assert any("silent" in line for line in finish(readings[:20] + later).warnings)
+
+
 def test_stamps_in_clumps_are_spread_out():
     drive = replace(DRIVE, range_rate=20)
     clumped = [
