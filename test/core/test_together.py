@@ -48,6 +48,11 @@ def test_a_beacon_near_the_plane_of_a_flight_waits_until_its_height_is_clear(see
     assert resolved(watched(drive, drive.duration))
 
 
+def test_a_beacon_that_only_this_flight_has_placed_cannot_have_been_moved():
+    drive = field_flight(11055)
+    assert resolved(watched(drive, drive.duration))
+
+
 def test_the_modes_of_spheres_that_agree_on_no_path_hold_the_truth():
     drive, rng = field_flight(308), np.random.default_rng(0)
     beacons = watched(drive, drive.duration).beacons

@@ -9,6 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.batch.graph import Values, log_odds
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import (
     AGREEING,
@@ -51,7 +52,8 @@ class _Shift(Factor):
 def moved(present: Incumbent) -> Moved | None:
     """The beacon whose shift explains most."""
     solution, graph = present.solution, present.solution.graph
-    known = {v for f in graph.factors if not f.is_real for v in f.variables}
+    placing = (f for f in graph.factors if not (f.is_real or isinstance(f, Level)))
+    known = {variable for factor in placing for variable in factor.variables}
     known.update(graph.prior.variables)
     if len(present.sightings) <= _OTHERS:
         return None
