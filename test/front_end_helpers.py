@@ -82,7 +82,7 @@ def check_counts(front_end):
 def check_batches(batches):
     last, stamp, range_stamp = -1, -math.inf, -math.inf
     for batch in batches:
-        assert batch.keyframes or batch.ranges
+        assert batch.keyframes or batch.ranges or batch.displaced
         oldest = last + 1 if batch.restart else max(last, 0)
         if batch.restart == "time":
             stamp = range_stamp = -math.inf

@@ -249,7 +249,7 @@ class FrontEnd:
         gap = seconds > GAP_SECONDS and metres > GAP_METRES
         unseen = min(max(speed * seconds - metres, 0.0), LONGEST_DETOUR)
         # It was moving, fell silent, and has gone on from where it was.
-        lost = seconds > patience and unseen > max(metres, LOST_METRES)
+        lost = seconds > patience and not gap and unseen > max(metres, LOST_METRES)
         if lost:
             keyframer.noise.add_unknown(unseen, min(LOST_TURN_RATE * seconds, 1.0))
             if self._warnings.due("lost", free=10):

@@ -57,7 +57,7 @@ def test_one_wheel_that_slips_before_any_beacon_resolves_is_named_and_mended():
 def test_odometry_that_jumps_is_mended_without_a_restart():
     jump = np.array([0.0, 0.8, 0.0])
     mapper = mapped(with_steps(DRIVE, lambda t, step: step + jump * (abs(t - 40) < 1e-6)))
-    assert_right(mapper, "slipped by 0.8 m")
+    assert_right(mapper, "one step was far longer")
     assert "X1" in mapper.snapshot(10).samples
 
 

@@ -20,7 +20,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import AGREEING, MISFIT
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.sampling.laplace import LaplaceMode
-from nfisam_ros.core.sampling.mode_search import ModeSearch
+from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS, ModeSearch
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 KEPT = 48  # Of a beacon's ranges from marginalised poses.
@@ -100,7 +100,8 @@ class Alternatives:
         factors = [*priors, *revived, *thin(linearized, live, SOLVED)]
         graph = RawGraph(linearized, factors, [beacon])
         solutions = graph.solve([{}, *(graph.start_at(modes.problem, state) for state in others)])
-        return solutions.odds_elsewhere(beacon) > REOPENING
+        explains = solutions.inliers(beacon) >= INLIERS  # Only then has it earned the hysteresis.
+        return solutions.odds_elsewhere(beacon) > (REOPENING if explains else ELSEWHERE)
 
     def is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
@@ -195,9 +196,10 @@ class Alternatives:
 
 
 def _other_places(modes: ModeSearch, here: Array) -> Array:
-    """The two likeliest modes of a search that are away from `here`, and fit the same factors.
+    """The two likeliest modes of a search that are away from `here`.
 
     A beacon that was moved fits its old ranges here and its new ones there. An image fits both.
+    So once the likeliest mode is of other factors, only those that fit both count.
     """
     problem, cells = modes.problem, modes.cells
     (body,), masses = problem.bodies, cells.log_masses
@@ -208,7 +210,8 @@ def _other_places(modes: ModeSearch, here: Array) -> Array:
     places = se2.position_of(body.pose(states, np.zeros(3)))
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, 1:2], axis=1))
     far = np.linalg.norm(places - places[0], axis=1) * slope > _APART
-    return np.asarray(states[far & ((fits & fits[0]).sum(1) >= AGREEING * fits[0].sum())][:2])
+    alike = (fits & fits[0]).sum(1) >= AGREEING * fits[0].sum()
+    return np.asarray(states[far & (alike | alike[1:2].all())][:2])
 
 
 def _is_sure(modes: ModeSearch) -> bool:
