@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +21,12 @@ def shared():
     if not folder or not (Path(folder) / "data").is_dir():
         pytest.skip("set NFISAM_SHARED to the folder with the reference data")
     return Path(folder)
+
+
+def pytest_collection_finish():
+    """Walking torch's and numba's objects again and again takes an eighth of the tests' time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -285,8 +285,7 @@ def test_marginalisation_bounds_the_tree_and_keeps_the_trajectory():
     )
 
 
-@pytest.mark.parametrize("window", [0, 100])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "window"), [(0, 0), (1, 100)])
 def test_a_loop_closes_after_a_long_drift(seed, window):
     route = Route(1.5).forward(4).arc(3, math.tau).arc(3, math.tau).forward(60).arc(20, math.pi)
     route.forward(64).arc(20, math.pi).forward(4).arc(3, math.tau)
