@@ -61,8 +61,8 @@ class JumpDetector:
             self._last = step
             return [step]
         if doubtful is None:
-            pace = self.speed, self._period
-            if self._is_jump(last, step, *pace) or _is_hop(last, step, *pace):
+            is_hop = _is_hop(last, step, max(self.speed, self._latest_speed), self._period)
+            if is_hop or self._is_jump(last, step, self.speed, self._period):
                 self.doubtful = step
                 return []
             self._advance(last, step)

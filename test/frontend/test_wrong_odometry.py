@@ -48,6 +48,12 @@ def test_a_driver_that_falls_silent_at_a_stop_has_lost_nothing():
     assert any("silent" in line for line in finish(readings[:20] + later).warnings)
 
 
+def test_a_dash_over_several_steps_is_no_hop():
+    steps = np.array([0.05] * 20 + [0.27, 0.54, 0.61, 0.17] + [0.05] * 5)
+    readings = [OdometryReading(START + i / 10, x, 0, 0) for i, x in enumerate(steps.cumsum())]
+    assert not finish(readings).snapshot().odometry.dropped
+
+
 def test_stamps_in_clumps_are_spread_out():
     drive = replace(DRIVE, range_rate=20)
     clumped = [
