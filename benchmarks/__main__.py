@@ -38,7 +38,7 @@ BENCHMARKS = {
     "logs": "logs --seeds 0 1 2",
     "drives": "drives --drives 1000 --faults all --noise default --jobs 2",
     "flights": "drives --drives 300 --faults flights --noise default --jobs 2",
-    "rules": "rules --first 3000",
+    "rules": "rules --first 3000 --drives 50 --flights 12 --more-drives 564",
     "live_soak": "live_soak",
 }
 
