@@ -15,16 +15,16 @@ from nfisam_ros.frontend.batch import AttachedRange, Batch
 from nfisam_ros.frontend.beacon_ranges import BeaconRanges
 from nfisam_ros.frontend.climb import Climb
 from nfisam_ros.frontend.clumps import Clumps
+from nfisam_ros.frontend.counted import Counted
 from nfisam_ros.frontend.displacement import Displacement
 from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
 from nfisam_ros.frontend.keyframes import Keyframer, PlacedMeasurement, PlacedRange, Spacing
-from nfisam_ros.frontend.measurements import Measurements
 from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend, wrap
 from nfisam_ros.frontend.range_checks import PLACE_RANGES, RangeChecks, check_message
 from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
-from nfisam_ros.frontend.tally import Cause, Tally, Warnings
+from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.frontend.timeline import Timeline
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings
@@ -37,16 +37,13 @@ PROBES = 100  # The latest ranges, which are kept to check the pose against.
 OVERHANG_SECONDS = 0.25  # How long after the last odometry a range is still placed.
 
 
-class FrontEnd:
+class FrontEnd(Counted):
     """Turns odometry and ranges into batches. Bad data is counted and never raised."""
 
     def __init__(self, settings: FrontEndSettings, site: Site | None = None) -> None:
         self._settings = settings
         self._warnings = Warnings()
-        self._odometry = Tally("odometry messages", self._warnings)
-        self._ranges = Tally("ranges", self._warnings)
-        self._between = Tally("ranges between beacons", self._warnings)
-        self.measurements = Measurements(settings, self._warnings, site)
+        super().__init__(settings, self._warnings, site)
         self._from_here = Counter[tuple[object, ...]]()  # Measurements at the newest keyframe.
         self._antennas, self._beacon_ranges = Antennas(settings), BeaconRanges()
         self._climb, self._z = Climb(settings.dimensions, self._warnings), 0.0
@@ -125,31 +122,10 @@ class FrontEnd:
         doubtful = self._jumps.doubtful is not None
         return self._odometry.counts(self._timeline.waiting_odometry() + doubtful)
 
-    def range_counts(self) -> Counts:
-        """What became of the ranges. One is used once it is in a batch."""
-        return self._ranges.counts(self._ranges.undecided)
-
-    def tally(self, reading: Heard) -> Tally:
-        """The one that counts its kind."""
-        if isinstance(reading, Measurement):
-            return self.measurements.tally(reading.sensor.name)
-        return self._ranges
-
-    def between_counts(self) -> Counts:
-        """What became of the ranges between other radios than the robot's."""
-        return self._between.counts(0)
-
     def discard(self, cause: Cause) -> None:
         """Count a range of an earlier batch as dropped after all."""
         self._ranges.used -= 1
         self._ranges.drop(cause)
-
-    def drop_unread(self, cause: str, count: int = 1, *, kind: str = "range") -> None:
-        """Count messages that were received but never got as far as `add`."""
-        own = {"range": self._ranges, "odometry": self._odometry}
-        tally = own.get(kind) or self.measurements.tally(kind)
-        tally.received += count
-        tally.drop_as(cause, count)
 
     def forget(self, beacon: str) -> None:
         """Treat a beacon as never heard."""

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
+from nfisam_ros.core.batch.descent import descend
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.terms import Heat, Terms
@@ -19,7 +20,6 @@ from nfisam_ros.core.variables import Pose, Variable, Vector
 Values = Mapping[Variable, Array]
 
 _ROUNDS = 15  # Of Gauss-Newton at the true loss. Each wider loss gets a third as many.
-_CONVERGED = 0.05  # Nats. Far below what decides between two hypotheses.
 _NARROWING = 3.0  # From one width of the loss to the next.
 
 
@@ -169,16 +169,11 @@ class Solution:
 
     def descended(self, rounds: int) -> "Solution":
         """After Gauss-Newton steps, each shortened until the energy falls."""
-        found = self
-        for _ in range(rounds):
-            step = found._newton_step
-            if -(step @ found._gradient) < 2 * _CONVERGED:
-                break
-            tried = (Solution(self.graph, found.x + step / 3**n, self._width) for n in range(4))
-            if not (better := next((each for each in tried if each.energy < found.energy), None)):
-                break
-            found = better
-        return found
+        return descend(self, lambda x: Solution(self.graph, x, self._width), rounds, tries=4)
+
+    def newton(self) -> tuple[Array, Array]:
+        """The step, and the energy's gradient."""
+        return self._newton_step, self._gradient
 
     def covariance_of_errors(self, rows: Indices) -> Array:
         """The posterior's, to first order."""

@@ -32,7 +32,7 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
     solution, graph = present.solution, present.solution.graph
     stretches, others = list[Sightings](), []
     for own in present.sightings.values():
-        mask = _between_jumps(-solution.errors[own.rows], ongoing) & own.factors[0].has_ring()
+        mask = _between_jumps(-solution.errors[own.rows], ongoing)
         if mask.any():
             stretches += [
                 Sightings(own.factors[r], own.numbers[r], own.rows[r]) for r in runs(mask)

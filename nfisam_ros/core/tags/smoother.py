@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
+from nfisam_ros.core.batch.descent import descend
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.laplace import inlier_share
@@ -19,7 +20,6 @@ from nfisam_ros.core.variables import Variable
 # Sigmas that keep the problem regular where nothing is measured: of a pose about its start, in
 # metres or radians, and of a rate.
 _ANYWHERE, _ANY_HEADING, _ANY_RATE = 1e3, 30.0, 10.0
-_CONVERGED = 0.05  # Nats.
 _NARROWING, _WIDE_ROUNDS = 3.0, 5  # From one width of the loss to the next, and the steps at each.
 _PROBES = 16  # Random vectors, which give a trace to a few percent.
 
@@ -243,20 +243,15 @@ class Solution:
 
     def descended(self, rounds: int) -> "Solution":
         """After Gauss-Newton steps, each shortened until the energy falls."""
-        found = self
-        for _ in range(rounds):
-            gradient = found._gradient + sum(
-                _transposed(own, own.weights * own.errors, len(self.x))
-                for own in (*found.rows, found._motion)
-            )
-            step = -found.hessian.solve(gradient[:, None])[:, 0]
-            if -(step @ gradient) < 2 * _CONVERGED:
-                break
-            tried = (Solution(self.problem, found.x + step / 3**n, self._width) for n in range(5))
-            if not (better := next((each for each in tried if each.energy < found.energy), None)):
-                break
-            found = better
-        return found
+        return descend(self, lambda x: Solution(self.problem, x, self._width), rounds, tries=5)
+
+    def newton(self) -> tuple[Array, Array]:
+        """The step, and the energy's gradient."""
+        gradient = self._gradient + sum(
+            _transposed(own, own.weights * own.errors, len(self.x))
+            for own in (*self.rows, self._motion)
+        )
+        return -self.hessian.solve(gradient[:, None])[:, 0], gradient
 
     def own_covariance(self, stamp: float, belief: Belief) -> Array:
         """Of the pose at a time, without the earlier observations, which share these errors."""

@@ -5,12 +5,12 @@ import math
 from nfisam_ros.core.tags.tracker import LAG
 from nfisam_ros.frontend.antennas import Antennas
 from nfisam_ros.frontend.clocks import LAST_TIME
-from nfisam_ros.frontend.measurements import Measurements
+from nfisam_ros.frontend.counted import Counted
 from nfisam_ros.frontend.range_checks import RangeChecks, check_message
 from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading, Reading
 from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
-from nfisam_ros.frontend.tally import Cause, Tally, Warnings
+from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.frontend.timeline import LEAP, PROOF_MESSAGES
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
@@ -19,15 +19,12 @@ Timed = tuple[float, RangeReading | Measurement]
 _UNUSED = "not used by a tag"
 
 
-class TagIntake:
+class TagIntake(Counted):
     """The batches depend on the readings alone. An empty one says that time has jumped back."""
 
     def __init__(self, settings: Settings, site: Site | None) -> None:
         self._settings, self.warnings = settings, Warnings()
-        self._odometry = Tally("odometry messages", self.warnings)
-        self._ranges = Tally("ranges", self.warnings)
-        self._between = Tally("ranges between beacons", self.warnings)
-        self.measurements = Measurements(settings, self.warnings, site)
+        super().__init__(settings, self.warnings, site)
         self._antennas, self._checks = Antennas(settings), RangeChecks(settings, self.warnings)
         self._batches: list[list[Timed]] = []
         self._pending: list[Timed] = []
@@ -62,31 +59,12 @@ class TagIntake:
         batches, self._batches = self._batches, []
         return batches
 
-    def tally(self, reading: RangeReading | Measurement) -> Tally:
-        """The one that counts its kind."""
-        if isinstance(reading, Measurement):
-            return self.measurements.tally(reading.sensor.name)
-        return self._ranges
-
-    def drop_unread(self, cause: str, count: int = 1, *, kind: str = "range") -> None:
-        """Count messages that were received but never got as far as `add`."""
-        own = {"range": self._ranges, "odometry": self._odometry}
-        tally = own.get(kind) or self.measurements.tally(kind)
-        tally.received += count
-        tally.drop_as(cause, count)
-
     def forget(self, beacon: str) -> None:
         """Treat a beacon as never heard."""
         self._checks.forget(beacon)
 
     def odometry_counts(self) -> Counts:
         return self._odometry.counts(0)
-
-    def range_counts(self) -> Counts:
-        return self._ranges.counts(self._ranges.undecided)
-
-    def between_counts(self) -> Counts:
-        return self._between.counts(0)
 
     def latest_stamp(self) -> float | None:
         return None if math.isnan(self._newest) else self._newest
