@@ -60,7 +60,7 @@ class Course:
         spatial: bool,
         anchored: float | None = None,
     ) -> None:
-        self._settings, self._given, self._spatial = settings, given, spatial
+        self._settings, self.given, self._spatial = settings, given, spatial
         self._all_terms = calibrates_all(settings.mode)
         self.trail, self.links, self._gate = Trail(), Links(), Gate()
         self.trust = Trust()
@@ -294,7 +294,7 @@ class Course:
             return []
         segment = self.segment
         self.links.hear(reading.beacon for reading in batch.ranges)
-        for robot in self.links.add(batch.links, self._given.beacons):
+        for robot in self.links.add(batch.links, self.given.beacons):
             segment.forget(robot)
         links = self.links.take(segment.known)
         return [segment.link(each, self.learner.range_sigma()) for each in links]

@@ -25,6 +25,7 @@ from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, R
 from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Warnings
+from nfisam_ros.frontend.team.trace import Trace
 from nfisam_ros.frontend.timeline import Timeline
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings
@@ -60,6 +61,7 @@ class FrontEnd(Counted):
         self._keyframer: Keyframer | None = None
         self._next_number = 0
         self._restart: Literal["odometry", "time"] | None = None
+        self.trace: Trace | None = None  # If there is one, it is told of each step.
 
     def add(self, reading: Reading) -> None:
         """Take one reading, in the order of arrival."""
@@ -92,6 +94,10 @@ class FrontEnd(Counted):
             else:
                 self._timeline.add_range(self._spread(reading))
         self._release(wait=True)
+
+    def note_heard(self, time: float) -> None:
+        """Another robot was measured at this time, so the odometry need not wait for ranges."""
+        self._timeline.sorter.note_range(time)
 
     def take(self) -> list[Batch]:
         """The batches made since the last call."""
@@ -174,6 +180,8 @@ class FrontEnd(Counted):
                 self._follow(step, speed, patience)
                 self._mark(made)
                 self._add_links(step.time)
+                if self.trace and self._keyframer:
+                    self.trace.add(step.time, *self._keyframer.located())
 
     def _follow(self, step: CheckedOdometry, speed: float, patience: float) -> None:
         keyframer, reading = self._keyframer, step.reading
@@ -324,6 +332,8 @@ class FrontEnd(Counted):
             self._ranges.used += self._keyframer.flush()
             self._next_number = self._keyframer.number + 1
             self._keyframer, self._restart = None, restart
+        if self.trace:
+            self.trace.clear()
 
     def _on_hop(self, keyframer: Keyframer, step: CheckedOdometry, speed: float) -> None:
         """The step is left out, and the little that the robot really moved in it is unknown."""

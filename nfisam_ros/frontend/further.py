@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from nfisam_ros.core.factors import Factor, PointPrior
+from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.results import Innovation
 from nfisam_ros.core.sampling.laplace import noise_of_errors
@@ -15,7 +15,7 @@ from nfisam_ros.frontend.live.trust import Check
 from nfisam_ros.frontend.measurements import Surroundings, stated_sigmas
 from nfisam_ros.frontend.segment import Segment
 from nfisam_ros.frontend.tally import Cause
-from nfisam_ros.sensors.base import Term
+from nfisam_ros.sensors.base import Sensor, Term
 from nfisam_ros.settings import Settings
 
 _MEMORY, _FEWEST = 1000, 30  # Innovations from which a sensor's noise is learnt.
@@ -32,6 +32,10 @@ class Further:
         self._errors: dict[str, deque[float]] = {}  # In the sensors' own units.
         self._stamps: dict[Hashable, float] = {}
         self._made: dict[Factor, tuple[AttachedMeasurement, float]] = {}
+
+    def sigma(self, sensor: Sensor) -> float:
+        """As it is stated or has been learnt."""
+        return self.sigmas.get(sensor.name) or self._stated.get(sensor.name, sensor.sigma)
 
     def refusal(self, segment: Segment, attached: AttachedMeasurement) -> Cause | None:
         """Why a measurement cannot be used now, if it cannot."""
@@ -51,7 +55,7 @@ class Further:
             segment.pose_of(number),
             dict[Term, tuple[float, float]](),
         )
-        sigma = self.sigmas.setdefault(sensor.name, self._stated.get(sensor.name, sensor.sigma))
+        sigma = self.sigmas[sensor.name] = self.sigma(sensor)
         scene = Surroundings(sensor, pose, sigma, measurement.mount, segment.sensors.beacon, terms)
         names, made = sensor.beacons(measurement.rows), scene.factors(measurement)
         link = sensor.name, *names[:1], measurement.antenna
@@ -61,11 +65,8 @@ class Further:
         for name in names if made else ():
             segment.hear(name, number, made[0].length)
         self._made |= dict.fromkeys(factors, (attached, sigma))
-        new = {term: prior for term, prior in terms.items() if term not in segment.sensors.further}
-        segment.sensors.further += new
-        priors = [
-            PointPrior(term, [mean], [[max(s, 1e-6) ** 2]]) for term, (mean, s) in new.items()
-        ]
+        priors = [p for p in scene.priors() if p.variables[0] not in segment.sensors.further]
+        segment.sensors.further += [Term(prior.variables[0]) for prior in priors]
         return [*priors, *factors]
 
     def note(self, innovations: Mapping[Factor, Innovation]) -> list[Check]:

@@ -108,6 +108,10 @@ class Keyframer:
         """The number of the newest keyframe."""
         return self._last.number
 
+    def located(self) -> tuple[int, Posed, Posed]:
+        """The newest keyframe's number and its pose on the path, and the present pose."""
+        return self._last.number, self._last.pose, self.path.pose
+
     def update(self, *, at_once: bool = False) -> int:
         """Make a batch if the path's latest step calls for one. Returns the ranges in it."""
         path, last = self.path, self._last
@@ -199,7 +203,7 @@ class Keyframer:
             )
             for anchor in anchors
         )
-        reading, (track, rises) = placed.reading, _track(placed, anchor.pose)
+        reading, (track, rises) = placed.reading, antenna_track(placed, anchor.pose)
         return AttachedRange(
             anchor.number,
             placed.time,
@@ -222,7 +226,7 @@ def _attached(placed: PlacedMeasurement, anchors: list[_Anchor]) -> AttachedMeas
     return AttachedMeasurement(anchor.number, placed.time, placed.measurement, np.array(offset))
 
 
-def _track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:
+def antenna_track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:
     """See `RadioModel.track` and `RadioModel.rises`."""
     heading = keyframe[2]
     rows, rises, origin = [], [], (*placed.antenna[:2], heading)

@@ -23,7 +23,7 @@ from nfisam_ros.frontend.noise import (
 )
 
 WIDEST = 16.0  # The odometry's noise stays within this factor of the stated one.
-_FIRST_PERSISTENCE = 2.0  # Seconds, until residuals tell. Real radios have 0.3 to 8.
+FIRST_PERSISTENCE = 2.0  # Seconds, until residuals tell. Real radios have 0.3 to 8.
 _LONGEST_PERSISTENCE = 8.0  # Slower errors cannot be told from the odometry's.
 _RANGES, _FEWEST_RANGES = 4000, 100  # From which the persistence is estimated.
 _RUN, _RUNS = 120, 4  # Ranges that are judged together, and how many such runs.
@@ -45,7 +45,7 @@ class Learner:
     def __init__(self, range_sigma: float, *, tunable: bool) -> None:
         self._tunable = tunable
         self.range_noise, self._stated = RangeNoise(), range_sigma
-        self.noise = LearntNoise(range_sigma or 1.0, _FIRST_PERSISTENCE)
+        self.noise = LearntNoise(range_sigma or 1.0, FIRST_PERSISTENCE)
         # The factors on the odometry's noise that searches have needed. It is pulled towards them.
         self._needed: Array = np.ones(2)
         self.start()
@@ -138,7 +138,7 @@ class Learner:
             return self.noise.persistence
         # Residuals show long persistence best, and the likelihood what the trajectory has hidden.
         shown = persistence([np.array(own) for own in series.values()])
-        hidden = self._likeliest(policy, linearized) if mapped else _FIRST_PERSISTENCE * self._early
+        hidden = self._likeliest(policy, linearized) if mapped else FIRST_PERSISTENCE * self._early
         return min(max(shown, hidden), _LONGEST_PERSISTENCE)
 
     def _likeliest(self, policy: Policy, errors: Mapping[Factor, float]) -> float:

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -226,6 +226,16 @@ class Mapper:
         residuals = list(self._residuals)
         self._residuals.clear()
         return residuals
+
+    @property
+    def course(self) -> Course | None:
+        """The run so far, from its first keyframe on."""
+        return self._course
+
+    @property
+    def doubled(self) -> Collection[str]:
+        """The beacons that answer from two places."""
+        return self._monitor.doubled
 
     @property
     def _segment(self) -> Segment | None:

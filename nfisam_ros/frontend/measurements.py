@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors import Factor, PointPrior
 from nfisam_ros.core.variables import Point, Pose
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
@@ -118,6 +118,10 @@ class Surroundings:
     def term(self, name: str) -> Term:
         self.terms[Term(name)] = self.sensor.terms[name]
         return Term(name)
+
+    def priors(self) -> list[Factor]:
+        """Those of the `terms`."""
+        return [PointPrior(t, [mean], [[max(s, 1e-6) ** 2]]) for t, (mean, s) in self.terms.items()]
 
     def factors(self, measurement: Measurement) -> list[Factor]:
         """Those that the sensor makes of it."""

@@ -57,3 +57,10 @@ class RangeReading(NamedTuple):
 
 Heard = RangeReading | Measurement  # Whatever is placed on the odometry's path.
 Reading = OdometryReading | Heard
+
+
+class Addressed(NamedTuple):
+    """A reading of one of several robots and tags."""
+
+    track: str
+    reading: Reading

@@ -62,7 +62,7 @@ class Segment:
         self.spatial, self._is_tied = saved.floor is not None, goes_on or bool(saved.placed)
         self.coverage = Coverage(saved.beacons if self._is_tied else {})
         self._resolved = {known.point(name) for name in saved.placed}
-        self._renewed: set[str] = set()  # Beacons that have lost what the map knew of them.
+        self.renewed: set[str] = set()  # Beacons that have lost what the map knew of them.
         self._kind = SpatialPose if self.spatial else Pose
         self.policy = make_policy(settings.mode, settings.seed, window=settings.window)
         self.first = first.number
@@ -122,7 +122,7 @@ class Segment:
         doubted = {*report.update.moved, *report.update.reopened}
         self._resolved = (self._resolved - doubted) | set(map(Point, report.update.resolved))
         for name in map(known.beacon_id, doubted):
-            self._renewed.add(name)
+            self.renewed.add(name)
             self.coverage.renew(name)
         if self.frame:
             reckoned = self.dead_reckoning[self.newest.number]
@@ -300,7 +300,7 @@ class Segment:
         if sensors.all_terms:
             novelty = self.coverage.novelty()
             found = learning.with_joint(
-                found, before, posterior, sensors, datum_points, novelty, self._renewed
+                found, before, posterior, sensors, datum_points, novelty, self.renewed
             )
         else:
             found = learning.with_tolerances(found, before, posterior)

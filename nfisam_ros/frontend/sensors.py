@@ -143,7 +143,7 @@ class Sensors:
             square, offset = map(
                 Estimate, np.where(sigmas, means[:2], point.prior.means).tolist(), sigmas.tolist()
             )
-            height = {} if point.spatial else {"height": self._height(point, square)}
+            height = {} if point.spatial else {"height": self.height_of(point, square)}
             found[known.beacon_id(point)] = {**height, "range_offset": offset}
         return found
 
@@ -157,7 +157,8 @@ class Sensors:
         """The height of the first antenna that was heard."""
         return self._antenna[2] if self._antenna else 0.0
 
-    def _height(self, point: Point, extra: Estimate) -> Estimate:
+    def height_of(self, point: Point, extra: Estimate) -> Estimate:
+        """Above the base frame, from the square that a planar beacon's variable holds."""
         above = self.height(point)[0]
         height, sigma = root_of_square(extra.value + above**2, extra.sigma)
         return Estimate(

@@ -98,3 +98,5 @@ class Snapshot:
     fits: dict[str, BeaconFit] = field(default_factory=dict)
     sensors: dict[str, Counts] = field(default_factory=dict)  # Of the further ones, by name.
     site: Site | None = None  # Once fixes have come.
+    # Of a team: each robot's and tag's own. Its trajectory has all, as `<track>/X<n>`.
+    tracks: dict[str, "Snapshot"] = field(default_factory=dict)

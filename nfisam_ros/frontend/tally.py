@@ -34,6 +34,9 @@ class Cause(Enum):
     NOT_PLACED = "beacon not placed", "they only count for beacons that are resolved or known", 100
     OTHER_FRAME = "other frame", "the map was made without fixes, and localize_only keeps it so", 1
     PAPER = "mode paper", "that mode takes odometry and ranges alone; use mode auto", 1
+    DIMENSIONS = "other dimensions", "one robot is planar and one in 3D; set dimensions to 3d", 100
+    MOVING = "moving target", "only a robot's own ranges and bearings to another robot count", 1
+    NO_MAP = "no map yet", "a tag waits until beacons are resolved or known", 1000
     NO_PAIR = "no pair", "a range from a beacon must name another one", 1
     NO_ID = "no id and no known beacon", "check frame_id, range_id_field or the beacon column", 1
 

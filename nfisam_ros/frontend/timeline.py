@@ -54,8 +54,7 @@ class Sorter:
         elif started and len(self.ranges) >= CAPACITY:
             self._tally(reading).drop(Cause.OVERLOAD)
         else:
-            if started and time > self._newest_range:
-                self._newest_range = time
+            self.note_range(time)
             self._arrivals += 1
             # Ties go by content, so that the order of arrival leaves no trace.
             content = "", "", 0.0
@@ -64,6 +63,11 @@ class Sorter:
             heappush(self.ranges, (time, *content, self._arrivals, reading))
             if len(self.ranges) > CAPACITY:
                 self._tally(heappop(self.ranges)[-1]).drop(Cause.NO_ODOMETRY)
+
+    def note_range(self, time: float) -> None:
+        """The ranges have got so far."""
+        if time <= self.newest + HORIZON:
+            self._newest_range = max(self._newest_range, time)
 
     def next_odometry(self, *, wait: bool) -> tuple[float, OdometryReading] | None:
         """The oldest odometry, if it is due or there is no more to `wait` for."""

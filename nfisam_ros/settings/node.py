@@ -25,6 +25,10 @@ class NodeSettings:
     )
     input_timeout: float = setting(3.0, "Silence on an input that is warned of.", "s", 0.1, 3600)
     map_file: str = setting("", "A saved map, read at the start and by `load_map`.")
+    map_topic: str = setting(
+        "",
+        "Another node's `saved_map` topic, from which this one takes its map and only localises.",
+    )
     save_file: str = setting("", "Where the map is saved. With none, it is kept in the ROS home.")
     save_period: float = setting(
         30.0,

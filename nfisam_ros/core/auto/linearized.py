@@ -26,7 +26,7 @@ from nfisam_ros.core.variables import (
 )
 
 _BOOKKEEPING = tuple(f"nfisam_ros.core.{name}" for name in ("auto", "gaussian", "journal"))
-_INFLATION = 2.0  # Real sensors are often worse than stated, and a wrong mode costs most.
+INFLATION = 2.0  # Real sensors are often worse than stated, and a wrong mode costs most.
 _GAUGE = 1e-8  # A variance.
 _LEVEL = 0.3  # Metres, one sigma, by which a robot that is taken to be at a level may be off it.
 
@@ -87,7 +87,7 @@ class LinearizedGraph:
     @property
     def inflation(self) -> float:
         """The factor on the estimate's sigmas in every test of whether to linearise factors."""
-        return _INFLATION if self.is_real else 1.0
+        return INFLATION if self.is_real else 1.0
 
     @contextmanager
     def atomic(self) -> Iterator[None]:

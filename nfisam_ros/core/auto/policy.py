@@ -47,7 +47,7 @@ class AutoPolicy(Policy):
         self._seed, self._window = seed, window
         self.linearized, self._journal = LinearizedGraph(self), Journal()
         self.bundles = Bundles(self.linearized)
-        self._levels = levels = Levels(self.linearized, self._journal)
+        self.levels = levels = Levels(self.linearized, self._journal)
         self._admission = Admission(self.linearized, self.bundles, levels, self._journal)
         self._searches = Searches(
             self.linearized, self.bundles, levels, self._admission, self._journal
@@ -104,7 +104,7 @@ class AutoPolicy(Policy):
             self._review.run_if_due(final=True)
             self._audit.review_probation(final=True)
             self._linearize_unimodal(final=True)
-            self._levels.review(final=True)
+            self.levels.review(final=True)
             self._bounds.review(final=True)
             self.linearized.smoother.converge()
         return self._report(started, before, self._refit_flows(), None)
@@ -119,7 +119,7 @@ class AutoPolicy(Policy):
             decided = self._admission.decisions.latest
             mirrored = {owner for b in self.bundles if b.has_image for owner in b.owners}
             self._posteriors[effort] = AutoPosterior(
-                self.linearized, cliques, senders, decided, mirrored, self._levels, self._seed
+                self.linearized, cliques, senders, decided, mirrored, self.levels, self._seed
             )
         return self._posteriors[effort]
 
@@ -150,7 +150,7 @@ class AutoPolicy(Policy):
         factors = [
             f for bundle in self.bundles.of(beacon) if not bundle.mixed for f in bundle.factors
         ]
-        if beacon in self._levels.probation:
+        if beacon in self.levels.probation:
             factors += self._alternatives.raw(beacon)
         return thin(self.linearized, factors, KEPT)
 
@@ -228,7 +228,7 @@ class AutoPolicy(Policy):
 
     def _review_beacons(self) -> None:
         """Decide above or below, keep squared heights positive, and reopen drifted beacons."""
-        self._levels.review()
+        self.levels.review()
         self._audit.review_probation()
         self._bounds.review()
         if self.linearized.step % _DRIFT_STEPS == 0:

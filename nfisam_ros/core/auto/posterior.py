@@ -17,6 +17,7 @@ from nfisam_ros.core.datum import projection
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.hypotheses.tails import TAILS
 from nfisam_ros.core.modes import (
     ABOVE_OR_BELOW,
     advice,
@@ -140,10 +141,14 @@ class AutoPosterior(Posterior):
             states, samples = self._down.summary(
                 [p for p in drawn if p in linearized.smoother.state]
             )
+            widening = 1 + TAILS * linearized.is_real  # No batch solve has given these their tails.
             for point in drawn:
                 places = samples[point][:, point.axes]
                 groups = self._mode_indices(point, states, places)
-                modes = tuple(mode for mode, _ in modes_of(places, groups))
+                modes = tuple(
+                    mode._replace(covariance=widening * mode.covariance)
+                    for mode, _ in modes_of(places, groups)
+                )
                 if len(modes) > 1 or point not in found:
                     is_own_ambiguity = linearized.component_of[point].lone or point in found
                     cause = _MIRRORED if point in self._mirrored else advice(modes)

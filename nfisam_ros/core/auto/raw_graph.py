@@ -36,7 +36,8 @@ class RawGraph:
             variables=[aliases.get(variable, variable) for variable in prior.variables],
             independent={**new, **prior.independent},
         )
-        self._graph = inflated(linearized, Graph(list(dict.fromkeys([*raw, *factors])), prior))
+        every = list(dict.fromkeys([*raw, *factors]))
+        self._graph = inflated(Graph(every, prior.condensed(every)), linearized.inflation)
         self.estimate: Values = {
             **{v: state[v] for v in self._graph.variables if v in state},
             **{alias: state[beacon] for beacon, alias in aliases.items() if beacon in state},
@@ -59,13 +60,13 @@ class RawGraph:
         return {**found, **dict(zip(poses, moved, strict=True))}
 
 
-def inflated(linearized: LinearizedGraph, graph: Graph) -> Graph:
+def inflated(graph: Graph, inflation: float) -> Graph:
     """With the `inflation` on the noise of the trajectory's steps and the calibration's priors."""
     loose = [
         part.rigid and (part.is_relative() or not part.variables[0].in_plane)
         for part in graph.terms.mixture_parts
     ]
-    return graph.with_noise(np.where(loose, linearized.inflation, 1.0)[graph.terms.row_parts])
+    return graph.with_noise(np.where(loose, inflation, 1.0)[graph.terms.row_parts])
 
 
 def _poses_about(linearized: LinearizedGraph, factors: Sequence[Factor]) -> list[Variable]:

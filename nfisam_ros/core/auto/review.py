@@ -142,7 +142,7 @@ class Review:
         if not present.steps or any(variable.in_plane for variable in graph.prior.variables):
             return
         image = mirrored(values, Pose(present.steps[0].variables[0]))
-        solutions = Solutions(inflated(self._linearized, graph), [values, image])
+        solutions = Solutions(inflated(graph, self._linearized.inflation), [values, image])
         for beacon in solutions.beacons:
             if not isinstance(beacon, Retired) and solutions.odds_elsewhere(beacon) > REOPENING:
                 self._actions.reopen(beacon)
@@ -172,7 +172,8 @@ class Review:
     def _incumbent(self, poses: Sequence[Pose]) -> tuple[Solution, Incumbent]:
         """The estimate as it is, and the best solution of the same model."""
         smoother = self._linearized.smoother
-        graph = Graph(*smoother.top(poses))
+        factors, prior = smoother.top(poses)
+        graph = Graph(factors, prior.condensed(factors))
         values = {variable: smoother.state[variable] for variable in graph.variables}
         estimate, present = graph.at(values), Incumbent(graph.solve(values), self._linearized.poses)
         latest = (own.rows[-2 * _AHEAD :] for own in present.sightings.values())
@@ -193,7 +194,8 @@ class Review:
             yield from drifts(present, self._drifts)
 
     def _adopt(self, winner: Hypothesis) -> None:
-        smoother, values = self._linearized.smoother, winner.solution.values
+        smoother = self._linearized.smoother
+        values = winner.solution.graph.prior.completed(winner.solution.values)
         with self._linearized.atomic():
             self._actions.exchange(winner.twins)
             changed = smoother.move_to({v: x for v, x in values.items() if v in smoother.state})

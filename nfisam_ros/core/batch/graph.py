@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
 from nfisam_ros.core.batch.descent import descend
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.gaussian.clique import cholesky
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.terms import Heat, Terms
 from nfisam_ros.core.variables import Pose, Variable, Vector
@@ -20,6 +22,7 @@ from nfisam_ros.core.variables import Pose, Variable, Vector
 Values = Mapping[Variable, Array]
 
 _ROUNDS = 15  # Of Gauss-Newton at the true loss. Each wider loss gets a third as many.
+_MANY = 128  # Columns whose arithmetic outweighs the rest of a step.
 _NARROWING = 3.0  # From one width of the loss to the next.
 
 
@@ -34,6 +37,39 @@ class Prior(NamedTuple):
     origin: Array
     form: Array
     independent: Values
+    # Variables that have been eliminated, their origin, and their step's gain on that of the form.
+    eliminated: tuple[Sequence[Variable], Array, Array] = ((), np.zeros(0), np.zeros((0, 0)))
+
+    def condensed(self, factors: Iterable[Factor]) -> "Prior":
+        """Without the variables that no factor touches, if a large map brings many."""
+        used = {variable for factor in factors for variable in factor.variables}
+        gone = [variable for variable in self.variables if variable not in used]
+        if sum(variable.dim for variable in gone) < _MANY:
+            return self
+        leaving = set(gone)
+        is_gone = np.array([v in leaving for v in self.variables for _ in range(v.dim)] + [False])
+        rows = [self.independent.get(v, np.zeros((v.dim, 2))) for v in gone]
+        (shifts, precisions), origin = np.vstack(rows).T, self.origin[is_gone[:-1]]
+        own, tied = (self.form[np.ix_(is_gone, each)] for each in (is_gone, ~is_gone))
+        tied[:, -1] += precisions * origin - shifts
+        gain = -cho_solve((cholesky(own + np.diag(precisions)), False), tied, check_finite=False)
+        return Prior(
+            [variable for variable in self.variables if variable in used],
+            self.origin[~is_gone[:-1]],
+            self.form[np.ix_(~is_gone, ~is_gone)] + tied.T @ gain,
+            {v: self.independent[v] for v in self.independent if v not in leaving},
+            (gone, origin, gain),
+        )
+
+    def completed(self, values: Values) -> Values:
+        """With the likeliest values of the variables that have been eliminated."""
+        gone, origin, gain = self.eliminated
+        if not gone:
+            return values
+        step = np.concatenate([values[variable] for variable in self.variables]) - self.origin
+        ends = np.cumsum([variable.dim for variable in gone])[:-1]
+        own = np.split(origin + gain @ np.append(step, 1.0), ends)
+        return {**values, **dict(zip(gone, own, strict=True))}
 
 
 class Graph:
@@ -115,6 +151,14 @@ class Graph:
         gradient[self._shared] += pull[:-1]
         return float(energy / 2 - self._force @ x), gradient - self._force
 
+    @cached_property
+    def prior_hessian(self) -> sparse.csr_matrix:
+        """That of the `prior_energy`."""
+        rows, columns = np.meshgrid(self._shared, self._shared, indexing="ij")
+        entries = self.prior.form[:-1, :-1].ravel(), (rows.ravel(), columns.ravel())
+        shared = sparse.csr_matrix(entries, (self.size, self.size))
+        return shared + sparse.diags(self._diagonal[:, 1])
+
     def hessian(self, slopes: Array, weights: Array) -> Arrowhead:
         """Gauss-Newton's, with a weight for each row of errors."""
         banded, border, table = self.banded, self.size - self.banded, self.terms.table
@@ -160,12 +204,13 @@ class Solution:
         return float(volume / 2 - self.energy)
 
     @cached_property
-    def _gradient(self) -> Array:
+    def gradient(self) -> Array:
+        """The energy's."""
         return np.asarray(self.jacobian.T @ self.pulls + self._prior_gradient)
 
     @cached_property
     def _newton_step(self) -> Array:
-        return -self.hessian.solve(self._gradient[:, None])[:, 0]
+        return -self.hessian.solve(self.gradient[:, None])[:, 0]
 
     def descended(self, rounds: int) -> "Solution":
         """After Gauss-Newton steps, each shortened until the energy falls."""
@@ -173,7 +218,7 @@ class Solution:
 
     def newton(self) -> tuple[Array, Array]:
         """The step, and the energy's gradient."""
-        return self._newton_step, self._gradient
+        return self._newton_step, self.gradient
 
     def covariance_of_errors(self, rows: Indices) -> Array:
         """The posterior's, to first order."""

@@ -14,7 +14,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import Incumbent
 from nfisam_ros.core.variables import OFFSET, Pose, Variable
 
-_TAILS = 0.5  # Their variance beyond the core's.
+TAILS = 0.5  # Their variance beyond the core's.
 _UNTOLD = 0.1  # The share of its prior's variance that a direction must have kept.
 _FAINTLY_TOLD = 0.01  # Noise alone takes no more than the rest of that variance.
 _FIXED = 1e4  # One over a sigma that fixes a term.
@@ -42,7 +42,7 @@ def tails(present: Incumbent) -> dict[Variable, Array]:
     targets: dict[Variable, Array] = {
         pose: datum.as_pose(pose, solution.values[pose]) for pose in datum_points
     }
-    found = [_TAILS**0.5 * linear, (1 + _TAILS) ** 0.5 * projection @ spurious[columns]]
+    found = [TAILS**0.5 * linear, (1 + TAILS) ** 0.5 * projection @ spurious[columns]]
     for i in np.argsort(-np.linalg.norm(linear, axis=0))[:_BENT]:
         ends = []
         for out in -_OUT, _OUT:

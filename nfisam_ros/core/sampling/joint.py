@@ -15,7 +15,7 @@ from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.cells import likeliest
 from nfisam_ros.core.sampling.laplace import OTHER_VIEW, SAME_MODE, LaplaceMode, inlier_share
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
-from nfisam_ros.core.sampling.paths import views
+from nfisam_ros.core.sampling.paths import across_path, views
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import (
     Cells,
@@ -139,16 +139,18 @@ def _exchanges(problem: Problem, state: Array, candidates: list[Cells]) -> Array
     """As starts: a mode, and the same with one beacon at a time in another of its own places.
 
     With inflated noise a few blocked ranges can displace a beacon, so these use the stated noise.
+    A ring's own masses hold on a path that it bent alone, so places across the path are added.
     """
-    starts, behind = [state], [-np.inf]
-    for at, cells in zip(problem.columns.values(), candidates, strict=True):
+    starts, behind, images = [state], [-np.inf], []
+    for (body, at), cells in zip(problem.columns.items(), candidates, strict=True):
         own = np.tile(state, (len(cells.means), 1))
         own[:, at] = cells.means[:, problem.latents :]
         turns = se2.wrap(own - state)[:, problem.angles]
         others = np.abs(turns).max(1) > cells.width
         starts += list(own[others])
         behind += list(cells.log_masses.max() - cells.log_masses[others])
-    return np.array(starts)[np.argsort(behind)[:_STARTS]]
+        images.append(across_path(problem, body, state))
+    return np.vstack([np.array(starts)[np.argsort(behind)[:_STARTS]], *images])
 
 
 def _inliers(problem: Problem, states: Array) -> float:

@@ -55,6 +55,19 @@ def views(problem: Problem, body: Body, values: Array) -> Array:
     )
 
 
+def across_path(problem: Problem, body: Body, state: Array) -> Array:
+    """Two states: with a lone beacon on the path's main axis, and mirrored in that."""
+    values, at = problem.values(state[None]), problem.columns[body]
+    path, pose = problem.path(values)[0] @ [1, 1j], problem.pose(values, body.pivot)
+    twice, here = np.exp(1j * np.angle(((path - path.mean()) ** 2).sum())), pose[0, :2] @ [1, 1j]
+    image = path.mean() + twice * (here - path.mean()).conj()
+    states, poses = np.tile(state, (2, 1)), np.tile(pose, (2, 1))
+    poses[:, :2] = np.array([(here + image) / 2, image]).view(float).reshape(2, 2)
+    reference = problem.pose(values, body.reference)[0]
+    states[:, at] = body.coordinates(poses, reference, body.extras(states[:, at]))
+    return states
+
+
 def on_other_side(problem: Problem, states: Array) -> np.ndarray:
     """Whether each further state has the one body on the other side of the path than the first.
 

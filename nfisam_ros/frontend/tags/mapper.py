@@ -122,6 +122,14 @@ class TagMapper:
         self._has_forgotten |= found
         return found
 
+    def adopt(self, saved: SavedMap) -> None:
+        """Go on among the beacons of a newer map, in the same frame."""
+        self._given = saved
+        if (saved.floor is None) == (self._model.given.floor is None):
+            self._model.adopt(saved)
+        else:
+            self._start_afresh(saved)
+
     def set_pose(self, pose: Array, covariance: Array) -> None:
         """Refused: the ranges of one moment say more."""
         raise InputError("a tag finds its pose from the beacons alone, and takes no initial pose")
@@ -141,8 +149,7 @@ class TagMapper:
         started, records = time.perf_counter(), []
         for batch in batches:
             if not batch:
-                self._model, self._first = TagModel(self.settings, self.saved_map()), None
-                self._estimate, self._trust = None, trust.Trust()
+                self._start_afresh(self.saved_map())
             elif observations := [each for timed in batch for each in self._observations(*timed)]:
                 records.append(self._model.solver.update(observations))
                 self._note(observations)
@@ -153,6 +160,10 @@ class TagMapper:
             if self.front_end.warnings.due("fit", free=10):
                 self.front_end.warnings.add(text)
         return merged_with_ids(records, started) if records else None
+
+    def _start_afresh(self, saved: SavedMap) -> None:
+        self._model, self._first = TagModel(self.settings, saved), None
+        self._estimate, self._trust = None, trust.Trust()
 
     def _observations(self, stamp: float, reading: RangeReading | Measurement) -> list[Observation]:
         names = (

@@ -81,6 +81,20 @@ class TagModel:
             self._beacons[name] = beacon
         return self._beacons[name]
 
+    def adopt(self, given: SavedMap) -> None:
+        """Take a newer map's beacons for the priors."""
+        for name in self.given.placed.keys() - given.placed.keys():
+            self.forget(name)
+        self.given, self._beacons, old = given, {}, self.sensors
+        self.sensors = Sensors(self._settings, given, all_terms=True)
+        self.sensors.note_antenna(self._first_mount or (0.0, 0.0, old.antenna_height), placed=True)
+        for name in given.placed:
+            self._know(name)
+        own = self.solver.map
+        own.posterior = own.posterior.marginal(
+            [v for v in own.posterior.variables if not v.in_plane]
+        )
+
     def forget(self, name: str) -> bool:
         """Drop a beacon, and say whether there was one."""
         found = self.solver.forget(Point(known.point(name)))

@@ -1,12 +1,13 @@
 """What a tag's solver has found, in the terms of snapshots and saved maps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.results import Beacon
+from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.tags import survey
 from nfisam_ros.core.tags.path import Path
 from nfisam_ros.core.tags.solver import TagSolver
@@ -76,7 +77,9 @@ def samples(
 ) -> dict[str, Array]:
     """Of the beacons and the newest pose, or with `whole` of the latest solve's knots too."""
     solver, rng, fix = model.solver, np.random.default_rng(seed), model.solver.fix()
-    found = {str(point(name)): _draws(beacon, n, rng) for name, beacon in beacons(model).items()}
+    found = {
+        str(point(name)): draws(beacon.modes, n, rng) for name, beacon in beacons(model).items()
+    }
     if fix is None:
         return found
     if not fix.is_placed and solver.tracker.window:
@@ -122,8 +125,9 @@ def _estimate(mean: float, variance: float) -> Estimate:
     return Estimate(float(mean), math.sqrt(variance) * (variance > (EXACT / 5) ** 2))
 
 
-def _draws(beacon: Beacon, n: int, rng: np.random.Generator) -> Array:
-    weights = np.array([mode.weight for mode in beacon.modes])
-    counts = zip(beacon.modes, rng.multinomial(n, weights / weights.sum()), strict=True)
+def draws(modes: Sequence[Mode], n: int, rng: np.random.Generator) -> Array:
+    """Of a Gaussian mixture."""
+    weights = np.array([mode.weight for mode in modes])
+    counts = zip(modes, rng.multinomial(n, weights / weights.sum()), strict=True)
     drawn = [rng.multivariate_normal(mode.mean, mode.covariance, k) for mode, k in counts]
     return rng.permutation(np.vstack(drawn))

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from nfisam_ros.frontend.team.roster import is_pattern as is_pattern
+
 
 class TopicEnds(NamedTuple):
     """The two ends that a topic names. `radio` is the robot's own, or empty."""
@@ -17,11 +19,6 @@ class TopicEnds(NamedTuple):
 def absolute(name: str, namespace: str = "/") -> str:
     """A topic or pattern with its namespace in front, as ROS resolves it."""
     return name if name.startswith(("/", "*")) else f"{namespace.rstrip('/')}/{name}"
-
-
-def is_pattern(name: str) -> bool:
-    """Whether the name holds a wildcard."""
-    return any(sign in name for sign in "*?[")
 
 
 def matches(topic: str, patterns: Sequence[str]) -> bool:

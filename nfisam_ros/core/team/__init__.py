@@ -1,0 +1,1 @@
+"""Several robots on one map. Each keeps its own Bayes tree, and a batch solve joins their tops."""

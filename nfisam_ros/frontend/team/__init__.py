@@ -1,0 +1,1 @@
+"""Several robots and tags on one map."""

@@ -1,0 +1,201 @@
+"""The readings of several robots and tags in, one map and each one's pose out."""
+
+import time
+from collections import deque
+from dataclasses import replace
+
+from nfisam_ros.core.compiled import one_thread
+from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.results import Update
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend import known
+from nfisam_ros.frontend.counted import Counted
+from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
+from nfisam_ros.frontend.tally import Cause
+from nfisam_ros.frontend.team import results
+from nfisam_ros.frontend.team.fleet import Fleet
+from nfisam_ros.frontend.team.robot import Robot
+from nfisam_ros.frontend.team.roster import MOST_TRACKS, Roster
+from nfisam_ros.frontend.team.tag import Tag
+from nfisam_ros.frontend.updates import merged
+from nfisam_ros.settings import Settings
+
+
+class TeamMapper:
+    """Use it from one thread. It answers as one robot's `Mapper` does."""
+
+    def __init__(self, settings: Settings, saved: SavedMap | None = None) -> None:
+        self.settings, self.roster, self._saved = settings, Roster(settings), saved
+        self._given = known.given(replace(settings, initial_pose=()), saved)
+        if not (settings.robots or self._given.placed):
+            raise InputError(
+                "tags alone need known beacons: load a map, set surveyed_beacons, or add robots"
+            )
+        self._fleet = Fleet(self._given, locked=settings.localize_only)
+        self._tags: dict[str, Tag] = {}
+        self._queue: deque[Addressed] = deque()
+        self._map, self._reviews = self._given, 0  # As the tags have it, after so many reviews.
+        self._has_forgotten = False
+        for name in self.roster.named:
+            self.track(name)
+
+    @property
+    def names(self) -> list[str]:
+        """Of all robots and tags so far."""
+        return list(self._tracks)
+
+    @property
+    def _tracks(self) -> dict[str, Robot | Tag]:
+        return {**self._fleet.robots, **self._tags}
+
+    def track(self, name: str) -> Robot | Tag | None:
+        """One is made when it is first named, unless there are too many."""
+        if found := self._fleet.robots.get(name) or self._tags.get(name):
+            return found
+        if len(self.names) >= MOST_TRACKS:
+            return None
+        settings = self.roster.settings_of(name)
+        if self.roster.is_tag(name):
+            return self._tags.setdefault(name, Tag(settings, self._map))
+        return self._fleet.robots.setdefault(name, Robot(name, settings, self._saved))
+
+    def counted(self, name: str) -> Counted:
+        """What keeps a track's counts."""
+        track = self.track(name)
+        assert track is not None
+        return track.mapper.front_end
+
+    def add(self, addressed: Addressed) -> None:
+        """Take one reading. Bad data is counted and never raised."""
+        if track := self.track(addressed.track):
+            released = track.backlog.add(addressed.reading)
+            self._queue += (Addressed(addressed.track, reading) for reading in released)
+
+    @one_thread
+    def update(self) -> Update | None:
+        """Take in all readings so far."""
+        return self._update(final=False) if self._queue else None
+
+    @one_thread
+    def finish(self) -> Update | None:
+        """Stop waiting for late readings, and solve all that is kept. More readings may follow."""
+        for name, track in self._tracks.items():
+            self._queue += (Addressed(name, reading) for reading in track.backlog.flush())
+        return self._update(final=True)
+
+    def pose(self, name: str) -> PoseEstimate | None:
+        """A track's. It is the same object until anything in it changes."""
+        if robot := self._fleet.robots.get(name):
+            return robot.pose(self._fleet.fixed)
+        return self._tags[name].mapper.pose() if name in self._tags else None
+
+    @one_thread
+    def snapshot(
+        self, samples: int = 0, recent: int | None = None, *, rough: bool = False
+    ) -> Snapshot:
+        """The map and all tracks, with samples of each beacon and of each track's newest pose."""
+        return results.snapshot(self._fleet, self._tags, samples, self.settings.seed)
+
+    def saved_map(self) -> SavedMap:
+        """All that a later run needs."""
+        return self._fleet.saved_map()
+
+    def unjoined_maps(self) -> dict[str, SavedMap]:
+        """Those of the robots that have resolved beacons which the common map lacks."""
+        placed, robots = self.saved_map().placed.keys(), self._fleet.robots.items()
+        own = {
+            n: r.mapper.saved_map() for n, r in robots if not r.has_joined and r.mapper.has_learnt
+        }
+        return {name: saved for name, saved in own.items() if saved.placed.keys() - placed}
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether the `saved_map` holds anything that the one at the start did not."""
+        has_mapped = any(each.holders for each in self._fleet.solver.beacons.values())
+        return (has_mapped or self._has_forgotten) and not self.settings.localize_only
+
+    def take_ended_maps(self) -> list[SavedMap]:
+        """Those that were given up, because the map had to take another frame."""
+        ended, self._fleet.ended = self._fleet.ended, []
+        return ended
+
+    @one_thread
+    def forget(self, beacon: str) -> bool:
+        """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
+        found = self._fleet.forget(beacon)
+        self._saved = self._saved and self._saved.without([beacon])
+        self._has_forgotten |= found
+        self._share_map()
+        return found
+
+    def set_pose(self, name: str, pose: Array, covariance: Array) -> None:
+        """State where a robot is among known beacons."""
+        if not (self._given.placed and (track := self.track(name))):
+            raise InputError("a robot finds its place in a map that the team is making by itself")
+        track.mapper.set_pose(pose, covariance)
+
+    def take_warnings(self) -> list[str]:
+        """The warnings since the last call. Those of a track begin with its name."""
+        tracks = self._tracks.items()
+        own = [f"{name}: {text}" for name, track in tracks for text in track.mapper.take_warnings()]
+        return own + self._fleet.warnings.take()
+
+    def take_residuals(self) -> list[Residual]:
+        """The ranges since the last call, of all that have joined the map."""
+        found = [each for tag in self._tags.values() for each in tag.mapper.take_residuals()]
+        for robot in self._fleet.robots.values():
+            own = robot.mapper.take_residuals()
+            found += [results.residual(each, robot.motion) for each in own if robot.has_joined]
+        return found
+
+    def _update(self, *, final: bool) -> Update | None:
+        started, records, heard = time.perf_counter(), list[Update | None](), dict[str, Tag]()
+        while self._queue:
+            name, reading = self._queue.popleft()
+            if tag := self._tags.get(name):
+                self._route(heard.setdefault(name, tag), name, reading)
+            else:
+                self._route(robot := self._fleet.robots[name], name, reading)
+                records += self._fleet.update(robot)
+        records += self._fleet.finish() if final else []
+        if self._fleet.reviews != self._reviews:
+            self._share_map()
+        for tag in self._tags.values() if final else heard.values():
+            own = tag.mapper.finish() if final else tag.mapper.update()
+            records.append(own and replace(own, resolved=(), reopened=(), moved=()))
+        found = [record for record in records if record]
+        return merged(found, started) if found else None
+
+    def _route(self, track: Robot | Tag, name: str, reading: Reading) -> None:
+        """A measurement of another robot or tag must not be mapped as a beacon's."""
+        if isinstance(reading, OdometryReading):
+            track.add(reading)
+            return
+        ids = (
+            [reading.beacon, reading.source]
+            if isinstance(reading, RangeReading)
+            else reading.sensor.beacons(reading.rows)
+        )
+        ids = [each for each in ids if each]
+        others = [owner for each in ids if (owner := self.roster.owner(each))]
+        if not others:
+            track.add(reading)
+        elif (
+            isinstance(track, Robot)
+            and len(ids) == 1
+            and others[0] != name
+            and not self.roster.is_tag(others[0])
+        ):
+            track.add_sighting(reading, others[0])
+        else:
+            track.mapper.front_end.tally(reading).received += 1
+            track.mapper.front_end.tally(reading).drop(Cause.MOVING)
+
+    def _share_map(self) -> None:
+        self._reviews = self._fleet.reviews
+        if self.settings.tags:
+            self._map = self.saved_map()
+            for tag in self._tags.values():
+                tag.adopt(self._map)
