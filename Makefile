@@ -6,10 +6,13 @@ INSTALLED := .venv/.installed$(ROS_DISTRO)
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 export ROS_LOCALHOST_ONLY := 1
 
-.PHONY: demo test benchmark lint parameters install
+.PHONY: demo site test benchmark lint parameters install
 
 demo: $(INSTALLED)
 	@$(BIN)/python -m nfisam_ros.node.demo --params config/plaza.yaml --out out/demo $(if $(mode),--mode $(mode))
+
+site: $(INSTALLED)
+	@$(BIN)/python -m nfisam_ros.node.demo simulated_site --params config/site.yaml --out out/site
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -78,7 +78,7 @@ def _run(case: Case, seed: int) -> dict[str, float]:
     readings = open_log(source, settings, console.warn)
     readings = corrupt(readings, seed) if case.corrupted else readings
     outcome = replay(readings, Mapper(settings), settings.samples, console, history=False)
-    final, online = outcome.final, outcome.online.poses
+    final, online = outcome.final, outcome.online[""].poses
     path = final.trajectory.stamps, final.trajectory.poses
     beacons = beacon_errors(final.beacons, truth_in_map(*path, truth))
     resolved = {name for name, beacon in final.beacons.items() if beacon.resolved}

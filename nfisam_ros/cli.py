@@ -171,7 +171,8 @@ def _add_log(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="LOG",
-        help="plaza1, plaza2, a folder with odometry.csv and ranges.csv, or a ROS 1 or ROS 2 bag",
+        help="a folder with odometry.csv and ranges.csv or with one such for each robot, a ROS 1 "
+        "or ROS 2 bag, plaza1, plaza2 or simulated_site",
     )
     add = parser.add_argument_group("settings").add_argument
     add("--params", type=_path, metavar="FILE", help="a ROS 2 parameter file, or flat YAML")

@@ -16,7 +16,7 @@ RANKS = {
     "core": 1,
     "sensors": 1.5,
     "frontend": 2,
-    "simulator": 3,
+    "simulator": 2.5,
     "io": 3,
     "view": 3,
     "library": 4,

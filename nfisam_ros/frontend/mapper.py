@@ -217,6 +217,18 @@ class Mapper:
         else:
             self._stated = pose, covariance
 
+    @one_thread
+    def adopt(self, saved: SavedMap) -> None:
+        """Go on among the beacons of a newer map, in the same frame and dimensions."""
+        self._given, self._survey = known.given(self.settings, saved), SurveyCheck(self._free_map)
+        self._past.end()
+        if course := self._course:
+            (_, pose, covariance), dim = course.here(), course.segment.here.dim
+            doubt = covariance + ROUGH[:dim, :dim] / 25 if course.segment.is_placed() else None
+            course.end()
+            course.given, self._estimate = self._given, None
+            course.start(self._given, course.segment.newest, pose, doubt)
+
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""
         return self.front_end.take_warnings() + self._monitor.warnings.take()

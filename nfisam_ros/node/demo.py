@@ -10,10 +10,11 @@ from contextlib import suppress
 from importlib.util import find_spec
 
 from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.logs.teams import SITE
 from nfisam_ros.io.params import read_params
 
 STOP_SECONDS = 5.0  # For the node to save its map, before it is killed.
-RATE = "20"
+RATE, SITE_RATE = "20", "3"
 PAPER_RATES = {"plaza1": "2"}  # Plaza2's robot is faster, and makes more keyframes a second.
 
 
@@ -34,7 +35,7 @@ def main() -> int:
     node += [] if find_spec("tf2_msgs") else ["-p", "publish_tf:=false"]  # The wheels lack it.
     rate = options.rate or playback_rate(options.log, options.mode, options.params)
     player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", rate]
-    player += ["--truth", options.log] if options.log in PLAZA else []
+    player += ["--truth", options.log] if options.log in (SITE, *PLAZA) else []
     return _run_together(node, [*player, "--out", options.out, *ros])
 
 
@@ -42,7 +43,7 @@ def playback_rate(log: str, mode: str | None, params: str | None) -> str:
     """A speed that the node keeps up with on two cores. The parameter file may set the mode."""
     if not mode and params:
         mode = str(read_params(params).get("mode"))
-    return PAPER_RATES.get(log, "1") if mode == "paper" else RATE
+    return PAPER_RATES.get(log, "1") if mode == "paper" else SITE_RATE if log == SITE else RATE
 
 
 def isolated(namespace: str) -> list[str]:

@@ -67,28 +67,35 @@ def _find_params_file(context: LaunchContext) -> list[Any]:
 
 def slam_and_rviz(context: LaunchContext, parameters: Any) -> list[Any]:
     """The node with a parameter file or dictionary, and RViz. Either one's end ends the launch."""
-    namespace = LaunchConfiguration("namespace")
-    clock = {"use_sim_time": ParameterValue(LaunchConfiguration("use_sim_time"), value_type=bool)}
+    return [slam_node(context, parameters, "nfisam"), rviz_node(context)]
+
+
+def slam_node(context: LaunchContext, parameters: Any, name: str) -> Any:
     mode = context.launch_configurations["mode"]
-    return [
-        Node(
-            package=PACKAGE,
-            executable="nfisam_node",
-            name="nfisam",
-            namespace=namespace,
-            parameters=[parameters, clock | ({"mode": mode} if mode else {})],
-            remappings=tf_remappings(context),
-            output="screen",
-            on_exit=Shutdown(),
-        ),
-        Node(
-            package="rviz2",
-            executable="rviz2",
-            namespace=namespace,
-            arguments=["-d", shared_file("config", "nfisam.rviz")],
-            parameters=[clock],
-            remappings=tf_remappings(context),
-            condition=IfCondition(LaunchConfiguration("rviz")),
-            on_exit=Shutdown(),
-        ),
-    ]
+    return Node(
+        package=PACKAGE,
+        executable="nfisam_node",
+        name=name,
+        namespace=LaunchConfiguration("namespace"),
+        parameters=[parameters, _clock() | ({"mode": mode} if mode else {})],
+        remappings=tf_remappings(context),
+        output="screen",
+        on_exit=Shutdown(),
+    )
+
+
+def rviz_node(context: LaunchContext) -> Any:
+    return Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=LaunchConfiguration("namespace"),
+        arguments=["-d", shared_file("config", "nfisam.rviz")],
+        parameters=[_clock()],
+        remappings=tf_remappings(context),
+        condition=IfCondition(LaunchConfiguration("rviz")),
+        on_exit=Shutdown(),
+    )
+
+
+def _clock() -> dict[str, Any]:
+    return {"use_sim_time": ParameterValue(LaunchConfiguration("use_sim_time"), value_type=bool)}

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import Field, fields
+from dataclasses import Field, fields, replace
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
@@ -43,6 +43,7 @@ def declare_settings(node: Node, warn: Callable[[str], None]) -> Settings:
     for path in unused_files(sys.argv, given):
         warn(f"{path}: has no section for {node.get_fully_qualified_name()}; name one /**")
     settings = make_settings(given)
+    settings = replace(settings, localize_only=settings.localize_only or bool(settings.map_topic))
     for field in fields(Settings):
         _declare(node, field, getattr(settings, field.name))
     return settings

@@ -8,13 +8,12 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.node.main import run_process
 
 if TYPE_CHECKING:
-    from nfisam_ros.frontend.readings import Reading
     from nfisam_ros.io.logs.truth import Truth
     from nfisam_ros.node.playing.outcome import PlayedMap
 
@@ -48,33 +47,41 @@ def _say(text: str) -> None:
 def _play(options: argparse.Namespace) -> None:
     import rclpy
 
-    from nfisam_ros.io.logs.opening import open_log
-    from nfisam_ros.io.logs.truth import read_truth
+    from nfisam_ros.frontend.team.roster import Roster, is_team
+    from nfisam_ros.io.logs.teams import open_any, with_tracks
+    from nfisam_ros.io.logs.truth import read_truth, read_truths
     from nfisam_ros.io.params import read_params
     from nfisam_ros.io.results.files import check_writable
     from nfisam_ros.node.playing.outcome import collect
-    from nfisam_ros.node.playing.player import Player
+    from nfisam_ros.node.playing.player import Player, TeamPlayer
     from nfisam_ros.node.playing.remote import Remote
     from nfisam_ros.settings.load import make_settings
 
     settings = make_settings(read_params(options.params) if options.params else {})
-    readings = open_log(options.log, settings, _say)
-    truth = read_truth(options.truth) if options.truth else None
+    settings = with_tracks(options.log, settings)
+    readings: Iterable[Any] = open_any(options.log, settings, _say)
+    truths = (
+        read_truths(options.truth, Roster(settings).named)
+        if options.truth and is_team(settings)
+        else {}
+    )
+    truths = truths or ({"": read_truth(options.truth)} if options.truth else {})
     picture = Path(options.out, "posterior.png").absolute() if options.out else None
     if picture:
         check_writable(picture.parent, [picture.name])
     node = rclpy.create_node("nfisam_player")
-    player, remote = Player(node, settings, clock=options.clock), Remote(node, options.node)
+    player = (TeamPlayer if is_team(settings) else Player)(node, settings, clock=options.clock)
+    remote = Remote(node, options.node)
     _say(f"Waiting for {remote.name}.")
     remote.connect(player.is_heard)
     _say(f"Playing {options.log} at {options.rate:g} times its speed.")
     player.play(_with_progress(readings), options.rate)
     for name, lost in remote.missing(player.sent).items():
         _say(f"{name.capitalize()}: {player.sent[name]} messages sent, {lost} lost")
-    _report(collect(remote), truth, picture)
+    _report(collect(remote), truths, picture)
 
 
-def _with_progress(readings: Iterable[Reading]) -> Iterator[Reading]:
+def _with_progress(readings: Iterable[Any]) -> Iterator[Any]:
     said = monotonic()
     for count, reading in enumerate(readings):
         if monotonic() - said > PROGRESS_SECONDS:
@@ -83,20 +90,28 @@ def _with_progress(readings: Iterable[Reading]) -> Iterator[Reading]:
         yield reading
 
 
-def _report(outcome: PlayedMap, truth: Truth | None, picture: Path | None) -> None:
-    from nfisam_ros.runs.score import trajectory_error, truth_in_map
+def _report(outcome: PlayedMap, truths: dict[str, Truth], picture: Path | None) -> None:
+    from nfisam_ros.frontend.snapshot import Trajectory
+    from nfisam_ros.runs.score import at_poses, paired, trajectory_error, truth_in_map
     from nfisam_ros.view.picture import draw_posterior
 
-    stamps, poses, beacons, samples = outcome
+    stamps, poses, beacons, samples, team = outcome
     if not len(stamps):
         raise InputError("the node has no trajectory; its warnings say why")
     _say(f"Beacons resolved: {sum(each.resolved for each in beacons.values())} of {len(beacons)}")
+    scored = (stamps, poses, truths[""]) if "" in truths else None
+    if truths and team:
+        names = tuple(f"{track}/X{row}" for track, rows in team.items() for row in rows)
+        true = at_poses(
+            Trajectory(names, stamps, poses), team, {n: truths[n] for n in team if n in truths}
+        )
+        scored = paired(names, stamps, poses, true)
     if picture:
-        aligned = truth_in_map(stamps, poses, truth) if truth else None
-        draw_posterior(picture, poses, samples, beacons, aligned, relative=True)
+        aligned = truth_in_map(*scored) if scored else None
+        draw_posterior(picture, poses, samples, beacons, aligned, team, relative=not team)
         _say(f"Picture: {picture}")
-    if truth:
-        _say(f"Trajectory error: {trajectory_error(stamps, poses, truth):.3f} m")
+    if scored:
+        _say(f"Trajectory error: {trajectory_error(*scored):.3f} m")
 
 
 if __name__ == "__main__":

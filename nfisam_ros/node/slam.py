@@ -6,17 +6,14 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from nfisam_ros.node.inputs.services import Services
-from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.lifecycle import Lifecycle
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.health import Health
 from nfisam_ros.node.outputs.map import MapOutput
-from nfisam_ros.node.outputs.pose import PoseOutput
-from nfisam_ros.node.outputs.tag import TagOutput
-from nfisam_ros.node.outputs.trust import TrustOutput
 from nfisam_ros.node.parameters import declare_settings
 from nfisam_ros.node.solving.map_files import MapFiles
-from nfisam_ros.node.solving.worker import Worker
+from nfisam_ros.node.solving.worker import ROUND_SECONDS, Worker
+from nfisam_ros.node.tracks import Tracks
 
 DISCOVERY_SECONDS = 0.2  # What a new topic sends before it is found is lost.
 TRUST_SECONDS = 0.1
@@ -40,20 +37,16 @@ class SlamNode(Node):
         else:
             active.set()
         self._map_output = MapOutput(self, settings, self._worker, active, log)
-        pose_output = None
-        if settings.use_odometry:
-            pose_output = PoseOutput(self, settings, self._worker, active)
-        else:
-            TagOutput(self, settings, self._worker, active)
-        inputs = Inputs(self, settings, self._worker.inbox, pose_output, log)
-        trust = TrustOutput(self, settings, self._worker, active, pose_output, inputs, log)
-        health = Health(self, settings, self._worker, inputs, trust.doubt, log)
-        Services(self, settings, self._worker, log)
+        common = self._map_output, Services(self, settings, self._worker, log)
+        tracks = Tracks(self, settings, self._worker, active, common, log)
+        health = Health(self, settings, self._worker, tracks.healths, log)
         # These must tick when simulated time does not.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(DISCOVERY_SECONDS, inputs.tick, clock=steady)
-        self.create_timer(TRUST_SECONDS, trust.tick, clock=steady)
+        self.create_timer(DISCOVERY_SECONDS, tracks.discover, clock=steady)
+        self.create_timer(TRUST_SECONDS, tracks.check_trust, clock=steady)
         self.create_timer(1.0, health.publish, clock=steady)
+        if settings.tags or not settings.use_odometry:
+            self.create_timer(ROUND_SECONDS, tracks.serve_tags, clock=steady)
 
     def start(self) -> None:
         self._worker.start()

@@ -6,12 +6,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
 
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mappers import make_mapper
-from nfisam_ros.frontend.readings import Reading
+from nfisam_ros.frontend.mappers import make_mapper, names_of
+from nfisam_ros.frontend.readings import Addressed, Reading
+from nfisam_ros.frontend.team.mapper import TeamMapper
+from nfisam_ros.frontend.team.roster import is_team
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import team_rows
-from nfisam_ros.io.logs.opening import lacks_odometry, open_log
+from nfisam_ros.io.logs.opening import lacks_odometry
 from nfisam_ros.io.logs.plaza import PLAZA
+from nfisam_ros.io.logs.teams import SITE, open_any, with_tracks
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
@@ -20,7 +23,7 @@ from nfisam_ros.io.results.files import robot_file
 from nfisam_ros.library.solver import Solver
 from nfisam_ros.runs import map_commands
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outputs import ONLINE, PAGE, SURVEY, TRUST, Request, write_results
+from nfisam_ros.runs.outputs import FILES, ONLINE, PAGE, SURVEY, TRUST, Request, write_results
 from nfisam_ros.runs.replay import WINDOW, replay
 from nfisam_ros.runs.solve import solve
 from nfisam_ros.settings import Settings
@@ -41,16 +44,17 @@ def _solve(options: Namespace, console: Console) -> list[str]:
 
 
 def _replay(options: Namespace, console: Console) -> list[str]:
-    settings = _settings(options, window=WINDOW)
-    if settings.use_odometry and lacks_odometry(options.source, settings):
+    settings = with_tracks(options.source, _settings(options, window=WINDOW))
+    if not is_team(settings) and settings.use_odometry and lacks_odometry(options.source, settings):
         console.say("note: the log has no odometry, so it is taken for a tag's")
         settings = replace(settings, use_odometry=False)
     store = MapStore()
     mapper = make_mapper(settings, store.read(options.load_map) if options.load_map else None)
-    readings = open_log(options.source, settings, console.warn)
-    truth = options.truth or (options.source if options.source in PLAZA else None)
+    readings = open_any(options.source, settings, console.warn)
+    truth = options.truth or (options.source if options.source in (SITE, *PLAZA) else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
-    names = [ONLINE, TRUST, SURVEY] + [PAGE] * options.report
+    names = [robot_file(n, own) for n in names_of(mapper) for own in (FILES[1], ONLINE, TRUST)]
+    names += [SURVEY] + [PAGE] * options.report
     request.check(names, [options.params, options.load_map], options.save_map)
     _warm_up(console)
     outcome = replay(readings, mapper, settings.samples, console, history=options.report)
@@ -62,13 +66,20 @@ def _replay(options: Namespace, console: Console) -> list[str]:
             for ended in mapper.take_ended_maps():
                 path = store.afresh().keep_beside(options.save_map, ended)
                 console.say(f"note: the map from before time jumped back is kept as {path}")
+            for name, own in (
+                mapper.unjoined_maps().items() if isinstance(mapper, TeamMapper) else ()
+            ):
+                path = store.afresh().keep_beside(options.save_map, own)
+                console.say(f"note: {name} has not joined the map, so its own is kept as {path}")
             map_commands.save_map(store, options.save_map, outcome.saved, console)
 
 
 def _export(options: Namespace, console: Console) -> list[str]:
     from nfisam_ros.io.bags.export import export_bag  # Only bags pay for loading rosbags.
 
-    readings = open_log(options.source, _settings(options), console.warn)
+    readings = open_any(
+        options.source, with_tracks(options.source, _settings(options)), console.warn
+    )
     count = export_bag(_counted(readings, console), options.out, options.storage)
     return [f"wrote {count} messages to {options.out}"]
 
@@ -77,7 +88,9 @@ def _survey(options: Namespace, console: Console) -> list[str]:
     return survey_text(read_map(options.source), options.frame or ()).splitlines()
 
 
-def _counted(readings: Iterable[Reading], console: Console) -> Iterator[Reading]:
+def _counted(
+    readings: Iterable[Reading | Addressed], console: Console
+) -> Iterator[Reading | Addressed]:
     for count, reading in enumerate(readings):
         if count % 1000 == 999 and console.due():
             console.progress(f"{count + 1} messages read")

@@ -80,11 +80,12 @@ class Outcome:
     final: Snapshot
     updates: UpdateLog
     seconds: float  # Of the whole run, from the first update to the last sample.
-    odometry: Array  # Poses from odometry alone, started at the first estimated pose.
+    # Each robot's poses from odometry alone, started at its first estimated pose.
+    odometry: Mapping[str, Array]  # A lone one's name is empty.
     history: History | None  # Only kept for the HTML report.
-    online: Online
+    online: Mapping[str, Online]  # Likewise, of a log.
     mixtures: Sequence[MixtureWeights] = ()
-    # Each robot's rows of the trajectory and the odometry, if there are several robots.
+    # Each robot's rows of the trajectory, if there are several robots.
     team: Mapping[str, list[int]] = field(default_factory=dict)
     timed: bool = True  # Whether stamps are seconds, and not the poses' numbers.
     saved: SavedMap | None = None  # A log's.

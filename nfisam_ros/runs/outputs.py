@@ -16,7 +16,8 @@ from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.io.logs.plaza import PLAZA
-from nfisam_ros.io.logs.truth import Truth, read_truth
+from nfisam_ros.io.logs.teams import SITE
+from nfisam_ros.io.logs.truth import Truth, read_truth, read_truths
 from nfisam_ros.io.maps import store
 from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.io.results import files
@@ -32,6 +33,7 @@ FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", files.REPORT, "posterior.png")
 LISTED_NAMES = 8  # More would not fit a line of the summary.
 NOTICEABLE_SCALE = 0.01  # Wheels are seldom calibrated better.
+_OWN_FILES = "trajectory_*.tum", "online_*.tum", "online_*.csv"
 ONLINE, TRUST, PAGE, SURVEY = "online.tum", "online.csv", "report.html", "survey.yaml"
 
 
@@ -52,7 +54,7 @@ class Request:
         map_file: Path | None = None,
     ) -> None:
         """Refuse what would fail after a run that writes `more` files, or destroy a user's file."""
-        if self.truth not in (None, *PLAZA) and not Path(str(self.truth)).exists():
+        if self.truth not in (None, SITE, *PLAZA) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
         names = (*FILES, *more)
         written = {(self.out / name).resolve() for name in names}
@@ -75,7 +77,8 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
     truth = failure = None
     if request.truth is not None:
         try:
-            errors, truth = _score(request, outcome, read_truth(request.truth))
+            scored = _score_team if outcome.final.tracks else _score
+            errors, truth = scored(request, outcome)
         except InputError as error:
             failure = f"the results are in {request.out}, but not scored: {error}"
     survey = _survey(
@@ -94,7 +97,7 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
             mixtures=map(asdict, outcome.mixtures),
             updates=outcome.updates,
         )
-        robots = sorted(path.name for path in request.out.glob("trajectory_*.tum"))
+        robots = sorted(p.name for own in _OWN_FILES for p in request.out.glob(own))
         stale = [
             name
             for name in (ONLINE, TRUST, PAGE, SURVEY, *robots)
@@ -120,12 +123,21 @@ def _survey(outcome: Outcome, frame: Sequence[str], console: Console) -> str:
         return survey_text(outcome.saved)
 
 
-def _score(request: Request, outcome: Outcome, truth: Truth) -> tuple[dict[str, float], Truth]:
-    trajectory = outcome.final.trajectory
+def _score_team(request: Request, outcome: Outcome) -> tuple[dict[str, float], Truth]:
+    """All tracks are aligned as one."""
+    truths, trajectory = read_truths(str(request.truth), outcome.team), outcome.final.trajectory
+    true = score.at_poses(trajectory, outcome.team, truths)
+    stamps, poses, truth = score.paired(trajectory.names, trajectory.stamps, trajectory.poses, true)
+    errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
+    return errors, score.truth_in_map(stamps, poses, truth)
+
+
+def _score(request: Request, outcome: Outcome) -> tuple[dict[str, float], Truth]:
+    trajectory, truth = outcome.final.trajectory, read_truth(str(request.truth))
     names = trajectory.names if request.command == "solve" else ()  # A log's are made up.
     stamps, poses, truth = score.paired(names, trajectory.stamps, trajectory.poses, truth)
     errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
-    online, fixed = outcome.online.poses, _frame_fixed(outcome.final)
+    online, fixed = outcome.online.get("", Online()).poses, _frame_fixed(outcome.final)
     if len(online) > 1:
         errors["online_error"] = score.trajectory_error(online[:, 0], online[:, 1:5], truth)
     if fixed is not None and len(live := online[online[:, 0] >= fixed]) > 1:
@@ -138,9 +150,23 @@ def _frame_fixed(final: Snapshot) -> float | None:
     return final.pose.frame_fixed if final.pose else None
 
 
-def _trust(online: Online) -> dict[str, Any]:
+def _live(final: Snapshot, online: Online | None) -> dict[str, Any]:
+    """What a track's published poses say, if it had any."""
+    if online is None or not len(online.poses):
+        return {}
     changes = [{"time": t, "trusted": not doubt, "reason": doubt} for t, doubt in online.doubts]
-    return {"share": online.spreads[:, 3].mean(), "changes": changes[:KEPT_WARNINGS]}
+    trust = {"share": online.spreads[:, 3].mean(), "changes": changes[:KEPT_WARNINGS]}
+    return {"frame_fixed": _frame_fixed(final), "trust": trust}
+
+
+def _sensors(final: Snapshot) -> dict[str, Any]:
+    return {
+        "calibration": {name: term._asdict() for name, term in final.calibration.items()},
+        "noise": final.noise,
+        "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)}
+        | ({"between": asdict(final.between)} if final.between.received else {})
+        | {name: asdict(counts) for name, counts in final.sensors.items()},
+    }
 
 
 def _summary(
@@ -175,19 +201,11 @@ def _summary(
         "keyframes": len(final.trajectory.stamps),
         "start": stamps[0],
         "end": stamps[-1],
-        **(
-            {"frame_fixed": _frame_fixed(final), "trust": _trust(outcome.online)}
-            if len(outcome.online.poses)
-            else {}
-        ),
+        **_live(final, outcome.online.get("")),
         "run_seconds": round(outcome.seconds, 3),
         "update_seconds": round(outcome.updates.rows.array()[:, 1].sum(), 6),
         "warnings": warnings,
-        "calibration": {name: term._asdict() for name, term in final.calibration.items()},
-        "noise": final.noise,
-        "counts": {"odometry": asdict(final.odometry), "ranges": asdict(final.ranges)}
-        | ({"between": asdict(final.between)} if final.between.received else {})
-        | {name: asdict(counts) for name, counts in final.sensors.items()},
+        **_sensors(final),
         **({"site": final.site._asdict()} if final.site else {}),
         "beacons": beacons,
         "robots": _robots(outcome, truth),
@@ -204,7 +222,7 @@ def _relative_sigmas(final: Snapshot) -> dict[str, Array]:
     clouds = beacon_clouds(final.samples, final.beacons)
     resolved = {name: cloud for name, cloud in clouds.items() if final.beacons[name].resolved}
     poses = pose_samples(final.samples, final.beacons)
-    frame = map_frame(poses, resolved) if len(poses) > 1 else None
+    frame = map_frame(poses, resolved) if len(poses) > 1 and not final.tracks else None
     return {
         name: relative_sigmas(frame, cloud, [mode.mean for mode in final.beacons[name].modes])
         for name, cloud in clouds.items()
@@ -217,9 +235,13 @@ def _robots(outcome: Outcome, truth: Truth | None) -> dict[str, dict[str, Any]]:
         robot: {"file": files.robot_file(robot), "keyframes": len(rows)}
         for robot, rows in outcome.team.items()
     }
+    for robot in robots.keys() & outcome.final.tracks.keys():
+        own = outcome.final.tracks[robot]
+        robots[robot] |= _live(own, outcome.online[robot]) | _sensors(own)
     if robots and truth:
-        trajectory = outcome.final.trajectory
-        for robot, error in score.robot_errors(trajectory.names, trajectory.poses, truth).items():
+        for robot, error in score.robot_errors(
+            outcome.final.trajectory, outcome.team, truth
+        ).items():
             robots[robot]["trajectory_error"] = error
     return robots
 
@@ -250,7 +272,8 @@ def _write_files(
     files.write_trajectory(trajectory, final.trajectory.stamps, poses, final.trajectory.tilts)
     for robot, rows in outcome.team.items():
         own = folder / files.robot_file(robot)
-        files.write_trajectory(own, final.trajectory.stamps[rows], poses[rows])
+        tilts = None if final.trajectory.tilts is None else final.trajectory.tilts[rows]
+        files.write_trajectory(own, final.trajectory.stamps[rows], poses[rows], tilts)
     files.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
     draw_posterior(
         picture,
@@ -261,9 +284,11 @@ def _write_files(
         outcome.team,
         relative=_is_localized(final),
     )
-    if len(online := outcome.online.poses):
-        files.write_trust(folder / TRUST, online[:, 0], outcome.online.spreads)
-        files.write_trajectory(folder / ONLINE, online[:, 0], online[:, 1:5], online[:, 5:])
+    for robot, (online, spreads, _) in outcome.online.items():
+        if len(online):
+            files.write_trust(folder / files.robot_file(robot, TRUST), online[:, 0], spreads)
+            own = folder / files.robot_file(robot, ONLINE)
+            files.write_trajectory(own, online[:, 0], online[:, 1:5], online[:, 5:])
     if outcome.history is not None:
         write_page(
             folder / PAGE,
@@ -318,7 +343,9 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
             doubt
         )
     if summary["robots"]:
-        lines["robots"] = _listed(list(summary["robots"]))
+        own = summary["robots"].items()
+        shares = {n: f" ({r['trust']['share']:.0%} trusted)" for n, r in own if "trust" in r}
+        lines["robots"] = _listed([name + shares.get(name, "") for name in summary["robots"]])
     if unresolved := [
         name for name, beacon in summary["beacons"].items() if not beacon["resolved"]
     ]:

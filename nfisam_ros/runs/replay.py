@@ -4,13 +4,15 @@ import math
 import time
 from collections.abc import Iterable
 
-import numpy as np
-
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.mappers import AnyMapper
-from nfisam_ros.frontend.readings import OdometryReading, Reading
-from nfisam_ros.frontend.snapshot import PoseEstimate
+from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.mappers import AnyMapper, feed, names_of, own_mapper, pose_of
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, Reading
+from nfisam_ros.frontend.snapshot import PoseEstimate, Snapshot
+from nfisam_ros.frontend.tags.mapper import TagMapper
+from nfisam_ros.frontend.team.results import rows_of
+from nfisam_ros.frontend.team.robot import UNJOINED
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome, UpdateLog
 from nfisam_ros.runs.track import Track
@@ -21,37 +23,54 @@ WINDOW = 3_000
 
 
 def replay(
-    readings: Iterable[Reading], mapper: AnyMapper, samples: int, console: Console, *, history: bool
+    readings: Iterable[Reading | Addressed],
+    mapper: AnyMapper,
+    samples: int,
+    console: Console,
+    *,
+    history: bool,
 ) -> Outcome:
     """Update after every reading. `history` keeps frames for the report, and changes no result."""
-    began = time.perf_counter()
-    recorder, has_odometry = _Recorder(mapper, console, history), mapper.settings.use_odometry
-    for reading in readings:
-        mapper.add(reading)
-        recorder.note(mapper.update())
+    began, recorder = time.perf_counter(), _Recorder(mapper, console, history)
+    for item in readings:
+        feed(mapper, item)
+        name, reading = item if isinstance(item, Addressed) else ("", item)
+        recorder.note(name, mapper.update())
         if isinstance(reading, OdometryReading):
-            recorder.note_odometry()
-    recorder.note(mapper.finish())
+            recorder.note_odometry(name)
+    update = mapper.finish()
+    for name in names_of(mapper):
+        recorder.note(name, update)
+        update = None
     final = mapper.snapshot(samples)
+    own, team, kept = final.tracks or {"": final}, rows_of(final), recorder.history
+    for name, each in own.items():
+        if trouble := _trouble(each, has_odometry=recorder.has_odometry(name)):
+            console.warn(f"{name}: " * bool(name) + trouble)
+    if kept is not None and final.trajectory.names:
+        kept.add_frame(final, team)
+        kept.residuals.settle(final)
+    tracks = {name: recorder.track(name) for name in own}
+    odometry = {
+        name: tracks[name].odometry_from(each.trajectory.poses[:1])
+        for name, each in own.items()
+        if history and recorder.has_odometry(name)
+    }
+    online = {n: tracks[n].online(spatial=e.trajectory.tilts is not None) for n, e in own.items()}
+    seconds, saved = time.perf_counter() - began, mapper.saved_map()
+    return Outcome(final, recorder.updates, seconds, odometry, kept, online, team=team, saved=saved)
+
+
+def _trouble(final: Snapshot, *, has_odometry: bool) -> str:
     if final.pose is None:
         cause = "no odometry could be used" if has_odometry else "too few beacons were heard"
-        console.warn(f"{cause}, so there is no map; see the report's counts")
-    elif not any(counts.used for counts in (final.ranges, *final.sensors.values())):
-        console.warn("no range could be used, so this is odometry alone; see the report's counts")
-    elif not final.pose.localized:
-        console.warn("the pose is still ambiguous at the end; the trajectory is its heaviest mode")
-    kept = recorder.history
-    if kept is not None and final.pose is not None:
-        kept.add_frame(final)
-        kept.residuals.settle(final)
-    track = recorder.track
-    shown = history and has_odometry
-    odometry = track.odometry_from(final.trajectory.poses[:1]) if shown else np.empty((0, 3))
-    seconds = time.perf_counter() - began
-    online = track.online(spatial=final.trajectory.tilts is not None)
-    return Outcome(
-        final, recorder.updates, seconds, odometry, kept, online, saved=mapper.saved_map()
-    )
+        return f"{cause}, so there is no map; see the report's counts"
+    if final.pose.doubt == UNJOINED:
+        return "it has not joined the map at the end; its trajectory is its heaviest mode"
+    if not any(counts.used for counts in (final.ranges, *final.sensors.values())):
+        return "no range could be used, so this is odometry alone; see the report's counts"
+    ambiguous = "the pose is still ambiguous at the end; the trajectory is its heaviest mode"
+    return ambiguous * (not final.pose.localized)
 
 
 class _Recorder:
@@ -59,49 +78,69 @@ class _Recorder:
 
     def __init__(self, mapper: AnyMapper, console: Console, history: bool) -> None:
         self._mapper, self._console = mapper, console
-        self._estimate: PoseEstimate | None = None
+        self._estimates: dict[str, PoseEstimate] = {}
+        self._tracks: dict[str, Track] = {}
         self._start = math.nan
-        self.updates, self.track = UpdateLog(), self._new_track()
-        self.history = History() if history else None
+        self.updates, self.history = UpdateLog(), History() if history else None
 
-    def note(self, update: Update | None) -> None:
-        for warning in self._mapper.take_warnings():
-            self._console.warn(warning)
-        if self.history is not None:
-            self.history.timeline.note_inputs(self._mapper.front_end, len(self._console.warnings))
-        if (estimate := self._mapper.pose()) is None or estimate is self._estimate:
-            return
-        if self._estimate is None or estimate.stamp < self._estimate.stamp:
-            self._begin(estimate.stamp)
-        self._estimate = estimate
-        self.track.correct(estimate)
-        if not self._mapper.settings.use_odometry:  # A tag stays at its own frame's origin.
-            self.track.add(estimate.stamp, OdometryReading(estimate.stamp, 0.0, 0.0, 0.0))
-        if update is None:
-            return
-        self.updates.add(estimate.stamp, update)
-        if self.history is not None:
-            for residual in self._mapper.take_residuals():
-                self.history.residuals.add_range(residual)
-            if self.history.wants_frame(estimate.stamp, update):
-                self.history.add_frame(self._mapper.snapshot(FRAME_SAMPLES, recent=1, rough=True))
-        if self._console.due():
-            seconds = estimate.stamp - self._start
-            self._console.progress(f"{seconds:.0f} s into the log, {self.updates.describe()}")
+    def track(self, name: str) -> Track:
+        if name not in self._tracks:
+            settings = self._own(name).settings
+            self._tracks[name] = Track(settings.correction_rate, settings.odometry_jump)
+        return self._tracks[name]
 
-    def note_odometry(self) -> None:
-        if not isinstance(front_end := self._mapper.front_end, FrontEnd):
+    def has_odometry(self, name: str) -> bool:
+        return self._own(name).settings.use_odometry
+
+    def note(self, name: str, update: Update | None) -> None:
+        """After a reading of one track."""
+        mapper, console, before = self._mapper, self._console, self._estimates.get(name)
+        for warning in mapper.take_warnings():
+            console.warn(warning)
+        if self.history is not None:
+            self.history.timeline.note_inputs(
+                name, self._own(name).front_end, len(console.warnings)
+            )
+        if (estimate := pose_of(mapper, name)) is None or (estimate is before and not name):
+            return
+        if before is None or estimate.stamp < before.stamp:
+            self._begin(name, estimate.stamp)
+        if estimate is not before:
+            self._estimates[name] = estimate
+            self.track(name).correct(estimate)
+        if not self.has_odometry(name):  # A tag stays at its own frame's origin.
+            self.track(name).add(estimate.stamp, OdometryReading(estimate.stamp, 0.0, 0.0, 0.0))
+        if update is not None:
+            self._note_update(max(each.stamp for each in self._estimates.values()), update)
+
+    def note_odometry(self, name: str) -> None:
+        if not isinstance(front_end := self._own(name).front_end, FrontEnd):
             return
         stamp, odometry = front_end.latest_stamp(), front_end.latest_odometry()
         if stamp is not None and odometry is not None:
-            self.track.add(stamp, odometry)
+            self.track(name).add(stamp, odometry)
 
-    def _new_track(self) -> Track:
-        return Track(self._mapper.settings.correction_rate, self._mapper.settings.odometry_jump)
+    def _note_update(self, stamp: float, update: Update) -> None:
+        self.updates.add(stamp, update)
+        if self.history is not None:
+            for residual in self._mapper.take_residuals():
+                self.history.residuals.add_range(residual)
+            if self.history.wants_frame(stamp, update):
+                frame = self._mapper.snapshot(FRAME_SAMPLES, recent=1, rough=True)
+                self.history.add_frame(frame, rows_of(frame))
+        if self._console.due():
+            seconds = stamp - self._start
+            self._console.progress(f"{seconds:.0f} s into the log, {self.updates.describe()}")
 
-    def _begin(self, stamp: float) -> None:
+    def _own(self, name: str) -> Mapper | TagMapper:
+        own = own_mapper(self._mapper, name)
+        assert own is not None
+        return own
+
+    def _begin(self, name: str, stamp: float) -> None:
         """When time jumps back the mapper starts afresh, and so does the record."""
-        if self._estimate is not None:
-            self.updates, self.track = UpdateLog(), self._new_track()
-            self.history = self.history and History()
-        self._start = stamp
+        if name in self._estimates:
+            del self._tracks[name]
+        if not name and self._estimates:
+            self.updates, self.history = UpdateLog(), self.history and History()
+        self._start = self._start if name and self._estimates else stamp

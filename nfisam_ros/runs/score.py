@@ -13,7 +13,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.graphs.robots import pose_number, team_rows
+from nfisam_ros.frontend.snapshot import Trajectory
+from nfisam_ros.io.graphs.robots import pose_number
 from nfisam_ros.io.logs.truth import Truth
 
 GAP = 10  # A pause of this many usual intervals in the truth is a gap, not a straight drive.
@@ -79,12 +80,32 @@ def paired(
     return clock, poses[shared], Truth(clock, true, truth.beacons, kept)
 
 
-def robot_errors(names: Sequence[str], poses: Array, aligned: Truth) -> dict[str, float]:
+def at_poses(
+    trajectory: Trajectory, team: Mapping[str, list[int]], truths: Mapping[str, Truth]
+) -> Truth:
+    """Each track's truth at the stamps of its poses, and under their names."""
+    stamps, names, positions = trajectory.stamps, list[str](), []
+    for track, truth in truths.items():
+        rows = np.array(team[track])
+        rows = rows[_covered(stamps[rows], truth.stamps)] if len(truth.stamps) > 1 else rows[:0]
+        own = [np.interp(stamps[rows], truth.stamps, axis) for axis in truth.positions.T[:2]]
+        names += [trajectory.names[row] for row in rows]
+        positions.append(np.column_stack(own))
+    beacons = {name: at for truth in truths.values() for name, at in truth.beacons.items()}
+    return Truth(np.arange(len(names), dtype=float), np.vstack(positions), beacons, tuple(names))
+
+
+def robot_errors(
+    trajectory: Trajectory, team: Mapping[str, list[int]], aligned: Truth
+) -> dict[str, float]:
     """Each robot's RMS error against the result of `truth_in_map`, which aligns all as one."""
-    true = dict(zip(aligned.names, aligned.positions, strict=False))
+    (names, poses), true = (
+        (trajectory.names, trajectory.poses),
+        dict(zip(aligned.names, aligned.positions, strict=False)),
+    )
     squares = {
         robot: [((poses[i, :2] - true[names[i]][:2]) ** 2).sum() for i in rows if names[i] in true]
-        for robot, rows in team_rows(names).items()
+        for robot, rows in team.items()
     }
     return {robot: float(np.sqrt(np.mean(own))) for robot, own in squares.items() if own}
 

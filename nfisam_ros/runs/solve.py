@@ -21,7 +21,7 @@ from nfisam_ros.io.graphs.order import alternatives, link
 from nfisam_ros.io.graphs.robots import pose_number, robot_of, team_rows
 from nfisam_ros.library.solver import PosteriorWarning, Solver
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outcome import Online, Outcome, UpdateLog
+from nfisam_ros.runs.outcome import Outcome, UpdateLog
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.history import FRAME_SAMPLES, History
 
@@ -98,7 +98,8 @@ def _solve(
     odometry = np.array([reckoned.get(name, poses[name]) for name in final.trajectory.names])
     seconds = time.perf_counter() - began
     timed = any(stamp != pose_number(pose) for pose, stamp in graph.times.items())
-    return Outcome(final, updates, seconds, odometry, kept, Online(), mixtures, team, timed)
+    paths = {name: odometry[rows] for name, rows in team.items()} or {"": odometry}
+    return Outcome(final, updates, seconds, paths, kept, {}, mixtures, team, timed)
 
 
 def _snapshot(

@@ -21,3 +21,5 @@ class TeamSettings:
         "`shared`: all use /tf, with frames such as `name/odom`. `own`: each uses `name/tf`.",
         choices=("shared", "own"),
     )
+    shares: int = setting(1, "The nodes among which a locked map's tracks are shared.", "", 1, 1000)
+    share: int = setting(1, "Which of them this node is.", "", 1, 1000)

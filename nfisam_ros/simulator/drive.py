@@ -72,7 +72,7 @@ class Drive:
     def readings(self) -> Iterator[Reading]:
         """Both sensors in time order, made on demand and the same at every call."""
         faults = self.faults
-        longest = 1.5 * max(math.hypot(*place) for place in self.beacons.values())
+        longest = 1.5 * max((math.hypot(*place) for place in self.beacons.values()), default=0)
         ranges = corrupt(
             self._ranges(),
             self.seed,
@@ -139,7 +139,7 @@ class Drive:
 
     def _ranges(self) -> Iterator[RangeReading]:
         rng, faults = Random(f"ranges {self.seed}"), self.faults
-        names, places = list(self.beacons), np.array(list(self.beacons.values()))
+        names, places = list(self.beacons), np.reshape(list(self.beacons.values()), (-1, 2))
         polls: list[str] = []
         slow = _SlowErrors(Random(f"slow errors {self.seed}"), faults.persistence)
         for step in range(int(self.duration * self.range_rate)):

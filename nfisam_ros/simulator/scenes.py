@@ -76,6 +76,10 @@ def random_drive(seed: int, faults: bool = False) -> Drive:
     size = 3 * (1000 / 3) ** rng.random()
     pattern = list(PATTERNS)[seed % len(PATTERNS)]
     drive = arena_drive(pattern, size, rng.uniform(60, 180), rng.randint(3, 6), seed)
+    return _with_noise(drive, size, rng, faults=faults)
+
+
+def _with_noise(drive: Drive, size: float, rng: Random, *, faults: bool) -> Drive:
     noise = Noise(
         range_sigma=0.02 * math.sqrt(size) * rng.uniform(0.7, 1.4),
         odometry_position_sigma=rng.uniform(0.01, 0.04),
@@ -101,11 +105,21 @@ def _random_faults(drive: Drive, size: float, rng: Random) -> Faults:
 
 
 def field_drive(seed: int) -> Drive:
-    """A `random_drive` with every fault at once. One in six is twice what the defaults expect.
+    """A `random_drive` with every fault at once."""
+    return _with_all_faults(random_drive(seed, faults=True))
+
+
+def with_field_faults(drive: Drive, size: float) -> Drive:
+    """Any drive in an arena of that size, with the noise and the faults of a `field_drive`."""
+    return _with_all_faults(_with_noise(drive, size, Random(f"noise {drive.seed}"), faults=True))
+
+
+def _with_all_faults(drive: Drive) -> Drive:
+    """One fault in six is twice what the defaults expect.
 
     Faults that grow with the way, and the antenna's place, stay in proportion to the arena.
     """
-    drive, rng = random_drive(seed, faults=True), Random(f"field {seed}")
+    rng = Random(f"field {drive.seed}")
     size = max(math.dist(a, b) for a in drive.beacons.values() for b in drive.beacons.values())
 
     def draw(sigma: float) -> float:

@@ -101,11 +101,14 @@ class History:
         trajectory = snapshot.trajectory
         ends = [rows[-1] for rows in team.values()] if team else [-1]
         newest = [snapshot.samples.get(trajectory.names[end], trajectory.poses[:0]) for end in ends]
+        dim = min(rows.shape[1] for rows in newest)
         frame = Frame(
             stamp=float(trajectory.stamps[-1]),
             keyframes=len(trajectory.stamps),
             paths=thinned_paths(trajectory.poses, team, FRAME_POSES),
-            pose_cloud=np.vstack([se2.position_of(rows[: FRAME_SAMPLES // 2]) for rows in newest]),
+            pose_cloud=np.vstack(
+                [se2.position_of(rows[: FRAME_SAMPLES // 2, :dim]) for rows in newest]
+            ),
             beacons=snapshot.beacons,
             clouds=_clouds(snapshot.samples, snapshot.beacons),
             calibration=snapshot.calibration,

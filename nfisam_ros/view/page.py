@@ -29,7 +29,7 @@ def write_page(
     history: History,
     *,
     trajectory: Array,
-    odometry: Array,
+    odometry: Mapping[str, Array],
     updates: Array,
     truth: TrueMap | None = None,
     team: Team | None = None,
@@ -37,9 +37,9 @@ def write_page(
 ) -> None:
     """Write the report.
 
-    `summary` is report.json without its long lists. `trajectory` and `odometry` are poses,
-    and `updates` has rows of stamp, seconds and flow cliques. Stamps are seconds if `timed`, and
-    otherwise the poses' numbers.
+    `summary` is report.json without its long lists. `trajectory` and each robot's `odometry` are
+    poses, and `updates` has rows of stamp, seconds and flow cliques. Stamps are seconds if `timed`,
+    and otherwise the poses' numbers.
     """
     names = {*summary["beacons"], *(name for frame in history.frames for name in frame.beacons)}
     colour_of = colours(names)
@@ -71,7 +71,9 @@ def write_page(
         "drops": _drops(history.timeline),
         "frames": [_frame(frame, list(colour_of)) for frame in history.frames],
         "trajectory": _paths(thinned_paths(trajectory, team, PATH_POINTS)),
-        "odometry": _paths(thinned_paths(odometry, team, PATH_POINTS)),
+        "odometry": _paths(
+            {n: thinned(x, PATH_POINTS // len(odometry)) for n, x in odometry.items()}
+        ),
         "causes": [[cause.label, cause.advice, cause.first_warning < NEVER] for cause in Cause],
         "timed": timed,
         "truth": None if truth is None else _truth(truth),

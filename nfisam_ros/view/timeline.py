@@ -19,25 +19,25 @@ class Timeline:
         self.drops: Counter[tuple[str, str, int]] = Counter()  # By kind, cause and bin.
         self.bin_seconds = 0.25
         self._warned: int | None = None
-        self._dropped: Counter[tuple[str, str]] = Counter()
+        self._dropped: dict[str, Counter[tuple[str, str]]] = {}
 
-    def note_inputs(self, front_end: FrontEnd | TagIntake, warnings: int) -> None:
+    def note_inputs(self, track: str, front_end: FrontEnd | TagIntake, warnings: int) -> None:
         """`note` at the time of the newest odometry, once there is any."""
         if (stamp := front_end.latest_stamp()) is not None:
             odometry, ranges = front_end.odometry_counts(), front_end.range_counts()
             more = {"between": front_end.between_counts(), **front_end.measurements.counts()}
-            self.note(stamp, warnings, odometry=odometry, ranges=ranges, **more)
+            self.note(stamp, warnings, track, odometry=odometry, ranges=ranges, **more)
 
-    def note(self, stamp: float, warnings: int, **counts: Counts) -> None:
-        """Take the run's totals so far: of warnings, and of each kind of message."""
+    def note(self, stamp: float, warnings: int, track: str = "", /, **counts: Counts) -> None:
+        """Take the run's totals so far: of warnings, and of each kind of a track's messages."""
         dropped = Counter(
             {(kind, cause): n for kind, each in counts.items() for cause, n in each.dropped.items()}
         )
         if self._warned is not None:
             self.warnings |= dict.fromkeys(range(self._warned, warnings), stamp)
-            for (kind, cause), count in (dropped - self._dropped).items():
+            for (kind, cause), count in (dropped - self._dropped.get(track, Counter())).items():
                 self.drops[kind, cause, int(stamp // self.bin_seconds)] += count
-        self._warned, self._dropped = warnings, dropped
+        self._warned, self._dropped[track] = warnings, dropped
         if len(self.drops) > DROP_BINS:
             fine, self.drops, self.bin_seconds = self.drops, Counter(), 2 * self.bin_seconds
             for (kind, cause, index), count in fine.items():

@@ -127,6 +127,15 @@ def between(first: SavedMap, second: SavedMap) -> Array:
     return _motion(second, common)
 
 
+def has_changed(old: SavedMap, new: SavedMap) -> bool:
+    """Whether it places other beacons, or any of them further off than it is sure of them."""
+    return old.placed.keys() != new.placed.keys() or any(
+        len(place) != len(new.placed[name])
+        or math.dist(place, new.placed[name]) > new.beacons[name].tolerance + _PHASE_CENTRE
+        for name, place in old.placed.items()
+    )
+
+
 class Difference(NamedTuple):
     """Between a beacon's places in two maps, once those are aligned."""
 

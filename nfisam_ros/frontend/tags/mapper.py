@@ -34,11 +34,12 @@ _OPEN = (
     "scale; name three beacons in survey_frame, or give some in surveyed_beacons"
 )
 _HEADED = 0.5  # Radians, one sigma, from which a tag has no heading.
+_JOINED = 0.5  # Seconds that such a batch may span.
 _ANY_HEADING = math.pi**2 / 3
 
 
 class TagMapper:
-    """Use it from one thread. The result depends on the readings alone."""
+    """Use it from one thread. Batches that wait for one update are solved as one."""
 
     def __init__(self, settings: Settings, saved: SavedMap | None = None) -> None:
         if settings.mode != "auto":
@@ -58,7 +59,7 @@ class TagMapper:
     def update(self) -> Update | None:
         """Take in all that the front end has ready."""
         batches = self.front_end.take()
-        return self._update(batches, finish=False) if batches else None
+        return self._update(_joined(batches), finish=False) if batches else None
 
     def finish(self) -> Update | None:
         """Take in everything, and solve all that is kept. More readings may follow."""
@@ -218,3 +219,14 @@ class TagMapper:
                 checks.append(trust.Check(each.stamp, name, error, sigmas))
                 self._residuals.append(Residual(each.stamp, name, metres, error, place))
         self._trust.review(checks, fix.stamp)
+
+
+def _joined(batches: list[list[Timed]]) -> list[list[Timed]]:
+    """A node that falls behind updates less often, and loses no reading."""
+    found = batches[:1]
+    for batch in batches[1:]:
+        if batch and found[-1] and batch[-1][0] - found[-1][0][0] < _JOINED:
+            found[-1] = found[-1] + batch
+        else:
+            found.append(batch)
+    return found

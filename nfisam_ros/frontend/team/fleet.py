@@ -78,6 +78,13 @@ class Fleet:
         self._shown.discard(beacon)
         return any(found)
 
+    def adopt(self, given: SavedMap) -> None:
+        """Take a newer map for the given one."""
+        self.given, self.solver.beacons = given, beacons.from_saved(given)
+        for robot in self.robots.values():
+            robot.mapper.adopt(given)
+            self._note(robot, None)
+
     def saved_map(self) -> SavedMap:
         return beacons.as_saved(self.solver.beacons, self.given, self.robots)
 

@@ -9,7 +9,6 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import known
-from nfisam_ros.frontend.counted import Counted
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
@@ -60,12 +59,6 @@ class TeamMapper:
         if self.roster.is_tag(name):
             return self._tags.setdefault(name, Tag(settings, self._map))
         return self._fleet.robots.setdefault(name, Robot(name, settings, self._saved))
-
-    def counted(self, name: str) -> Counted:
-        """What keeps a track's counts."""
-        track = self.track(name)
-        assert track is not None
-        return track.mapper.front_end
 
     def add(self, addressed: Addressed) -> None:
         """Take one reading. Bad data is counted and never raised."""
@@ -129,6 +122,15 @@ class TeamMapper:
         self._has_forgotten |= found
         self._share_map()
         return found
+
+    def adopt(self, saved: SavedMap) -> None:
+        """Go on among the beacons of a newer map, in the same frame and dimensions."""
+        self._saved, self._given = (
+            saved,
+            known.given(replace(self.settings, initial_pose=()), saved),
+        )
+        self._fleet.adopt(self._given)
+        self._share_map()
 
     def set_pose(self, name: str, pose: Array, covariance: Array) -> None:
         """State where a robot is among known beacons."""

@@ -1,6 +1,7 @@
 """Which robots and tags there are, and the settings of each."""
 
 import re
+import zlib
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -43,12 +44,22 @@ class Roster:
         if settings.mode != "auto":
             raise InputError(f"mode {settings.mode} takes one robot; use mode auto for several")
         self._own = [_entry(entry) for entry in settings.track_settings]
-        self.named = [name for name in (*self._robots, *self._tags) if not is_pattern(name)]
+        if settings.share > settings.shares or (settings.shares > 1 and not settings.localize_only):
+            raise InputError(
+                "shares needs localize_only or map_topic, and a share from 1 to shares"
+            )
+        names = (name for name in (*self._robots, *self._tags) if not is_pattern(name))
+        self.named = list(filter(self.has, dict.fromkeys(names)))
         self._radios = {r: name for name in self.named for r in self.settings_of(name).radios}
 
     def has(self, name: str) -> bool:
-        """Whether it names a robot or a tag."""
-        return bool(name) and any(fnmatchcase(name, each) for each in (*self._robots, *self._tags))
+        """Whether it names a robot or a tag of this node's share."""
+        if not (name and any(fnmatchcase(name, each) for each in (*self._robots, *self._tags))):
+            return False
+        # By the number that it ends in, so that a numbered series is shared out evenly.
+        digits = re.search(r"[0-9]{1,9}$", name)
+        number = int(digits[0]) if digits else zlib.crc32(name.encode())
+        return (number - self._settings.share) % self._settings.shares == 0
 
     def is_tag(self, name: str) -> bool:
         """A name that is spelt out counts before a pattern."""

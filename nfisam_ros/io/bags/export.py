@@ -20,7 +20,7 @@ from rosbags.interfaces import (
 from rosbags.typesys import Stores, get_typestore
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, Place, RangeReading, Reading
 from nfisam_ros.io.atomic import unwritable
 from nfisam_ros.io.attitude import quaternion_of
 from nfisam_ros.io.bags.definitions import OWN_BEACON_RANGE, OWN_RANGE, parse
@@ -46,12 +46,14 @@ _LATCHED = Qos(
 )
 
 
-def export_bag(readings: Iterable[Reading], path: str | Path, storage: str | None = None) -> int:
+def export_bag(
+    readings: Iterable[Reading | Addressed], path: str | Path, storage: str | None = None
+) -> int:
     """Write /odom and /ranges as a new bag, whole or not at all, and count the readings.
 
     Ranges are sensor_msgs/Range with the beacon in frame_id. If that cannot hold them, they are
     nfisam_ros/msg/Range, with the antennas on /tf_static. Those between beacons go to
-    /beacon_ranges.
+    /beacon_ranges. A team's topics are in a namespace for each track.
     """
     path = Path(path)
     storage = storage or ("ros1" if path.suffix == ".bag" else "sqlite3")
@@ -74,10 +76,11 @@ def export_bag(readings: Iterable[Reading], path: str | Path, storage: str | Non
     return count
 
 
-def _write(readings: Iterator[Reading], path: Path, storage: str) -> int:
+def _write(readings: Iterator[Reading | Addressed], path: Path, storage: str) -> int:
     ros1 = storage == "ros1"
-    first = list(islice(readings, _LOOK_AHEAD))
-    messages = _Messages(ros1, any(_needs_own_type(reading, ros1) for reading in first))
+    items = (each if isinstance(each, Addressed) else Addressed("", each) for each in readings)
+    first = list(islice(items, _LOOK_AHEAD))
+    messages = _Messages(ros1, any(_needs_own_type(reading, ros1) for _, reading in first))
     serialize = messages.store.serialize_ros1 if ros1 else messages.store.serialize_cdr
     writer: Any
     latched: dict[str, Any]
@@ -89,12 +92,12 @@ def _write(readings: Iterator[Reading], path: Path, storage: str) -> int:
         latched = {"offered_qos_profiles": [_LATCHED]}
     connections, count = {}, 0
     with writer:
-        for reading in chain(first, readings):
+        for track, reading in chain(first, items):
             time = _nanoseconds(reading.stamp if reading.received is None else reading.received)
-            found = list(messages.of(reading))
+            found = [(f"/{track}" * bool(track) + t, m) for t, m in messages.of(track, reading)]
             for topic, message in found:
                 if topic not in connections:
-                    options = latched if topic == "/tf_static" else {}
+                    options = latched if topic.endswith("/tf_static") else {}
                     connections[topic] = writer.add_connection(
                         topic, message.__msgtype__, typestore=messages.store, **options
                     )
@@ -120,13 +123,13 @@ class _Messages:
 
     def __init__(self, ros1: bool, own_type: bool) -> None:
         self._ros1, self._own_type = ros1, own_type
-        self._mounts: dict[str, tuple[float, float, float]] = {}
+        self._mounts: dict[str, dict[str, Place]] = {}  # Each track's.
         self.store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
         self.store.register(parse(OWN_RANGE.replace("; ", "\n"), _OWN_TYPE))
         self.store.register(parse(OWN_BEACON_RANGE.replace("; ", "\n"), BEACON_RANGE))
         self.store.register(parse("geometry_msgs/TransformStamped[] transforms", _TRANSFORMS))
 
-    def of(self, reading: Reading) -> Iterator[tuple[str, Any]]:
+    def of(self, track: str, reading: Reading) -> Iterator[tuple[str, Any]]:
         """The topics and messages that stand for a reading."""
         if isinstance(reading, OdometryReading):
             yield "/odom", self._odometry(reading)
@@ -142,9 +145,10 @@ class _Messages:
                 yield "/beacon_ranges", kind(*ends, reading.metres, reading.variance)
         elif self._own_type:
             frame = reading.antenna or ("antenna" if reading.mount else "")
-            if reading.mount and self._mounts.get(frame) != reading.mount:
-                self._mounts[frame] = reading.mount
-                yield "/tf_static", self._transforms(reading.stamp)
+            mounts = self._mounts.setdefault(track, {})
+            if reading.mount and mounts.get(frame) != reading.mount:
+                mounts[frame] = reading.mount
+                yield "/tf_static", self._transforms(reading.stamp, mounts)
             fields = self._header(reading.stamp, frame), reading.beacon, reading.metres
             yield "/ranges", self.store.types[_OWN_TYPE](*fields, reading.variance)
         elif _needs_own_type(reading, self._ros1):
@@ -183,10 +187,10 @@ class _Messages:
             new("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
         )
 
-    def _transforms(self, stamp: float) -> Any:
+    def _transforms(self, stamp: float, mounts: dict[str, Place]) -> Any:
         """All mounts so far, because a latched topic keeps only its last message."""
         new, header, transforms = self._new, self._header(stamp, Settings.base_frame), []
-        for frame, mount in self._mounts.items():
+        for frame, mount in mounts.items():
             shift = new("geometry_msgs/Vector3", *mount)
             transform = new("geometry_msgs/Transform", shift, self._turn(0.0))
             transforms.append(new("geometry_msgs/TransformStamped", header, frame, transform))

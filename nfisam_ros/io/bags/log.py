@@ -40,6 +40,12 @@ def has_odometry(path: Path, settings: Settings) -> bool:
         return any(own) or bool(survey.transform_topics("tf")) or not survey.topics
 
 
+def topic_names(path: Path) -> list[str]:
+    """Those of a bag that hold messages."""
+    with closing(Bag(path, lambda _: None)) as bag:
+        return names_of(topic for topic, count in bag.counts.items() if count)
+
+
 def _further_topics(survey: Survey, settings: Settings) -> dict[Topic, Sensor]:
     found: dict[Topic, Sensor] = {}
     for sensor, name in sensor_topics(settings):

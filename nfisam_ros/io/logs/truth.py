@@ -1,5 +1,6 @@
 """Ground truth, which is read for scoring only."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from nfisam_ros.io.graphs.graph import SUFFIXES, read_timed_truth
 from nfisam_ros.io.graphs.robots import team_rows
 from nfisam_ros.io.logs.csv_log import find_file
 from nfisam_ros.io.logs.plaza import PLAZA, plaza_truth
+from nfisam_ros.io.logs.teams import SITE
 from nfisam_ros.io.tables.numbers import Numbers
 from nfisam_ros.io.tables.table import MAX_BYTES, read_table
 from nfisam_ros.io.tables.times import guess_unit, to_seconds
 from nfisam_ros.io.text import fault, read_lines
+from nfisam_ros.simulator.drive import START
+from nfisam_ros.simulator.teams import site
 
 _TUM = "time x y z qx qy qz qw"
 
@@ -60,6 +64,19 @@ def read_truth(source: str) -> Truth:
     if not len(order):
         raise InputError(f"{path}: holds no true position")
     return Truth(rows[order, 0], rows[order, 1:], beacons, tuple(names[i] for i in order if names))
+
+
+def read_truths(source: str, tracks: Iterable[str]) -> dict[str, Truth]:
+    """Those of a team: of the simulated site, or in a folder that has one for each track."""
+    if source == SITE:
+        team, stamps = site(), START + np.arange(0.0, site().duration, 0.1)
+        beacons: dict[str, Array] = {name: np.array(at) for name, at in team.beacons.items()}
+        return {n: Truth(stamps, team.members[n].poses(stamps)[:, :2], beacons) for n in tracks}
+    found = {n: read_truth(str(Path(source, n))) for n in tracks if Path(source, n).is_dir()}
+    if not found:
+        raise InputError(f"{source}: give a folder with one for each robot, which holds truth.csv")
+    beacons = _beacons(Path(source))
+    return {name: truth._replace(beacons=beacons) for name, truth in found.items()}
 
 
 def _words(line: str) -> list[str]:

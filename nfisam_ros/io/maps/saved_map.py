@@ -66,7 +66,11 @@ def map_bytes(saved: SavedMap) -> bytes:
 
 def read_map(path: str | Path) -> SavedMap:
     """Read and check a map. The file is never changed."""
-    text = "\n".join(read_lines(path, MAX_BYTES))
+    return parse_map("\n".join(read_lines(path, MAX_BYTES)), path)
+
+
+def parse_map(text: str, path: str | Path) -> SavedMap:
+    """That of a file's or a topic's text."""
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats, parse_constant=str)
     except json.JSONDecodeError as error:

@@ -1,10 +1,11 @@
 """Topic patterns, and the beacon that a topic's name stands for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from nfisam_ros.frontend.team.roster import Roster
 from nfisam_ros.frontend.team.roster import is_pattern as is_pattern
 
 
@@ -24,6 +25,21 @@ def absolute(name: str, namespace: str = "/") -> str:
 def matches(topic: str, patterns: Sequence[str]) -> bool:
     """Whether a pattern matches. `*` also matches slashes."""
     return any(fnmatchcase(topic, pattern) for pattern in patterns)
+
+
+def namespaces(topics: Iterable[str], roster: Roster, namespace: str = "/") -> set[str]:
+    """The robots and tags under a namespace of which these topics hold an input."""
+    found, root = set[str](), absolute("", namespace)
+    for topic in (topic for topic in topics if topic.startswith(root)):
+        parts = topic.removeprefix(root).split("/")
+        for name in ("/".join(parts[:end]) for end in range(1, len(parts))):
+            if name not in found and roster.has(name):
+                own = roster.settings_of(name)
+                further = (entry.split()[-1] for entry in own.sensor_topics if entry)
+                inputs = [*[own.odom_topic] * own.use_odometry, *own.range_topics, *further]
+                if matches(topic, [absolute(each, namespace) for each in inputs]):
+                    found.add(name)
+    return found
 
 
 def varying_parts(topic: str, patterns: Sequence[str]) -> list[str]:

@@ -117,12 +117,12 @@ def _entry_name(name: str) -> str:
     return name
 
 
-def robot_file(robot: str) -> str:
-    """The name of one robot's TUM file. No name can lead out of the folder, or be too long."""
+def robot_file(robot: str, common: str = "trajectory.tum") -> str:
+    """The name of one robot's own file. No name can lead out of the folder, or be too long."""
     name = re.sub(r"[^\w.-]", lambda found: quote(found[0], safe=""), robot)
     if len(name.encode()) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME // 5]}~{zlib.crc32(robot.encode()):08x}"
-    return f"trajectory_{name}.tum"
+    return common.replace(".", f"_{name}.") if robot else common
 
 
 def write_trajectory(path: Path, stamps: Array, poses: Array, tilts: Array | None = None) -> None:

@@ -4,9 +4,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
-
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.io.messages.frames import Frames
@@ -15,9 +12,8 @@ from nfisam_ros.io.messages.readings import Mount, frame_of, stamp_of
 from nfisam_ros.node import optional
 from nfisam_ros.node.inputs.intake import Feed, Intake
 from nfisam_ros.node.log import Log
-from nfisam_ros.settings import Settings
+from nfisam_ros.node.scope import Scope
 
-STATIC_TF = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 TF_SECONDS = 3.0  # For how long after the first odometry its transforms may still be on their way.
 
 Taker = Callable[[OdometryReading], None]
@@ -28,13 +24,13 @@ class OdometryInput:
 
     def __init__(
         self,
-        node: Node,
-        settings: Settings,
+        scope: Scope,
         intake: Intake,
         log: Log,
         on_odometry: Taker,
         on_tf: Taker,
     ) -> None:
+        node, settings, tf = scope.node, scope.settings, scope.topic("/tf")
         self._node, self._settings, self._intake, self._log = node, settings, intake, log
         self._on_odometry, self._on_tf = on_odometry, on_tf
         self.frames = Frames(settings)
@@ -47,14 +43,14 @@ class OdometryInput:
         self._is_on_topic = settings.use_odometry and not settings.odom_from_tf
         self._type = ODOMETRY
         if optional.TFMessage:
-            node.create_subscription(
-                optional.TFMessage, "/tf_static", self.frames.add_static, STATIC_TF
+            intake.subscribe_latched(
+                optional.TFMessage, scope.topic("/tf_static"), self.frames.add_static
             )
         elif settings.odom_from_tf:
             raise InputError("odom_from_tf needs tf2_msgs; source your ROS 2 distribution")
         if settings.odom_from_tf or self._checks_tf:
-            intake.subscribe(optional.TFMessage, "/tf", self._on_transforms)
-        self.feed = Feed((intake.resolve("/tf" if settings.odom_from_tf else settings.odom_topic),))
+            intake.subscribe(optional.TFMessage, tf, self._on_transforms)
+        self.feed = Feed((intake.resolve(tf if settings.odom_from_tf else settings.odom_topic),))
         if self._is_on_topic:
             self._subscribe()
 

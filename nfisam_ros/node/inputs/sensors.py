@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from rclpy.node import Node
-
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.io.messages.frames import Frames
@@ -13,9 +11,8 @@ from nfisam_ros.io.messages.sensors import SensorExtractor, sensor_topics
 from nfisam_ros.node import optional
 from nfisam_ros.node.inputs.intake import Feed, Intake
 from nfisam_ros.node.log import Log
-from nfisam_ros.node.solving.inbox import Inbox
+from nfisam_ros.node.scope import Scope
 from nfisam_ros.sensors.base import Sensor
-from nfisam_ros.settings import Settings
 
 
 class SensorInputs:
@@ -23,21 +20,14 @@ class SensorInputs:
 
     def __init__(
         self,
-        node: Node,
-        settings: Settings,
+        scope: Scope,
         intake: Intake,
         frames: Frames,
-        inbox: Inbox,
         take: Callable[[Reading], None],
         log: Log,
     ) -> None:
-        self._node, self._intake, self._inbox, self._take, self._log = (
-            node,
-            intake,
-            inbox,
-            take,
-            log,
-        )
+        self._scope, self._intake, self._take, self._log = scope, intake, take, log
+        settings = scope.settings
         self._extractor = SensorExtractor(settings, frames)
         self._waiting = [
             (sensor, intake.resolve(topic)) for sensor, topic in sensor_topics(settings)
@@ -50,7 +40,7 @@ class SensorInputs:
     def tick(self) -> None:
         """Subscribe to the topics that have appeared."""
         for sensor, topic in list(self._waiting):
-            for publisher in self._node.get_publishers_info_by_topic(topic)[:1]:
+            for publisher in self._scope.node.get_publishers_info_by_topic(topic)[:1]:
                 if kind := optional.find_type(name := publisher.topic_type):
                     self._waiting.remove((sensor, topic))
                     self._intake.subscribe(kind, topic, partial(self._on_message, sensor))
@@ -64,5 +54,5 @@ class SensorInputs:
             for reading in self._extractor.readings(sensor, message, received):
                 self._take(reading)
         except InputError as error:
-            self._inbox.drop(sensor.name, "unreadable")
+            self._scope.drop(sensor.name, "unreadable")
             self._log.warn(str(error), subject=f"unreadable {type(message)}")

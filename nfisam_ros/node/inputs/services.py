@@ -16,7 +16,9 @@ from std_srvs.srv import Trigger
 from nfisam_ros.io.messages.readings import odometry_reading
 from nfisam_ros.node import optional
 from nfisam_ros.node.log import Log
+from nfisam_ros.node.outputs.map import LATCHED
 from nfisam_ros.node.outputs.messages import AXES
+from nfisam_ros.node.scope import Scope
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 
@@ -45,7 +47,13 @@ class Services:
         if optional.ForgetBeacon:
             self._offer(optional.ForgetBeacon, "~/forget_beacon", lambda r: worker.forget(r.beacon))
         node.create_subscription(String, "~/forget_beacon", self._on_forget, 10)
-        node.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_pose, 10)
+        if settings.map_topic:
+            node.create_subscription(String, settings.map_topic, self._on_map, LATCHED)
+
+    def take_initial_poses(self, scope: Scope) -> None:
+        """Subscribe to a robot's."""
+        topic, callback = scope.topic("initialpose"), partial(self._on_pose, scope.track)
+        self._node.create_subscription(PoseWithCovarianceStamped, topic, callback, 10)
 
     def _offer(self, kind: Any, name: str, action: Callable[[Any], str]) -> None:
         async def serve(request: Any, response: Any) -> Any:
@@ -65,13 +73,16 @@ class Services:
     def _report(self, done: Future[str]) -> None:
         if done.exception():
             self._log.warn(str(done.exception()))
-        else:
+        elif done.result():
             self._log.info(done.result())
 
     def _on_forget(self, message: String) -> None:
         self._ask(partial(self._worker.forget, message.data))
 
-    def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
+    def _on_map(self, message: String) -> None:
+        self._ask(partial(self._worker.adopt, message.data))
+
+    def _on_pose(self, track: str, message: PoseWithCovarianceStamped) -> None:
         frame, map_frame = message.header.frame_id.lstrip("/"), self._settings.map_frame
         reading = odometry_reading(message, None)
         full = np.reshape(message.pose.covariance, (6, 6))
@@ -84,4 +95,4 @@ class Services:
             self._log.warn("ignored an initial pose with a NaN or with a quaternion of zeros")
         else:
             covariance = full[np.ix_(axes, axes)]
-            self._ask(partial(self._worker.set_pose, pose, (covariance + covariance.T) / 2))
+            self._ask(partial(self._worker.set_pose, pose, (covariance + covariance.T) / 2, track))

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from rclpy.node import Node
-
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, Reading
@@ -20,8 +18,7 @@ from nfisam_ros.node.inputs.odometry import OdometryInput
 from nfisam_ros.node.inputs.sensors import SensorInputs
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.pose import PoseOutput
-from nfisam_ros.node.solving.inbox import Inbox
-from nfisam_ros.settings import Settings
+from nfisam_ros.node.scope import Scope
 
 MAX_RANGE_TOPICS = 256  # Each callback polls them all, so a loose pattern must not take more.
 MAX_POSE_BACKLOG = 50  # Further behind, publishing old poses would only delay the newest.
@@ -30,18 +27,13 @@ MAX_POSE_BACKLOG = 50  # Further behind, publishing old poses would only delay t
 class Inputs:
     """Call `tick` now and then: only the graph may know a topic's name or type."""
 
-    def __init__(
-        self,
-        node: Node,
-        settings: Settings,
-        inbox: Inbox,
-        poses: PoseOutput | None,
-        log: Log,
-    ) -> None:
-        self._node, self._settings, self._inbox, self._log = node, settings, inbox, log
-        self._poses, self._intake = poses, Intake(node)
+    def __init__(self, scope: Scope, intake: Intake, poses: PoseOutput | None, log: Log) -> None:
+        node, settings = scope.node, scope.settings
+        self._node, self._settings, self._scope, self._log = node, settings, scope, log
+        self._poses, self._intake = poses, intake
+        self._wakes = settings.use_odometry or not scope.track  # A team may have very many tags.
         self._steps = ClockSteps(log.warn)
-        self._odometry = OdometryInput(node, settings, self._intake, log, self._take, self._on_tf)
+        self._odometry = OdometryInput(scope, intake, log, self._take, self._on_tf)
         resolve = self._intake.resolve
         topics = tuple(t if is_pattern(t) else resolve(t) for t in settings.range_topics)
         self._extractor = RangeExtractor(
@@ -50,11 +42,9 @@ class Inputs:
         self._range_topics: set[str] = set()
         self.odometry, self.ranges = self._odometry.feed, Feed(self._extractor.patterns)
         self.frames = self._odometry.frames
-        self._sensors = SensorInputs(
-            node, settings, self._intake, self.frames, inbox, self._take, log
-        )
+        self._sensors = SensorInputs(scope, intake, self.frames, self._take, log)
         self.sensors = self._sensors.feeds
-        if optional.BeaconRange:
+        if optional.BeaconRange and self._wakes:
             self._intake.subscribe(optional.BeaconRange, "beacon_ranges", self._on_between)
         if type_name := self._extractor.message_type:
             if optional.find_type(type_name) is None:
@@ -76,7 +66,7 @@ class Inputs:
         if self._range_topics.issuperset(self._extractor.patterns):
             return
         wanted_type = self._extractor.message_type
-        for topic, _ in self._node.get_topic_names_and_types():
+        for topic in self._topics():
             # The robot's own ranges must always find room.
             room = len(self._range_topics) < MAX_RANGE_TOPICS // 2
             wanted = self._extractor.wants(topic) or (
@@ -88,11 +78,17 @@ class Inputs:
             if wanted_type in types or (types and not wanted_type):
                 self._subscribe_to_ranges(topic, wanted_type or types[0])
 
+    def _topics(self) -> list[str]:
+        """Those that may hold ranges. Listing all of them is slow in a large graph."""
+        if any(map(is_pattern, self._extractor.patterns)):
+            return [topic for topic, _ in self._node.get_topic_names_and_types()]
+        return list(self._extractor.patterns)
+
     def _subscribe_to_ranges(self, topic: str, type_name: str) -> None:
         if len(self._range_topics) >= MAX_RANGE_TOPICS:
             self._log.warn(f"range_topics matches more than the limit of {MAX_RANGE_TOPICS} topics")
         elif kind := optional.find_type(type_name):
-            self._intake.subscribe(kind, topic, partial(self._on_ranges, topic))
+            self._intake.subscribe(kind, topic, partial(self._on_ranges, topic), wakes=self._wakes)
             self._range_topics.add(topic)
             self._log.info(f"reading {type_name} on {topic}")
         else:
@@ -103,7 +99,7 @@ class Inputs:
 
     def _pass_on(self, readings: list[Reading]) -> None:
         for count, reading in enumerate(readings, 1):
-            self._inbox.put(reading)
+            self._scope.put(reading)
             if self._poses and isinstance(reading, OdometryReading):
                 fresh = self._intake.backlog + len(readings) - count <= MAX_POSE_BACKLOG
                 self._poses.on_odometry(reading, self._steps.shift, publish=fresh)
@@ -124,7 +120,7 @@ class Inputs:
             for reading in self._extractor.readings(topic, message, received):
                 self._take(reading)
         except InputError as error:
-            self._inbox.drop("range", "unreadable")
+            self._scope.drop("range", "unreadable")
             self._log.warn(self._advice(error, message), subject=f"unreadable {type(message)}")
 
     def _advice(self, error: InputError, message: Any) -> str:

@@ -1,66 +1,62 @@
 """The diagnostics and the status message."""
 
-import re
-import time
-from collections.abc import Callable, Mapping
 from typing import Any
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.node import Node
 from std_msgs.msg import Header
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.snapshot import Counts, Snapshot
+from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.node import optional
 from nfisam_ros.node.inputs import troubles
-from nfisam_ros.node.inputs.intake import Feed
-from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
+from nfisam_ros.node.outputs.track_health import Lasting, TrackHealth, part
 from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
 from nfisam_ros.view.style import in_order
 
 MAX_ASSOCIATIONS = 5  # The newest. More would crowd the diagnostics.
+MAX_LISTED = 8
 NO_UPDATE = Update(0.0, 0, 0)
 
 
 class Health:
-    """Call `publish` once a second. It also logs what is wrong with the inputs."""
+    """Call `publish` once a second."""
 
     def __init__(
-        self,
-        node: Node,
-        settings: Settings,
-        worker: Worker,
-        inputs: Inputs,
-        doubt: Callable[[], str],
-        log: Log,
+        self, node: Node, settings: Settings, worker: Worker, tracks: list[TrackHealth], log: Log
     ) -> None:
-        self._node, self._settings, self._log = node, settings, log
-        self._worker, self._inputs, self._doubt = worker, inputs, doubt
+        self._node, self._name, self._log = node, node.get_fully_qualified_name(), log
+        self._worker, self._tracks = worker, tracks
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._status = optional.Status and node.create_publisher(optional.Status, "~/status", 10)
-        self._counted: dict[str, tuple[float, int]] = {}
-        self._trouble_since: dict[str, float] = {}
-        self._thinned = 0
+        self._clock, self._thinned = Lasting(settings.input_timeout), 0
 
     def publish(self) -> None:
         state, header = self._worker.state, Header(stamp=self._node.get_clock().now().to_msg())
-        snapshot, doubt = state.snapshot, self._doubt()
-        parts = [self._solver(state, doubt)]
-        parts += [self._odometry(snapshot)] if self._settings.use_odometry else []
-        parts += [self._ranges(snapshot), *self._sensors(snapshot)]
-        if snapshot:
-            parts += [self._beacons(snapshot), self._calibration(snapshot)]
+        doubt = self._doubt()
+        parts = [self._solver(state, doubt), *(p for track in self._tracks for p in track.parts())]
+        parts += [self._beacons(state.snapshot)] if state.snapshot else []
         parts.append(self._warnings())
         self._diagnostics.publish(DiagnosticArray(header=header, status=parts))
         if self._status:
             self._status.publish(self._status_message(header, state, doubt))
 
+    def _doubt(self) -> str:
+        """A lone track's. A team is in doubt while any of its tracks is."""
+        doubts = {each.track: doubt for each in self._tracks if (doubt := each.doubt())}
+        if len(doubts) == 1 or not doubts:
+            text = "".join(f"{name}: " * bool(name) + doubt for name, doubt in doubts.items())
+            return text if self._tracks else "no robot or tag has appeared; check robots and tags"
+        return f"{len(doubts)} tracks are not trusted: {', '.join(list(doubts)[:MAX_LISTED])}"
+
     def _solver(self, state: Solution, trouble: str) -> DiagnosticStatus:
         inbox, update = self._worker.inbox, state.update or NO_UPDATE
-        phase, fixed = state.phase(trusted=not trouble), state.pose and state.pose.frame_fixed
+        poses = filter(None, [state.pose, *state.poses.values()])
+        stamps = (pose.frame_fixed for pose in poses if pose.frame_fixed is not None)
+        phase, fixed = state.phase(trusted=not trouble), next(stamps, None)
         if inbox.thinned > self._thinned:
             self._thinned = inbox.thinned
             trouble = "overload: queue_size was reached, so every second reading was dropped"
@@ -74,55 +70,10 @@ class Health:
             "flow cliques": update.flow_cliques,
             "affine cliques": update.affine_cliques,
         }
-        part = self._part("solver", trouble, "tracking", values)
+        own = part(self._name, "solver", trouble, "tracking", values)
         if state.error:
-            part.level, part.message = DiagnosticStatus.ERROR, f"failed: {state.error}"
-        return part
-
-    def _odometry(self, snapshot: Snapshot | None) -> DiagnosticStatus:
-        feed = self._inputs.odometry
-        trouble = troubles.odometry_trouble(self._node, self._settings, feed)
-        part = self._input("odometry", trouble, feed, snapshot.odometry if snapshot else Counts())
-        static = KeyValue(key="static transforms", value=str(self._inputs.frames.count_static()))
-        part.values = [*part.values, static]
-        return part
-
-    def _ranges(self, snapshot: Snapshot | None) -> DiagnosticStatus:
-        feed, counts = self._inputs.ranges, snapshot.ranges if snapshot else Counts()
-        unused = troubles.unused_trouble(self._node, feed, counts) if snapshot else ""
-        unused = self._if_lasting("unused", unused)
-        is_wanted = feed.messages or not self._inputs.sensors  # Other sensors may do without.
-        trouble = troubles.range_trouble(self._node, self._settings, feed) if is_wanted else ""
-        trouble = trouble or unused
-        return self._input("ranges", trouble, feed, counts)
-
-    def _sensors(self, snapshot: Snapshot | None) -> list[DiagnosticStatus]:
-        counts = snapshot.sensors if snapshot else {}
-        return [
-            self._input(
-                name,
-                troubles.sensor_trouble(self._node, self._settings, name, feed),
-                feed,
-                counts.get(name, Counts()),
-            )
-            for name, feed in self._inputs.sensors.items()
-        ]
-
-    def _input(self, name: str, trouble: str, feed: Feed, counts: Counts) -> DiagnosticStatus:
-        now = time.monotonic()
-        then, messages = self._counted.get(name, (now, 0))
-        self._counted[name] = now, feed.messages
-        if trouble:
-            self._log.warn(trouble, subject=re.sub(r"\b\d+ ", "", trouble))  # A count is no news.
-        values = {
-            "rate (Hz)": (feed.messages - messages) / (now - then) if now > then else 0.0,
-            "messages": feed.messages,
-            "received": counts.received,
-            "used": counts.used,
-            "waiting": counts.waiting,
-            **{f"dropped: {cause}": count for cause, count in counts.dropped.items()},
-        }
-        return self._part(name, trouble, "ok", values)
+            own.level, own.message = DiagnosticStatus.ERROR, f"failed: {state.error}"
+        return own
 
     def _beacons(self, snapshot: Snapshot) -> DiagnosticStatus:
         beacons = snapshot.beacons
@@ -138,45 +89,14 @@ class Health:
             likely = (f"{name} {p:.2f}" for name, p in each.probabilities.items() if p >= 0.005)
             values[f"no id: {each.metres:.2f} m at {each.pose}"] = ", ".join(likely)
         summary = f"{values['resolved']} of {len(beacons)} resolved"
-        return self._part("beacons", summary if unresolved else "", summary, values)
-
-    def _calibration(self, snapshot: Snapshot) -> DiagnosticStatus:
-        terms = dict(snapshot.calibration)
-        for beacon in in_order(snapshot.beacon_terms):
-            terms.update({f"{n}: {beacon}": t for n, t in snapshot.beacon_terms[beacon].items()})
-        values = {name: f"{term.value:.5g} +- {term.sigma:.2g}" for name, term in terms.items()}
-        values.update({name: f"{sigma:.2g}" for name, sigma in snapshot.noise.items()})
-        return self._part("calibration", "", "ok", values)
+        return part(self._name, "beacons", summary if unresolved else "", summary, values)
 
     def _warnings(self) -> DiagnosticStatus:
-        if trouble := self._if_lasting("clock", troubles.clock_trouble(self._node)):
+        if trouble := self._clock.check(troubles.clock_trouble(self._node)):
             self._log.warn(trouble)
         recent = self._log.recent_warnings()
         values = {str(number): text for number, text in enumerate(recent, 1)}
-        return self._part("warnings", recent[-1] if recent else "", "none", values)
-
-    def _if_lasting(self, name: str, trouble: str) -> str:
-        """The trouble, once it has lasted for `input_timeout`."""
-        if not trouble:
-            self._trouble_since.pop(name, None)
-            return ""
-        since = self._trouble_since.setdefault(name, time.monotonic())
-        return trouble if time.monotonic() - since >= self._settings.input_timeout else ""
-
-    def _part(
-        self, name: str, trouble: str, otherwise: str, values: Mapping[str, object]
-    ) -> DiagnosticStatus:
-        node_name = self._node.get_fully_qualified_name()
-        return DiagnosticStatus(
-            level=DiagnosticStatus.WARN if trouble else DiagnosticStatus.OK,
-            name=f"{node_name[1:]}: {name}",
-            message=trouble or otherwise,
-            hardware_id=node_name,
-            values=[
-                KeyValue(key=key, value=f"{value:.3f}" if isinstance(value, float) else str(value))
-                for key, value in values.items()
-            ],
-        )
+        return part(self._name, "warnings", recent[-1] if recent else "", "none", values)
 
     def _status_message(self, header: Header, state: Solution, doubt: str) -> Any:
         update = state.update or NO_UPDATE

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from threading import Event, Thread
 from typing import Any
 
@@ -9,18 +10,21 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Header
+from std_msgs.msg import Header, String
 from visualization_msgs.msg import MarkerArray
 
 from nfisam_ros.core.geometry import position_of
+from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.io.maps.saved_map import map_bytes
 from nfisam_ros.node import optional
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs import messages
 from nfisam_ros.node.outputs.markers import marker_message
+from nfisam_ros.node.scope import Scope
 from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.settings import Settings
-from nfisam_ros.view.style import MUTED, colours
+from nfisam_ros.view.style import MUTED, colours, robot_colours
 
 POLL_SECONDS = 0.05  # The period of the highest `publish_rate`.
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -32,7 +36,7 @@ class Outlet:
 
     publisher: Any
     build: Callable[[Header, Solution], Any]
-    sampled: bool = False
+    field: str = "snapshot"  # That of the solution which it shows.
     latched: bool = False
     source: object = None
     listeners: int = 0
@@ -51,10 +55,10 @@ class MapOutput:
         self._node, self._settings, self._worker, self._log = node, settings, worker, log
         publisher = node.create_publisher
         self._topics = [
-            Outlet(publisher(Path, "~/path", 1), self._path),
+            Outlet(publisher(String, "~/saved_map", LATCHED), _saved_map, "saved"),
             Outlet(publisher(MarkerArray, "~/markers", 1), _markers),
-            Outlet(publisher(PointCloud2, "~/beacon_cloud", 1), _beacon_cloud, sampled=True),
-            Outlet(publisher(PointCloud2, "~/pose_cloud", 1), _pose_cloud, sampled=True),
+            Outlet(publisher(PointCloud2, "~/beacon_cloud", 1), _beacon_cloud, "sampled"),
+            Outlet(publisher(PointCloud2, "~/pose_cloud", 1), _pose_cloud, "sampled"),
         ]
         if optional.BeaconMap:
             beacon_map = publisher(optional.BeaconMap, "~/beacon_map", LATCHED)
@@ -63,6 +67,11 @@ class MapOutput:
             self._topics.append(Outlet(spatial_map, _spatial_map, latched=True))
         self._stop = Event()
         self._thread = Thread(target=self._run, name="map output", daemon=True)
+
+    def add_path(self, scope: Scope) -> None:
+        """Publish a track's too."""
+        publisher = self._node.create_publisher(Path, scope.topic("~/path"), 1)
+        self._topics = [*self._topics, Outlet(publisher, partial(self._path, scope.track))]
 
     def start(self) -> None:
         self._thread.start()
@@ -80,10 +89,12 @@ class MapOutput:
                 except Exception as error:
                     name = topic.publisher.topic_name
                     self._log.warn(f"could not publish {name}: {error!r}", subject=name)
-            self._worker.samples_wanted = any(t.sampled and t.listeners for t in self._topics)
+            self._worker.samples_wanted = any(
+                t.field == "sampled" and t.listeners for t in self._topics
+            )
 
     def _serve(self, topic: Outlet, state: Solution) -> None:
-        source = state if state.error else state.sampled if topic.sampled else state.snapshot
+        source = state if state.error else getattr(state, topic.field)
         listeners = 1 if topic.latched else topic.publisher.get_subscription_count()
         listeners *= self._active.is_set()  # So each one is new on activation.
         is_news = source is not topic.source or listeners > topic.listeners
@@ -95,13 +106,21 @@ class MapOutput:
             if self._active.is_set():  # A long path takes a while to build.
                 topic.publisher.publish(message)
 
-    def _path(self, header: Header, state: Solution) -> Path:
+    def _path(self, track: str, header: Header, state: Solution) -> Path:
+        state = state.of(track)
         trajectory = state.snapshot.trajectory if state.snapshot else None
         return messages.path_message(header, trajectory, self._settings.path_poses)
 
 
 def _markers(header: Header, state: Solution) -> MarkerArray:
-    return marker_message(header, state.snapshot.beacons if state.snapshot else {}, state.residuals)
+    beacons, tracks = (
+        (state.snapshot.beacons, state.snapshot.tracks) if state.snapshot else ({}, {})
+    )
+    return marker_message(header, beacons, state.residuals, tracks)
+
+
+def _saved_map(_: Header, state: Solution) -> String:
+    return String(data=map_bytes(state.saved or SavedMap({}, {})).decode())
 
 
 def _beacon_map(header: Header, state: Solution) -> Any:
@@ -120,6 +139,12 @@ def _beacon_cloud(header: Header, state: Solution) -> PointCloud2:
 
 
 def _pose_cloud(header: Header, state: Solution) -> PointCloud2:
-    samples = state.sampled.samples if state.sampled else {}
-    groups = [(position_of(rows), MUTED) for name, rows in samples.items() if name[0] == "X"]
+    tracks = (state.sampled.tracks or {"": state.sampled}) if state.sampled else {}
+    palette = robot_colours(tracks) | {"": MUTED}
+    groups = [
+        (position_of(rows), palette[track])
+        for track, own in tracks.items()
+        for name, rows in own.samples.items()
+        if name[0] == "X"
+    ]
     return messages.cloud_message(header, groups)

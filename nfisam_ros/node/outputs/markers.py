@@ -1,4 +1,4 @@
-"""RViz markers: each beacon's name, an ellipse for each mode, and the latest ranges."""
+"""RViz markers: each beacon's name, an ellipse for each mode, the latest ranges, a team's paths."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,19 +8,22 @@ import numpy as np
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.geometry import Array, position_of
 from nfisam_ros.core.results import Beacon, Mode
-from nfisam_ros.frontend.snapshot import Residual
+from nfisam_ros.frontend.snapshot import Residual, Snapshot
 from nfisam_ros.node.outputs.messages import to_point
-from nfisam_ros.view.style import colours
+from nfisam_ros.view.style import colours, robot_colours
 
-NAMES, MODES, RANGES = "names", "modes", "ranges"
+NAMES, MODES, RANGES, TRACKS = "names", "modes", "ranges", "tracks"
 SIGMAS_95 = {2: 2.448, 3: 2.795}  # The radius that holds 95% of a Gaussian, by its dimension.
 MAX_CORNERS = 10_000  # Of all ellipses together.
 
 
 def marker_message(
-    header: Header, beacons: Mapping[str, Beacon], residuals: Sequence[Residual]
+    header: Header,
+    beacons: Mapping[str, Beacon],
+    residuals: Sequence[Residual],
+    tracks: Mapping[str, Snapshot] = {},
 ) -> MarkerArray:
     """It starts by deleting all markers, so that modes that are gone leave nothing behind."""
     markers = [Marker(header=header, action=Marker.DELETEALL)]
@@ -40,6 +43,14 @@ def marker_message(
             marker = _marker(header, namespace, number, Marker.LINE_LIST, colour)
             marker.points, marker.scale.x = [to_point(end) for end in ends.tolist()], size / 20
             markers.append(marker)
+    for number, (name, colour) in enumerate(robot_colours(tracks).items()):
+        if len(places := position_of(tracks[name].trajectory.poses)):
+            label = _marker(header, TRACKS, 2 * number, Marker.TEXT_VIEW_FACING, colour)
+            label.text, label.pose.position, label.scale.z = name, to_point(places[-1]), size
+            path = _marker(header, TRACKS, 2 * number + 1, Marker.LINE_STRIP, colour)
+            shown = places[-MAX_CORNERS // 2 // len(tracks) :].tolist()
+            path.points, path.scale.x = [to_point(place) for place in shown], size / 20
+            markers += [label, path][: len(shown)]  # RViz refuses a line of one point.
     return MarkerArray(markers=markers)
 
 

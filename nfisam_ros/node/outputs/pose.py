@@ -7,7 +7,6 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
-from rclpy.node import Node
 from std_msgs.msg import Header
 
 from nfisam_ros.core.geometry import compose, with_z
@@ -20,23 +19,25 @@ from nfisam_ros.node.outputs.messages import odometry_message, pose_message, tf_
 from nfisam_ros.node.pose.dead_reckoning import DeadReckoning
 from nfisam_ros.node.pose.follower import Follower
 from nfisam_ros.node.pose.speedometer import Speedometer
-from nfisam_ros.node.solving.worker import Worker
-from nfisam_ros.settings import Settings
+from nfisam_ros.node.scope import Scope
 
 
 class PoseOutput:
     """Both run on the executor's thread, from the worker's latest estimate or before its first."""
 
-    def __init__(self, node: Node, settings: Settings, worker: Worker, active: Event) -> None:
-        self._node, self._settings, self._worker = node, settings, worker
-        self._active = active
+    def __init__(self, scope: Scope, active: Event) -> None:
+        node, settings, worker = scope.node, scope.settings, scope.worker
+        self._node, self._settings, self._scope, self._active = node, settings, scope, active
         self._follower = Follower(settings.odometry_jump, settings.correction_rate)
-        self._reckoning: DeadReckoning | None = DeadReckoning(settings, worker.given)
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
-        self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
+        is_alone = not (
+            scope.track or worker.awaits_map
+        )  # Else odometry tells no place in the map.
+        self._reckoning = DeadReckoning(settings, worker.given) if is_alone else None
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, scope.topic("~/pose"), 100)
+        self._odometry = node.create_publisher(Odometry, scope.topic("~/odometry"), 100)
         self._speeds, self._z = Speedometer(), 0.0
         if settings.publish_tf and optional.TFMessage:
-            self._tf = node.create_publisher(optional.TFMessage, "/tf", 100)
+            self._tf = node.create_publisher(optional.TFMessage, scope.topic("/tf"), 100)
             # In simulated time it pauses with the bag, or tf2 would complain of repeated stamps.
             # On the wall clock it would stall for as long as that is set back.
             simulated = node.get_parameter("use_sim_time").value
@@ -83,8 +84,8 @@ class PoseOutput:
         self._follower.alignment.add_tf(reading)
 
     def _estimate(self) -> PoseEstimate | None:
-        state = self._worker.state
-        if state.pose or state.error or self._worker.has_restarted:
+        state = self._scope.state
+        if state.pose or state.error or self._scope.worker.has_restarted:
             self._reckoning = None
         return self._reckoning.estimate() if self._reckoning else state.pose
 

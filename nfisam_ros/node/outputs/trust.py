@@ -4,7 +4,6 @@ import time
 from threading import Event
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
-from rclpy.node import Node
 
 from nfisam_ros.frontend.live.trust import JUMPED
 from nfisam_ros.node.inputs.subscriptions import Inputs
@@ -12,8 +11,7 @@ from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.map import LATCHED
 from nfisam_ros.node.outputs.pose import PoseOutput
 from nfisam_ros.node.pose.dead_reckoning import STARTING
-from nfisam_ros.node.solving.worker import Worker
-from nfisam_ros.settings import Settings
+from nfisam_ros.node.scope import Scope
 
 LAG_SECONDS = 2.0  # For longer, ranges that contradict the pose could go unseen.
 REPEAT_SECONDS = 1.0  # So that a listener can tell a node that has died.
@@ -24,32 +22,34 @@ class TrustOutput:
 
     def __init__(
         self,
-        node: Node,
-        settings: Settings,
-        worker: Worker,
+        scope: Scope,
         active: Event,
         poses: PoseOutput | None,
         inputs: Inputs,
         log: Log,
     ) -> None:
-        self._name, self._timeout = node.get_fully_qualified_name(), settings.input_timeout
-        self._worker, self._active, self._poses, self._log = worker, active, poses, log
+        self._name, self._timeout = scope.name, scope.settings.input_timeout
+        self._scope, self._active, self._poses, self._log = scope, active, poses, log
         # What keeps the pose up to date. A tag has no odometry, and no `poses` that follow any.
         self._feeds = [inputs.odometry] if poses else [inputs.ranges, *inputs.sensors.values()]
-        self._publisher = node.create_publisher(DiagnosticStatus, "~/trust", LATCHED)
+        self._publisher = scope.node.create_publisher(
+            DiagnosticStatus, scope.topic("~/trust"), LATCHED
+        )
         self._sent: tuple[str, float | None] = "", None
         self._due = 0.0
 
     def doubt(self) -> str:
         """The reason not to trust the pose, or nothing."""
-        state = self._worker.state
+        state = self._scope.state
         if state.error:
             return f"failed: {state.error}"
         if not self._active.is_set():
             return "the node is not active"
+        if self._scope.worker.awaits_map:
+            return f"no map has come on {self._scope.settings.map_topic}"
         if state.pose is None:
             return "no pose yet" if state.snapshot else STARTING
-        if (lag := self._worker.inbox.lag()) > LAG_SECONDS:
+        if (lag := self._scope.worker.inbox.lag()) > LAG_SECONDS:
             return f"the solver is {lag:.0f} s behind; the pose follows odometry"
         if self._poses and self._poses.has_jumped_since(state.pose):
             return JUMPED
@@ -61,7 +61,7 @@ class TrustOutput:
 
     def tick(self) -> None:
         """Publish the answer if it has changed, or is due again."""
-        state, doubt = self._worker.state, self.doubt()
+        state, doubt = self._scope.state, self.doubt()
         fixed = state.pose.frame_fixed if state.pose else None
         if fixed is not None and fixed != self._sent[1]:
             self._log.info(f"the map frame is fixed from the stamp {fixed:.1f} on")

@@ -1,5 +1,6 @@
 """The map at the end of a run, read from what the node publishes."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class PlayedMap(NamedTuple):
     poses: Array
     beacons: dict[str, Beacon]
     samples: dict[str, Array]
+    team: dict[str, list[int]]  # Each track's rows of the poses, if there are several.
 
 
 def collect(remote: Remote) -> PlayedMap:
@@ -31,7 +33,16 @@ def collect(remote: Remote) -> PlayedMap:
     if not answer.success:
         raise InputError(answer.message)
     remote.refresh()
-    path = remote.fetch("path", Path).poses
+    paths = {
+        owner: remote.fetch("path", Path, owner=owner).poses for owner in remote.tracks or [""]
+    }
+    path = [pose for own in paths.values() for pose in own]
+    rows, root = iter(range(len(path))), remote.name.rpartition("/")[0] + "/"
+    team = {
+        owner.removeprefix(root).rpartition("/")[0]: list(islice(rows, len(own)))
+        for owner, own in paths.items()
+        if owner and own
+    }
     poses = np.reshape([odometry_reading(each, None).pose() for each in path], (-1, 4))
     dim = 2 + bool(poses[:, 3].any())
     labels = [each for each in remote.fetch("markers", MarkerArray).markers if each.ns == NAMES]
@@ -47,4 +58,4 @@ def collect(remote: Remote) -> PlayedMap:
         beacons[label.text] = Beacon(resolved, (Mode(1.0, place, np.cov(cloud.T)),))
         samples[f"L{label.text}"] = cloud
     stamps = np.array([stamp_of(each) for each in path])
-    return PlayedMap(stamps, poses[:, : 1 + dim], beacons, samples)
+    return PlayedMap(stamps, poses[:, : 1 + dim], beacons, samples, team)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -12,7 +12,8 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Range
 from std_msgs.msg import Header
 
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.team.roster import Roster
 from nfisam_ros.node import optional
 from nfisam_ros.node.outputs.messages import tf_message, to_pose, to_time
 from nfisam_ros.sensors.base import Measurement
@@ -23,14 +24,16 @@ TICK_SECONDS = 0.01  # Between two messages on /clock.
 CATCH_UP_SECONDS = 0.05  # A longer hold-up is not made good, because a burst can be lost.
 LONGEST_PAUSE_SECONDS = 10.0  # A wrong stamp must not stop the log for years.
 FLOAT32_MAX = 3e38
+T = TypeVar("T", bound=Reading | Addressed)
 
 
 def paced(
-    readings: Iterable[Reading], rate: float, tick: Callable[[float], None] = lambda _: None
-) -> Iterator[Reading]:
+    readings: Iterable[T], rate: float, tick: Callable[[float], None] = lambda _: None
+) -> Iterator[T]:
     """Yield each reading when it is due. `tick` gets the log's time meanwhile."""
     due, before = time.monotonic(), None
-    for reading in readings:
+    for item in readings:
+        reading = item.reading if isinstance(item, Addressed) else item
         now = reading.stamp if reading.received is None else reading.received
         if before is not None and now > before:
             due += min((now - before) / rate, LONGEST_PAUSE_SECONDS)
@@ -39,23 +42,28 @@ def paced(
             tick(now - left * rate)
             time.sleep(min(left, TICK_SECONDS))
         tick(now)
-        yield reading
+        yield item
 
 
 class Player:
     """Odometry goes to `odom`, and ranges to `ranges` in the package's own type if it is there."""
 
-    def __init__(self, node: Node, settings: Settings, *, clock: bool = False) -> None:
-        self._node, self._settings = node, settings
-        self._odometry = node.create_publisher(Odometry, "odom", DEPTH)
-        self._ranges = node.create_publisher(optional.Range or Range, "ranges", DEPTH)
+    def __init__(
+        self, node: Node, settings: Settings, *, clock: bool = False, track: str = ""
+    ) -> None:
+        self._node, self._settings, prefix = node, settings, f"{track}/" * bool(track)
+        self._odometry: Any = settings.use_odometry and node.create_publisher(
+            Odometry, f"{prefix}odom", DEPTH
+        )
+        self._ranges = node.create_publisher(optional.Range or Range, f"{prefix}ranges", DEPTH)
         kind = optional.BeaconRange
         self._between = kind and node.create_publisher(kind, "beacon_ranges", DEPTH)
         self._clock = node.create_publisher(Clock, "/clock", 10) if clock else None
         self._static: Any = None
+        static = f"{prefix}tf_static" if track and settings.track_tf == "own" else "/tf_static"
         if optional.TFMessage:
             latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            self._static = node.create_publisher(optional.TFMessage, "/tf_static", latched)
+            self._static = node.create_publisher(optional.TFMessage, static, latched)
         self._placed: set[str] = set()
         self._next_tick = 0.0
         self.sent = {"odometry": 0, "ranges": 0}
@@ -66,7 +74,7 @@ class Player:
 
     def play(self, readings: Iterable[Reading], rate: float) -> None:
         """Send each reading at its time, `rate` times as fast as it was recorded."""
-        for reading in paced(readings, rate, self._tick):
+        for reading in paced(readings, rate, self.tick):
             self.send(reading)
 
     def send(self, reading: Reading) -> None:
@@ -93,7 +101,8 @@ class Player:
             text = "without a colcon build, ranges between beacons cannot be played"
             self._node.get_logger().warning(text, once=True)
 
-    def _tick(self, seconds: float) -> None:
+    def tick(self, seconds: float) -> None:
+        """Publish the log's time, if it is due."""
         if self._clock and time.monotonic() >= self._next_tick:
             self._clock.publish(Clock(clock=to_time(seconds)))
             self._next_tick = time.monotonic() + TICK_SECONDS
@@ -137,3 +146,28 @@ class Player:
             header = Header(frame_id=self._settings.base_frame)
             self._static.publish(tf_message(header, frame, (x, y, 0.0, z)))
         return frame
+
+
+class TeamPlayer:
+    """A `Player` for each track, in its namespace."""
+
+    def __init__(self, node: Node, settings: Settings, *, clock: bool = False) -> None:
+        roster = Roster(settings)
+        self.players = {
+            name: Player(node, roster.settings_of(name), clock=clock and not i, track=name)
+            for i, name in enumerate(roster.named)
+        }
+
+    @property
+    def sent(self) -> dict[str, int]:
+        """Of all tracks together."""
+        own = [player.sent for player in self.players.values()]
+        return {kind: sum(each[kind] for each in own) for kind in own[0]}
+
+    def is_heard(self) -> bool:
+        return all(player.is_heard() for player in self.players.values())
+
+    def play(self, readings: Iterable[Any], rate: float) -> None:
+        """Send each `Addressed` reading at its time."""
+        for track, reading in paced(readings, rate, next(iter(self.players.values())).tick):
+            self.players[track].send(reading)

@@ -24,6 +24,7 @@ class Remote:
     def __init__(self, node: Node, name: str = "nfisam", timeout: float = 300.0) -> None:
         self.name = node.resolve_topic_name(name, only_expand=True)
         self.parts: dict[str, DiagnosticStatus] = {}
+        self.tracks: dict[str, dict[str, DiagnosticStatus]] = {}  # A team's parts, by full name.
         self._node, self._timeout = node, timeout
         self._reports = 0
         self._before: dict[str, int] = {}
@@ -120,10 +121,10 @@ class Remote:
             self._wait_for_news(answer.done, f"the answer of {service}")
         return answer.result()
 
-    def fetch(self, topic: str, kind: Any, qos: QoSProfile | int = 1) -> Any:
+    def fetch(self, topic: str, kind: Any, qos: QoSProfile | int = 1, owner: str = "") -> Any:
         """The next message. A topic of the map is sent again when its subscribers become more."""
         heard: list[Any] = []
-        name, subscriptions = f"{self.name}/{topic}", []
+        name, subscriptions = f"{owner or self.name}/{topic}", []
         # One more, if the node saw this one come just as it saw another go.
         self.insist(
             lambda: subscriptions.append(
@@ -137,13 +138,20 @@ class Remote:
         return heard[0]
 
     def _messages(self) -> dict[str, int]:
-        return {name: int(self.values(name).get("messages", 0)) for name in ("odometry", "ranges")}
+        counts = dict.fromkeys(("odometry", "ranges"), 0)
+        for parts in self.parts, *self.tracks.values():
+            for name in counts.keys() & parts.keys():
+                counts[name] += sum(int(v.value) for v in parts[name].values if v.key == "messages")
+        return counts
 
     def _wait_for_news(self, condition: Callable[[], bool], what: str) -> None:
         seen = self._reports
         self.wait(lambda: condition() or self._reports > seen, what)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
-        if own := [part for part in message.status if part.hardware_id == self.name]:
-            self.parts = {part.name.rpartition(": ")[2]: part for part in own}
+        owners: dict[str, dict[str, DiagnosticStatus]] = {}
+        for part in message.status:
+            owners.setdefault(part.hardware_id, {})[part.name.rpartition(": ")[2]] = part
+        if self.name in owners:
+            self.parts, self.tracks = owners.pop(self.name), owners
             self._reports += 1

@@ -8,7 +8,7 @@ from threading import Lock
 from typing import NamedTuple
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
 from nfisam_ros.sensors.base import Measurement
 
 MAX_COMMANDS = 100  # Commands are never thinned, so they need a bound of their own.
@@ -23,11 +23,14 @@ class Command(NamedTuple):
     done: Future[str]
 
 
-class Delivery(NamedTuple):
-    """What has arrived, in order, and what was dropped meanwhile, by kind and cause."""
+Item = Reading | Addressed | Command
 
-    items: list[Reading | Command]
-    dropped: Counter[tuple[Kind, str]]
+
+class Delivery(NamedTuple):
+    """What has arrived, in order, and what was dropped meanwhile, by track, kind and cause."""
+
+    items: list[Item]
+    dropped: Counter[tuple[str, Kind, str]]
 
 
 def kind_of(reading: Reading) -> Kind:
@@ -51,7 +54,7 @@ class Inbox:
         self._taken_since: float | None = None
         self.thinned = 0
 
-    def put(self, reading: Reading) -> None:
+    def put(self, reading: Reading | Addressed) -> None:
         with self._lock:
             if len(self._waiting.items) - self._commands >= self._capacity:
                 self._thin()
@@ -68,10 +71,10 @@ class Inbox:
                 done.set_exception(InputError(f"{MAX_COMMANDS} requests wait already; try later"))
         return done
 
-    def drop(self, kind: Kind, cause: str) -> None:
+    def drop(self, kind: Kind, cause: str, track: str = "") -> None:
         """Count a message that gave no reading."""
         with self._lock:
-            self._waiting.dropped[kind, cause] += 1
+            self._waiting.dropped[track, kind, cause] += 1
 
     def take(self) -> Delivery:
         """Everything that waits. It counts towards the lag until the next call."""
@@ -89,22 +92,21 @@ class Inbox:
         since = self._taken_since or self._waiting_since
         return time.monotonic() - since if since else 0.0
 
-    def _append(self, item: Reading | Command) -> None:
+    def _append(self, item: Item) -> None:
         self._waiting.items.append(item)
         self._waiting_since = self._waiting_since or time.monotonic()
 
     def _thin(self) -> None:
         # Each source loses its first reading, so that a flood of ever-new ids shrinks too.
         seen: Counter[Hashable] = Counter()
-        kept: list[Reading | Command] = []
+        kept: list[Item] = []
         for item in self._waiting.items:
             if not isinstance(item, Command):
-                source = (
-                    (item.beacon, item.antenna) if isinstance(item, RangeReading) else kind_of(item)
-                )
-                seen[source] += 1
-                if seen[source] % 2:
-                    self._waiting.dropped[kind_of(item), OVERLOAD] += 1
+                track, own = item if isinstance(item, Addressed) else ("", item)
+                link = (own.beacon, own.antenna) if isinstance(own, RangeReading) else kind_of(own)
+                seen[track, link] += 1
+                if seen[track, link] % 2:
+                    self._waiting.dropped[track, kind_of(own), OVERLOAD] += 1
                     self.thinned += 1
                     continue
             kept.append(item)

@@ -1,10 +1,15 @@
 """What the worker shows to the other threads."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
+from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.frontend.snapshot import Counts, PoseEstimate, Residual, Snapshot
+from nfisam_ros.frontend.trail import Trail
+
+NO_TRACK = Snapshot(None, Trail().trajectory({}), {}, {}, {}, (), Counts(), Counts())
 
 
 class Phase(IntEnum):
@@ -27,12 +32,21 @@ class Solution:
     snapshot: Snapshot | None = None
     sampled: Snapshot | None = None  # The latest snapshot that holds samples.
     residuals: tuple[Residual, ...] = ()  # Of the latest range of each beacon in reach.
+    poses: Mapping[str, PoseEstimate | None] = field(default_factory=dict)  # A team's, by track.
+    saved: SavedMap | None = None  # The map as it was last noted, or as it was given.
+
+    def of(self, track: str) -> "Solution":
+        """As one track of a team sees it. With no name, that is all of it."""
+        if not track:
+            return self
+        own = self.snapshot and self.snapshot.tracks.get(track, NO_TRACK)
+        return Solution(self.error, self.poses.get(track), self.update, own)
 
     def phase(self, *, trusted: bool) -> Phase:
         if self.error:
             return Phase.FAILED
         if self.snapshot is None:
             return Phase.STARTING
-        if self.pose is None:
+        if self.pose is None and not any(self.poses.values()):
             return Phase.WAITING
         return Phase.TRACKING if trusted else Phase.LOCALIZING

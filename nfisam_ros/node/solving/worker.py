@@ -12,9 +12,12 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import load_networks, warm_up
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.mappers import AnyMapper, make_mapper
+from nfisam_ros.frontend.mappers import AnyMapper, feed, make_mapper, names_of, own_mapper, pose_of
+from nfisam_ros.frontend.maps.alignment import has_changed
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.tally import Warnings
+from nfisam_ros.frontend.team.mapper import TeamMapper
+from nfisam_ros.io.maps.saved_map import parse_map
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.solving.inbox import Command, Delivery, Inbox
@@ -59,11 +62,13 @@ class Worker:
 
     def __init__(self, settings: Settings, files: MapFiles, log: Log) -> None:
         self.inbox = Inbox(settings.queue_size)
-        self.state = Solution()
         self.samples_wanted = False
         self._settings, self._files, self._log = settings, files, log
-        self._mapper = make_mapper(settings, files.first_map(will_save=not settings.localize_only))
+        first = files.first_map(will_save=not settings.localize_only)
+        self.awaits_map = bool(settings.map_topic) and first is None
+        self._mapper = make_mapper(Settings() if self.awaits_map else settings, first)
         self.given = self._mapper.saved_map()  # What is known at the start.
+        self.state = Solution(saved=None if self.awaits_map else self.given)
         self.has_restarted = False
         self._showing = Chore(self._show, 1 / settings.publish_rate)
         self._sampling = Chore(self._sample, 1 / settings.sample_rate)
@@ -84,7 +89,7 @@ class Worker:
         self._keep(last=True)
 
     def reset(self) -> str:
-        self._restart(None, MapStore())
+        self._restart(self.state.saved if self._settings.map_topic else None, MapStore())
         return "started a new map"
 
     def load(self) -> str:
@@ -93,6 +98,19 @@ class Worker:
         saved, store = self._files.read()
         self._restart(saved, store)
         return f"loaded {len(saved.beacons)} beacons"
+
+    def adopt(self, text: str) -> str:
+        """Take the map that another node has published, if it is news."""
+        saved, old = parse_map(text, self._settings.map_topic), self.state.saved
+        if not saved.placed or not (self.awaits_map or old is None or has_changed(old, saved)):
+            return ""
+        if self.awaits_map or old is None or (old.floor is None) != (saved.floor is None):
+            self._restart(saved, MapStore())
+        else:
+            self._sound_mapper().adopt(saved)
+            self.state = replace(self.state, saved=saved)
+            self._show_afresh()
+        return f"took a map of {len(saved.placed)} beacons from {self._settings.map_topic}"
 
     def save(self) -> str:
         return self._files.save(self._sound_mapper().saved_map())
@@ -119,8 +137,11 @@ class Worker:
         self._show_afresh()
         return f"forgot beacon {beacon!r}"
 
-    def set_pose(self, pose: Array, covariance: Array) -> str:
-        self._sound_mapper().set_pose(pose, covariance)
+    def set_pose(self, pose: Array, covariance: Array, track: str = "") -> str:
+        if isinstance(mapper := self._sound_mapper(), TeamMapper):
+            mapper.set_pose(track, pose, covariance)
+        else:
+            mapper.set_pose(pose, covariance)
         self._show_afresh()
         return "took the pose x {:.2f} m, y {:.2f} m, yaw {:.2f} rad".format(*pose)
 
@@ -168,14 +189,15 @@ class Worker:
                 self._log.warn(text)
 
     def _feed(self, delivery: Delivery) -> None:
-        for (kind, cause), count in delivery.dropped.items():
-            self._mapper.front_end.drop_unread(cause, count, kind=kind)
+        for (track, kind, cause), count in delivery.dropped.items():
+            if own := own_mapper(self._mapper, track):
+                own.front_end.drop_unread(cause, count, kind=kind)
         for item in delivery.items:
             if isinstance(item, Command):
                 self._obey(item)
-            elif not self.state.error:
+            elif not (self.state.error or self.awaits_map):
                 # Guarded one by one, so that the commands behind it still get their answers.
-                self._guard(self._mapper.add, item)
+                self._guard(feed, self._mapper, item)
 
     def _obey(self, command: Command) -> None:
         try:
@@ -189,9 +211,8 @@ class Worker:
     def _note(self, update: Update | None) -> None:
         for warning in self._mapper.take_warnings():
             self._log.warn(warning)
-        self.state = replace(
-            self.state, pose=self._mapper.pose(), update=update or self.state.update
-        )
+        self._show_poses()
+        self.state = replace(self.state, update=update or self.state.update)
         for ended in self._mapper.take_ended_maps():
             self._learnt = ended
             self._end_run()
@@ -204,12 +225,12 @@ class Worker:
         heard = [*self.state.residuals, *self._mapper.take_residuals()]
         recent = {r.beacon: r for r in heard if abs(heard[-1].stamp - r.stamp) < RESIDUAL_SECONDS}
         snapshot = self._mapper.snapshot()
-        self.state = replace(
-            self.state,
-            pose=snapshot.pose,
-            snapshot=snapshot,
-            residuals=tuple(recent.values()),
-        )
+        self._show_poses()
+        self.state = replace(self.state, snapshot=snapshot, residuals=tuple(recent.values()))
+
+    def _show_poses(self) -> None:
+        poses = {name: pose_of(self._mapper, name) for name in names_of(self._mapper)}
+        self.state = replace(self.state, pose=poses.pop("", None), poses=poses)
 
     def _show_afresh(self) -> None:
         self.state = replace(self.state, sampled=None)
@@ -224,11 +245,18 @@ class Worker:
     def _note_map(self) -> None:
         saved = self._mapper.saved_map() if self._mapper.has_learnt else None
         self._learnt = saved if saved and saved.beacons else None
+        self.state = replace(self.state, saved=self._learnt or self.state.saved)
 
     def _note_map_at_last(self) -> None:
         if not self.state.error:
             self._noting.hurry()
             self._attempt(self._noting, "noting the map")
+            if isinstance(self._mapper, TeamMapper):
+                self._guard(self._keep_unjoined, self._mapper)
+
+    def _keep_unjoined(self, team: TeamMapper) -> None:
+        for name, saved in team.unjoined_maps().items():
+            self._files.keep_apart(saved, f"{name} has not joined the map")
 
     def _save_unasked(self) -> None:
         self._note_map()
@@ -247,8 +275,8 @@ class Worker:
         mapper = make_mapper(self._settings, saved)  # If that is refused, this run goes on.
         self._note_map_at_last()
         self._end_run(store)
-        self._mapper = mapper
-        self.state, self.has_restarted = Solution(), True
+        self._mapper, self.awaits_map = mapper, False
+        self.state, self.has_restarted = Solution(saved=saved), True
         self._show_afresh()
 
     def _sound_mapper(self) -> AnyMapper:

@@ -30,6 +30,15 @@ const COLUMNS = {
 };
 const TRIANGLE = [[0, 4], [-4, -3], [4, -3]];
 
+function termOf(name) {
+  return CALIBRATION[name] ?? [name, "", 3, "A term of a further sensor."];
+}
+
+function termText(name, { value, sigma }) {
+  const [, unit, digits] = termOf(name);
+  return `${value?.toFixed(digits)}${sigma ? ` ± ${sigma.toFixed(digits)}` : ""}${unit && ` ${unit}`}${sigma ? "" : ", fixed"}`;
+}
+
 class Report {
   constructor(data) {
     Object.assign(this, { data, summary: data.summary, painters: [] });
@@ -116,7 +125,8 @@ class Report {
     const box = boxOf([...[...trajectory, ...odometry].flatMap((path) => unpack(path.points)), ...truePaths.flat()]);
     if (truth) byId("paths-note").append(" The truth, in grey, is aligned to the estimate.");
     byId("robots").append(...robots.map((robot) => row([nameTag(robot), `${count(robot.keyframes)} keyframes`,
-      robot.trajectory_error == null ? "" : `error ${metres(robot.trajectory_error)}`])));
+      robot.trajectory_error == null ? "" : `error ${metres(robot.trajectory_error)}`,
+      ...(robot.trust ? [`${Math.round(100 * robot.trust.share)}% of its poses trusted`] : [])])));
     for (const [name, paths, colour] of [["Estimate", trajectory, BLUE], ["Raw odometry", odometry, RED]]) {
       this.figure("paths", nameTag({ name, colour: robots.length ? INK : colour }), (canvas) => {
         const plot = new Plot(canvas, box, FROM_ABOVE, { equal: true });
@@ -195,15 +205,22 @@ class Report {
 
   calibration() {
     const terms = Object.entries(this.summary.calibration);
-    if (!terms.length) byId("calibration-note").textContent = "This run estimates no calibration.";
-    for (const [name, { value, sigma }] of terms) {
-      const [title, unit, digits, meaning] = CALIBRATION[name] ?? [name, "", 3, "A term of a further sensor."];
+    const tracks = this.data.robots.filter((robot) => robot.calibration);
+    if (!terms.length) {
+      byId("calibration-note").textContent = tracks.length
+        ? "Each track's final estimate, ± one standard deviation." : "This run estimates no calibration.";
+    }
+    for (const track of tracks) {
+      byId("calibration").append(element("table", [row([nameTag(track), ""], "th"),
+        ...Object.entries(track.calibration).map(([name, term]) => row([termOf(name)[0], termText(name, term)]))]));
+    }
+    for (const [name, term] of terms) {
+      const [title, unit, digits, meaning] = termOf(name);
       const frames = this.data.frames.filter((frame) => frame.calibration[name]);
       const curve = (sigmas) => frames.map(({ stamp, calibration }) =>
         [elapsed(this.data, stamp), calibration[name][0] + sigmas * calibration[name][1]]);
       const band = [...curve(2), ...curve(-2).reverse()], [, , low, high] = boxOf(band);
-      const figure = `${value?.toFixed(digits)}${sigma ? ` ± ${sigma.toFixed(digits)}` : ""}${unit && ` ${unit}`}${sigma ? "" : ", fixed"}`;
-      this.figure("calibration", [element("b", title), element("small", figure), element("small", meaning, "meaning")], (canvas) => {
+      this.figure("calibration", [element("b", title), element("small", termText(name, term)), element("small", meaning, "meaning")], (canvas) => {
         const plot = this.timePlot(canvas, `Estimate (${unit || "ratio"})`, ...padded(low, high, 0.05, 10 ** (1 - digits)));
         plot.area(band, `${BLUE}28`);
         plot.line(curve(0), BLUE, 1.8);

@@ -17,7 +17,8 @@ class Timeline {
     const stamps = lanes.flatMap(([, , events]) => events.map(({ stamp }) => stamp));
     this.start = summary.start;
     this.span = Math.max(summary.end, ...stamps) - this.start || 1;
-    byId("lanes").append(...lanes.map((lane) => this.events(...lane)), ...beacons.map((beacon) => this.states(beacon)));
+    const tracks = [{ ...summary, name: "" }, ...data.robots].filter(({ trust }) => trust);
+    byId("lanes").append(...tracks.map((track) => this.trust(track)), ...lanes.map((lane) => this.events(...lane)), ...beacons.map((beacon) => this.states(beacon)));
     byId("time-axis").textContent = timeAxis(data);
     byId("lanes").onclick = ({ target, clientX }) => {
       const box = target.closest(".track")?.getBoundingClientRect();
@@ -56,6 +57,14 @@ class Timeline {
       const mark = this.mark(kind, slot / SLOTS, 1 / SLOTS, lines.join("\n"));
       mark.style.height = `${40 + (60 * total(some)) / most}%`;
       return mark;
+    }));
+  }
+
+  trust({ name, trust: { changes } }) {
+    return this.lane(name ? `Trust: ${name}` : "Trust", changes.map(({ time, trusted, reason }, index) => {
+      const left = this.share(time), right = changes[index + 1] ? this.share(changes[index + 1].time) : 1;
+      const text = `${moment(this.data, time)}: ${trusted ? "trusted" : `not trusted: ${reason}`}`;
+      return this.mark(trusted ? "trusted" : "doubted", left, right - left, text);
     }));
   }
 
