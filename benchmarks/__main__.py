@@ -19,6 +19,8 @@ BENCHMARKS = {
     "live_latency": "live_latency",
     "field": "field",
     "sensors": "sensors",
+    "teams": "teams",
+    "live_tags": "live_tags",
     "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
     "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
     "shift_paper": "warehouse --only shift --fraction 0.08334 --set mode=paper --set window=200 "

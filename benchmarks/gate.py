@@ -14,7 +14,7 @@ import json
 import resource
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from multiprocessing import get_context
@@ -39,17 +39,21 @@ def in_process(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, A
     return time.process_time() - began, megabytes, json.loads((out / "report.json").read_text())
 
 
+def kept(path: Path, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """The result in a file, which is first made if it is not there."""
+    if not path.exists():
+        path.with_suffix(".part").write_text(json.dumps(run()))
+        path.with_suffix(".part").replace(path)
+    return dict(json.loads(path.read_text()))
+
+
 def _run(folder: Path, seed: int, job: Job) -> tuple[Job, dict[str, Any]]:
     kind, name = job
-    path = folder / (f"{name}.{seed}.json" if kind == "log" else f"{kind}.{name}.json")
-    if not path.exists():
-        if kind == "log":
-            record = field.replay(field.ROWS[str(name)], seed, in_process)
-        else:
-            record = drives.run_drive(int(name), kind, False, 0, {})
-        path.with_suffix(".part").write_text(json.dumps(record))
-        path.with_suffix(".part").replace(path)
-    return job, json.loads(path.read_text())
+    if kind == "log":
+        run = partial(field.replay, field.ROWS[str(name)], seed, in_process)
+        return job, kept(folder / f"{name}.{seed}.json", run)
+    run = partial(drives.run_drive, int(name), kind, False, 0, {})
+    return job, kept(folder / f"{kind}.{name}.json", run)
 
 
 def results_folder() -> Path:

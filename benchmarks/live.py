@@ -15,6 +15,8 @@ from nfisam_ros.node.playing.player import Player
 from nfisam_ros.node.playing.remote import Remote
 from nfisam_ros.settings import Settings
 
+_ROS = isolated(f"/benchmark_{os.getpid()}")
+
 
 class Live(NamedTuple):
     process: subprocess.Popen[bytes]
@@ -28,21 +30,33 @@ class Live(NamedTuple):
 
 
 @contextmanager
-def started_node(**parameters: object) -> Iterator[Live]:
-    """The node with these parameters, in a namespace of its own and on this machine only."""
+def own_node() -> Iterator[Node]:
+    """This process's, in a namespace of its own and on this machine only."""
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
-    ros = isolated(f"/benchmark_{os.getpid()}")
-    rclpy.init(args=ros)
-    own = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
-    command = [sys.executable, "-m", "nfisam_ros.node", *ros, *own]
-    process = subprocess.Popen(command, stdout=sys.stderr)
+    rclpy.init(args=_ROS)
     try:
-        node = rclpy.create_node("benchmark")
-        yield Live(process, node, Player(node, Settings()), Remote(node))
+        yield rclpy.create_node("benchmark")
     finally:
-        process.terminate()
-        process.wait()
         rclpy.try_shutdown()
+
+
+@contextmanager
+def node_process(name: str, **parameters: object) -> Iterator[subprocess.Popen[bytes]]:
+    """The SLAM node, beside an `own_node`."""
+    own = [word for key, value in parameters.items() for word in ("-p", f"{key}:={value}")]
+    command = [sys.executable, "-m", "nfisam_ros.node", *_ROS, "-r", f"__node:={name}", *own]
+    with subprocess.Popen(command, stdout=sys.stderr) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def started_node(**parameters: object) -> Iterator[Live]:
+    """The node with these parameters, and the means to play to it."""
+    with own_node() as node, node_process("nfisam", **parameters) as process:
+        yield Live(process, node, Player(node, Settings()), Remote(node))
 
 
 @contextmanager

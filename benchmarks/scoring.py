@@ -109,6 +109,11 @@ def live_score(log: Path, out: Path, mapping: tuple[Path, Path] | str | None = N
     return _tool("score_live").score(log, out, mapping)
 
 
+def team_score(log: Path, out: Path) -> Score:
+    """`final`, `live`, `trusted` and `misled` of a team's replay, by the data's own tool."""
+    return _tool("score_team").score(log, out)
+
+
 def run_command(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, Any]]:
     """Run `nfisam`. Returns its seconds, the most megabytes that it held, and its report."""
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "nfisam_ros", *words]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import ekf, scoring
-from benchmarks.gate import in_process, results_folder
+from benchmarks.gate import in_process, kept, results_folder
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.truth import read_truth
@@ -100,11 +100,8 @@ def _replay(row: Row, seed: int, scratch: Path) -> dict[str, Any]:
 
 def _kept(folder: Path, job: tuple[str, int]) -> dict[str, Any]:
     path, row = folder / "sensors.{}.{}.json".format(*job), ROWS[job[0]]
-    if not path.exists():
-        with tempfile.TemporaryDirectory() as scratch:
-            path.with_suffix(".part").write_text(json.dumps(_replay(row, job[1], Path(scratch))))
-        path.with_suffix(".part").replace(path)
-    run = json.loads(path.read_text())
+    with tempfile.TemporaryDirectory() as scratch:
+        run = kept(path, partial(_replay, row, job[1], Path(scratch)))
     held = {key: run[key] is not None and run[key] <= most for key, most in row.most.items()}
     held["speed"] = run["times_real_time"] >= _LEAST_SPEED
     held["memory"] = run["megabytes"] < _MOST_MEGABYTES

@@ -141,7 +141,7 @@ def wandering(seed: int, duration: float, size: tuple[float, float], speed: floa
     return route
 
 
-def site(robots: int = 2, tags: int = 3, duration: float = 120.0, seed: int = 0) -> Team:
+def site(robots: int = 2, tags: int = 3, duration: float = 120.0, range_rate: float = 10.0) -> Team:
     """A hall of 30 m by 20 m with six beacons, which robots map while tags move about."""
     size, noise = (30.0, 20.0), Noise(range_sigma=0.05)
     beacons = {f"A{i}": (15.0 * (i % 3), 20.0 * (i // 3)) for i in range(6)}
@@ -149,8 +149,8 @@ def site(robots: int = 2, tags: int = 3, duration: float = 120.0, seed: int = 0)
     for i, name in enumerate(
         [*(f"robot{i + 1}" for i in range(robots)), *(f"tag{i + 1}" for i in range(tags))]
     ):
-        own = 1000 * seed + i
-        drive = Drive(wandering(own, duration, size), {}, duration, own, noise, faults)
+        route = wandering(i, duration, size)
+        drive = Drive(route, {}, duration, i, noise, faults, range_rate=range_rate)
         start = 15.0 + 3 * math.cos(2.4 * i), 10.0 + 2 * math.sin(2.4 * i), math.pi * (i % 2)
         members[name] = replace(placed(drive, start, beacons), is_tag=i >= robots)
     return Team(members, beacons, 2.0, "site")

@@ -89,22 +89,39 @@ def write_csv_log(folder, drive=LOOP):
 class Rig(Remote):
     """A context manager. /clock and TF are remapped into a namespace that no other test has."""
 
-    def __init__(self, folder, program=("-m", "nfisam_ros.node"), remap=(), env=None, **parameters):
+    def __init__(
+        self,
+        folder,
+        program=("-m", "nfisam_ros.node"),
+        remap=(),
+        env=None,
+        place=None,
+        **parameters,
+    ):
         if not rclpy.ok():
             rclpy.init()
-        self.folder, namespace = folder, new_namespace()
-        ros = isolated(namespace) + [word for rule in remap for word in ("-r", rule)]
-        params = folder / f"{namespace[1:]}.yaml"
+        self.folder, (namespace, name) = folder, place or (new_namespace(), "nfisam")
+        ros = self._ros = isolated(namespace) + [word for rule in remap for word in ("-r", rule)]
+        params = folder / f"{namespace[1:]}_{name}.yaml"
         params.write_text(yaml.safe_dump({"/**": {"ros__parameters": {"seed": 0, **parameters}}}))
         self._log = params.with_suffix(".log")
         with self._log.open("w") as log:
             command = [sys.executable, *program, *ros, "--params-file", params]
+            command += ["-r", f"nfisam:__node:={name}"] * bool(place)
             self.process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, env=env)
-        self.node = rclpy.create_node("rig", cli_args=ros)
-        super().__init__(self.node, timeout=240)
+        self.node = self.another_node("rig" + f"_{name}" * bool(place))
+        super().__init__(self.node, name, timeout=240)
         self.player = None
         self._listening, self._due = [], np.inf
         self._sent = {"odometry": 0, "ranges": 0}  # Beside the player's.
+
+    def another_node(self, name):
+        """One in this process, and in the same namespace."""
+        return rclpy.create_node(name, cli_args=self._ros)
+
+    def beside(self, name, **parameters):
+        """A second SLAM node in the same namespace."""
+        return Rig(self.folder, place=(self.node.get_namespace(), name), **parameters)
 
     def __enter__(self):
         return self

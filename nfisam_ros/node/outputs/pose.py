@@ -44,7 +44,8 @@ class PoseOutput:
             clock = node.get_clock() if simulated else Clock(clock_type=ClockType.STEADY_TIME)
             node.create_timer(1 / settings.tf_rate, self._send_transform, clock=clock)
         elif settings.publish_tf:
-            node.get_logger().warning("tf2_msgs is not installed, so the node runs without TF")
+            text = "tf2_msgs is not installed, so the node runs without TF"
+            node.get_logger().warning(text, once=True)
 
     def on_odometry(self, reading: OdometryReading, shift: float, *, publish: bool) -> None:
         """Take odometry whose time is `shift` ahead of its message's, after a step of the clock."""
