@@ -71,7 +71,7 @@ def _live(team: Team, settings: Settings, nodes: int) -> tuple[Paths, dict[str, 
             Remote(node, name).connect(player.is_heard)
         subscriptions = {
             name: node.create_subscription(
-                PoseWithCovarianceStamped, f"{name}/nfisam/pose", id, 5000
+                PoseWithCovarianceStamped, f"{name}/nfisam/pose", lambda _: None, 5000
             )
             for name in team.tags
         }

@@ -92,7 +92,7 @@ def _with_progress(readings: Iterable[Any]) -> Iterator[Any]:
 
 def _report(outcome: PlayedMap, truths: dict[str, Truth], picture: Path | None) -> None:
     from nfisam_ros.frontend.snapshot import Trajectory
-    from nfisam_ros.runs.score import at_poses, paired, trajectory_error, truth_in_map
+    from nfisam_ros.runs.score import paired_team, trajectory_error, truth_in_map
     from nfisam_ros.view.picture import draw_posterior
 
     stamps, poses, beacons, samples, team = outcome
@@ -101,11 +101,8 @@ def _report(outcome: PlayedMap, truths: dict[str, Truth], picture: Path | None) 
     _say(f"Beacons resolved: {sum(each.resolved for each in beacons.values())} of {len(beacons)}")
     scored = (stamps, poses, truths[""]) if "" in truths else None
     if truths and team:
-        names = tuple(f"{track}/X{row}" for track, rows in team.items() for row in rows)
-        true = at_poses(
-            Trajectory(names, stamps, poses), team, {n: truths[n] for n in team if n in truths}
-        )
-        scored = paired(names, stamps, poses, true)
+        path = Trajectory(tuple(map(str, range(len(stamps)))), stamps, poses)
+        scored = paired_team(path, team, {name: truths[name] for name in team if name in truths})
     if picture:
         aligned = truth_in_map(*scored) if scored else None
         draw_posterior(picture, poses, samples, beacons, aligned, team, relative=not team)

@@ -126,8 +126,7 @@ def _survey(outcome: Outcome, frame: Sequence[str], console: Console) -> str:
 def _score_team(request: Request, outcome: Outcome) -> tuple[dict[str, float], Truth]:
     """All tracks are aligned as one."""
     truths, trajectory = read_truths(str(request.truth), outcome.team), outcome.final.trajectory
-    true = score.at_poses(trajectory, outcome.team, truths)
-    stamps, poses, truth = score.paired(trajectory.names, trajectory.stamps, trajectory.poses, true)
+    stamps, poses, truth = score.paired_team(trajectory, outcome.team, truths)
     errors = {"trajectory_error": score.trajectory_error(stamps, poses, truth)}
     return errors, score.truth_in_map(stamps, poses, truth)
 

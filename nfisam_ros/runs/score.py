@@ -80,19 +80,20 @@ def paired(
     return clock, poses[shared], Truth(clock, true, truth.beacons, kept)
 
 
-def at_poses(
+def paired_team(
     trajectory: Trajectory, team: Mapping[str, list[int]], truths: Mapping[str, Truth]
-) -> Truth:
-    """Each track's truth at the stamps of its poses, and under their names."""
-    stamps, names, positions = trajectory.stamps, list[str](), []
+) -> tuple[Array, Array, Truth]:
+    """As `paired`, for a log's tracks. Each has its own truth, on its own clock."""
+    stamps, scored, positions = trajectory.stamps, list[int](), []
     for track, truth in truths.items():
         rows = np.array(team[track])
         rows = rows[_covered(stamps[rows], truth.stamps)] if len(truth.stamps) > 1 else rows[:0]
         own = [np.interp(stamps[rows], truth.stamps, axis) for axis in truth.positions.T[:2]]
-        names += [trajectory.names[row] for row in rows]
+        scored += rows.tolist()
         positions.append(np.column_stack(own))
     beacons = {name: at for truth in truths.values() for name, at in truth.beacons.items()}
-    return Truth(np.arange(len(names), dtype=float), np.vstack(positions), beacons, tuple(names))
+    clock, names = np.arange(len(scored), dtype=float), tuple(trajectory.names[i] for i in scored)
+    return clock, trajectory.poses[scored], Truth(clock, np.vstack(positions), beacons, names)
 
 
 def robot_errors(

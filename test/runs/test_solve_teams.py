@@ -10,6 +10,7 @@ from browser import browse
 
 from nfisam_ros.cli import main
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.frontend.snapshot import Trajectory
 from nfisam_ros.io.logs.truth import Truth
 from nfisam_ros.io.results.files import robot_file
 from nfisam_ros.runs import score
@@ -112,7 +113,8 @@ def test_robots_are_aligned_as_one():
     truth = Truth(np.zeros(5), np.vstack([true[::-1], [9, 9]]), {}, (*names[::-1], "C0"))
     paired = score.paired(names, np.array([0, 0, 1, 1]), poses, truth)
     assert score.trajectory_error(*paired) == pytest.approx(1)
-    errors = score.robot_errors(names, poses, score.truth_in_map(*paired))
+    path, team = Trajectory(names, np.zeros(4), poses), {"A": [0, 2], "B": [1, 3]}
+    errors = score.robot_errors(path, team, score.truth_in_map(*paired))
     assert errors == pytest.approx({"A": 1, "B": 1})
 
 

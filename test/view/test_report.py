@@ -57,7 +57,7 @@ def outcome(keyframes, names=NAMES, resolved=True):
     poses = final.trajectory.poses
     spreads = np.tile([0.01, 0.0, 0.01, 1.0], (len(poses), 1))
     online = Online(np.c_[final.trajectory.stamps, poses], spreads, [(START, "")])
-    return Outcome(final, updates, 1.0, poses, history, online)
+    return Outcome(final, updates, 1.0, {"": poses}, history, {"": online})
 
 
 def write(folder, made, warnings=("<b>warned</b>",)):
