@@ -16,7 +16,7 @@ from gtsam.symbol_shorthand import L, R, T, U
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import AttachedRange, Keyframe
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.settings import Settings
 

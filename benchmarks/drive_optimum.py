@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import AttachedRange
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive
 

@@ -32,8 +32,8 @@ from benchmarks.drive_truth import (
 )
 from benchmarks.scoring import has_alarm
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.runs.outcome import Online
 from nfisam_ros.runs.track import Track

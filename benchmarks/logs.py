@@ -16,7 +16,7 @@ from evo.core.trajectory import PoseTrajectory3D
 from benchmarks import scoring
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.logs.truth import Truth, read_truth

@@ -31,7 +31,7 @@ from nfisam_ros.core.batch.solutions import Solutions
 from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 Record = dict[str, Any]

@@ -20,10 +20,10 @@ from benchmarks import scoring
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.datum import projection
 from nfisam_ros.core.variables import Point
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.maps.joint import loadings
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.truth import read_truth
 from nfisam_ros.io.maps.saved_map import map_bytes, read_map

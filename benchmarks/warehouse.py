@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.drive_truth import aligned_error, wrong_beacons
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import make_settings, parse_assignments

@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from nfisam_ros.core.warm_up import load_networks, warm_up
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive, Route
 

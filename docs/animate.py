@@ -10,7 +10,7 @@ from PIL import Image
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.replay import WINDOW, replay

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 from nfisam_ros.simulator import Drive, Route

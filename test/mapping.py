@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive, Noise, Route
 

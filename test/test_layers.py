@@ -91,7 +91,7 @@ def test_modules_import_no_cycle():
     ("module", "source"),
     [
         ("nfisam_ros.core.tree", "from nfisam_ros.io.graphs.graph import read_graph"),
-        ("nfisam_ros.core.tree", "def f():\n    import nfisam_ros.frontend.mapper"),
+        ("nfisam_ros.core.tree", "def f():\n    import nfisam_ros.frontend.robot.mapper"),
         ("nfisam_ros.core.tree", "from ..settings import Settings"),
         ("nfisam_ros.core.tree", "from nfisam_ros import Solver"),
         ("nfisam_ros.view.page", "from nfisam_ros import io"),

@@ -1,8 +1,8 @@
 """The mapper that some settings ask for. A lone robot or tag is one track, whose name is empty."""
 
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import Addressed, Reading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tags.mapper import TagMapper
 from nfisam_ros.frontend.team.mapper import TeamMapper

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Association, Beacon
 from nfisam_ros.frontend.batch import AttachedRange
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.maps.site import Site
 
 
 class Drift(NamedTuple):

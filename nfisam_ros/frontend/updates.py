@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.known import beacon_id
+from nfisam_ros.frontend.maps.known import beacon_id
 
 
 def merged(records: list[Update], started: float) -> Update:

@@ -1,7 +1,8 @@
 """Parameter files: ROS 2's layout, or a flat `name: value` mapping."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
@@ -14,6 +15,7 @@ MAX_BYTES = MEBIBYTE  # Room for ten thousand surveyed beacons.
 _MAX_ENTRIES = 100_000  # Aliases can unfold a small file without end.
 _SECTION = "ros__parameters"
 _OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
+_TEXT = yaml.BaseDumper.DEFAULT_SCALAR_TAG
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 _Entry = tuple[yaml.Node, yaml.Node]
@@ -25,13 +27,33 @@ def read_params(path: str | Path) -> dict[str, object]:
     Values are read as text and take their setting's type, so `007` stays an id and `1e-3` is a
     number, whatever YAML would make of them.
     """
+    with _opened(path) as file:
+        return file.values()
+
+
+def for_rcl(path: str | Path) -> tuple[str, set[str]]:
+    """A file's text as ROS's strict parser accepts it, and the settings that it names.
+
+    rcl refuses `[0.2, 0]` for mixing types, and reads the id `007` as 7, so settings become text.
+    """
+    sections: dict[str, dict[str, yaml.Node]] = {}
+    with _opened(path) as file:
+        for name, entries in file.sections():
+            own = sections.setdefault(name, {})
+            own |= {key.value: file.as_text(key, node) for key, node in entries}
+    root = _mapping({n: _mapping({_SECTION: _mapping(own)}) for n, own in sections.items()})
+    names = {name for own in sections.values() for name in own if is_setting(name)}
+    return yaml.serialize(root, None, yaml.BaseDumper, width=10**9, allow_unicode=True), names
+
+
+@contextmanager
+def _opened(path: str | Path) -> Iterator["_ParameterFile"]:
     lines = [_plain(line) for line in read_lines(path, MAX_BYTES)]
     if lines and _is_title(lines[0]) and any(":" in line for line in lines):
         lines[0] = ""
     text = "\n".join(lines)
     try:
-        documents = list(yaml.compose_all(text, yaml.BaseLoader))
-        return _ParameterFile(path).values(documents)
+        yield _ParameterFile(path, list(yaml.compose_all(text, yaml.BaseLoader)))
     except yaml.MarkedYAMLError as error:
         unclosed = "flow" in (error.context or "") or "scanning" in (error.context or "")
         mark = error.context_mark if unclosed else error.problem_mark
@@ -45,10 +67,15 @@ def read_params(path: str | Path) -> dict[str, object]:
         raise InputError(f"{path}: {cause}") from None
 
 
+def _mapping(values: Mapping[str, yaml.Node]) -> yaml.Node:
+    entries = [(yaml.ScalarNode(_TEXT, name), node) for name, node in values.items()]
+    return yaml.MappingNode(yaml.BaseDumper.DEFAULT_MAPPING_TAG, entries)
+
+
 def _plain(line: str) -> str:
     """The line without what editors bring and YAML refuses: tabs and typographic quotes."""
-    line = re.sub("[\udc80-\udcff]", "\ufffd", line.expandtabs(4))
-    return re.sub("[\u2018\u2019]", "'", re.sub("[\u201c\u201d\u201e]", '"', line))
+    line = re.sub("[\u201c\u201d\u201e]", '"', line.expandtabs(4))
+    return re.sub("[\u2018\u2019]", "'", line)
 
 
 def _is_title(line: str) -> bool:
@@ -59,14 +86,29 @@ def _is_title(line: str) -> bool:
 
 
 class _ParameterFile:
-    def __init__(self, path: str | Path) -> None:
-        self._path, self._steps = path, 0
+    def __init__(self, path: str | Path, documents: list[yaml.Node]) -> None:
+        self._path, self._roots, self._steps = path, [each for each in documents if each.value], 0
 
-    def values(self, documents: list[yaml.Node]) -> dict[str, object]:
-        roots = [root for root in documents if root.value]
-        sections = [section for root in roots for section in self._sections(root, "")]
-        if not sections:
-            return self._read([entry for root in roots for entry in self._entries(root)])
+    def sections(self) -> list[tuple[str, list[_Entry]]]:
+        """Each node's name, with its parameters. A flat file is for any node."""
+        found = [section for root in self._roots for section in self._sections(root, "")]
+        return found or [("/**", [entry for root in self._roots for entry in self._entries(root)])]
+
+    def as_text(self, key: yaml.Node, node: yaml.Node) -> yaml.Node:
+        """A setting's value in quotes. ROS cannot state an empty list, so that holds empty text."""
+        if not is_setting(key.value):
+            return node
+        try:
+            value = self._value(node)
+        except InputError as error:
+            raise self._fault(key, str(error)) from None
+        if isinstance(value, str):
+            return yaml.ScalarNode(_TEXT, value, style='"')
+        items = [yaml.ScalarNode(_TEXT, item, style='"') for item in value or [""]]
+        return yaml.SequenceNode(yaml.BaseDumper.DEFAULT_SEQUENCE_TAG, items)
+
+    def values(self) -> dict[str, object]:
+        sections = self.sections()
         general = [entries for name, entries in sections if name.endswith("*")]
         named = [(name, entries) for name, entries in sections if not name.endswith("*")]
         ours = [(name, entries) for name, entries in named if _is_ours(name, entries)]
@@ -126,7 +168,7 @@ class _ParameterFile:
                 raise self._fault(key, f"{name} is set twice, to different values; keep one")
         return values
 
-    def _value(self, node: yaml.Node) -> object:
+    def _value(self, node: yaml.Node) -> str | list[str]:
         """Text, or a list of texts. `A: [1, 2]` and `[A, 1, 2]` in a list both give `A 1 2`."""
         if isinstance(node, yaml.ScalarNode):
             return self._words(node)

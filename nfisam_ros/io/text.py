@@ -1,7 +1,7 @@
 """The one place where a text file's bytes become lines."""
 
-import codecs
 import io
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,35 +11,22 @@ from nfisam_ros.errors import InputError
 MAX_LINE = 2**20  # Characters.
 MEBIBYTE = 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),  # Before UTF-16, whose mark starts this one.
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-_PACKED = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it or save it as text",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as text",
-    b"\x1f\x8b": "compressed with gzip; unpack it",
-}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 _SPACES = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
-_UNDECODED = re.compile("[\udc80-\udcff\ufffd]")
+_UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
 
 
 def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
     """The lines of a file in any Unicode encoding, without their ends.
 
-    A legacy code page cannot be told from the bytes. Its letters come through as surrogates, which
-    do no harm in a title or a comment, and which `decoded` refuses in a value that matters.
+    A legacy code page cannot be told from the bytes. Its letters come through as U+FFFD, which
+    does no harm in a title or a comment, and which `decoded` refuses in a value that matters.
     """
     try:
         with open(path, "rb") as file:
             if Path(path).stat().st_size > max_bytes:
                 raise _too_large(path, max_bytes)
-            encoding = _encoding(path, file.peek(64)[:64])
-            errors = "surrogateescape" if encoding == "utf-8" else "replace"
-            with io.TextIOWrapper(file, encoding, errors) as text:
+            with io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "replace") as text:
                 yield from _lines(path, text, max_bytes)
     except OSError as error:
         raise unreadable(path, error) from None
@@ -72,20 +59,6 @@ def _too_large(path: str | Path, max_bytes: int) -> InputError:
     return InputError(f"{path}: larger than the limit of {max_bytes // MEBIBYTE} MiB for this file")
 
 
-def _encoding(path: str | Path, start: bytes) -> str:
-    for magic, what in _PACKED.items():
-        if start.startswith(magic):
-            raise InputError(f"{path}: this is {what}")
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows by the zero half of each ASCII character.
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) == 0:
-        return "utf-16-be" if even else "utf-16-le"
-    return "utf-8"
-
-
 def _lines(path: str | Path, file: io.TextIOWrapper, max_bytes: int) -> Iterator[str]:
     total = 0
     for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
@@ -96,7 +69,11 @@ def _lines(path: str | Path, file: io.TextIOWrapper, max_bytes: int) -> Iterator
         if len(line) > MAX_LINE:
             raise fault(path, number, f"the line is longer than the limit of {MAX_LINE} characters")
         if "\0" in line:
-            raise fault(path, number, "holds zero bytes, so it is damaged or not a text file")
+            raise fault(
+                path,
+                number,
+                "holds zero bytes, so it is damaged or not text; unpack it, or save it as text",
+            )
         if not line.isascii() or "\x1a" in line:
             line = _SPACES.sub(" ", _INVISIBLE.sub("", line))
         yield line

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.maps import alignment
+from nfisam_ros.frontend.maps import alignment, known
 from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore, check_writable

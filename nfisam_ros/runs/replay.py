@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterable
 
 from nfisam_ros.core.results import Update
-from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.mappers import AnyMapper, feed, names_of, own_mapper, pose_of
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, Reading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import PoseEstimate, Snapshot
 from nfisam_ros.frontend.tags.mapper import TagMapper
 from nfisam_ros.frontend.team.results import rows_of

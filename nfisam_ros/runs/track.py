@@ -6,7 +6,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.intake.jumps import CheckedOdometry, JumpDetector
 from nfisam_ros.frontend.live.bridges import Bridges
 from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.live.trust import JUMPED

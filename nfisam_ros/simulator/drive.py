@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, wrap
-from nfisam_ros.frontend.antennas import levelled
+from nfisam_ros.frontend.intake.antennas import levelled
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.simulator.corruption import corrupt
 from nfisam_ros.simulator.route import Flight, Route

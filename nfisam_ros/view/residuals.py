@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.noise import MAD
+from nfisam_ros.frontend.calibration.noise import MAD
 from nfisam_ros.frontend.snapshot import Residual, Snapshot, Trajectory
 
 RESIDUALS = 40_000  # A browser draws so many without a stutter.

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tags.intake import TagIntake
 

@@ -3,7 +3,7 @@
 import pytest
 from front_end_helpers import arriving, change, circle, only, run
 
-from nfisam_ros.frontend.clock_steps import ClockSteps
+from nfisam_ros.frontend.intake.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.bags.export import export_bag
 from nfisam_ros.io.logs.opening import open_log

@@ -10,9 +10,9 @@ from mapping import BEACONS, START, during, laps, resolved
 from scipy.spatial.transform import Rotation
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend import past
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot import past
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore

@@ -10,7 +10,7 @@ from front_end_helpers import circle, run, straight
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.settings.frontend import FrontEndSettings

@@ -10,7 +10,7 @@ import pytest
 from front_end_helpers import BEACONS, change, circle, content, only, run, straight
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.settings.frontend import FrontEndSettings
 from nfisam_ros.simulator import Drive, Faults, Noise, Route, corrupt, random_drive

@@ -23,8 +23,8 @@ from mapping import (
 from nfisam_ros import InputError
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.policy import Effort
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Drive, Faults, Noise, Route, random_drive
 

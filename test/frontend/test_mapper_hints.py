@@ -4,8 +4,8 @@ import pytest
 from mapping import BEACONS, alignment, finish, laps, pose_error, resolved
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 SURVEY = tuple(f"{name} {x} {y}" for name, (x, y) in BEACONS.items())

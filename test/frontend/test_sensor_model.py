@@ -189,7 +189,7 @@ def test_a_review_of_the_noise_that_fails_is_a_warning(monkeypatch):
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr("nfisam_ros.frontend.learner.odometry_evidence", fail)
+    monkeypatch.setattr("nfisam_ros.frontend.calibration.learner.odometry_evidence", fail)
     mapper = finish(tour(25).readings())
     assert "the review of the noise failed" in mapper.warnings[0]
     assert resolved(mapper.snapshot()) == set(ROOM)
@@ -204,7 +204,7 @@ def test_distances_that_are_doubled_are_named_and_that_factor_mends_the_map():
 
 
 def test_odometry_beyond_what_adapts_is_named_and_a_wider_noise_helps(monkeypatch):
-    for module in "learner", "monitor":
+    for module in "calibration.learner", "robot.monitor":
         monkeypatch.setattr(f"nfisam_ros.frontend.{module}.WIDEST", 2.0)
     drive = tour(noise=Noise(0.05, 0.08, 0.05, 0.2))
     before = finish(drive.readings(), **vars(Noise(0.05, 0.02, 0.005, 0.02)))

@@ -9,10 +9,10 @@ from mapping import BEACONS, START, during, finish, from_zero, laps, pose_error,
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.maps import alignment
 from nfisam_ros.frontend.maps.joint import marginals
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.maps.saved_map import map_bytes, read_map
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator import Faults

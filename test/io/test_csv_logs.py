@@ -248,7 +248,7 @@ def test_an_end_that_is_no_data_is_left_out_with_a_warning(read, end):
         (date("%Y-%m-%d %H:%M:%S+25:00")(RANGES), ":2: time: .*not a known form of date"),
         (times(lambda t: f"00:{t:04.1f}")(RANGES), ":2: time: .*lost its hours"),
         (times(lambda t: str(t + 500))(RANGES), ": its times .* miss those of odometry"),
-        ("PK\x03\x04", ": this is a zip archive or a spreadsheet"),
+        ("PK\x03\x04\x14\x00", ":1: .*not text; unpack it, or save it as text"),
     ],
 )
 def test_a_fault_names_its_place(read, ranges, message):

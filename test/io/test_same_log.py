@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.bags.export import STORAGES, export_bag
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.settings import Settings

@@ -16,8 +16,8 @@ from std_msgs.msg import Header, String
 from visualization_msgs.msg import Marker, MarkerArray
 
 from nfisam_ros.core.geometry import align, between, transform
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.messages.readings import stamp_of
 from nfisam_ros.node.outputs.messages import pose_message, to_time

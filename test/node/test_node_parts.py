@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 from nfisam_ros import __version__
 from nfisam_ros.core.geometry import between, compose
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
 from nfisam_ros.io.params import read_params
 from nfisam_ros.node.params_files import tolerant_copies
@@ -131,7 +131,7 @@ def test_a_full_inbox_loses_every_second_reading_of_each_source():
     items, dropped = inbox.take()
     assert [each.stamp for each in items[:15]] == [s for s in (1, 3, 5, 7, 9) for _ in range(3)]
     assert isinstance(items[15], Command) and items[16].stamp == 10
-    assert dropped == {("odometry", "overload"): 5, ("range", "overload"): 10}
+    assert dropped == {("", "odometry", "overload"): 5, ("", "ranges", "overload"): 10}
 
 
 def test_floods_of_new_ids_and_of_requests_stay_bounded():
@@ -140,7 +140,7 @@ def test_floods_of_new_ids_and_of_requests_stay_bounded():
         inbox.put(RangeReading(number, str(number), 1))
         assert len(inbox) <= 100
     items, dropped = inbox.take()
-    assert len(items) + dropped["range", "overload"] == 5000
+    assert len(items) + dropped["", "ranges", "overload"] == 5000
     answers = [inbox.ask(str) for _ in range(MAX_COMMANDS + 1)]
     assert not answers[-2].done() and isinstance(answers[-1].exception(0), InputError)
 
@@ -253,7 +253,7 @@ def test_a_flat_parameter_file_reaches_ros_in_a_section_with_its_lists_as_text(t
         "others": [1, 2],
     }
     (path := tmp_path / "bad.yaml").write_text("seed: 1\n  samples: 2\n")
-    with pytest.raises(InputError, match=r"bad\.yaml:2: is not YAML"):
+    with pytest.raises(InputError, match=r"bad\.yaml:2: not valid YAML"):
         tolerant_copies(["node", "--params-file", str(path)], tmp_path)
 
 

@@ -6,7 +6,7 @@ With a file `fail_to_show`, only its snapshots fail.
 import time
 from pathlib import Path
 
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.node.main import main
 
 add, update, snapshot = Mapper.add, Mapper.update, Mapper.snapshot

@@ -16,7 +16,7 @@ import pytest
 from nfisam_ros import __version__
 from nfisam_ros.cli import main
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.runs import commands, outputs
 from nfisam_ros.runs.console import Console

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from nfisam_ros.cli import main
-from nfisam_ros.frontend.front_end import FrontEnd
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.settings import Settings
 

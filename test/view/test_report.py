@@ -12,7 +12,7 @@ from browser import browse_all
 from matplotlib.image import imread
 
 from nfisam_ros.core.results import Association, Beacon, Mode, Update
-from nfisam_ros.frontend.sensors import TERMS
+from nfisam_ros.frontend.calibration.model import TERMS
 from nfisam_ros.frontend.snapshot import Counts, Estimate, Snapshot, Trajectory
 from nfisam_ros.io.results import files
 from nfisam_ros.runs import outputs

@@ -8,8 +8,8 @@ from mapping import BEACONS, MEASURED, START, laps
 
 from nfisam_ros.core.results import Beacon, Mode, Update
 from nfisam_ros.frontend.batch import AttachedRange
-from nfisam_ros.frontend.mapper import Mapper
 from nfisam_ros.frontend.readings import RangeReading
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Counts, Estimate, Residual, Snapshot, Trajectory
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.replay import replay

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, compose, inverse
-from nfisam_ros.frontend.jumps import CheckedOdometry
+from nfisam_ros.frontend.intake.jumps import CheckedOdometry
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 

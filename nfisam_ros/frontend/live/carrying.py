@@ -8,7 +8,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.odometry import LEG_METRES, LEG_TURN, wrap
+from nfisam_ros.frontend.intake.odometry import LEG_METRES, LEG_TURN, wrap
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import Drift, Estimate
 

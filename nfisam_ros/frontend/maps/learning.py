@@ -12,16 +12,18 @@ from nfisam_ros.core.gaussian.state import FIXED
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Posterior
 from nfisam_ros.core.variables import Point, Variable
-from nfisam_ros.frontend.known import beacon_id, point
+from nfisam_ros.frontend.calibration.model import CALIBRATION, SensorModel
 from nfisam_ros.frontend.maps import joint as net
 from nfisam_ros.frontend.maps.joint import SHARED
+from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import EXACT, VERTICAL, SavedBeacon, SavedMap, SavedRange
-from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
 
 _DATUM_POINTS = 32  # Poses in whose frame a tolerance counts.
 
 
-def found_beacons(policy: Policy, posterior: Posterior, sensors: Sensors) -> dict[str, SavedBeacon]:
+def found_beacons(
+    policy: Policy, posterior: Posterior, sensors: SensorModel
+) -> dict[str, SavedBeacon]:
     """The solver's beacons with their modes and terms, and with raw ranges if not placed."""
     found, terms = {}, sensors.beacon_terms(posterior)
     for variable, beacon in posterior.beacons().items():
@@ -36,7 +38,7 @@ def with_joint(
     found: SavedMap,
     before: SavedMap,
     posterior: Posterior,
-    sensors: Sensors,
+    sensors: SensorModel,
     datum_points: Sequence[Variable],
     novelty: tuple[Mapping[str, float], float],
     renewed: Collection[str],
@@ -88,7 +90,7 @@ class _Coordinates:
         self,
         found: SavedMap,
         posterior: Posterior,
-        sensors: Sensors,
+        sensors: SensorModel,
         datum_points: Sequence[Variable],
     ) -> None:
         self._found, self._posterior, self._datum_points = found, posterior, datum_points

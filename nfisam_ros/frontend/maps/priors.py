@@ -7,12 +7,12 @@ from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.factors.saved import MapConditional, MarginalPrior
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import BeaconVariable, Variable
+from nfisam_ros.frontend.calibration.model import CALIBRATION, SensorModel
 from nfisam_ros.frontend.maps.joint import SHARED, Joint
 from nfisam_ros.frontend.maps.saved import EXACT, OFFSET, VERTICAL, SavedMap
-from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
 
 
-def beacon_priors(saved: SavedMap, sensors: Sensors) -> list[Factor]:
+def beacon_priors(saved: SavedMap, sensors: SensorModel) -> list[Factor]:
     """Those of the placed beacons. Without `all_terms`, each is taken alone."""
     joint = saved.joint if sensors.all_terms else {}
     nodes = {node: _node(saved, sensors, node) for node in joint}
@@ -34,7 +34,7 @@ def beacon_priors(saved: SavedMap, sensors: Sensors) -> list[Factor]:
     return found
 
 
-def _node(saved: SavedMap, sensors: Sensors, node: str) -> tuple[Variable, Array, Array]:
+def _node(saved: SavedMap, sensors: SensorModel, node: str) -> tuple[Variable, Array, Array]:
     """Its variable with no prior on what the joint holds, its mean, and its coordinates' rows."""
     mean = saved.coordinates(node)
     if node == SHARED:

@@ -13,7 +13,7 @@ from nfisam_ros.core.modes import level_images
 from nfisam_ros.core.results import Mode
 from nfisam_ros.frontend.maps import joint as net
 from nfisam_ros.frontend.maps.joint import SHARED, SHARED_TERMS, Conditional, Joint
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.snapshot import Estimate
 
 EXACT = 1e-3  # The sigma in metres of a place that is stated with no tolerance.

@@ -3,15 +3,15 @@
 import math
 
 from nfisam_ros.core.tags.tracker import LAG
-from nfisam_ros.frontend.antennas import Antennas
-from nfisam_ros.frontend.clocks import LAST_TIME
-from nfisam_ros.frontend.counted import Counted
-from nfisam_ros.frontend.range_checks import RangeChecks, check_message
+from nfisam_ros.frontend.intake.antennas import Antennas
+from nfisam_ros.frontend.intake.clocks import LAST_TIME
+from nfisam_ros.frontend.intake.counted import Counted
+from nfisam_ros.frontend.intake.range_checks import RangeChecks, check_message
+from nfisam_ros.frontend.intake.timeline import LEAP, PROOF_MESSAGES
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading, Reading
-from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Warnings
-from nfisam_ros.frontend.timeline import LEAP, PROOF_MESSAGES
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 

@@ -14,8 +14,8 @@ from nfisam_ros.core.results import Update
 from nfisam_ros.core.tags.smoother import Observation
 from nfisam_ros.core.tags.tracker import Fix
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend import known
 from nfisam_ros.frontend.live import trust
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import RangeReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot

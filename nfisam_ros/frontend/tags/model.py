@@ -7,13 +7,13 @@ from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.tags.smoother import Observation
 from nfisam_ros.core.tags.solver import TagSolver
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialPose
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.calibration.model import CALIBRATION, SensorModel
+from nfisam_ros.frontend.intake.measurements import Surroundings, stated_sigmas
+from nfisam_ros.frontend.intake.range_checks import own_sigma
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.measurements import Surroundings, stated_sigmas
-from nfisam_ros.frontend.range_checks import own_sigma
 from nfisam_ros.frontend.readings import RangeReading
-from nfisam_ros.frontend.sensors import CALIBRATION, Sensors
 from nfisam_ros.sensors.base import Measurement, Term
 from nfisam_ros.settings import Settings
 
@@ -32,7 +32,7 @@ class TagModel:
         heights = HeightPriors(settings)
         self.given = given = heights.in_space(given, 0.0) if spatial else given
         self.pose = (SpatialPose if spatial else Pose)("tag")
-        self.sensors, self._settings = Sensors(settings, given, all_terms=True), settings
+        self.sensors, self._settings = SensorModel(settings, given, all_terms=True), settings
         self.sigmas = stated_sigmas(settings)
         self.sigmas |= {RANGES: settings.range_sigma} if settings.range_sigma else {}
         frame = [known.point(name) for name in settings.survey_frame]
@@ -86,7 +86,7 @@ class TagModel:
         for name in self.given.placed.keys() - given.placed.keys():
             self.forget(name)
         self.given, self._beacons, old = given, {}, self.sensors
-        self.sensors = Sensors(self._settings, given, all_terms=True)
+        self.sensors = SensorModel(self._settings, given, all_terms=True)
         self.sensors.note_antenna(self._first_mount or (0.0, 0.0, old.antenna_height), placed=True)
         for name in given.placed:
             self._know(name)

@@ -13,10 +13,10 @@ from nfisam_ros.core.tags.path import Path
 from nfisam_ros.core.tags.solver import TagSolver
 from nfisam_ros.core.variables import OFFSET, BeaconVariable
 from nfisam_ros.frontend.batch import name_of
-from nfisam_ros.frontend.estimates import as_beacon
-from nfisam_ros.frontend.known import beacon_id, point
+from nfisam_ros.frontend.calibration.model import CALIBRATION
+from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import EXACT, SavedBeacon, SavedMap, root_of_square
-from nfisam_ros.frontend.sensors import CALIBRATION
+from nfisam_ros.frontend.robot.estimates import as_beacon
 from nfisam_ros.frontend.snapshot import Estimate, Trajectory
 from nfisam_ros.frontend.tags.model import RANGES, TagModel
 from nfisam_ros.sensors.base import Term

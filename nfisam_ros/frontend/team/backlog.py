@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
-from nfisam_ros.frontend.clocks import SKEW
+from nfisam_ros.frontend.intake.clocks import SKEW
+from nfisam_ros.frontend.intake.timeline import CAPACITY
 from nfisam_ros.frontend.readings import OdometryReading, Reading
-from nfisam_ros.frontend.timeline import CAPACITY
 
 LATE = 120.0  # Seconds for which late readings still count.
 _SETTLING = 1.0  # Seconds for which the other topics may still be catching up.

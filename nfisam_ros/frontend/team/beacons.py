@@ -10,8 +10,8 @@ from nfisam_ros.core.modes import level_images
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.team.tracks import Beacons, Mapped
 from nfisam_ros.core.variables import OFFSET, BeaconVariable, Point, SpatialBeaconVariable
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import EXACT, SavedBeacon, SavedMap, sigma_of_square
 from nfisam_ros.frontend.snapshot import Estimate
 from nfisam_ros.frontend.team.robot import Robot

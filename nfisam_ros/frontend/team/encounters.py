@@ -20,16 +20,16 @@ from nfisam_ros.core.sampling.laplace import noise_of_errors
 from nfisam_ros.core.team.solver import Error
 from nfisam_ros.core.team.tracks import Encounter, Link
 from nfisam_ros.core.variables import BeaconVariable, ExtraPrior, Point, Pose, SpatialBeaconVariable
-from nfisam_ros.frontend.antennas import Mount, levelled
-from nfisam_ros.frontend.course import Course
-from nfisam_ros.frontend.keyframes import PlacedRange, antenna_track
-from nfisam_ros.frontend.learner import FIRST_PERSISTENCE
-from nfisam_ros.frontend.measurements import Surroundings
-from nfisam_ros.frontend.noise import MAD, persistence
-from nfisam_ros.frontend.odometry import Posed, apart, locate
-from nfisam_ros.frontend.range_checks import PLACE_RANGES, own_sigma
+from nfisam_ros.frontend.calibration.learner import FIRST_PERSISTENCE
+from nfisam_ros.frontend.calibration.model import ANTENNA, CALIBRATION, PATTERN, WHEELS
+from nfisam_ros.frontend.calibration.noise import MAD, persistence
+from nfisam_ros.frontend.intake.antennas import Mount, levelled
+from nfisam_ros.frontend.intake.keyframes import PlacedRange, antenna_track
+from nfisam_ros.frontend.intake.measurements import Surroundings
+from nfisam_ros.frontend.intake.odometry import Posed, apart, locate
+from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, own_sigma
 from nfisam_ros.frontend.readings import Heard, Place, RangeReading
-from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS
+from nfisam_ros.frontend.robot.course import Course
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.trace import Located, Trace
 from nfisam_ros.sensors.base import Measurement, Term

@@ -11,13 +11,13 @@ from nfisam_ros.core.results import Update
 from nfisam_ros.core.team.solver import FOLLOWED, TeamSolver
 from nfisam_ros.core.team.tracks import Encounter
 from nfisam_ros.core.variables import Pose
-from nfisam_ros.frontend import known
+from nfisam_ros.frontend.intake.timeline import LEAP
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.frontend.team import beacons
 from nfisam_ros.frontend.team.backlog import LATE
 from nfisam_ros.frontend.team.robot import Robot
-from nfisam_ros.frontend.timeline import LEAP
 
 _PERIOD = 0.5  # Seconds between two solves of the latest poses.
 # Between searches and between reviews: a share of the seconds so far, within bounds.

@@ -8,7 +8,7 @@ from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend import known
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot

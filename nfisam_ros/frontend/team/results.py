@@ -10,8 +10,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.variables import Pose
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.estimates import as_beacon
+from nfisam_ros.frontend.maps import known
+from nfisam_ros.frontend.robot.estimates import as_beacon
 from nfisam_ros.frontend.snapshot import Counts, Residual, Snapshot, Trajectory
 from nfisam_ros.frontend.tags.results import draws
 from nfisam_ros.frontend.team.fleet import Fleet

@@ -12,22 +12,22 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.team.solver import Error
 from nfisam_ros.core.team.tracks import Track
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.antennas import Antennas, Mount
-from nfisam_ros.frontend.clocks import SKEW
-from nfisam_ros.frontend.course import Course
+from nfisam_ros.frontend.intake.antennas import Antennas, Mount
+from nfisam_ros.frontend.intake.clocks import SKEW
+from nfisam_ros.frontend.intake.range_checks import check_message
+from nfisam_ros.frontend.intake.timeline import CAPACITY
 from nfisam_ros.frontend.live import trust
 from nfisam_ros.frontend.live.carrying import pending
-from nfisam_ros.frontend.mapper import Mapper
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.range_checks import check_message
 from nfisam_ros.frontend.readings import Heard, RangeReading, Reading
+from nfisam_ros.frontend.robot.course import Course
+from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.backlog import LATE, Backlog
 from nfisam_ros.frontend.team.encounters import Encounters, End
 from nfisam_ros.frontend.team.trace import Trace
-from nfisam_ros.frontend.timeline import CAPACITY
 from nfisam_ros.settings import Settings
 
 UNJOINED = "it has not joined the map; drive on and turn, in reach of mapped beacons or robots"

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from typing import NamedTuple
 
-from nfisam_ros.frontend.odometry import GAP_METRES, Posed, apart, blend
+from nfisam_ros.frontend.intake.odometry import GAP_METRES, Posed, apart, blend
 from nfisam_ros.frontend.team.backlog import LATE
 
 _GAP = 1.0  # Seconds without odometry that hide where a moving robot was.

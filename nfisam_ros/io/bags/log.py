@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.clock_steps import ClockSteps
+from nfisam_ros.frontend.intake.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.bags.bag import Bag
 from nfisam_ros.io.bags.choice import matching, odometry_topics, range_topics

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.beacon_ranges import differ
+from nfisam_ros.frontend.intake.beacon_ranges import differ
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.logs.csv_odometry import POSE, SPATIAL, read_odometry
 from nfisam_ros.io.logs.csv_sensors import read_sensor_table, sensor_readings

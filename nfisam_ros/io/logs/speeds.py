@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nfisam_ros.frontend.clock_steps import LEAST_STEP, SAME_START
-from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Planar, wrap
+from nfisam_ros.frontend.intake.clock_steps import LEAST_STEP, SAME_START
+from nfisam_ros.frontend.intake.odometry import GAP_METRES, GAP_SECONDS, Planar, wrap
 
 FASTEST = 1e3  # In m/s or rad/s. Anything faster is corrupt.
 NOWHERE = (math.nan, math.nan, math.nan)

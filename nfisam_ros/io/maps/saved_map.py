@@ -21,7 +21,7 @@ from nfisam_ros.frontend.maps.saved import (
     SavedMap,
     SavedRange,
 )
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.snapshot import Estimate
 from nfisam_ros.io.maps.schema import LARGEST, SCHEMA
 from nfisam_ros.io.text import MEBIBYTE, decoded, fault, quoted, read_lines

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nfisam_ros.frontend.sensors import TERMS
+from nfisam_ros.frontend.calibration.model import TERMS
 
 Schema = dict[str, Any]
 LARGEST = 1e18  # Products of such numbers stay finite.

@@ -12,8 +12,8 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.known import control_points
 from nfisam_ros.frontend.maps.joint import marginals
+from nfisam_ros.frontend.maps.known import control_points
 from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedMap
 from nfisam_ros.io.params import read_params
 from nfisam_ros.io.tables.table import read_table

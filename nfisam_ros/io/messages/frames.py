@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.io.attitude import matrix_of
+from nfisam_ros.io.attitude import angles_in, matrix_of
 from nfisam_ros.io.messages.readings import Mount, stamp_of
 from nfisam_ros.settings import Settings
 
@@ -105,8 +105,7 @@ def rigid(shift: Any, turn: Any) -> Array:
 
 def posed(reading: OdometryReading, matrix: Array) -> OdometryReading:
     """A reading at a 4 by 4 pose."""
-    (xx, _, _, x), (yx, _, _, y), (zx, zy, zz, z) = matrix[:3].tolist()
-    yaw, roll, pitch = math.atan2(yx, xx), math.atan2(zy, zz), math.atan2(-zx, math.hypot(xx, yx))
+    (x, y, z), (yaw, roll, pitch) = matrix[:3, 3].tolist(), angles_in(matrix)
     return reading._replace(x=x, y=y, yaw=yaw, z=z, roll=roll, pitch=pitch)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.clock_steps import LEAST_STEP
+from nfisam_ros.frontend.intake.clock_steps import LEAST_STEP
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.io.logs.speeds import Integrator, Speeds
 from nfisam_ros.io.messages.frames import Frames, posed, rigid

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.clock_steps import ClockSteps
+from nfisam_ros.frontend.intake.clock_steps import ClockSteps
 from nfisam_ros.frontend.readings import OdometryReading, Reading
 from nfisam_ros.io.messages.hints import hint_for
 from nfisam_ros.io.messages.layouts import WrongLayout

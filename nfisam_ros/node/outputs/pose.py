@@ -10,8 +10,8 @@ from rclpy.duration import Duration
 from std_msgs.msg import Header
 
 from nfisam_ros.core.geometry import compose, with_z
-from nfisam_ros.frontend.climb import CLIMB
-from nfisam_ros.frontend.front_end import FARTHEST
+from nfisam_ros.frontend.intake.climb import CLIMB
+from nfisam_ros.frontend.intake.front_end import FARTHEST
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.node import optional

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, compose, inverse, wrap
-from nfisam_ros.frontend.clock_steps import LEAST_STEP
-from nfisam_ros.frontend.clocks import SKEW
-from nfisam_ros.frontend.front_end import FARTHEST
+from nfisam_ros.frontend.intake.clock_steps import LEAST_STEP
+from nfisam_ros.frontend.intake.clocks import SKEW
+from nfisam_ros.frontend.intake.front_end import FARTHEST
 from nfisam_ros.frontend.readings import OdometryReading
 
 MAX_POSES = 5000  # Bounds the memory if stamps barely advance.

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, compose, inverse, wrap
-from nfisam_ros.frontend.climb import Climb
-from nfisam_ros.frontend.course import ROUGH
+from nfisam_ros.frontend.calibration.model import SensorModel
+from nfisam_ros.frontend.intake.climb import Climb
+from nfisam_ros.frontend.intake.timeline import LEAP
 from nfisam_ros.frontend.live.carrying import drift_of, variances
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.frontend.sensors import Sensors
+from nfisam_ros.frontend.robot.course import ROUGH
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Warnings
-from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.settings import Settings
 
 STARTING = "starting; the first start compiles for about a minute, and input is queued"
@@ -25,7 +25,7 @@ class DeadReckoning:
 
     def __init__(self, settings: Settings, given: SavedMap) -> None:
         self._settings, self._floor = settings, given.floor
-        priors = Sensors(settings, given, all_terms=True).priors
+        priors = SensorModel(settings, given, all_terms=True).priors
         self._drift = drift_of(vars(settings), priors)
         self._is_among_beacons = bool(given.placed)
         # The front end warns of the same axes, so these warnings are never read.

@@ -6,14 +6,14 @@ from collections import deque
 import numpy as np
 
 from nfisam_ros.core.geometry import Array, between, compose
-from nfisam_ros.frontend.front_end import FARTHEST
-from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.intake.front_end import FARTHEST
+from nfisam_ros.frontend.intake.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.intake.timeline import LEAP
 from nfisam_ros.frontend.live.bridges import Bridges, pose_of
 from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Tally, Warnings
-from nfisam_ros.frontend.timeline import LEAP
 from nfisam_ros.node.pose.alignment import Alignment
 
 MAX_LEGS = 20_000  # A kilometre.

@@ -1,13 +1,14 @@
 """The robot's twist, from its odometry's poses. Corrections of the map would make it jump."""
 
-import math
 from collections import deque
 
 import numpy as np
+from transforms3d.axangles import axangle2mat
+from transforms3d.euler import euler2mat
+from transforms3d.quaternions import mat2quat, quat2axangle
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.io.attitude import matrix_of, quaternion_of
 
 _SPAN = 0.1  # Seconds. Over less, the jitter of the stamps would show.
 _LONGEST = 2.0  # Seconds between two poses that still tell a speed.
@@ -35,9 +36,7 @@ class Speedometer:
         if len(self._recent) < 2:
             return None
         (start, first), (end, last) = self._recent[0], self._recent[-1]
-        a, b = (np.array(quaternion_of(e.yaw, e.roll, e.pitch)) for e in (first, last))
-        b *= math.copysign(1.0, a @ b)  # The short way round.
-        way = np.subtract(last.place, first.place) @ matrix_of(*(a + b))
-        half_sine = a[3] * b[:3] - b[3] * a[:3] - np.cross(a[:3], b[:3])
-        half = math.atan2(np.linalg.norm(half_sine), a @ b)
-        return np.append(way, 2 * half_sine / np.sinc(half / math.pi)) / (end - start)
+        before, after = (euler2mat(each.roll, each.pitch, each.yaw) for each in (first, last))
+        axis, angle = quat2axangle(mat2quat(before.T @ after))
+        way = np.subtract(last.place, first.place) @ before @ axangle2mat(axis, angle / 2)
+        return np.append(way, axis * angle) / (end - start)

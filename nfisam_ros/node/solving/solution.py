@@ -6,8 +6,8 @@ from enum import IntEnum
 
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.maps.saved import SavedMap
+from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.snapshot import Counts, PoseEstimate, Residual, Snapshot
-from nfisam_ros.frontend.trail import Trail
 
 NO_TRACK = Snapshot(None, Trail().trajectory({}), {}, {}, {}, (), Counts(), Counts())
 

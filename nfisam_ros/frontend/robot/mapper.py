@@ -16,24 +16,25 @@ from nfisam_ros.core.policies import calibrates_all
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend import estimates, known
 from nfisam_ros.frontend.batch import Batch, Keyframe
-from nfisam_ros.frontend.course import ROUGH, Course
-from nfisam_ros.frontend.front_end import FrontEnd
-from nfisam_ros.frontend.heights import HeightPriors
-from nfisam_ros.frontend.lifts import Lifts
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.calibration.model import SensorModel
+from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.live import trust
 from nfisam_ros.frontend.live.carrying import drift_of
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.monitor import Monitor
-from nfisam_ros.frontend.past import Past
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Reading
-from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.sensors import Sensors
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.robot import estimates
+from nfisam_ros.frontend.robot.course import ROUGH, Course
+from nfisam_ros.frontend.robot.lifts import Lifts
+from nfisam_ros.frontend.robot.monitor import Monitor
+from nfisam_ros.frontend.robot.past import Past
+from nfisam_ros.frontend.robot.segment import Segment
+from nfisam_ros.frontend.robot.survey import SurveyCheck
+from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
-from nfisam_ros.frontend.survey import SurveyCheck
-from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.frontend.updates import merged, merged_with_ids
 from nfisam_ros.settings import Settings
 
@@ -119,7 +120,7 @@ class Mapper:
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
         if course is None:
             beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
-            calibration = Sensors(settings, self._given, all_terms=self._all_terms).priors
+            calibration = SensorModel(settings, self._given, all_terms=self._all_terms).priors
             return Snapshot(None, Trail().trajectory({}), beacons, {}, calibration, (), *counts)
         segment, effort = (
             course.segment,

@@ -11,7 +11,7 @@ from nfisam_ros.core.tags.belief import Belief
 from nfisam_ros.core.tags.map import FIXED
 from nfisam_ros.core.tags.particles import tag_poses
 from nfisam_ros.core.tags.smoother import Noise, Observation, statics_of
-from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.robot.segment import Segment
 
 _FITS, _MISFITS = 0.8, 0.5  # The share of inliers at the new place, and at most at the old one.
 _PARTICLES = 1000

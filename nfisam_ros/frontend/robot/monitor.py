@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from statistics import fmean
 
 from nfisam_ros.core.policy import Effort, Report, Slip
-from nfisam_ros.frontend.known import beacon_id
-from nfisam_ros.frontend.learner import WIDEST, Learner
-from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION
+from nfisam_ros.frontend.calibration.learner import WIDEST, Learner
+from nfisam_ros.frontend.calibration.model import ANTENNA, CALIBRATION
+from nfisam_ros.frontend.maps.known import beacon_id
+from nfisam_ros.frontend.robot.segment import Segment
+from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.tally import Warnings
-from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.settings import Settings
 
 _PATIENCE = 30  # Keyframes within which known beacons should have been heard.

@@ -11,9 +11,9 @@ from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.results import Innovation
 from nfisam_ros.core.sampling.laplace import noise_of_errors
 from nfisam_ros.frontend.batch import AttachedMeasurement
+from nfisam_ros.frontend.intake.measurements import Surroundings, stated_sigmas
 from nfisam_ros.frontend.live.trust import Check
-from nfisam_ros.frontend.measurements import Surroundings, stated_sigmas
-from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.robot.segment import Segment
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.sensors.base import Sensor, Term
 from nfisam_ros.settings import Settings

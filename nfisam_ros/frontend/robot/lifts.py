@@ -12,10 +12,10 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.calibration.model import SensorModel
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.sensors import Sensors
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.settings import Settings
 
@@ -23,7 +23,7 @@ from nfisam_ros.settings import Settings
 class Lifts:
     """Adds those doubts. In the plane it changes nothing."""
 
-    def __init__(self, settings: Settings, given: SavedMap, sensors: Sensors) -> None:
+    def __init__(self, settings: Settings, given: SavedMap, sensors: SensorModel) -> None:
         self._settings, self._spatial = settings, sensors.floor is not None
         self._placed = set(given.placed)
         self._of_poses = sensors.mast_sigma if self._placed else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import AttachedMeasurement
-from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.robot.segment import Segment
 from nfisam_ros.sensors.fixes import LEVER
 
 _FIXES, _FEWEST = 200, 5

@@ -14,22 +14,22 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.results import Mode
-from nfisam_ros.frontend.anchoring import Anchoring
 from nfisam_ros.frontend.batch import AttachedMeasurement, AttachedRange, Batch, Keyframe
-from nfisam_ros.frontend.further import Further
-from nfisam_ros.frontend.gate import Gate
-from nfisam_ros.frontend.heights import HeightPriors
-from nfisam_ros.frontend.known import beacon_id, point
-from nfisam_ros.frontend.learner import Learner
-from nfisam_ros.frontend.links import Links
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.calibration.learner import Learner
 from nfisam_ros.frontend.live.trust import Check, Trust
 from nfisam_ros.frontend.maps.alignment import moved
+from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.parked import place_of
-from nfisam_ros.frontend.segment import Segment
-from nfisam_ros.frontend.standstill import Standstill
+from nfisam_ros.frontend.robot.anchoring import Anchoring
+from nfisam_ros.frontend.robot.further import Further
+from nfisam_ros.frontend.robot.gate import Gate
+from nfisam_ros.frontend.robot.links import Links
+from nfisam_ros.frontend.robot.parked import place_of
+from nfisam_ros.frontend.robot.segment import Segment
+from nfisam_ros.frontend.robot.standstill import Standstill
+from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.tally import Cause
-from nfisam_ros.frontend.trail import Trail
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 

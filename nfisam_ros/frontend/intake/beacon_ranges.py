@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from nfisam_ros.frontend.batch import BeaconRange
-from nfisam_ros.frontend.noise import MAD
-from nfisam_ros.frontend.range_checks import own_sigma
+from nfisam_ros.frontend.calibration.noise import MAD
+from nfisam_ros.frontend.intake.range_checks import own_sigma
 from nfisam_ros.frontend.readings import RangeReading
 
 _GAP, _KEPT = 0.5, 9  # Seconds between the readings that are kept of a pair, and how many.

@@ -7,10 +7,10 @@ from nfisam_ros.core.factors import Factor, PointPrior
 from nfisam_ros.core.variables import Point, Pose
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.antennas import Antennas
-from nfisam_ros.frontend.flood import Roster, Throttle
-from nfisam_ros.frontend.range_checks import is_bad_id
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.intake.antennas import Antennas
+from nfisam_ros.frontend.intake.flood import Roster, Throttle
+from nfisam_ros.frontend.intake.range_checks import is_bad_id
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Tally, Warnings
 from nfisam_ros.sensors.base import Measurement, Place, Sensor, Term

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 
-from nfisam_ros.frontend.clocks import Clocks
+from nfisam_ros.frontend.intake.clocks import Clocks
 from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.tally import Cause, Tally, Warnings
 

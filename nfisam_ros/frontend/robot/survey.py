@@ -10,7 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.frontend.batch import Batch
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.robot.segment import Segment
 
 _FEWEST = 3  # Beacons that have a shape.
 _MOST = 24  # Beacons that are compared. All their pairs are tried.

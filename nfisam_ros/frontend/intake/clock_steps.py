@@ -5,10 +5,10 @@ from collections.abc import Callable
 from itertools import pairwise
 from statistics import median
 
-from nfisam_ros.frontend.jumps import SURGE
-from nfisam_ros.frontend.odometry import wrap
+from nfisam_ros.frontend.intake.jumps import SURGE
+from nfisam_ros.frontend.intake.odometry import wrap
+from nfisam_ros.frontend.intake.timeline import CAPACITY, PROOF_MESSAGES, PROOF_SECONDS
 from nfisam_ros.frontend.readings import OdometryReading, Reading
-from nfisam_ros.frontend.timeline import CAPACITY, PROOF_MESSAGES, PROOF_SECONDS
 
 LEAST_STEP = 0.5  # Seconds. A shorter step back is disorder, which the front end sorts.
 SAME_START = 1.0  # Seconds by which two rounds of a bag may differ in their first message.

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from statistics import median
 
-from nfisam_ros.frontend.antennas import levelled
+from nfisam_ros.frontend.intake.antennas import levelled
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.tally import Warnings
 

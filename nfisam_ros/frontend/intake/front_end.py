@@ -10,23 +10,31 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Literal
 
-from nfisam_ros.frontend.antennas import Antennas, levelled
 from nfisam_ros.frontend.batch import AttachedRange, Batch
-from nfisam_ros.frontend.beacon_ranges import BeaconRanges
-from nfisam_ros.frontend.climb import Climb
-from nfisam_ros.frontend.clumps import Clumps
-from nfisam_ros.frontend.counted import Counted
-from nfisam_ros.frontend.displacement import Displacement
-from nfisam_ros.frontend.jumps import CheckedOdometry, JumpDetector
-from nfisam_ros.frontend.keyframes import Keyframer, PlacedMeasurement, PlacedRange, Spacing
-from nfisam_ros.frontend.odometry import GAP_METRES, GAP_SECONDS, Path, Posed, apart, blend, wrap
-from nfisam_ros.frontend.range_checks import PLACE_RANGES, RangeChecks, check_message
+from nfisam_ros.frontend.intake.antennas import Antennas, levelled
+from nfisam_ros.frontend.intake.beacon_ranges import BeaconRanges
+from nfisam_ros.frontend.intake.climb import Climb
+from nfisam_ros.frontend.intake.clumps import Clumps
+from nfisam_ros.frontend.intake.counted import Counted
+from nfisam_ros.frontend.intake.displacement import Displacement
+from nfisam_ros.frontend.intake.jumps import CheckedOdometry, JumpDetector
+from nfisam_ros.frontend.intake.keyframes import Keyframer, PlacedMeasurement, PlacedRange, Spacing
+from nfisam_ros.frontend.intake.odometry import (
+    GAP_METRES,
+    GAP_SECONDS,
+    Path,
+    Posed,
+    apart,
+    blend,
+    wrap,
+)
+from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, RangeChecks, check_message
+from nfisam_ros.frontend.intake.timeline import Timeline
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
-from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.frontend.team.trace import Trace
-from nfisam_ros.frontend.timeline import Timeline
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings
 

@@ -14,9 +14,9 @@ from nfisam_ros.core.policy import Effort, Posterior
 from nfisam_ros.core.results import Association, Beacon, Innovation
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.frontend.batch import AttachedRange
-from nfisam_ros.frontend.known import beacon_id, point
+from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
-from nfisam_ros.frontend.segment import Segment
+from nfisam_ros.frontend.robot.segment import Segment
 from nfisam_ros.frontend.snapshot import Residual
 from nfisam_ros.settings import Settings
 

@@ -20,8 +20,8 @@ from nfisam_ros.core.variables import (
     SpatialBeaconVariable,
     Vector,
 )
-from nfisam_ros.frontend import known
-from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.joint import SHARED, SHARED_TERMS
 from nfisam_ros.frontend.maps.saved import SavedMap, root_of_square, sigma_of_square
 from nfisam_ros.frontend.snapshot import Estimate
@@ -42,7 +42,7 @@ _ANY_SCALE = 10.0  # A sigma that says nothing.
 _ACROSS = 1 / 3  # Antennas are mostly mounted on the robot's long axis.
 
 
-class Sensors:
+class SensorModel:
     """The calibration's variables and the beacons', with their priors and their estimates.
 
     Without `all_terms`, only those of `CALIBRATION` are estimated. A `saved` floor makes it 3D.

@@ -25,15 +25,14 @@ from nfisam_ros.core.policies import calibrates_all, make_policy
 from nfisam_ros.core.policy import Effort, Posterior, Report
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialPose, Variable
-from nfisam_ros.frontend import known
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
+from nfisam_ros.frontend.calibration.model import ANTENNA, CALIBRATION, PATTERN, WHEELS, SensorModel
 from nfisam_ros.frontend.live.frame import Beacons, Frame
-from nfisam_ros.frontend.maps import learning
+from nfisam_ros.frontend.maps import known, learning
 from nfisam_ros.frontend.maps.alignment import moved
 from nfisam_ros.frontend.maps.coverage import Coverage
 from nfisam_ros.frontend.maps.priors import beacon_priors
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.sensors import ANTENNA, CALIBRATION, PATTERN, WHEELS, Sensors
 from nfisam_ros.settings import Settings
 
 _MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
@@ -71,7 +70,7 @@ class Segment:
         self.newest = self._shaped(first)
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(len(start))}
         self._settings, self._stamps = settings, dict[object, float]()
-        self.sensors = Sensors(settings, saved, all_terms=calibrates_all(settings.mode))
+        self.sensors = SensorModel(settings, saved, all_terms=calibrates_all(settings.mode))
         priors = self.sensors.factors() + beacon_priors(saved, self.sensors)
         pose, turn = self.here, np.eye(len(start))
         if not (saved.placed or is_anchored):

@@ -1,8 +1,8 @@
 """The counts that a robot's front end and a tag's both keep."""
 
-from nfisam_ros.frontend.measurements import Measurements
+from nfisam_ros.frontend.intake.measurements import Measurements
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Heard
-from nfisam_ros.frontend.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Tally, Warnings
 from nfisam_ros.sensors.base import Measurement

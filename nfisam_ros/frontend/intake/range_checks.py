@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from nfisam_ros.frontend.flood import Roster, Throttle
+from nfisam_ros.frontend.intake.flood import Roster, Throttle
 from nfisam_ros.frontend.readings import UNKNOWN_VARIANCE, Place, RangeReading
 from nfisam_ros.frontend.tally import Cause, Warnings
 from nfisam_ros.settings.frontend import FrontEndSettings

@@ -4,11 +4,11 @@ from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.heights import HeightPriors
+from nfisam_ros.frontend.calibration.heights import HeightPriors
 from nfisam_ros.frontend.maps.alignment import onto
 from nfisam_ros.frontend.maps.joint import SHARED
 from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedMap
-from nfisam_ros.frontend.site import Site
+from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.settings import Settings
 
 

@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.frontend.antennas import Mount, levelled
 from nfisam_ros.frontend.batch import AttachedMeasurement, AttachedRange, Batch, Keyframe, Vertical
-from nfisam_ros.frontend.odometry import (
+from nfisam_ros.frontend.intake.antennas import Mount, levelled
+from nfisam_ros.frontend.intake.odometry import (
     MotionNoise,
     Path,
     Posed,
@@ -21,7 +21,7 @@ from nfisam_ros.frontend.odometry import (
     reported_covariance,
     wrap,
 )
-from nfisam_ros.frontend.range_checks import own_sigma
+from nfisam_ros.frontend.intake.range_checks import own_sigma
 from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings.frontend import FrontEndSettings

@@ -13,7 +13,7 @@ from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Policy, Report, Search
 from nfisam_ros.core.sampling.weights import normalized
-from nfisam_ros.frontend.noise import (
+from nfisam_ros.frontend.calibration.noise import (
     FACTORS,
     PERSISTING,
     RangeNoise,

@@ -1,0 +1,1 @@
+"""The terms and the noise of the ranges and the odometry."""

@@ -1,0 +1,1 @@
+"""One robot's batches become factors, and its posterior a pose and a map."""
