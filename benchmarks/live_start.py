@@ -16,7 +16,7 @@ from nav_msgs.msg import Odometry
 from std_msgs.msg import Header
 
 from benchmarks.live import started_node
-from nfisam_ros.node.outputs.messages import to_pose, to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 
 RATE = 50  # Of the odometry, in Hz.
 AFTERWARDS = 3.0  # Seconds for which the pose is watched once the solver has taken over.
@@ -28,9 +28,9 @@ def measure() -> dict[str, Any]:
         odometry = live.node.create_publisher(Odometry, "odom", 10)
 
         def drive() -> None:
-            header = Header(stamp=to_time(time.time()), frame_id="odom")
+            header = Header(stamp=MESSAGES.time(time.time()), frame_id="odom")
             message = Odometry(header=header, child_frame_id="base_link")
-            message.pose.pose = to_pose(np.array([time.monotonic() - started, 0.0, 0.0]))
+            message.pose.pose = MESSAGES.pose(np.array([time.monotonic() - started, 0.0, 0.0]))
             odometry.publish(message)
 
         def is_over() -> bool:

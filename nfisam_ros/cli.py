@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -88,7 +88,9 @@ def _parser() -> argparse.ArgumentParser:
 
     replay = command("replay", "map from a log of odometry and ranges, as the node would")
     _add_log(replay)
-    _add_results(replay)
+    _add_results(replay)(
+        "--mcap", action="store_true", help="also write published.mcap, with the node's topics"
+    )
     _add_solver(replay)
     add = replay.add_argument_group("maps").add_argument
     add("--save-map", type=_path, metavar="FILE", help="write the final map")
@@ -137,7 +139,8 @@ def _add_map_actions(parser: argparse.ArgumentParser) -> None:
             add("--out", type=_path, required=True, metavar="FILE", help="the new map")
 
 
-def _add_results(parser: argparse.ArgumentParser) -> None:
+def _add_results(parser: argparse.ArgumentParser) -> Callable[..., object]:
+    """Returns what adds another option to their group."""
     add = parser.add_argument_group("results").add_argument
     add("--out", type=_path, required=True, metavar="DIR", help="the folder for the result files")
     add("--report", action="store_true", help="also write report.html, with the map over time")
@@ -146,6 +149,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="score the finished run against a CSV, TUM, .fg or .pyfg file, plaza1 or plaza2",
     )
+    return add
 
 
 def _add_solver(parser: argparse.ArgumentParser) -> None:

@@ -20,6 +20,7 @@ RANKS = {
     "io": 3,
     "view": 3,
     "library": 4,
+    "publishing": 4,
     "runs": 5,
     "cli": 6,
     "node": 6,

@@ -1,4 +1,8 @@
-"""What a robot's sensors say, before any check. Times are in seconds."""
+"""What a robot's sensors say, before any check. Times are in seconds.
+
+Every reading has a `stamp` and a time at which it was `received`. Its `kind` names its counts,
+`ids` are the radios that it names, and `link` is its source for the limits on floods.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,6 +13,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.sensors.base import Place as Place
 
+ODOMETRY, RANGES, BETWEEN = "odometry", "ranges", "between"  # Kinds, beside the further sensors.
 UNKNOWN_VARIANCE = 1e3  # Drivers write 1e3 and more for "unknown".
 
 
@@ -24,6 +29,18 @@ class OdometryReading(NamedTuple):
     z: float = 0.0
     roll: float = 0.0  # The attitude is yaw, then pitch, then roll.
     pitch: float = 0.0
+
+    @property
+    def kind(self) -> str:
+        return ODOMETRY
+
+    @property
+    def ids(self) -> list[str]:
+        return []
+
+    @property
+    def link(self) -> tuple[str, ...]:
+        return (ODOMETRY,)
 
     @property
     def time(self) -> float:
@@ -53,6 +70,18 @@ class RangeReading(NamedTuple):
     mount: Place | None = None  # That antenna in the base frame, from TF.
     source: str = ""  # If the robot did not measure it, the radio that did.
     stated: tuple[str, ...] = ()  # Then, those of the two that the input says are beacons.
+
+    @property
+    def kind(self) -> str:
+        return BETWEEN if self.source else RANGES
+
+    @property
+    def ids(self) -> list[str]:
+        return [each for each in (self.beacon, self.source) if each]
+
+    @property
+    def link(self) -> tuple[str, ...]:
+        return RANGES, self.beacon, self.antenna
 
 
 Heard = RangeReading | Measurement  # Whatever is placed on the odometry's path.

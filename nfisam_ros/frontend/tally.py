@@ -36,6 +36,7 @@ class Cause(Enum):
     PAPER = "mode paper", "that mode takes odometry and ranges alone; use mode auto", 1
     DIMENSIONS = "other dimensions", "one robot is planar and one in 3D; set dimensions to 3d", 100
     MOVING = "moving target", "only a robot's own ranges and bearings to another robot count", 1
+    NOT_A_TAGS = "not used by a tag", "", 1
     NO_MAP = "no map yet", "a tag waits until beacons are resolved or known", 1000
     NO_PAIR = "no pair", "a range from a beacon must name another one", 1
     NO_ID = "no id and no known beacon", "check frame_id, range_id_field or the beacon column", 1

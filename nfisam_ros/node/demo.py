@@ -14,7 +14,7 @@ from nfisam_ros.io.logs.teams import SITE
 from nfisam_ros.io.params import read_params
 
 STOP_SECONDS = 5.0  # For the node to save its map, before it is killed.
-RATE, SITE_RATE = "20", "3"
+RATE, SITE_RATE = "20", "2"
 PAPER_RATES = {"plaza1": "2"}  # Plaza2's robot is faster, and makes more keyframes a second.
 
 

@@ -18,15 +18,11 @@ def not_installed(name: str) -> str:
     return f"the type {name} is not installed; source the workspace that holds it"
 
 
-Beacon = find_type("nfisam_ros/msg/Beacon")
 BeaconMap = find_type("nfisam_ros/msg/BeaconMap")
 BeaconRange = find_type("nfisam_ros/msg/BeaconRange")
 BondStatus = find_type("bond/msg/Status")
 ForgetBeacon = find_type("nfisam_ros/srv/ForgetBeacon")
-Mode = find_type("nfisam_ros/msg/Mode")
 Range = find_type("nfisam_ros/msg/Range")
-SpatialBeacon = find_type("nfisam_ros/msg/SpatialBeacon")
 SpatialBeaconMap = find_type("nfisam_ros/msg/SpatialBeaconMap")
-SpatialMode = find_type("nfisam_ros/msg/SpatialMode")
 Status = find_type("nfisam_ros/msg/Status")
 TFMessage = find_type("tf2_msgs/msg/TFMessage")

@@ -4,12 +4,10 @@ from rclpy.node import Node
 
 from nfisam_ros.frontend.readings import Addressed, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate
-from nfisam_ros.node.solving.inbox import Kind
-from nfisam_ros.node.solving.solution import Solution
 from nfisam_ros.node.solving.worker import Worker
+from nfisam_ros.publishing.solution import Solution
+from nfisam_ros.publishing.topics import NAME
 from nfisam_ros.settings import Settings
-
-NAME = "nfisam"  # In a track's namespace, whichever node serves it.
 
 
 class Scope:
@@ -46,6 +44,6 @@ class Scope:
     def put(self, reading: Reading) -> None:
         self.worker.inbox.put(Addressed(self.track, reading) if self.track else reading)
 
-    def drop(self, kind: Kind, cause: str) -> None:
+    def drop(self, kind: str, cause: str) -> None:
         """Count a message that gave no reading."""
         self.worker.inbox.drop(kind, cause, self.track)

@@ -2,11 +2,14 @@
 
 import gc
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
 
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.frontend.mappers import make_mapper, names_of
+from nfisam_ros.frontend.mappers import AnyMapper, make_mapper, names_of
 from nfisam_ros.frontend.readings import Addressed, Reading
 from nfisam_ros.frontend.team.mapper import TeamMapper
 from nfisam_ros.frontend.team.roster import is_team
@@ -19,11 +22,21 @@ from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
 from nfisam_ros.io.params import read_params
-from nfisam_ros.io.results.files import robot_file
+from nfisam_ros.io.results.files import robot_file, staging_in
 from nfisam_ros.library.solver import Solver
 from nfisam_ros.runs import map_commands
 from nfisam_ros.runs.console import Console
-from nfisam_ros.runs.outputs import FILES, ONLINE, PAGE, SURVEY, TRUST, Request, write_results
+from nfisam_ros.runs.outcome import Outcome
+from nfisam_ros.runs.outputs import (
+    FILES,
+    ONLINE,
+    PAGE,
+    PUBLISHED,
+    SURVEY,
+    TRUST,
+    Request,
+    write_results,
+)
 from nfisam_ros.runs.replay import WINDOW, replay
 from nfisam_ros.runs.solve import solve
 from nfisam_ros.settings import Settings
@@ -54,24 +67,36 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     truth = options.truth or (options.source if options.source in (SITE, *PLAZA) else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
     names = [robot_file(n, own) for n in names_of(mapper) for own in (FILES[1], ONLINE, TRUST)]
-    names += [SURVEY] + [PAGE] * options.report
+    names += [SURVEY] + [PAGE] * options.report + [PUBLISHED] * options.mcap
     request.check(names, [options.params, options.load_map], options.save_map)
     _warm_up(console)
-    outcome = replay(readings, mapper, settings.samples, console, history=options.report)
-    try:
-        return write_results(request, outcome, console)
-    finally:
-        # A truth that cannot be used must not cost the map.
-        if options.save_map and outcome.saved:
-            for ended in mapper.take_ended_maps():
-                path = store.afresh().keep_beside(options.save_map, ended)
-                console.say(f"note: the map from before time jumped back is kept as {path}")
-            for name, own in (
-                mapper.unjoined_maps().items() if isinstance(mapper, TeamMapper) else ()
-            ):
-                path = store.afresh().keep_beside(options.save_map, own)
-                console.say(f"note: {name} has not joined the map, so its own is kept as {path}")
-            map_commands.save_map(store, options.save_map, outcome.saved, console)
+    run = partial(replay, readings, mapper, settings.samples, console, history=options.report)
+    with staging_in(options.out) if options.mcap else nullcontext() as scratch:
+        outcome = _recorded(run, mapper, scratch) if scratch else run()
+        try:
+            return write_results(request, outcome, console)
+        finally:
+            # A truth that cannot be used must not cost the map.
+            if options.save_map and outcome.saved:
+                _keep_other_maps(mapper, store, options.save_map, console)
+                map_commands.save_map(store, options.save_map, outcome.saved, console)
+
+
+def _recorded(run: Callable[..., Outcome], mapper: AnyMapper, scratch: Path) -> Outcome:
+    from nfisam_ros.io.bags.recorder import Recorder  # Only bags pay for loading rosbags.
+    from nfisam_ros.runs.recording import Recording
+
+    with Recorder(scratch / "bag") as recorder:
+        return replace(run(recording=Recording(recorder, mapper)), published=recorder.file)
+
+
+def _keep_other_maps(mapper: AnyMapper, store: MapStore, file: Path, console: Console) -> None:
+    for ended in mapper.take_ended_maps():
+        path = store.afresh().keep_beside(file, ended)
+        console.say(f"note: a map that was given up on the way is kept as {path}")
+    for name, own in mapper.unjoined_maps().items() if isinstance(mapper, TeamMapper) else ():
+        path = store.afresh().keep_beside(file, own)
+        console.say(f"note: {name} has not joined the map, so its own is kept as {path}")
 
 
 def _export(options: Namespace, console: Console) -> list[str]:
@@ -80,7 +105,7 @@ def _export(options: Namespace, console: Console) -> list[str]:
     readings = open_any(
         options.source, with_tracks(options.source, _settings(options)), console.warn
     )
-    count = export_bag(_counted(readings, console), options.out, options.storage)
+    count = export_bag(_counted(readings, console), options.out, options.storage, console.warn)
     return [f"wrote {count} messages to {options.out}"]
 
 

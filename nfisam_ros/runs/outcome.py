@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,3 +90,4 @@ class Outcome:
     team: Mapping[str, list[int]] = field(default_factory=dict)
     timed: bool = True  # Whether stamps are seconds, and not the poses' numbers.
     saved: SavedMap | None = None  # A log's.
+    published: Path | None = None  # A bag of what the node would have published, to be moved.

@@ -35,6 +35,7 @@ LISTED_NAMES = 8  # More would not fit a line of the summary.
 NOTICEABLE_SCALE = 0.01  # Wheels are seldom calibrated better.
 _OWN_FILES = "trajectory_*.tum", "online_*.tum", "online_*.csv"
 ONLINE, TRUST, PAGE, SURVEY = "online.tum", "online.csv", "report.html", "survey.yaml"
+PUBLISHED = "published.mcap"
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def write_results(request: Request, outcome: Outcome, console: Console) -> list[
         robots = sorted(p.name for own in _OWN_FILES for p in request.out.glob(own))
         stale = [
             name
-            for name in (ONLINE, TRUST, PAGE, SURVEY, *robots)
+            for name in (ONLINE, TRUST, PAGE, SURVEY, PUBLISHED, *robots)
             if (request.out / name).exists() and not (folder / name).exists()
         ]
     for name in stale:
@@ -288,6 +289,8 @@ def _write_files(
             files.write_trust(folder / files.robot_file(robot, TRUST), online[:, 0], spreads)
             own = folder / files.robot_file(robot, ONLINE)
             files.write_trajectory(own, online[:, 0], online[:, 1:5], online[:, 5:])
+    if outcome.published:
+        outcome.published.replace(folder / PUBLISHED)
     if outcome.history is not None:
         write_page(
             folder / PAGE,

@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from nfisam_ros.core.results import Update
 from nfisam_ros.frontend.intake.front_end import FrontEnd
 from nfisam_ros.frontend.mappers import AnyMapper, feed, names_of, own_mapper, pose_of
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, Reading
 from nfisam_ros.frontend.robot.mapper import Mapper
-from nfisam_ros.frontend.snapshot import PoseEstimate, Snapshot
+from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.tags.mapper import TagMapper
 from nfisam_ros.frontend.team.results import rows_of
 from nfisam_ros.frontend.team.robot import UNJOINED
@@ -17,6 +18,9 @@ from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.outcome import Outcome, UpdateLog
 from nfisam_ros.runs.track import Track
 from nfisam_ros.view.history import FRAME_SAMPLES, History
+
+if TYPE_CHECKING:
+    from nfisam_ros.runs.recording import Recording
 
 # Offline, an ordinary log keeps all its keyframes, and a whole shift still fits in memory.
 WINDOW = 3_000
@@ -29,20 +33,25 @@ def replay(
     console: Console,
     *,
     history: bool,
+    recording: "Recording | None" = None,
 ) -> Outcome:
     """Update after every reading. `history` keeps frames for the report, and changes no result."""
-    began, recorder = time.perf_counter(), _Recorder(mapper, console, history)
+    began, recorder = time.perf_counter(), _Recorder(mapper, console, history, recording)
     for item in readings:
         feed(mapper, item)
         name, reading = item if isinstance(item, Addressed) else ("", item)
         recorder.note(name, mapper.update())
         if isinstance(reading, OdometryReading):
             recorder.note_odometry(name)
+        if recording:
+            recording.publish(name, reading)
     update = mapper.finish()
     for name in names_of(mapper):
         recorder.note(name, update)
         update = None
     final = mapper.snapshot(samples)
+    if recording:
+        recording.finish(final)
     own, team, kept = final.tracks or {"": final}, rows_of(final), recorder.history
     for name, each in own.items():
         if trouble := _trouble(each, has_odometry=recorder.has_odometry(name)):
@@ -76,8 +85,10 @@ def _trouble(final: Snapshot, *, has_odometry: bool) -> str:
 class _Recorder:
     """Watches the mapper, and keeps what its last snapshot no longer holds."""
 
-    def __init__(self, mapper: AnyMapper, console: Console, history: bool) -> None:
-        self._mapper, self._console = mapper, console
+    def __init__(
+        self, mapper: AnyMapper, console: Console, history: bool, recording: "Recording | None"
+    ) -> None:
+        self._mapper, self._console, self._recording = mapper, console, recording
         self._estimates: dict[str, PoseEstimate] = {}
         self._tracks: dict[str, Track] = {}
         self._start = math.nan
@@ -95,8 +106,12 @@ class _Recorder:
     def note(self, name: str, update: Update | None) -> None:
         """After a reading of one track."""
         mapper, console, before = self._mapper, self._console, self._estimates.get(name)
-        for warning in mapper.take_warnings():
+        for warning in (warnings := mapper.take_warnings()):
             console.warn(warning)
+        is_watched = self.history is not None or self._recording
+        residuals = mapper.take_residuals() if update and is_watched else []
+        if self._recording:
+            self._recording.note(update, residuals, warnings)
         if self.history is not None:
             self.history.timeline.note_inputs(
                 name, self._own(name).front_end, len(console.warnings)
@@ -111,7 +126,9 @@ class _Recorder:
         if not self.has_odometry(name):  # A tag stays at its own frame's origin.
             self.track(name).add(estimate.stamp, OdometryReading(estimate.stamp, 0.0, 0.0, 0.0))
         if update is not None:
-            self._note_update(max(each.stamp for each in self._estimates.values()), update)
+            self._note_update(
+                max(each.stamp for each in self._estimates.values()), update, residuals
+            )
 
     def note_odometry(self, name: str) -> None:
         if not isinstance(front_end := self._own(name).front_end, FrontEnd):
@@ -120,10 +137,10 @@ class _Recorder:
         if stamp is not None and odometry is not None:
             self.track(name).add(stamp, odometry)
 
-    def _note_update(self, stamp: float, update: Update) -> None:
+    def _note_update(self, stamp: float, update: Update, residuals: list[Residual]) -> None:
         self.updates.add(stamp, update)
         if self.history is not None:
-            for residual in self._mapper.take_residuals():
+            for residual in residuals:
                 self.history.residuals.add_range(residual)
             if self.history.wants_frame(stamp, update):
                 frame = self._mapper.snapshot(FRAME_SAMPLES, recent=1, rough=True)

@@ -113,6 +113,18 @@ class Measurement(NamedTuple):
     antenna: str = ""  # Which of the robot's `antennas` measured it.
     mount: Place | None = None  # Its frame in the base frame, from TF.
 
+    @property
+    def kind(self) -> str:
+        return self.sensor.name
+
+    @property
+    def ids(self) -> list[str]:
+        return self.sensor.beacons(self.rows)
+
+    @property
+    def link(self) -> tuple[str, ...]:
+        return self.kind, *self.ids[:1], self.antenna
+
 
 def measurements(
     sensor: Sensor, rows: Sequence[Row], stamp: float, **more: Any

@@ -24,6 +24,8 @@ def sensors() -> dict[str, Sensor]:
             raise InputError(
                 f"the sensor {entry.value} cannot be loaded ({cause}); mend or uninstall it"
             ) from None
+    if taken := {"odometry", "ranges", "between"} & {sensor.name for sensor in found}:
+        raise InputError(f"a sensor is named {min(taken)!r}, as the package's own are; rename it")
     return {sensor.name: sensor for sensor in found}
 
 

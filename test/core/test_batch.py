@@ -75,3 +75,16 @@ def test_a_loss_that_narrows_finds_the_mode_that_a_sharp_one_misses():
     graph, start = Graph(factors, NOTHING), places | {A: np.array([6.0, 6.0])}
     assert_allclose(graph.solve(start, width=729).values[A], (8, 9), atol=0.02)
     assert graph.solve(start).energy > graph.solve(start, width=729).energy + 10
+
+
+def test_a_condensed_prior_gives_the_same_optimum_and_covariance():
+    rng, points = np.random.default_rng(0), [A, *(Point(f"B{i}") for i in range(70))]
+    rows = rng.normal(size=(200, 2 * len(points) + 1))
+    independent = {points[1]: np.array([[3.0, 2.0], [-1.0, 5.0]])}
+    prior = Prior(points, rng.normal(size=2 * len(points)), rows.T @ rows, independent)
+    factors, start = [PointPrior(A, (1, 3), np.eye(2))], dict.fromkeys(points, np.zeros(2))
+    whole, small = (Graph(factors, p).solve(start) for p in (prior, prior.condensed(factors)))
+    assert small.graph.size == 2
+    assert_allclose(covariance_of(small, A), covariance_of(whole, A), atol=1e-9)
+    completed = small.graph.prior.completed(small.values)
+    assert_allclose([completed[p] for p in points], [whole.values[p] for p in points], atol=1e-6)

@@ -48,6 +48,11 @@ def test_a_beacon_near_the_plane_of_a_flight_waits_until_its_height_is_clear(see
     assert resolved(watched(drive, drive.duration))
 
 
+def test_a_place_across_the_path_competes_though_its_own_ring_hides_it():
+    drive = field_drive(11015)
+    assert resolved(watched(drive, drive.duration))
+
+
 def test_a_beacon_that_only_this_flight_has_placed_cannot_have_been_moved():
     drive = field_flight(11055)
     assert resolved(watched(drive, drive.duration))

@@ -20,7 +20,7 @@ from std_msgs.msg import Header  # noqa: E402
 from nfisam_ros.core.geometry import wrap  # noqa: E402
 from nfisam_ros.io.messages.readings import odometry_reading  # noqa: E402
 from nfisam_ros.node.demo import isolated  # noqa: E402
-from nfisam_ros.node.outputs.messages import to_pose, to_time  # noqa: E402
+from nfisam_ros.node.outputs.messages import MESSAGES  # noqa: E402
 from nfisam_ros.node.playing.outcome import collect  # noqa: E402
 from nfisam_ros.node.playing.player import Player  # noqa: E402
 from nfisam_ros.node.playing.remote import Remote  # noqa: E402
@@ -52,8 +52,10 @@ def pose_of(message):
 
 
 def odometry_message(stamp, pose, frame="odom", child="base_link"):
-    message = Odometry(header=Header(stamp=to_time(stamp), frame_id=frame), child_frame_id=child)
-    message.pose.pose = to_pose(pose)
+    message = Odometry(
+        header=Header(stamp=MESSAGES.time(stamp), frame_id=frame), child_frame_id=child
+    )
+    message.pose.pose = MESSAGES.pose(pose)
     return message
 
 

@@ -20,7 +20,7 @@ from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.messages.readings import stamp_of
-from nfisam_ros.node.outputs.messages import pose_message, to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.settings import Settings
 
 READINGS = list(LOOP.readings())
@@ -139,7 +139,7 @@ def test_bad_messages_are_counted_by_cause_and_leave_the_map_whole(rig):
     readings[300], readings[304] = readings[304], readings[300]
     second = rig.publisher(Odometry, "odom")
     rig.play(readings)
-    no_heading = Odometry(header=Header(stamp=to_time(END + 0.05)))
+    no_heading = Odometry(header=Header(stamp=MESSAGES.time(END + 0.05)))
     no_heading.pose.pose.orientation.w = 0.0
     rig.send("odometry", second, no_heading)
     assert_mapped(rig.outcome().beacons)
@@ -245,9 +245,11 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(rig):
     still = [OdometryReading(5000 + step / 10, 20.0, 30.0, 1.0) for step in range(40)]
     rig.play(still)
     rig.settle()
-    initial.publish(pose_message(Header(frame_id="odom"), np.ones(3), np.eye(3)))
+    initial.publish(MESSAGES.estimate(Header(frame_id="odom"), np.ones(3), np.eye(3)))
     rig.wait_for_log("ignored an initial pose in frame 'odom'")
-    initial.publish(pose_message(Header(frame_id="map"), np.array([2, 1, 0.5]), np.zeros((3, 3))))
+    initial.publish(
+        MESSAGES.estimate(Header(frame_id="map"), np.array([2, 1, 0.5]), np.zeros((3, 3)))
+    )
     rig.wait_for_log("took the pose")
     poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
     rig.play([still[-1]._replace(stamp=5004.0)])

@@ -15,7 +15,7 @@ from sensor_msgs.msg import PointCloud2
 
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.io.messages.readings import odometry_reading, stamp_of
-from nfisam_ros.node.outputs.messages import POINT
+from nfisam_ros.publishing.messages import POINT
 from nfisam_ros.simulator.drive import START
 
 DRIVE = flight(44, odometry_rate=10)

@@ -25,7 +25,7 @@ from nfisam_ros.core.geometry import between
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.node.demo import isolated
 from nfisam_ros.node.inputs.troubles import clock_trouble
-from nfisam_ros.node.outputs.messages import to_pose, to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.playing.player import paced
 from nfisam_ros.node.playing.remote import Remote
 
@@ -57,8 +57,10 @@ def test_hints_lead_from_the_defaults_to_a_map_from_poses_and_text(tmp_path):
                 text = f"{reading.beacon}={1000 * reading.metres:.0f}"
                 rig.send("ranges", texts, String(data=text))
             else:
-                header = Header(stamp=to_time(reading.stamp), frame_id="odom")
-                rig.send("odometry", poses, PoseStamped(header=header, pose=to_pose(reading[1:4])))
+                header = Header(stamp=MESSAGES.time(reading.stamp), frame_id="odom")
+                rig.send(
+                    "odometry", poses, PoseStamped(header=header, pose=MESSAGES.pose(reading[1:4]))
+                )
         assert_mapped(rig.outcome().beacons, metres=0.8)
 
 
@@ -68,14 +70,14 @@ def test_each_kind_of_odometry_maps_and_a_twist_gets_one_log_line(tmp_path, kind
         odometry, ranges = rig.publisher(kind, "odom"), rig.publisher(Range, "ranges")
         rig.wait_until_ready()
         for reading in paced(READINGS, rate=30):
-            header = Header(stamp=to_time(reading.stamp))
+            header = Header(stamp=MESSAGES.time(reading.stamp))
             if isinstance(reading, RangeReading):
                 header.frame_id = reading.beacon
                 rig.send("ranges", ranges, Range(header=header, range=reading.metres))
                 continue
             message = kind(header=header)
             if kind is PoseWithCovarianceStamped:
-                message.pose.pose = to_pose(reading[1:4])
+                message.pose.pose = MESSAGES.pose(reading[1:4])
             else:
                 twist = message.twist.twist if kind is Odometry else message.twist
                 step = between(LOOP.poses(reading.stamp), LOOP.poses(reading.stamp + 1e-3)) / 1e-3
@@ -102,6 +104,6 @@ def test_each_cure_for_the_clock_ends_its_trouble():
     clock = node.create_publisher(Clock, "/clock", 10)
     spinner.wait(lambda: "use_sim_time is false; set it" in trouble_with(False), "the trouble")
     assert "no /clock has come" in trouble_with(True)
-    tick = Clock(clock=to_time(5.0))
+    tick = Clock(clock=MESSAGES.time(5.0))
     spinner.insist(lambda: clock.publish(tick), lambda: not clock_trouble(node), "its end")
     node.destroy_node()

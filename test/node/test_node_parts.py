@@ -18,11 +18,11 @@ from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import Drift, PoseEstimate
 from nfisam_ros.io.params import read_params
 from nfisam_ros.node.params_files import tolerant_copies
-from nfisam_ros.node.pose.alignment import Alignment
-from nfisam_ros.node.pose.dead_reckoning import DeadReckoning
-from nfisam_ros.node.pose.follower import Follower
-from nfisam_ros.node.pose.speedometer import Speedometer
 from nfisam_ros.node.solving.inbox import MAX_COMMANDS, Command, Inbox
+from nfisam_ros.publishing.alignment import Alignment
+from nfisam_ros.publishing.dead_reckoning import DeadReckoning
+from nfisam_ros.publishing.follower import Follower
+from nfisam_ros.publishing.speedometer import Speedometer
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.load import make_settings
 

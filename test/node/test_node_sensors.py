@@ -17,7 +17,7 @@ from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
 from nfisam_ros.io.messages.readings import stamp_of
-from nfisam_ros.node.outputs.messages import to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 
 PAGE = (Path(__file__).parents[2] / "docs" / "more_sensors.md").read_text()
 
@@ -30,7 +30,7 @@ def test_a_tag_is_tracked_and_trusted(tmp_path):
         publisher, readings = rig.publisher(Range, "ranges"), ranges_of(drive)
         poses = rig.listen("nfisam/pose", PoseWithCovarianceStamped)
         for stamp, beacon, metres, *_ in readings:
-            header = Header(stamp=to_time(stamp), frame_id=beacon)
+            header = Header(stamp=MESSAGES.time(stamp), frame_id=beacon)
             publisher.publish(Range(header=header, range=metres, max_range=100.0))
         rig.wait(lambda: poses and stamp_of(poses[-1]) > readings[-3].stamp, "the last pose")
         assert math.dist(pose_of(poses[-1])[:2], drive.poses(stamp_of(poses[-1]))[:2]) < 0.3
@@ -61,7 +61,7 @@ def test_the_manuals_compass_is_found_and_calibrated(tmp_path):
             rig.play(some := readings[start : start + 10])
             heading = Vector3(z=LOOP.poses(some[-1].stamp)[2] + rng.normal(0.4, 0.02))
             publisher.publish(
-                Vector3Stamped(header=Header(stamp=to_time(some[-1].stamp)), vector=heading)
+                Vector3Stamped(header=Header(stamp=MESSAGES.time(some[-1].stamp)), vector=heading)
             )
         rig.finish()
         rig.wait_for_value("compass", "used", lambda count: count > 40)

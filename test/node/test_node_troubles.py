@@ -31,7 +31,7 @@ from visualization_msgs.msg import MarkerArray
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.messages.readings import stamp_of
-from nfisam_ros.node.outputs.messages import to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.playing.player import Player, paced
 from nfisam_ros.settings import Settings
 
@@ -276,7 +276,7 @@ def test_ranges_that_are_never_used_are_warned_of(tmp_path):
     with Rig(tmp_path, range_type="sensor_msgs/Range", input_timeout=1) as rig:
         ranges = rig.publisher(Range, "ranges")
         rig.wait_until_ready()
-        header = Header(stamp=to_time(1000.0), frame_id="a")
+        header = Header(stamp=MESSAGES.time(1000.0), frame_id="a")
         in_millimetres = Range(header=header, range=8000.0)
         beyond_its_limit = Range(header=header, range=8.0, min_range=0.1, max_range=5.0)
         ranges.publish(beyond_its_limit)

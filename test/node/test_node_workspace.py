@@ -29,12 +29,12 @@ from nfisam_ros.frontend.readings import OdometryReading, RangeReading
 from nfisam_ros.io.attitude import angles_of
 from nfisam_ros.io.messages.readings import stamp_of
 from nfisam_ros.node import optional
-from nfisam_ros.node.inputs.odometry import STATIC_TF
+from nfisam_ros.node.inputs.intake import LATCHED as STATIC_TF
 from nfisam_ros.node.outputs.map import LATCHED
-from nfisam_ros.node.outputs.messages import tf_message, to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.playing.outcome import collect
 from nfisam_ros.node.playing.player import paced
-from nfisam_ros.node.solving.solution import Phase
+from nfisam_ros.publishing.solution import Phase
 from nfisam_ros.simulator import Faults
 
 need_workspace(optional.TFMessage and optional.Range, "needs a colcon build and tf2_msgs")
@@ -151,8 +151,8 @@ def test_the_status_counts_and_a_service_forgets_a_beacon(rig):
 def test_the_antenna_is_taken_from_tf(rig):
     static = rig.publisher(optional.TFMessage, "/tf_static", STATIC_TF)
     known = int(rig.values("odometry")["static transforms"])
-    static.publish(tf_message(Header(frame_id="base_link"), "mast", (1.0, 0.0, np.pi / 2)))
-    static.publish(tf_message(Header(frame_id="mast"), "uwb", (0.8, 0.0, 0.0)))
+    static.publish(MESSAGES.transform(Header(frame_id="base_link"), "mast", (1.0, 0.0, np.pi / 2)))
+    static.publish(MESSAGES.transform(Header(frame_id="mast"), "uwb", (0.8, 0.0, 0.0)))
     rig.wait_for_value("odometry", "static transforms", lambda count: count == known + 2)
     drive = replace(LOOP, faults=Faults(antenna=(1.0, 0.8, 0.0)))
     rig.play(
@@ -168,10 +168,10 @@ def test_odometry_comes_from_tf_alone_and_tf_output_can_be_switched_off(tmp_path
         tf, ranges = rig.publisher(optional.TFMessage, "/tf"), rig.publisher(Range, "ranges")
         rig.wait_until_ready()
         for reading in paced(LOOP.readings(), rate=20):
-            header = Header(stamp=to_time(reading.stamp), frame_id="wheels")
+            header = Header(stamp=MESSAGES.time(reading.stamp), frame_id="wheels")
             if isinstance(reading, OdometryReading):
-                rig.send("odometry", tf, tf_message(header, "body", reading[1:4]))
-                tf.publish(tf_message(header, "another_robot", (9.0, 9.0, 0.0)))
+                rig.send("odometry", tf, MESSAGES.transform(header, "body", reading[1:4]))
+                tf.publish(MESSAGES.transform(header, "another_robot", (9.0, 9.0, 0.0)))
             else:
                 header.frame_id = reading.beacon
                 rig.send("ranges", ranges, Range(header=header, range=reading.metres))
@@ -208,8 +208,8 @@ def test_map_to_odom_is_taken_against_the_transform_of_an_ekf(tmp_path):
                     rig.player.send(reading)
                     continue
                 stamp = reading.stamp + 0.04
-                header = Header(stamp=to_time(stamp), frame_id="odom")
-                tf.publish(tf_message(header, "base_link", of_the_ekf(stamp)))
+                header = Header(stamp=MESSAGES.time(stamp), frame_id="odom")
+                tf.publish(MESSAGES.transform(header, "base_link", of_the_ekf(stamp)))
                 wheels = odometry_message(reading.stamp, reading[1:4], "wheels")
                 rig.send("odometry", odometry, wheels)
             rig.finish()
@@ -225,7 +225,7 @@ def test_a_cameras_odometry_waits_for_its_static_transform(tmp_path):
         static = rig.publisher(optional.TFMessage, "/tf_static", STATIC_TF)
         for index, reading in enumerate(paced(LOOP.readings(), rate=20)):
             if index == 6:
-                static.publish(tf_message(Header(frame_id="base_link"), "camera", camera))
+                static.publish(MESSAGES.transform(Header(frame_id="base_link"), "camera", camera))
                 rig.wait_for_value("odometry", "static transforms", bool)
             if isinstance(reading, RangeReading):
                 rig.player.send(reading)

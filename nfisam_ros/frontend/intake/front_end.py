@@ -28,7 +28,7 @@ from nfisam_ros.frontend.intake.odometry import (
     blend,
     wrap,
 )
-from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, RangeChecks, check_message
+from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, RangeChecks
 from nfisam_ros.frontend.intake.timeline import Timeline
 from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Heard, OdometryReading, RangeReading, Reading
@@ -74,33 +74,11 @@ class FrontEnd(Counted):
     def add(self, reading: Reading) -> None:
         """Take one reading, in the order of arrival."""
         if isinstance(reading, OdometryReading):
-            self._odometry.received += 1
-            stamp = self._clumps[0].spread(reading.stamp, reading.x + reading.y)
-            reading = reading if stamp == reading.stamp else reading._replace(stamp=stamp)
-            # A planar robot's driver may leave z unset.
-            self._z = reading.z if abs(reading.z) < FARTHEST else self._z
-            x, y, turn = abs(reading.x), abs(reading.y), abs(reading.yaw)
-            if (
-                x < FARTHEST
-                and y < FARTHEST
-                and turn + abs(reading.roll + reading.pitch) < FARTHEST
-            ):
-                self._timeline.add_odometry(
-                    reading if reading.z == self._z else reading._replace(z=self._z)
-                )
-            else:
-                self._odometry.drop(Cause.INVALID_POSE)
-        elif isinstance(reading, Measurement):
-            if checked := self.measurements.checked(reading):
-                self._timeline.add_range(checked)
-        elif reading.source:
-            self._add_between(reading)
-        else:
-            self._ranges.received += 1
-            if cause := check_message(reading, self._settings.range_limit):
-                self._ranges.drop(cause)
-            else:
-                self._timeline.add_range(self._spread(reading))
+            self._add_odometry(reading)
+        elif isinstance(heard := self.checked(reading), RangeReading):
+            self._add_range(heard)
+        elif heard:
+            self._timeline.add_range(heard)
         self._release(wait=True)
 
     def note_heard(self, time: float) -> None:
@@ -158,22 +136,36 @@ class FrontEnd(Counted):
         """The time of `latest_odometry`, on the keyframes' clock."""
         return None if self._timeline.latest is None else self._timeline.sorter.newest
 
-    def _spread(self, reading: RangeReading) -> RangeReading:
-        link, stamp = (reading.beacon, reading.antenna), reading.stamp
-        stamp = self._clumps[1].spread(stamp, reading.metres, link) if reading.beacon else stamp
-        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
-
-    def _add_between(self, reading: RangeReading) -> None:
-        """Its own stamp does not matter, so the odometry's clock serves."""
-        self._between.received += 1
-        cause = check_message(reading, self._settings.range_limit)
-        if not cause and reading.beacon in ("", reading.source):
-            cause = Cause.NO_PAIR
-        time = self._keyframer.path.time if self._keyframer else 0.0
-        if cause or not self._beacon_ranges.add(time, reading):
-            self._between.drop(cause or Cause.BEACON_LIMIT)
+    def _add_odometry(self, reading: OdometryReading) -> None:
+        self._odometry.received += 1
+        stamp = self._clumps[0].spread(reading.stamp, reading.x + reading.y)
+        reading = reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+        # A planar robot's driver may leave z unset.
+        self._z = reading.z if abs(reading.z) < FARTHEST else self._z
+        turn = abs(reading.yaw) + abs(reading.roll + reading.pitch)
+        if abs(reading.x) < FARTHEST and abs(reading.y) < FARTHEST and turn < FARTHEST:
+            reading = reading if reading.z == self._z else reading._replace(z=self._z)
+            self._timeline.add_odometry(reading)
         else:
-            self._between.used += 1
+            self._odometry.drop(Cause.INVALID_POSE)
+
+    def _add_range(self, reading: RangeReading) -> None:
+        if reading.source:
+            self._between.settle(self._add_between(reading))
+            return
+        stamp = reading.stamp
+        if reading.beacon:
+            stamp = self._clumps[1].spread(stamp, reading.metres, reading.link)
+        self._timeline.add_range(
+            reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+        )
+
+    def _add_between(self, reading: RangeReading) -> Cause | None:
+        """Its own stamp does not matter, so the odometry's clock serves."""
+        if reading.beacon in ("", reading.source):
+            return Cause.NO_PAIR
+        time = self._keyframer.path.time if self._keyframer else 0.0
+        return None if self._beacon_ranges.add(time, reading) else Cause.BEACON_LIMIT
 
     def _add_links(self, time: float) -> None:
         if self._keyframer and (links := self._beacon_ranges.take(time)):
@@ -308,11 +300,7 @@ class FrontEnd(Counted):
         time, measurement, _ = placed
         if not self.measurements.admits(time, measurement):
             return
-        link = (
-            keyframer.number,
-            measurement.sensor.name,
-            *measurement.sensor.beacons(measurement.rows)[:1],
-        )
+        link = keyframer.number, measurement.kind, *measurement.ids[:1]
         if next(iter(self._from_here), link)[0] != keyframer.number:
             self._from_here.clear()
         self._from_here[link] += 1

@@ -71,7 +71,7 @@ class Measurements:
         throttle = self._throttles.setdefault(
             sensor.name, Throttle(self._settings.range_rate_limit)
         )
-        beacons = sensor.beacons(measurement.rows)
+        beacons = measurement.ids
         cause = next(filter(None, [self._roster.check(beacon) for beacon in beacons]), None)
         if not cause and not throttle.allows(time, "".join(beacons[:1])):
             cause = Cause.OVERLOAD
@@ -83,7 +83,7 @@ class Measurements:
         """`sensor_mounts`, else TF. What hears beacons may also be one of the ranges' antennas."""
         if own := self._mounts.get(measurement.sensor.name):
             return own[0], own[1], sum(own[2:])
-        if measurement.sensor.beacons(measurement.rows) and self._antennas.is_placed(measurement):
+        if measurement.ids and self._antennas.is_placed(measurement):
             return self._antennas.find(measurement)[1]
         return measurement.mount
 

@@ -39,8 +39,7 @@ class Further:
 
     def refusal(self, segment: Segment, attached: AttachedMeasurement) -> Cause | None:
         """Why a measurement cannot be used now, if it cannot."""
-        sensor = attached.measurement.sensor
-        names = sensor.beacons(attached.measurement.rows)
+        sensor, names = attached.measurement.sensor, attached.measurement.ids
         if self._settings.localize_only and not all(name in segment.saved.placed for name in names):
             return Cause.NOT_IN_MAP
         if not (sensor.places_beacons or all(map(segment.is_resolved, names))):
@@ -57,8 +56,7 @@ class Further:
         )
         sigma = self.sigmas[sensor.name] = self.sigma(sensor)
         scene = Surroundings(sensor, pose, sigma, measurement.mount, segment.sensors.beacon, terms)
-        names, made = sensor.beacons(measurement.rows), scene.factors(measurement)
-        link = sensor.name, *names[:1], measurement.antenna
+        names, link, made = measurement.ids, measurement.link, scene.factors(measurement)
         gap, self._stamps[link] = max(stamp - self._stamps.get(link, -math.inf), _LEAST_GAP), stamp
         share, outliers = 1 / (1 + sensor.persistence / gap), self._settings.range_outliers
         factors = [Sensed(factor, offset[: pose.dim], outliers, stamp, share) for factor in made]
@@ -74,11 +72,8 @@ class Further:
         made, self._made, checks = self._made, {}, []
         for factor in made.keys() & innovations.keys():
             (attached, sigma), (error, variance) = made[factor], innovations[factor]
-            sensor, rows = attached.measurement.sensor, attached.measurement.rows
-            name, sigmas = (
-                " ".join([sensor.name, *sensor.beacons(rows)[:1]]),
-                error / (1 + variance) ** 0.5,
-            )
+            name = " ".join([attached.measurement.kind, *attached.measurement.ids[:1]])
+            sigmas = error / (1 + variance) ** 0.5
             checks.append(Check(attached.stamp, name, -error * sigma, -sigmas))
         checks.sort()
         for factor, (attached, sigma) in made.items():

@@ -27,9 +27,7 @@ class Past:
         for batch in self.batches or ():
             batch.ranges = [each for each in batch.ranges if each.beacon != beacon]
             batch.measurements = [
-                each
-                for each in batch.measurements
-                if beacon not in each.measurement.sensor.beacons(each.measurement.rows)
+                each for each in batch.measurements if beacon not in each.measurement.ids
             ]
             batch.links = [each for each in batch.links if beacon not in each.ends]
 

@@ -6,17 +6,22 @@ from nfisam_ros.core.tags.tracker import LAG
 from nfisam_ros.frontend.intake.antennas import Antennas
 from nfisam_ros.frontend.intake.clocks import LAST_TIME
 from nfisam_ros.frontend.intake.counted import Counted
-from nfisam_ros.frontend.intake.range_checks import RangeChecks, check_message
+from nfisam_ros.frontend.intake.range_checks import RangeChecks
 from nfisam_ros.frontend.intake.timeline import LEAP, PROOF_MESSAGES
 from nfisam_ros.frontend.maps.site import Site
-from nfisam_ros.frontend.readings import OdometryReading, Place, RangeReading, Reading
-from nfisam_ros.frontend.snapshot import Counts
+from nfisam_ros.frontend.readings import (
+    BETWEEN,
+    RANGES,
+    Heard,
+    OdometryReading,
+    Place,
+    RangeReading,
+    Reading,
+)
 from nfisam_ros.frontend.tally import Cause, Warnings
-from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
-Timed = tuple[float, RangeReading | Measurement]
-_UNUSED = "not used by a tag"
+Timed = tuple[float, Heard]
 
 
 class TagIntake(Counted):
@@ -35,21 +40,12 @@ class TagIntake(Counted):
 
     def add(self, reading: Reading) -> None:
         """Take one reading, in the order of arrival."""
-        if isinstance(reading, OdometryReading):
-            self.drop_unread(_UNUSED, kind="odometry")
-        elif isinstance(reading, Measurement):
-            if checked := self.measurements.checked(reading):
-                self._time(checked)
-        elif reading.source:
-            self._between.received += 1
-            self._between.drop_as(_UNUSED, 1)
-        else:
-            self._ranges.received += 1
-            cause = check_message(reading, self._settings.range_limit)
-            if cause or not reading.beacon:
-                self._ranges.drop(cause or Cause.NO_ID)
-            else:
-                self._time(reading)
+        if isinstance(reading, OdometryReading) or reading.kind == BETWEEN:
+            self.refuse(reading, Cause.NOT_A_TAGS)
+        elif (heard := self.checked(reading)) and heard.kind == RANGES and not heard.ids:
+            self._ranges.drop(Cause.NO_ID)
+        elif heard:
+            self._time(heard)
 
     def take(self, *, flush: bool = False) -> list[list[Timed]]:
         """The batches since the last call, and with `flush` all that is pending."""
@@ -63,13 +59,10 @@ class TagIntake(Counted):
         """Treat a beacon as never heard."""
         self._checks.forget(beacon)
 
-    def odometry_counts(self) -> Counts:
-        return self._odometry.counts(0)
-
     def latest_stamp(self) -> float | None:
         return None if math.isnan(self._newest) else self._newest
 
-    def _time(self, reading: RangeReading | Measurement) -> None:
+    def _time(self, reading: Heard) -> None:
         time = reading.stamp if reading.stamp or reading.received is None else reading.received
         if not abs(time) < LAST_TIME:
             self.tally(reading).drop(Cause.BAD_STAMP)
@@ -100,7 +93,7 @@ class TagIntake(Counted):
         for time, reading in leap:
             self._accept(time, reading)
 
-    def _accept(self, time: float, reading: RangeReading | Measurement) -> None:
+    def _accept(self, time: float, reading: Heard) -> None:
         if time < self._newest - LAG:
             self.tally(reading).drop(Cause.LATE)
             return

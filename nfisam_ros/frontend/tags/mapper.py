@@ -17,14 +17,13 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.live import trust
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import RangeReading, Reading
+from nfisam_ros.frontend.readings import Heard, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.tags import results
 from nfisam_ros.frontend.tags.intake import TagIntake, Timed
 from nfisam_ros.frontend.tags.model import TagModel
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.updates import merged_with_ids
-from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 AMBIGUOUS = "the pose has several modes and follows the heaviest; more beacons must be in reach"
@@ -166,14 +165,11 @@ class TagMapper:
         self._model, self._first = TagModel(self.settings, saved), None
         self._estimate, self._trust = None, trust.Trust()
 
-    def _observations(self, stamp: float, reading: RangeReading | Measurement) -> list[Observation]:
-        names = (
-            [reading.beacon]
-            if isinstance(reading, RangeReading)
-            else reading.sensor.beacons(reading.rows)
-        )
+    def _observations(self, stamp: float, reading: Heard) -> list[Observation]:
         tally = self.front_end.tally(reading)
-        if self.settings.localize_only and not all(name in self._given.placed for name in names):
+        if self.settings.localize_only and not all(
+            name in self._given.placed for name in reading.ids
+        ):
             tally.drop(Cause.NOT_IN_MAP)
             return []
         tally.used += 1

@@ -13,11 +13,10 @@ from nfisam_ros.frontend.intake.measurements import Surroundings, stated_sigmas
 from nfisam_ros.frontend.intake.range_checks import own_sigma
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import RangeReading
-from nfisam_ros.sensors.base import Measurement, Term
+from nfisam_ros.frontend.readings import RANGES, Heard, RangeReading
+from nfisam_ros.sensors.base import Term
 from nfisam_ros.settings import Settings
 
-RANGES = "ranges"
 _RANGE_SIGMA = 0.15  # Metres, until it has been learnt: a UWB radio's, on the wide side.
 # Metres, one sigma, of a height that is not stated. With a robot's wide prior no range would place
 # a tag, since each could be all height.
@@ -48,7 +47,7 @@ class TagModel:
         for name in given.placed:
             self._know(name)
 
-    def observations(self, time: float, reading: RangeReading | Measurement) -> list[Observation]:
+    def observations(self, time: float, reading: Heard) -> list[Observation]:
         """Those of one reading."""
         if isinstance(reading, RangeReading):
             return [self._range(time, reading)]

@@ -16,9 +16,10 @@ from nfisam_ros.frontend.batch import name_of
 from nfisam_ros.frontend.calibration.model import CALIBRATION
 from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import EXACT, SavedBeacon, SavedMap, root_of_square
+from nfisam_ros.frontend.readings import RANGES
 from nfisam_ros.frontend.robot.estimates import as_beacon
 from nfisam_ros.frontend.snapshot import Estimate, Trajectory
-from nfisam_ros.frontend.tags.model import RANGES, TagModel
+from nfisam_ros.frontend.tags.model import TagModel
 from nfisam_ros.sensors.base import Term
 
 

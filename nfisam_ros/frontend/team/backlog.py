@@ -5,7 +5,7 @@ from collections import deque
 
 from nfisam_ros.frontend.intake.clocks import SKEW
 from nfisam_ros.frontend.intake.timeline import CAPACITY
-from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.frontend.readings import ODOMETRY, Reading
 
 LATE = 120.0  # Seconds for which late readings still count.
 _SETTLING = 1.0  # Seconds for which the other topics may still be catching up.
@@ -33,7 +33,7 @@ class Backlog:
         is_back, self.heard = now - self.heard > SKEW, now
         if (is_back or self._held) and SKEW < self.lead - (reading.stamp - now) < LATE:
             self._late, self._since = now, self._since if self._held else now
-        if isinstance(reading, OdometryReading):
+        if reading.kind == ODOMETRY:
             self._note(now, reading.stamp - now)
         self._held.append(reading)
         is_catching_up = now - self._late < _SETTLING and now - self._since < 10 * _SETTLING

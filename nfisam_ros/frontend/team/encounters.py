@@ -28,14 +28,13 @@ from nfisam_ros.frontend.intake.keyframes import PlacedRange, antenna_track
 from nfisam_ros.frontend.intake.measurements import Surroundings
 from nfisam_ros.frontend.intake.odometry import Posed, apart, locate
 from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, own_sigma
-from nfisam_ros.frontend.readings import Heard, Place, RangeReading
+from nfisam_ros.frontend.readings import RANGES, Heard, Place, RangeReading
 from nfisam_ros.frontend.robot.course import Course
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.trace import Located, Trace
 from nfisam_ros.sensors.base import Measurement, Term
 from nfisam_ros.settings import Settings
 
-RANGES = "ranges"
 _MOST = 20_000  # Encounters that a robot keeps.
 _FIRST_SIGMA = 0.15  # Metres, until it has been learnt: a UWB radio's, on the wide side.
 _FEWEST, _CHANGE = 50, 1.2  # Errors from which a noise is learnt, and the least factor that counts.
@@ -88,7 +87,7 @@ class Encounters:
             return Cause.NO_ODOMETRY
         if observer.course.segment.spatial != target.course.segment.spatial:
             return Cause.DIMENSIONS
-        sensor = RANGES if isinstance(reading, RangeReading) else reading.sensor.name
+        sensor = reading.kind
         key, ends = (target.name, sensor), (here.keyframe, there.keyframe)
         if len(self._together) > 1000:
             self._together = Counter({k: n for k, n in self._together.items() if k[0] == ends[0]})

@@ -10,7 +10,7 @@ from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.readings import Addressed, OdometryReading, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team import results
@@ -172,28 +172,16 @@ class TeamMapper:
 
     def _route(self, track: Robot | Tag, name: str, reading: Reading) -> None:
         """A measurement of another robot or tag must not be mapped as a beacon's."""
-        if isinstance(reading, OdometryReading):
+        ids = reading.ids
+        others = [owner for each in ids if (owner := self.roster.owner(each))]
+        if not others or isinstance(reading, OdometryReading):
             track.add(reading)
             return
-        ids = (
-            [reading.beacon, reading.source]
-            if isinstance(reading, RangeReading)
-            else reading.sensor.beacons(reading.rows)
-        )
-        ids = [each for each in ids if each]
-        others = [owner for each in ids if (owner := self.roster.owner(each))]
-        if not others:
-            track.add(reading)
-        elif (
-            isinstance(track, Robot)
-            and len(ids) == 1
-            and others[0] != name
-            and not self.roster.is_tag(others[0])
-        ):
+        is_robot = len(ids) == 1 and others[0] != name and not self.roster.is_tag(others[0])
+        if is_robot and isinstance(track, Robot):
             track.add_sighting(reading, others[0])
         else:
-            track.mapper.front_end.tally(reading).received += 1
-            track.mapper.front_end.tally(reading).drop(Cause.MOVING)
+            track.mapper.front_end.refuse(reading, Cause.MOVING)
 
     def _share_map(self) -> None:
         self._reviews = self._fleet.reviews

@@ -14,13 +14,12 @@ from nfisam_ros.core.team.solver import Error
 from nfisam_ros.core.team.tracks import Track
 from nfisam_ros.frontend.intake.antennas import Antennas, Mount
 from nfisam_ros.frontend.intake.clocks import SKEW
-from nfisam_ros.frontend.intake.range_checks import check_message
 from nfisam_ros.frontend.intake.timeline import CAPACITY
 from nfisam_ros.frontend.live import trust
 from nfisam_ros.frontend.live.carrying import pending
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import Heard, RangeReading, Reading
+from nfisam_ros.frontend.readings import RANGES, Heard, RangeReading, Reading
 from nfisam_ros.frontend.robot.course import Course
 from nfisam_ros.frontend.robot.mapper import Mapper
 from nfisam_ros.frontend.snapshot import PoseEstimate
@@ -69,22 +68,15 @@ class Robot:
 
     def add(self, reading: Reading) -> None:
         """Take odometry, or a measurement of beacons."""
-        if isinstance(reading, RangeReading) and not reading.source:
+        if isinstance(reading, RangeReading) and reading.kind == RANGES:
             self._antenna = self._mount(reading)
         self.mapper.add(reading)
 
     def add_sighting(self, reading: Heard, target: str) -> None:
         """Take a measurement of another robot, which waits until the odometry of both covers it."""
         front_end = self.mapper.front_end
-        checked: Heard | None = None
-        if isinstance(reading, RangeReading):
-            front_end.tally(reading).received += 1
-            if cause := check_message(reading, self.mapper.settings.range_limit):
-                front_end.tally(reading).drop(cause)
-            else:
-                self._antenna, checked = self._mount(reading), reading
-        else:
-            checked = front_end.measurements.checked(reading)
+        if (checked := front_end.checked(reading)) and checked.kind == RANGES:
+            self._antenna = self._mount(checked)
         if checked and (now := front_end.latest_stamp()) is None:
             front_end.tally(reading).drop(Cause.NO_ODOMETRY)
         elif checked and now is not None:

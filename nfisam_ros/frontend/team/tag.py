@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.frontend.readings import ODOMETRY, Reading
 from nfisam_ros.frontend.tags.mapper import TagMapper
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.backlog import Backlog
@@ -19,11 +19,10 @@ class Tag:
         self.mapper = TagMapper(own, saved if self._has_map else None)
 
     def add(self, reading: Reading) -> None:
-        if self._has_map or isinstance(reading, OdometryReading):
+        if self._has_map or reading.kind == ODOMETRY:
             self.mapper.add(reading)
         else:
-            self.mapper.front_end.tally(reading).received += 1
-            self.mapper.front_end.tally(reading).drop(Cause.NO_MAP)
+            self.mapper.front_end.refuse(reading, Cause.NO_MAP)
 
     def adopt(self, saved: SavedMap) -> None:
         """Go on with a newer map."""

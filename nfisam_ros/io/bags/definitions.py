@@ -22,11 +22,21 @@ _LINKTRACK_PLACE = "float32[3] pos_3d; float32[3] eop_3d; float32[3] vel_3d"
 _LINKTRACK_IMU = (
     "float32[3] angle_3d; float32[4] quaternion; float32[3] imu_gyro_3d; float32[3] imu_acc_3d"
 )
-OWN_RANGE = "std_msgs/Header header; string beacon; float64 range; float64 variance"
-OWN_BEACON_RANGE = (
-    "std_msgs/Header header; string first; string second; float64 range; float64 variance"
-)
-_OWN = {"nfisam_ros/msg/Range": OWN_RANGE, "nfisam_ros/msg/BeaconRange": OWN_BEACON_RANGE}
+_HEADER, _MODE = "std_msgs/Header header", "float64 weight; geometry_msgs/Point position"
+_OWN = {  # As in msg/, which pip does not install.
+    "Range": f"{_HEADER}; string beacon; float64 range; float64 variance",
+    "BeaconRange": f"{_HEADER}; string first; string second; float64 range; float64 variance",
+    "Mode": f"{_MODE}; float64[4] covariance",
+    "Beacon": "string id; bool resolved; Mode[] modes; string advice",
+    "BeaconMap": f"{_HEADER}; Beacon[] beacons",
+    "SpatialMode": f"{_MODE}; float64[9] covariance",
+    "SpatialBeacon": "string id; bool resolved; bool level; SpatialMode[] modes; string advice",
+    "SpatialBeaconMap": f"{_HEADER}; SpatialBeacon[] beacons",
+    "Status": f"{_HEADER}; uint8 state; string error; uint32 beacons; uint32 resolved_beacons; "
+    "uint64 odometry_received; uint64 ranges_received; uint64 ranges_used; uint64 ranges_dropped; "
+    "uint32 queued; float64 lag_seconds; float64 update_seconds; uint32 flow_cliques; "
+    "uint32 affine_cliques",
+}
 # The fields on the wire, by the message's own name: ports of a driver rename its package.
 _DRIVERS = {
     "ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss; "
@@ -59,6 +69,12 @@ def parse(definition: str, name: str) -> Typesdict:
     for part in re.split(r"^=+\nIDL: .*\n", definition, flags=re.MULTILINE):
         types |= get_types_from_idl(part) if part.strip() else {}
     return types
+
+
+def own_types() -> Typesdict:
+    """The package's own messages."""
+    texts = {f"nfisam_ros/msg/{name}": text.replace("; ", "\n") for name, text in _OWN.items()}
+    return {name: parse(text, name)[name] for name, text in texts.items()}
 
 
 def possible_types(name: str, own_file: str) -> Iterator[Typesdict]:
@@ -97,7 +113,7 @@ def _look_up(name: str, store: Stores, own_file: str, head: str | None) -> Types
     for folder in folders:
         if (folder / f"{short}.msg").is_file():
             return _from_file(folder / f"{short}.msg", name)
-    fields = _OWN.get(name) or _DRIVERS.get(plain(short))
+    fields = (_OWN.get(short) if package == "nfisam_ros" else None) or _DRIVERS.get(plain(short))
     if fields is None:
         raise InputError(
             f"the bag does not define {name}; add --set range_definition=PATH/{short}.msg"

@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Final
@@ -23,17 +24,17 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, Place, RangeReading, Reading
 from nfisam_ros.io.atomic import unwritable
 from nfisam_ros.io.attitude import quaternion_of
-from nfisam_ros.io.bags.definitions import OWN_BEACON_RANGE, OWN_RANGE, parse
+from nfisam_ros.io.bags.definitions import own_types, parse
 from nfisam_ros.io.messages.readings import BEACON_RANGE
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 STORAGES = ("sqlite3", "mcap", "ros1")
-_METADATA_VERSION: Final = 8  # Humble cannot parse the QoS of version 9.
+METADATA_VERSION: Final = 8  # Humble cannot parse the QoS of version 9.
 _LOOK_AHEAD = 20_000  # Readings that decide the type of the ranges.
 _OWN_TYPE, _TRANSFORMS = "nfisam_ros/msg/Range", "tf2_msgs/msg/TFMessage"
 _UNSET = QosTime(0, 0)
-_LATCHED = Qos(
+LATCHED = Qos(
     QosHistory.KEEP_LAST,
     1,
     QosReliability.RELIABLE,
@@ -47,7 +48,10 @@ _LATCHED = Qos(
 
 
 def export_bag(
-    readings: Iterable[Reading | Addressed], path: str | Path, storage: str | None = None
+    readings: Iterable[Reading | Addressed],
+    path: str | Path,
+    storage: str | None = None,
+    warn: Callable[[str], None] = warnings.warn,
 ) -> int:
     """Write /odom and /ranges as a new bag, whole or not at all, and count the readings.
 
@@ -69,14 +73,16 @@ def export_bag(
                 f"{target}: an SQLite bag's path cannot hold ?, # or %; choose another"
             )
         with tempfile.TemporaryDirectory(".partial", ".", target.parent) as folder:
-            count = _write(iter(readings), Path(folder, target.name), storage)
+            count = _write(iter(readings), Path(folder, target.name), storage, warn)
             os.replace(Path(folder, target.name), target)
     except OSError as error:
         raise unwritable(path, error) from None
     return count
 
 
-def _write(readings: Iterator[Reading | Addressed], path: Path, storage: str) -> int:
+def _write(
+    readings: Iterator[Reading | Addressed], path: Path, storage: str, warn: Callable[[str], None]
+) -> int:
     ros1 = storage == "ros1"
     items = (each if isinstance(each, Addressed) else Addressed("", each) for each in readings)
     first = list(islice(items, _LOOK_AHEAD))
@@ -88,8 +94,8 @@ def _write(readings: Iterator[Reading | Addressed], path: Path, storage: str) ->
         writer, latched = rosbag1.Writer(path), {"latching": 1}
     else:
         plugin = rosbag2.StoragePlugin[storage.upper()]
-        writer = rosbag2.Writer(path, version=_METADATA_VERSION, storage_plugin=plugin)
-        latched = {"offered_qos_profiles": [_LATCHED]}
+        writer = rosbag2.Writer(path, version=METADATA_VERSION, storage_plugin=plugin)
+        latched = {"offered_qos_profiles": [LATCHED]}
     connections, count = {}, 0
     with writer:
         for track, reading in chain(first, items):
@@ -103,6 +109,8 @@ def _write(readings: Iterator[Reading | Addressed], path: Path, storage: str) ->
                     )
                 writer.write(connections[topic], time, serialize(message, message.__msgtype__))
             count += bool(found)
+    for kind in sorted(messages.left_out):
+        warn(f"the bag lacks the log's {kind}, for which there is no standard message")
     return count
 
 
@@ -123,20 +131,19 @@ class _Messages:
 
     def __init__(self, ros1: bool, own_type: bool) -> None:
         self._ros1, self._own_type = ros1, own_type
+        self.left_out: set[str] = set()  # The kinds that have no message.
         self._mounts: dict[str, dict[str, Place]] = {}  # Each track's.
         self.store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-        self.store.register(parse(OWN_RANGE.replace("; ", "\n"), _OWN_TYPE))
-        self.store.register(parse(OWN_BEACON_RANGE.replace("; ", "\n"), BEACON_RANGE))
+        self.store.register(own_types())
         self.store.register(parse("geometry_msgs/TransformStamped[] transforms", _TRANSFORMS))
 
     def of(self, track: str, reading: Reading) -> Iterator[tuple[str, Any]]:
         """The topics and messages that stand for a reading."""
+        prefix = f"{track}/" * bool(track)  # Of its frames.
         if isinstance(reading, OdometryReading):
-            yield "/odom", self._odometry(reading)
+            yield "/odom", self._odometry(reading, prefix)
         elif isinstance(reading, Measurement):
-            raise InputError(
-                f"{reading.sensor.name} have no message to be exported as; replay the log"
-            )
+            self.left_out.add(reading.kind)
         elif reading.source:
             # The type says that both ends are beacons, so a doubtful pair has no place in it.
             if len(reading.stated) == 2:
@@ -148,7 +155,7 @@ class _Messages:
             mounts = self._mounts.setdefault(track, {})
             if reading.mount and mounts.get(frame) != reading.mount:
                 mounts[frame] = reading.mount
-                yield "/tf_static", self._transforms(reading.stamp, mounts)
+                yield "/tf_static", self._transforms(reading.stamp, prefix, mounts)
             fields = self._header(reading.stamp, frame), reading.beacon, reading.metres
             yield "/ranges", self.store.types[_OWN_TYPE](*fields, reading.variance)
         elif _needs_own_type(reading, self._ros1):
@@ -170,7 +177,7 @@ class _Messages:
     def _turn(self, *angles: float) -> Any:
         return self._new("geometry_msgs/Quaternion", *quaternion_of(*angles))
 
-    def _odometry(self, reading: OdometryReading) -> Any:
+    def _odometry(self, reading: OdometryReading, prefix: str) -> Any:
         new, covariance = self._new, np.zeros(36)
         covariance[[0, 7, 35]] = reading.variances or 0.0
         position = new("geometry_msgs/Point", *reading.place)
@@ -181,15 +188,15 @@ class _Messages:
         twist = new("geometry_msgs/Twist", still, still)
         return new(
             "nav_msgs/Odometry",
-            self._header(reading.stamp, Settings.odom_frame),
-            Settings.base_frame,
+            self._header(reading.stamp, prefix + Settings.odom_frame),
+            prefix + Settings.base_frame,
             new("geometry_msgs/PoseWithCovariance", pose, covariance),
             new("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
         )
 
-    def _transforms(self, stamp: float, mounts: dict[str, Place]) -> Any:
+    def _transforms(self, stamp: float, prefix: str, mounts: dict[str, Place]) -> Any:
         """All mounts so far, because a latched topic keeps only its last message."""
-        new, header, transforms = self._new, self._header(stamp, Settings.base_frame), []
+        new, header, transforms = self._new, self._header(stamp, prefix + Settings.base_frame), []
         for frame, mount in mounts.items():
             shift = new("geometry_msgs/Vector3", *mount)
             transform = new("geometry_msgs/Transform", shift, self._turn(0.0))

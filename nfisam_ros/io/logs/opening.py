@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import RangeReading, Reading
+from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.io.logs.csv_log import csv_readings, is_csv_log
 from nfisam_ros.io.logs.plaza import PLAZA, plaza_readings
 from nfisam_ros.io.text import unreadable
@@ -33,12 +33,8 @@ def open_log(source: str, settings: Settings, warn: Callable[[str], None]) -> It
     What can be checked beforehand is checked by this call, and not at the first reading.
     """
     if source in PLAZA:
-        return (
-            reading
-            for reading in plaza_readings(source, warn)
-            if not isinstance(reading, RangeReading)
-            or reading.beacon not in settings.ignored_beacons
-        )
+        ignored = set(settings.ignored_beacons)
+        return (each for each in plaza_readings(source, warn) if ignored.isdisjoint(each.ids))
     path = Path(source)
     try:
         if not source or not path.exists():

@@ -31,7 +31,8 @@ _LONGEST_NAME = 200  # Bytes. File systems allow 255.
 
 
 @contextmanager
-def _staging(folder: Path) -> Iterator[Path]:
+def staging_in(folder: Path) -> Iterator[Path]:
+    """A scratch folder within it, which is removed afterwards."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".nfisam-", dir=folder) as staging:
@@ -45,7 +46,7 @@ def _staging(folder: Path) -> Iterator[Path]:
 
 def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
     """Make the folder, and refuse now what would otherwise fail after a long run."""
-    with _staging(folder):
+    with staging_in(folder):
         for name in names:
             if (folder / name).is_dir():
                 raise InputError(f"cannot write {folder / name}: it is a folder; give another path")
@@ -94,7 +95,7 @@ def _digest(path: Path) -> str:
 @contextmanager
 def replacing(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once all of them are whole."""
-    with _staging(folder) as staging:
+    with staging_in(folder) as staging:
         yield staging
         for file in sorted(staging.iterdir()):
             os.replace(file, folder / file.name)

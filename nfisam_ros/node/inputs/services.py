@@ -17,9 +17,9 @@ from nfisam_ros.io.messages.readings import odometry_reading
 from nfisam_ros.node import optional
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.map import LATCHED
-from nfisam_ros.node.outputs.messages import AXES
 from nfisam_ros.node.scope import Scope
 from nfisam_ros.node.solving.worker import Worker
+from nfisam_ros.publishing.messages import AXES
 from nfisam_ros.settings import Settings
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.intake.clock_steps import ClockSteps
-from nfisam_ros.frontend.readings import OdometryReading, Reading
+from nfisam_ros.frontend.readings import RANGES, OdometryReading, Reading
 from nfisam_ros.io.messages.hints import hint_for
 from nfisam_ros.io.messages.layouts import WrongLayout
 from nfisam_ros.io.messages.readings import RangeExtractor, between_reading
@@ -120,7 +120,7 @@ class Inputs:
             for reading in self._extractor.readings(topic, message, received):
                 self._take(reading)
         except InputError as error:
-            self._scope.drop("range", "unreadable")
+            self._scope.drop(RANGES, "unreadable")
             self._log.warn(self._advice(error, message), subject=f"unreadable {type(message)}")
 
     def _advice(self, error: InputError, message: Any) -> str:

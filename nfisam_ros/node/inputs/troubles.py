@@ -9,6 +9,7 @@ from posixpath import basename
 from rclpy.node import Node
 
 from nfisam_ros.frontend.snapshot import Counts
+from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.node.inputs.intake import Feed
 from nfisam_ros.settings import Settings
 
@@ -35,7 +36,8 @@ def sensor_trouble(node: Node, settings: Settings, name: str, feed: Feed) -> str
 
 def unused_trouble(node: Node, feed: Feed, counts: Counts) -> str:
     """Ranges arrive, and every one that has been judged was dropped."""
-    if counts.used or not feed.messages or (counts.received and not counts.dropped):
+    is_waiting = counts.received and counts.dropped.keys() <= {Cause.NO_MAP.label}
+    if counts.used or not feed.messages or is_waiting:
         return ""
     causes = ", ".join(f"{count} {cause}" for cause, count in counts.dropped.items())
     why = f"dropped: {causes}" if causes else "check radios, ignored_beacons and range_list_field"

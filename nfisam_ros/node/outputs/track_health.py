@@ -2,33 +2,18 @@
 
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticStatus
 
 from nfisam_ros.frontend.snapshot import Counts, Snapshot
 from nfisam_ros.node.inputs import troubles
 from nfisam_ros.node.inputs.intake import Feed
 from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.scope import Scope
-from nfisam_ros.view.style import in_order
-
-
-def part(
-    owner: str, name: str, trouble: str, otherwise: str, values: Mapping[str, object]
-) -> DiagnosticStatus:
-    """One status of the diagnostics. The `owner` is a node's or a track's full name."""
-    return DiagnosticStatus(
-        level=DiagnosticStatus.WARN if trouble else DiagnosticStatus.OK,
-        name=f"{owner[1:]}: {name}",
-        message=trouble or otherwise,
-        hardware_id=owner,
-        values=[
-            KeyValue(key=key, value=f"{value:.3f}" if isinstance(value, float) else str(value))
-            for key, value in values.items()
-        ],
-    )
+from nfisam_ros.publishing import diagnostics
 
 
 class Lasting:
@@ -54,21 +39,21 @@ class TrackHealth:
 
     def parts(self) -> list[DiagnosticStatus]:
         """Call it once a second."""
-        snapshot = self._scope.state.snapshot
-        found = [part(self._scope.name, "trust", self.doubt(), "tracking", {})] * bool(self.track)
+        snapshot = (state := self._scope.state).snapshot
+        found = [diagnostics.trust(state, self.doubt())] * bool(self.track)
         found += [self._odometry(snapshot)] if self._settings.use_odometry else []
         found += [self._ranges(snapshot), *self._sensors(snapshot)]
-        return found + ([self._calibration(snapshot)] if snapshot else [])
+        found += [diagnostics.calibration(snapshot)] if snapshot else []
+        return [part.message(MESSAGES, self._scope.name) for part in found]
 
-    def _odometry(self, snapshot: Snapshot | None) -> DiagnosticStatus:
+    def _odometry(self, snapshot: Snapshot | None) -> diagnostics.Part:
         feed = self._inputs.odometry
         trouble = troubles.odometry_trouble(self._node, self._settings, feed)
         own = self._input("odometry", trouble, feed, snapshot.odometry if snapshot else Counts())
-        static = KeyValue(key="static transforms", value=str(self._inputs.frames.count_static()))
-        own.values = [*own.values, static]
-        return own
+        static = self._inputs.frames.count_static()
+        return own._replace(values={**own.values, "static transforms": static})
 
-    def _ranges(self, snapshot: Snapshot | None) -> DiagnosticStatus:
+    def _ranges(self, snapshot: Snapshot | None) -> diagnostics.Part:
         feed, counts = self._inputs.ranges, snapshot.ranges if snapshot else Counts()
         unused = troubles.unused_trouble(self._node, feed, counts) if snapshot else ""
         unused = self._unused.check(unused)
@@ -77,7 +62,7 @@ class TrackHealth:
         trouble = trouble or unused
         return self._input("ranges", trouble, feed, counts)
 
-    def _sensors(self, snapshot: Snapshot | None) -> list[DiagnosticStatus]:
+    def _sensors(self, snapshot: Snapshot | None) -> list[diagnostics.Part]:
         counts = snapshot.sensors if snapshot else {}
         return [
             self._input(
@@ -89,26 +74,13 @@ class TrackHealth:
             for name, feed in self._inputs.sensors.items()
         ]
 
-    def _input(self, name: str, trouble: str, feed: Feed, counts: Counts) -> DiagnosticStatus:
+    def _input(self, name: str, trouble: str, feed: Feed, counts: Counts) -> diagnostics.Part:
         now = time.monotonic()
         then, messages = self._counted.get(name, (now, 0))
         self._counted[name] = now, feed.messages
         if trouble:
             self._log.warn(trouble, subject=re.sub(r"\b\d+ ", "", trouble))  # A count is no news.
-        values = {
-            "rate (Hz)": (feed.messages - messages) / (now - then) if now > then else 0.0,
-            "messages": feed.messages,
-            "received": counts.received,
-            "used": counts.used,
-            "waiting": counts.waiting,
-            **{f"dropped: {cause}": count for cause, count in counts.dropped.items()},
-        }
-        return part(self._scope.name, name, trouble, "ok", values)
-
-    def _calibration(self, snapshot: Snapshot) -> DiagnosticStatus:
-        terms = dict(snapshot.calibration)
-        for beacon in in_order(snapshot.beacon_terms):
-            terms.update({f"{n}: {beacon}": t for n, t in snapshot.beacon_terms[beacon].items()})
-        values = {name: f"{term.value:.5g} +- {term.sigma:.2g}" for name, term in terms.items()}
-        values.update({name: f"{sigma:.2g}" for name, sigma in snapshot.noise.items()})
-        return part(self._scope.name, "calibration", "", "ok", values)
+        rate = (feed.messages - messages) / (now - then) if now > then else 0.0
+        return diagnostics.counted(
+            name, counts, trouble, {"rate (Hz)": rate, "messages": feed.messages}
+        )

@@ -3,15 +3,17 @@
 import time
 from threading import Event
 
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticStatus
 
 from nfisam_ros.frontend.live.trust import JUMPED
 from nfisam_ros.node.inputs.subscriptions import Inputs
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.map import LATCHED
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.outputs.pose import PoseOutput
-from nfisam_ros.node.pose.dead_reckoning import STARTING
 from nfisam_ros.node.scope import Scope
+from nfisam_ros.publishing import diagnostics
+from nfisam_ros.publishing.dead_reckoning import STARTING
 
 LAG_SECONDS = 2.0  # For longer, ranges that contradict the pose could go unseen.
 REPEAT_SECONDS = 1.0  # So that a listener can tell a node that has died.
@@ -67,15 +69,4 @@ class TrustOutput:
             self._log.info(f"the map frame is fixed from the stamp {fixed:.1f} on")
         if (doubt, fixed) != self._sent or time.monotonic() >= self._due:
             self._sent, self._due = (doubt, fixed), time.monotonic() + REPEAT_SECONDS
-            level = DiagnosticStatus.WARN if doubt else DiagnosticStatus.OK
-            self._publisher.publish(
-                DiagnosticStatus(
-                    level=DiagnosticStatus.ERROR if state.error else level,
-                    name=f"{self._name[1:]}: trust",
-                    message=doubt or "tracking",
-                    hardware_id=self._name,
-                    values=[
-                        KeyValue(key="frame fixed", value="no" if fixed is None else f"{fixed:.3f}")
-                    ],
-                )
-            )
+            self._publisher.publish(diagnostics.trust(state, doubt).message(MESSAGES, self._name))

@@ -12,9 +12,9 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.messages.readings import odometry_reading, stamp_of
-from nfisam_ros.node.outputs.markers import NAMES
-from nfisam_ros.node.outputs.messages import POINT
 from nfisam_ros.node.playing.remote import Remote
+from nfisam_ros.publishing.markers import NAMES
+from nfisam_ros.publishing.messages import POINT
 
 
 class PlayedMap(NamedTuple):

@@ -15,7 +15,7 @@ from std_msgs.msg import Header
 from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.team.roster import Roster
 from nfisam_ros.node import optional
-from nfisam_ros.node.outputs.messages import tf_message, to_pose, to_time
+from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
@@ -94,7 +94,7 @@ class Player:
         """The type says that both ends are beacons, so a doubtful pair has no place in it."""
         if self._between and len(reading.stated) == 2:
             message = optional.BeaconRange(first=reading.source, second=reading.beacon)
-            message.header.stamp = to_time(reading.stamp)
+            message.header.stamp = MESSAGES.time(reading.stamp)
             message.range, message.variance = float(reading.metres), float(reading.variance)
             self._between.publish(message)
         elif not self._between:
@@ -104,13 +104,13 @@ class Player:
     def tick(self, seconds: float) -> None:
         """Publish the log's time, if it is due."""
         if self._clock and time.monotonic() >= self._next_tick:
-            self._clock.publish(Clock(clock=to_time(seconds)))
+            self._clock.publish(Clock(clock=MESSAGES.time(seconds)))
             self._next_tick = time.monotonic() + TICK_SECONDS
 
     def _odometry_message(self, reading: OdometryReading) -> Odometry:
-        header = Header(stamp=to_time(reading.stamp), frame_id=self._settings.odom_frame)
+        header = Header(stamp=MESSAGES.time(reading.stamp), frame_id=self._settings.odom_frame)
         message = Odometry(header=header, child_frame_id=self._settings.base_frame)
-        message.pose.pose = to_pose((*reading[1:4], reading.z), (reading.roll, reading.pitch))
+        message.pose.pose = MESSAGES.pose((*reading[1:4], reading.z), (reading.roll, reading.pitch))
         if reading.variances:
             message.pose.covariance[[0, 7, 35]] = reading.variances
         return message
@@ -119,7 +119,7 @@ class Player:
         metres, low, high = float(reading.metres), reading.min_range, reading.max_range
         if abs(metres) > FLOAT32_MAX or (low < high and not low <= metres <= high):
             metres = math.inf  # How REP 117 marks a range outside the limits.
-        header = Header(stamp=to_time(reading.stamp), frame_id=self._antenna_frame(reading))
+        header = Header(stamp=MESSAGES.time(reading.stamp), frame_id=self._antenna_frame(reading))
         if optional.Range:
             variance = float(reading.variance)
             return optional.Range(
@@ -144,7 +144,7 @@ class Player:
         elif reading.mount and frame != self._settings.base_frame:
             x, y, z = reading.mount
             header = Header(frame_id=self._settings.base_frame)
-            self._static.publish(tf_message(header, frame, (x, y, 0.0, z)))
+            self._static.publish(MESSAGES.transform(header, frame, (x, y, 0.0, z)))
         return frame
 
 

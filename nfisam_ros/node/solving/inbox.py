@@ -8,12 +8,10 @@ from threading import Lock
 from typing import NamedTuple
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.readings import Addressed, OdometryReading, RangeReading, Reading
-from nfisam_ros.sensors.base import Measurement
+from nfisam_ros.frontend.readings import Addressed, Reading
 
 MAX_COMMANDS = 100  # Commands are never thinned, so they need a bound of their own.
 OVERLOAD = "overload"
-Kind = str  # "odometry", "range", or the name of a further sensor.
 
 
 class Command(NamedTuple):
@@ -30,13 +28,7 @@ class Delivery(NamedTuple):
     """What has arrived, in order, and what was dropped meanwhile, by track, kind and cause."""
 
     items: list[Item]
-    dropped: Counter[tuple[str, Kind, str]]
-
-
-def kind_of(reading: Reading) -> Kind:
-    if isinstance(reading, Measurement):
-        return reading.sensor.name
-    return "odometry" if isinstance(reading, OdometryReading) else "range"
+    dropped: Counter[tuple[str, str, str]]
 
 
 class Inbox:
@@ -71,7 +63,7 @@ class Inbox:
                 done.set_exception(InputError(f"{MAX_COMMANDS} requests wait already; try later"))
         return done
 
-    def drop(self, kind: Kind, cause: str, track: str = "") -> None:
+    def drop(self, kind: str, cause: str, track: str = "") -> None:
         """Count a message that gave no reading."""
         with self._lock:
             self._waiting.dropped[track, kind, cause] += 1
@@ -103,10 +95,9 @@ class Inbox:
         for item in self._waiting.items:
             if not isinstance(item, Command):
                 track, own = item if isinstance(item, Addressed) else ("", item)
-                link = (own.beacon, own.antenna) if isinstance(own, RangeReading) else kind_of(own)
-                seen[track, link] += 1
-                if seen[track, link] % 2:
-                    self._waiting.dropped[track, kind_of(own), OVERLOAD] += 1
+                seen[track, own.link] += 1
+                if seen[track, own.link] % 2:
+                    self._waiting.dropped[track, own.kind, OVERLOAD] += 1
                     self.thinned += 1
                     continue
             kept.append(item)

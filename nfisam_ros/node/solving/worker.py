@@ -22,13 +22,12 @@ from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.solving.inbox import Command, Delivery, Inbox
 from nfisam_ros.node.solving.map_files import MapFiles
-from nfisam_ros.node.solving.solution import Solution
+from nfisam_ros.publishing.solution import Solution, in_reach
 from nfisam_ros.settings import Settings
 
 ROUND_SECONDS = 0.02  # Waking for every reading would only fight the callbacks for the GIL.
 CHORE_SHARE = 0.2  # The most that each kind of chore may take of the worker's time.
 NOTING_SECONDS, NOTING_SHARE = 1.0, 0.05  # Of having a map ready for an exit that cannot wait.
-RESIDUAL_SECONDS = 2.0  # A beacon that is silent for longer counts as out of reach.
 
 
 class Chore:
@@ -222,11 +221,10 @@ class Worker:
                 self._saving.hurry()
 
     def _show(self) -> None:
-        heard = [*self.state.residuals, *self._mapper.take_residuals()]
-        recent = {r.beacon: r for r in heard if abs(heard[-1].stamp - r.stamp) < RESIDUAL_SECONDS}
+        heard = in_reach([*self.state.residuals, *self._mapper.take_residuals()])
         snapshot = self._mapper.snapshot()
         self._show_poses()
-        self.state = replace(self.state, snapshot=snapshot, residuals=tuple(recent.values()))
+        self.state = replace(self.state, snapshot=snapshot, residuals=heard)
 
     def _show_poses(self) -> None:
         poses = {name: pose_of(self._mapper, name) for name in names_of(self._mapper)}

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
-from std_msgs.msg import ColorRGBA, Header
-from visualization_msgs.msg import Marker, MarkerArray
 
 from nfisam_ros.core.geometry import Array, position_of
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.frontend.snapshot import Residual, Snapshot
-from nfisam_ros.node.outputs.messages import to_point
+from nfisam_ros.publishing.messages import Messages
 from nfisam_ros.view.style import colours, robot_colours
 
 NAMES, MODES, RANGES, TRACKS = "names", "modes", "ranges", "tracks"
@@ -20,45 +20,49 @@ MAX_CORNERS = 10_000  # Of all ellipses together.
 
 
 def marker_message(
-    header: Header,
+    messages: Messages,
+    header: Any,
     beacons: Mapping[str, Beacon],
     residuals: Sequence[Residual],
     tracks: Mapping[str, Snapshot] = {},
-) -> MarkerArray:
+) -> Any:
     """It starts by deleting all markers, so that modes that are gone leave nothing behind."""
-    markers = [Marker(header=header, action=Marker.DELETEALL)]
+    kind, to_point, new = messages.types.Marker, messages.point, partial(_marker, messages, header)
+    markers = [kind(header=header, action=kind.DELETEALL)]
     size = _text_height(beacons)
     modes = sum(len(b.modes) * (2 * len(b.position) - 3) for b in beacons.values())
     circle = _circle(int(np.clip(MAX_CORNERS / max(modes, 1), 4, 24)))
     latest = {residual.beacon: residual for residual in residuals}
     for number, (name, colour) in enumerate(colours(beacons).items()):
         beacon = beacons[name]
-        label = _marker(header, NAMES, number, Marker.TEXT_VIEW_FACING, colour)
+        label = new(NAMES, number, kind.TEXT_VIEW_FACING, colour)
         label.text, label.pose.position, label.scale.z = name, to_point(beacon.position), size
         markers.append(label)
         lines = {MODES: np.concatenate([_ellipse(mode, circle) for mode in beacon.modes])}
         if name in latest:
             lines[RANGES] = _range(latest[name], beacon)
         for namespace, ends in lines.items():
-            marker = _marker(header, namespace, number, Marker.LINE_LIST, colour)
+            marker = new(namespace, number, kind.LINE_LIST, colour)
             marker.points, marker.scale.x = [to_point(end) for end in ends.tolist()], size / 20
             markers.append(marker)
     for number, (name, colour) in enumerate(robot_colours(tracks).items()):
         if len(places := position_of(tracks[name].trajectory.poses)):
-            label = _marker(header, TRACKS, 2 * number, Marker.TEXT_VIEW_FACING, colour)
+            label = new(TRACKS, 2 * number, kind.TEXT_VIEW_FACING, colour)
             label.text, label.pose.position, label.scale.z = name, to_point(places[-1]), size
-            path = _marker(header, TRACKS, 2 * number + 1, Marker.LINE_STRIP, colour)
+            path = new(TRACKS, 2 * number + 1, kind.LINE_STRIP, colour)
             shown = places[-MAX_CORNERS // 2 // len(tracks) :].tolist()
             path.points, path.scale.x = [to_point(place) for place in shown], size / 20
             markers += [label, path][: len(shown)]  # RViz refuses a line of one point.
-    return MarkerArray(markers=markers)
+    return messages.types.MarkerArray(markers=markers)
 
 
-def _marker(header: Header, namespace: str, number: int, kind: int, colour: str) -> Marker:
+def _marker(
+    messages: Messages, header: Any, namespace: str, number: int, kind: int, colour: str
+) -> Any:
     red, green, blue = (level / 255 for level in bytes.fromhex(colour[1:]))
     opacity = 0.4 if namespace == RANGES else 1.0
-    color = ColorRGBA(r=red, g=green, b=blue, a=opacity)
-    return Marker(header=header, ns=namespace, id=number, type=kind, color=color)
+    color = messages.types.ColorRGBA(r=red, g=green, b=blue, a=opacity)
+    return messages.types.Marker(header=header, ns=namespace, id=number, type=kind, color=color)
 
 
 def _text_height(beacons: Mapping[str, Beacon]) -> float:

@@ -14,7 +14,7 @@ from nfisam_ros.frontend.live.carrying import Easing, Odometer, carried, pending
 from nfisam_ros.frontend.readings import OdometryReading
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Tally, Warnings
-from nfisam_ros.node.pose.alignment import Alignment
+from nfisam_ros.publishing.alignment import Alignment
 
 MAX_LEGS = 20_000  # A kilometre.
 

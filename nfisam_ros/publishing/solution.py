@@ -1,6 +1,6 @@
-"""What the worker shows to the other threads."""
+"""What the mapper has found, as the outputs see it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -9,6 +9,7 @@ from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.snapshot import Counts, PoseEstimate, Residual, Snapshot
 
+RESIDUAL_SECONDS = 2.0  # A beacon that is silent for longer counts as out of reach.
 NO_TRACK = Snapshot(None, Trail().trajectory({}), {}, {}, {}, (), Counts(), Counts())
 
 
@@ -50,3 +51,9 @@ class Solution:
         if self.pose is None and not any(self.poses.values()):
             return Phase.WAITING
         return Phase.TRACKING if trusted else Phase.LOCALIZING
+
+
+def in_reach(heard: Sequence[Residual]) -> tuple[Residual, ...]:
+    """The latest of each beacon that is still heard."""
+    recent = {r.beacon: r for r in heard if abs(heard[-1].stamp - r.stamp) < RESIDUAL_SECONDS}
+    return tuple(recent.values())
