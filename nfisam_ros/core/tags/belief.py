@@ -21,6 +21,8 @@ class Belief:
     @classmethod
     def of(cls, parts: Sequence["Belief"]) -> "Belief":
         """Of several that are independent."""
+        if len(own := [part for part in parts if part.variables]) == 1:
+            return own[0]
         variables = [variable for part in parts for variable in part.variables]
         mean = np.concatenate([np.zeros(0), *(part.mean for part in parts)])
         return cls(variables, mean, block_diag(np.zeros((0, 0)), *(p.covariance for p in parts)))

@@ -45,6 +45,7 @@ class TagSolver:
         self.tracker = Tracker(self.map.belief, seed, side)
         self.noise = Noise(np.full(pose.dim, _ACCELERATION), {}, {})
         self.solution: Solution | None = None  # Of the history, at the latest solve.
+        self.solves = 0
         self.weight = 1.0  # Its `weight_on_statics`.
         self.fixed: float | None = None  # The stamp from which the frame stays put.
         self._surveyor, self._side = Surveyor(self.map, seed, frame, side), side
@@ -52,8 +53,11 @@ class TagSolver:
         self._journal, self._is_surveying, self._is_mirrored = Journal(), False, not side
         self._began = self._solved = self._now = math.nan
 
-    def update(self, observations: Sequence[Observation]) -> Update:
-        """Take some more observations. None may be much older than the latest so far."""
+    def update(self, observations: Sequence[Observation], *, may_solve: bool = True) -> Update:
+        """Take some more observations. None may be much older than the latest so far.
+
+        Unless it `may_solve`, it only tracks, and a solve that is due waits.
+        """
         started, self._now = time.perf_counter(), max(each.stamp for each in observations)
         if math.isnan(self._began):
             self._began = self._solved = self._now
@@ -63,7 +67,7 @@ class TagSolver:
             with self._journal.attempt("the tracking"):
                 self._track(usable)
         wait = np.clip(_GROWTH * (self._solved - self._began), _SOONEST, _LATEST)
-        if self._now - self._solved >= wait or self.history.is_full:
+        if may_solve and (self._now - self._solved >= wait or self.history.is_full):
             self._review()
         return self._journal.report(time.perf_counter() - started, 0, 0).update
 
@@ -127,7 +131,7 @@ class TagSolver:
                 self.fixed = self._now
 
     def _review(self) -> None:
-        self._solved = self._now
+        self._solved, self.solves = self._now, self.solves + 1
         if self._waiting and (self._is_surveying or self.fixed is None):
             with self._journal.attempt("the survey"):
                 self._survey()

@@ -55,14 +55,21 @@ class TagMapper:
         """Take one reading. Bad data is counted and never raised."""
         self.front_end.add(reading)
 
-    def update(self) -> Update | None:
-        """Take in all that the front end has ready."""
+    def update(self, *, may_solve: bool = True) -> Update | None:
+        """Take in all that the front end has ready. A solve of the whole path can be put off."""
         batches = self.front_end.take()
-        return self._update(_joined(batches), finish=False) if batches else None
+        return (
+            self._update(_joined(batches), finish=False, may_solve=may_solve) if batches else None
+        )
 
     def finish(self) -> Update | None:
         """Take in everything, and solve all that is kept. More readings may follow."""
         return self._update(self.front_end.take(flush=True), finish=True)
+
+    @property
+    def solves(self) -> int:
+        """How often the whole path has been solved."""
+        return self._model.solver.solves
 
     def pose(self) -> PoseEstimate | None:
         """At the latest reading. The tag itself is its odometry frame."""
@@ -145,13 +152,15 @@ class TagMapper:
         return residuals
 
     @one_thread
-    def _update(self, batches: list[list[Timed]], *, finish: bool) -> Update | None:
+    def _update(
+        self, batches: list[list[Timed]], *, finish: bool, may_solve: bool = True
+    ) -> Update | None:
         started, records = time.perf_counter(), []
         for batch in batches:
             if not batch:
                 self._start_afresh(self.saved_map())
             elif observations := [each for timed in batch for each in self._observations(*timed)]:
-                records.append(self._model.solver.update(observations))
+                records.append(self._model.solver.update(observations, may_solve=may_solve))
                 self._note(observations)
         if finish and (self._estimate or self._model.solver.is_waiting):
             records.append(self._model.solver.finish())

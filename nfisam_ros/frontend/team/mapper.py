@@ -164,8 +164,11 @@ class TeamMapper:
         records += self._fleet.finish() if final else []
         if self._fleet.reviews != self._reviews:
             self._share_map()
+        may_solve = True  # One tag at a time, or those that start together would hold up all poses.
         for tag in self._tags.values() if final else heard.values():
-            own = tag.mapper.finish() if final else tag.mapper.update()
+            solves = tag.mapper.solves
+            own = tag.mapper.finish() if final else tag.mapper.update(may_solve=may_solve)
+            may_solve &= tag.mapper.solves == solves
             records.append(own and replace(own, resolved=(), reopened=(), moved=()))
         found = [record for record in records if record]
         return merged(found, started) if found else None

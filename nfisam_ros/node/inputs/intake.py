@@ -27,6 +27,7 @@ class Feed:
     """The messages of one sensor. Times are those of `time.monotonic`."""
 
     topics: tuple[str, ...]
+    within: str = ""  # The start of the topics that could be meant, if it is a track's.
     messages: int = 0
     last_heard: float = field(default_factory=time.monotonic)
 
@@ -35,8 +36,8 @@ class Feed:
         self.last_heard = time.monotonic()
 
 
-class _Unwatched(ReentrantCallbackGroup):
-    """The executor leaves its subscriptions out. Each that it watches slows every turn."""
+class Unwatched(ReentrantCallbackGroup):
+    """The executor leaves its members out. Each that it watches slows every turn."""
 
     def can_execute(self, entity: Any) -> Literal[False]:  # type: ignore[override]
         return False
@@ -53,7 +54,7 @@ class Intake:
         self._node = node
         self._subscriptions: dict[tuple[Any, str], tuple[Any, list[Handler]]] = {}
         self._latched: dict[str, tuple[deque[Any], list[Callable[[Any], None]]]] = {}
-        self._unwatched = _Unwatched()
+        self._unwatched = Unwatched()
         self.backlog = 0  # Messages that wait behind the one that is being handled.
 
     def resolve(self, topic: str) -> str:

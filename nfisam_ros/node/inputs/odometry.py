@@ -10,7 +10,7 @@ from nfisam_ros.io.messages.frames import Frames
 from nfisam_ros.io.messages.odometry import ODOMETRY, ODOMETRY_TYPES, OdometryExtractor
 from nfisam_ros.io.messages.readings import Mount, frame_of, stamp_of
 from nfisam_ros.node import optional
-from nfisam_ros.node.inputs.intake import Feed, Intake
+from nfisam_ros.node.inputs.intake import Intake
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.scope import Scope
 
@@ -50,7 +50,9 @@ class OdometryInput:
             raise InputError("odom_from_tf needs tf2_msgs; source your ROS 2 distribution")
         if settings.odom_from_tf or self._checks_tf:
             intake.subscribe(optional.TFMessage, tf, self._on_transforms)
-        self.feed = Feed((intake.resolve(tf if settings.odom_from_tf else settings.odom_topic),))
+        self.feed = scope.feed(
+            [intake.resolve(tf if settings.odom_from_tf else settings.odom_topic)]
+        )
         if self._is_on_topic:
             self._subscribe()
 

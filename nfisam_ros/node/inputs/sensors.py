@@ -9,7 +9,7 @@ from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.io.messages.frames import Frames
 from nfisam_ros.io.messages.sensors import SensorExtractor, sensor_topics
 from nfisam_ros.node import optional
-from nfisam_ros.node.inputs.intake import Feed, Intake
+from nfisam_ros.node.inputs.intake import Intake
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.scope import Scope
 from nfisam_ros.sensors.base import Sensor
@@ -33,7 +33,7 @@ class SensorInputs:
             (sensor, intake.resolve(topic)) for sensor, topic in sensor_topics(settings)
         ]
         self.feeds = {
-            sensor.name: Feed(tuple(topic for each, topic in self._waiting if each is sensor))
+            sensor.name: scope.feed(topic for each, topic in self._waiting if each is sensor)
             for sensor, _ in self._waiting
         }
 

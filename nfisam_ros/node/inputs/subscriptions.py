@@ -13,7 +13,7 @@ from nfisam_ros.io.messages.layouts import WrongLayout
 from nfisam_ros.io.messages.readings import RangeExtractor, between_reading
 from nfisam_ros.io.messages.topics import is_pattern
 from nfisam_ros.node import optional
-from nfisam_ros.node.inputs.intake import Feed, Intake
+from nfisam_ros.node.inputs.intake import Intake
 from nfisam_ros.node.inputs.odometry import OdometryInput
 from nfisam_ros.node.inputs.sensors import SensorInputs
 from nfisam_ros.node.log import Log
@@ -40,7 +40,7 @@ class Inputs:
             replace(settings, range_topics=topics), self._odometry.mount, node.get_namespace()
         )
         self._range_topics: set[str] = set()
-        self.odometry, self.ranges = self._odometry.feed, Feed(self._extractor.patterns)
+        self.odometry, self.ranges = self._odometry.feed, scope.feed(self._extractor.patterns)
         self.frames = self._odometry.frames
         self._sensors = SensorInputs(scope, intake, self.frames, self._take, log)
         self.sensors = self._sensors.feeds

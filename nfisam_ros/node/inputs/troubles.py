@@ -70,7 +70,9 @@ def _similar(node: Node, feed: Feed, like: re.Pattern[str]) -> str:
     Those in the node's own namespace lead, since another robot's topics look the most alike.
     """
     text, scored, own = "", [], node.get_namespace().rstrip("/") + "/"
-    for topic, _ in node.get_topic_names_and_types():
+    for topic in (
+        name for name, _ in node.get_topic_names_and_types() if name.startswith(feed.within)
+    ):
         types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
         if not types or types & OUTPUTS or topic.startswith(f"{node.get_fully_qualified_name()}/"):
             continue

@@ -43,17 +43,17 @@ class MapOutput:
         self._node, self._settings, self._worker, self._log = node, settings, worker, log
         self._topics: list[Outlet] = []
         for topic in MAP_TOPICS:
-            self._add(topic, f"~/{topic.name}")
+            self._add(Scope(node, settings, worker), topic)
         self._stop = Event()
         self._thread = Thread(target=self._run, name="map output", daemon=True)
 
     def add_path(self, scope: Scope) -> None:
         """Publish a track's too."""
-        self._add(path_topic(scope.track, self._settings.path_poses), scope.topic("~/path"))
+        self._add(scope, path_topic(scope.track, self._settings.path_poses))
 
-    def _add(self, topic: Topic, name: str) -> None:
+    def _add(self, scope: Scope, topic: Topic) -> None:
         if kind := getattr(MESSAGES.types, topic.type):
-            publisher = self._node.create_publisher(kind, name, LATCHED if topic.is_latched else 1)
+            publisher = scope.publisher(kind, f"~/{topic.name}", LATCHED if topic.is_latched else 1)
             self._topics = [*self._topics, Outlet(publisher, topic)]
 
     def start(self) -> None:

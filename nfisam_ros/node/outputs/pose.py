@@ -25,10 +25,10 @@ class PoseOutput:
         # Otherwise odometry tells no place in the map.
         is_alone = not (scope.track or worker.awaits_map)
         self._reckoning = DeadReckoning(settings, worker.given) if is_alone else None
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, scope.topic("~/pose"), 100)
-        self._odometry = node.create_publisher(Odometry, scope.topic("~/odometry"), 100)
+        self._pose = scope.publisher(PoseWithCovarianceStamped, "~/pose", 100)
+        self._odometry = scope.publisher(Odometry, "~/odometry", 100)
         if settings.publish_tf and optional.TFMessage:
-            self._tf = node.create_publisher(optional.TFMessage, scope.topic("/tf"), 100)
+            self._tf = scope.publisher(optional.TFMessage, "/tf", 100)
             # In simulated time it pauses with the bag, or tf2 would complain of repeated stamps.
             # On the wall clock it would stall for as long as that is set back.
             simulated = node.get_parameter("use_sim_time").value

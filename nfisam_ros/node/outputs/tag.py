@@ -15,14 +15,12 @@ class TagOutput:
     """Call `publish` as often as the worker can have a new estimate."""
 
     def __init__(self, scope: Scope, active: Event) -> None:
-        node, settings = scope.node, scope.settings
+        settings = scope.settings
         self._settings, self._scope, self._active = settings, scope, active
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, scope.topic("~/pose"), 100)
-        self._odometry = node.create_publisher(Odometry, scope.topic("~/odometry"), 100)
+        self._pose = scope.publisher(PoseWithCovarianceStamped, "~/pose", 100)
+        self._odometry = scope.publisher(Odometry, "~/odometry", 100)
         has_tf = settings.publish_tf and optional.TFMessage
-        self._tf = (
-            node.create_publisher(optional.TFMessage, scope.topic("/tf"), 100) if has_tf else None
-        )
+        self._tf = scope.publisher(optional.TFMessage, "/tf", 100) if has_tf else None
         self._stamp: float | None = None
 
     def publish(self) -> None:

@@ -34,9 +34,7 @@ class TrustOutput:
         self._scope, self._active, self._poses, self._log = scope, active, poses, log
         # What keeps the pose up to date. A tag has no odometry, and no `poses` that follow any.
         self._feeds = [inputs.odometry] if poses else [inputs.ranges, *inputs.sensors.values()]
-        self._publisher = scope.node.create_publisher(
-            DiagnosticStatus, scope.topic("~/trust"), LATCHED
-        )
+        self._publisher = scope.publisher(DiagnosticStatus, "~/trust", LATCHED)
         self._sent: tuple[str, float | None] = "", None
         self._due = 0.0
 
