@@ -12,7 +12,9 @@ from pymap3d import enu2geodetic
 from sensing import bearings, differences, fixes, level_error, odometry_of, surveyed, together
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.variables import Point, Pose, SpatialPose
+from nfisam_ros.frontend.calibration.model import WHEELS
 from nfisam_ros.io.maps.saved_map import map_bytes
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
@@ -22,6 +24,7 @@ from nfisam_ros.sensors.fixes import Fix
 from nfisam_ros.simulator import Faults
 
 TERMS = [Term(name) for name in "xyz"]
+AHEAD = Azimuth(Pose("X"), Point("L"), TERMS[0], 0.3, 0.1, (0.0, 0.0), 3.0)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +33,11 @@ TERMS = [Term(name) for name in "xyz"]
         Azimuth(Pose("X"), Point("L"), TERMS[0], 0.3, 0.1, (0.2, -0.1), 3.0),
         Fix(Pose("X"), (1.0, 2.0, math.nan), (0.1,) * 4, (0.3, 0.1, 0.0), TERMS[:2]),
         Fix(SpatialPose("X"), (1.0, 2.0, 0.2, 0.5), (0.1,) * 4, (0.0, 0.0, 0.0), TERMS),
+        Sensed(AHEAD, np.array([0.4, 0.1, 0.2]), 0.1, 0.0, wheels=WHEELS),
+        Sensed(
+            Fix(SpatialPose("X"), (1.0, 2.0, 0.2, 0.5), (0.1,) * 4, (0.0, 0.0, 0.0), TERMS),
+            *(np.array([0.4, 0.1, 0.2, 0.3]), 0.1, 0.0, 1.0, WHEELS),
+        ),
     ],
 )
 def test_slopes_are_those_of_the_errors(factor):
@@ -37,6 +45,13 @@ def test_slopes_are_those_of_the_errors(factor):
     parameters = factor.parameters[None]
     expected = slopes(lambda x: factor.errors(parameters, x[None])[0], at)
     assert_allclose(factor.linearize(parameters, at[None])[1][0], expected, atol=1e-5)
+
+
+def test_a_bearing_between_keyframes_says_nothing_of_the_maps_size():
+    factor = Sensed(AHEAD, np.array([0.4, 0.1, 0.2]), 0.1, 0.0, wheels=WHEELS)
+    values = np.array([[1, 2, 0.3, 5, 4, 0.01, 1, 1, 0]]) * [[1] * 9, [2, 2, 1, 2, 2, 1, 0.5, 1, 1]]
+    small, large = factor.errors(np.tile(factor.parameters, (2, 1)), values)
+    assert_allclose(small, large)
 
 
 def test_a_bearing_resolves_a_beacon_beside_a_straight_drive():

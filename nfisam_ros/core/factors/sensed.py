@@ -9,24 +9,36 @@ from nfisam_ros.core.factors.base import Factor, Values
 from nfisam_ros.core.factors.kernels import OUTLIERS
 from nfisam_ros.core.factors.noise import range_noises
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import Variable
+from nfisam_ros.core.variables import OdometryCalibration, Variable
 
 # Columns of its parameters, which the wrapped factor's follow. Outliers are where a range's are.
 _SHARE, _OUTLIERS, _OFFSET, _INNER = 0, OUTLIERS, 3, 7
+_SCALE = -OdometryCalibration.dim  # The column of its values with the odometry's scale.
 
 
 class Sensed(Factor):
     """A Gaussian `factor` of the pose that lies at `offset` from its first variable.
 
-    Each of its errors is an outlier with the probability `outliers`, as a range's is.
+    Each of its errors is an outlier with the probability `outliers`, as a range's is. The offset
+    is in the metres of the `wheels`, or else it would seem to tell their scale.
     """
 
     is_real = True
 
     def __init__(
-        self, factor: Factor, offset: Array, outliers: float, stamp: float, share: float = 1.0
+        self,
+        factor: Factor,
+        offset: Array,
+        outliers: float,
+        stamp: float,
+        share: float = 1.0,
+        wheels: OdometryCalibration | None = None,
     ) -> None:
-        self.factor, self.variables, self.outliers = factor, factor.variables, outliers
+        self.factor, self.outliers = factor, outliers
+        self.variables, self._has_wheels = (
+            (*factor.variables, *filter(None, [wheels])),
+            bool(wheels),
+        )
         self.stamp, self.share, self.length = stamp, share, factor.length
         head = np.zeros(_INNER)
         head[_SHARE], head[_OUTLIERS], head[_OFFSET : _OFFSET + len(offset)] = (
@@ -41,11 +53,13 @@ class Sensed(Factor):
         return self.factor.errors(parameters[:, _INNER:], self._moved(parameters, values))
 
     def linearize(self, parameters: Array, values: Array) -> tuple[Array, Array]:  # type: ignore[override]
-        moved = self._moved(parameters, values)
-        errors, slopes = self.factor.linearize(parameters[:, _INNER:], moved)
-        lever = se2.perpendicular(moved[:, :2] - values[:, :2])
-        slopes = slopes.copy()
-        slopes[..., 2] += (slopes[..., :2] * lever[:, None]).sum(-1)
+        moved, axes = self._moved(parameters, values), self.variables[0].axes
+        errors, own = self.factor.linearize(parameters[:, _INNER:], moved)
+        lever, slopes = moved[:, axes] - values[:, axes], np.zeros((*errors.shape, values.shape[1]))
+        slopes[..., : moved.shape[1]] = own
+        slopes[..., 2] += (own[..., :2] * se2.perpendicular(lever[:, :2])[:, None]).sum(-1)
+        if self._has_wheels:
+            slopes[..., _SCALE] = -(own[..., axes] * lever[:, None]).sum(-1) / values[:, [_SCALE]]
         return errors, slopes
 
     @staticmethod
@@ -77,11 +91,14 @@ class Sensed(Factor):
         return None if target == self.variables[0] else self.factor.reach(target)
 
     def batch_key(self) -> Hashable:
-        return Sensed, self.factor.batch_key()
+        return Sensed, self._has_wheels, self.factor.batch_key()
 
     def _moved(self, parameters: Array, values: Array) -> Array:
         dim = self.variables[0].dim
-        offsets, moved = parameters[:, _OFFSET : _OFFSET + dim], values.copy()
+        offsets = parameters[:, _OFFSET : _OFFSET + dim].copy()
+        moved = values[:, : _SCALE if self._has_wheels else None].copy()
+        if self._has_wheels:
+            offsets[:, self.variables[0].axes] /= values[:, [_SCALE]]
         moved[:, :2] = se2.transform(values, offsets[:, :2])
         moved[:, 2:dim] += offsets[:, 2:]
         return moved

@@ -19,6 +19,7 @@ from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Pose, Variable
 
 Key = tuple[str, Variable]  # A part's name, and one of its variables.
+Term = tuple[Key, int, complex]  # A coordinate, and what a unit of it adds to a lever's x + iy.
 
 _DAMPING = np.array([10.0, 10.0, 1.0, 10.0]) ** -2  # It keeps a frame that nothing holds finite.
 _JITTER = 1e-10  # A share of the diagonal.
@@ -43,8 +44,7 @@ class Tie(NamedTuple):
     source: Key
     has_z: bool = False
     lever: Sequence[float] = (0.0, 0.0, 0.0)
-    # Up to three coordinates of other variables, each with what a unit adds to the lever's x + iy.
-    terms: Sequence[tuple[Key, int, complex]] = ()
+    terms: Sequence[Term] = ()
 
 
 class TeamGraph:
@@ -137,7 +137,8 @@ class _TieTable:
         ties, n, self._base = graph.ties, len(graph.ties), graph.size - 4 * len(graph.parts)
         self.tied, self._source = np.zeros((2, n), int)
         self._frames, self._centres = np.zeros((2, n), int), np.zeros((2, n), complex)
-        self._terms, self._gains = np.zeros((n, 3), int), np.zeros((n, 3), complex)
+        shape = n, max((len(tie.terms) for tie in ties), default=0)
+        self._terms, self._gains = np.zeros(shape, int), np.zeros(shape, complex)
         self._levers = np.array([complex(*tie.lever[:2]) for tie in ties], complex)
         self._turns = np.array([isinstance(tie.source[1], Pose) for tie in ties], int)
         centres = {name: complex(*part.centre) for name, part in graph.parts.items()}

@@ -197,10 +197,8 @@ class Problem:
                 )
             self._added[name] += each.factors
             values[each.point] = values[owner]
-            keys = (target, each.antenna), (target, each.antenna), (name, each.antenna)
-            terms = list(zip(keys, range(3), each.gains, strict=True))
             tied, source = (name, each.point), (target, each.pose)
-            self._ties.append(Tie(tied, source, each.point.spatial, each.lever, terms))
+            self._ties.append(Tie(tied, source, each.point.spatial, each.lever, each.terms))
             self._aliases.append((tied, (name, owner), (2, 3)))
             self.links.setdefault(each.link, []).extend(each.factors)
             self.encounters.update(dict.fromkeys(each.factors, each))

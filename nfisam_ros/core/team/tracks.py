@@ -10,8 +10,9 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.team.graph import Term
 from nfisam_ros.core.team.submap import Submap
-from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable, Vector
+from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
 _LATELY = 100  # Steps.
 
@@ -32,9 +33,7 @@ class Encounter(NamedTuple):
     point: BeaconVariable
     pose: Pose  # The target's.
     lever: Sequence[float]  # The antenna in that pose's frame.
-    # What a unit of the target's antenna x and y, and of the observer's delay, adds to its x + iy.
-    gains: Sequence[complex]
-    antenna: Vector  # The variable of those three, in both robots' graphs.
+    terms: Sequence[Term]  # The calibration on which that depends.
     stamp: float  # On the target's clock.
     sensor: str
     priors: Sequence[Factor] = ()  # Of the terms that the observer's own graph may lack.

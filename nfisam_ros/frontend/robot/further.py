@@ -11,6 +11,7 @@ from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.results import Innovation
 from nfisam_ros.core.sampling.laplace import noise_of_errors
 from nfisam_ros.frontend.batch import AttachedMeasurement
+from nfisam_ros.frontend.calibration.model import WHEELS
 from nfisam_ros.frontend.intake.measurements import Surroundings, stated_sigmas
 from nfisam_ros.frontend.live.trust import Check
 from nfisam_ros.frontend.robot.segment import Segment
@@ -59,7 +60,9 @@ class Further:
         names, link, made = measurement.ids, measurement.link, scene.factors(measurement)
         gap, self._stamps[link] = max(stamp - self._stamps.get(link, -math.inf), _LEAST_GAP), stamp
         share, outliers = 1 / (1 + sensor.persistence / gap), self._settings.range_outliers
-        factors = [Sensed(factor, offset[: pose.dim], outliers, stamp, share) for factor in made]
+        factors = [
+            Sensed(factor, offset[: pose.dim], outliers, stamp, share, WHEELS) for factor in made
+        ]
         for name in names if made else ():
             segment.hear(name, number, made[0].length)
         self._made |= dict.fromkeys(factors, (attached, sigma))

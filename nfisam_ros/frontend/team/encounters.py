@@ -172,15 +172,20 @@ class Encounters:
         antenna = _antenna(there.pose, target.mount)
         before = _antenna(target.trace.pose(target.time - _SPEED_SECONDS), target.mount)
         place, earlier = (complex(*_seen(there.origin, each)) for each in (antenna, before))
+        way = complex(*_seen(there.origin, there.pose))
         facing = np.exp(1j * (there.pose[2] - there.origin[2])) * (not target.is_placed)
         return Encounter(
             Link(observer.name, target.name, False),
             (),
             kind(f"robot {target.name} at {self._made}", prior),
             segment.pose_of(there.keyframe),
-            (place.real, place.imag, antenna[2] - there.origin[3]),
-            (facing, 1j * facing, (earlier - place) / _SPEED_SECONDS),
-            ANTENNA,
+            ((place + way).real, (place + way).imag, antenna[2] - there.origin[3]),
+            (
+                ((target.name, ANTENNA), 0, facing),
+                ((target.name, ANTENNA), 1, 1j * facing),
+                ((observer.name, ANTENNA), 2, (earlier - place) / _SPEED_SECONDS),
+                ((target.name, WHEELS), 0, -way),  # The way over the scale, to first order.
+            ),
             target.time,
             sensor,
         )
@@ -244,7 +249,8 @@ class Encounters:
         offset = np.append(_seen(here.origin, here.pose), np.subtract(here.pose, here.origin)[2:4])
         share, outliers = 1 / (1 + noise.persistence / gap), self._settings.range_outliers
         made = scene.factors(reading)
-        return [Sensed(f, offset[: pose.dim], outliers, stamp, share) for f in made], scene.priors()
+        own = [Sensed(f, offset[: pose.dim], outliers, stamp, share, WHEELS) for f in made]
+        return [*own], scene.priors()
 
 
 def _antenna(pose: Posed, mount: Mount) -> Place:
