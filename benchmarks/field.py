@@ -17,8 +17,8 @@ import numpy as np
 
 from benchmarks import scoring
 from nfisam_ros.frontend.readings import OdometryReading
+from nfisam_ros.io.logs.names import PLAZA
 from nfisam_ros.io.logs.opening import open_log
-from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.logs.truth import read_truth
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.score import trajectory_error

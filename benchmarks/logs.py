@@ -17,8 +17,8 @@ from benchmarks import scoring
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.robot.mapper import Mapper
+from nfisam_ros.io.logs.names import PLAZA
 from nfisam_ros.io.logs.opening import open_log
-from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.logs.truth import Truth, read_truth
 from nfisam_ros.runs.console import Console
 from nfisam_ros.runs.replay import WINDOW, replay

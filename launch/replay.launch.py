@@ -1,5 +1,6 @@
 """A bag or any other log, played to the node in simulated time."""
 
+import re
 from dataclasses import fields
 from typing import Any
 
@@ -34,6 +35,11 @@ def generate_launch_description() -> LaunchDescription:
     )
 
 
+def _is_the_players(entry: str) -> bool:
+    """Whether an entry of `track_settings` describes the bag."""
+    return not FOR_THE_PLAYER.isdisjoint(re.findall(r"^\s*\S+\s+(\w+)", entry))
+
+
 def _node_and_player(context: LaunchContext) -> list[Any]:
     given = context.launch_configurations
     parameters = {
@@ -41,6 +47,8 @@ def _node_and_player(context: LaunchContext) -> list[Any]:
         for name, value in read_params(given["params_file"]).items()
         if name not in FOR_THE_PLAYER and value != ()  # ROS cannot state an empty list.
     }
+    own = [each for each in parameters.pop("track_settings", ()) if not _is_the_players(each)]
+    parameters |= {"track_settings": own} if own else {}
     arguments = [given["bag"], "--rate", given["rate"], "--params", given["params_file"]]
     arguments += [f"--{name}={given[name]}" for name in ("out", "truth") if given[name]]
     arguments += ["--clock"] if is_set("use_sim_time", context) else []

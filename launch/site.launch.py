@@ -4,7 +4,7 @@ from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 
-from nfisam_ros.io.logs.teams import SITE
+from nfisam_ros.io.logs.names import SITE
 from nfisam_ros.node.demo import SITE_RATE
 from nfisam_ros.node.launching import common_arguments, shared_file
 

@@ -44,6 +44,15 @@ def test_each_imported_package_is_declared():
     assert used - standard - {*from_pip, *from_ros} == {"nfisam_ros"}
 
 
+def test_the_launch_files_load_nothing_that_the_systems_python_lacks():
+    source = "\n".join(file.read_text("utf-8") for file in ROOT.glob("launch/*.py"))
+    source += (ROOT / "nfisam_ros/node/launching.py").read_text("utf-8")
+    own = set(re.findall(r"from (nfisam_ros\S*) import", source)) - {"nfisam_ros.node.launching"}
+    command = [sys.executable, "-c", f"import sys, {', '.join(own)}; print(*sys.modules)"]
+    loaded = subprocess.check_output(command, cwd=ROOT, text=True).split()
+    assert "yaml" in loaded and not {"numpy", "numba", "rosbags"} & set(loaded)
+
+
 @pytest.mark.parametrize("torch", ["", "broken"])
 def test_make_venv_shows_progress_and_of_pip_only_a_failure(tmp_path, torch):
     (tmp_path / "bin").mkdir()

@@ -9,8 +9,7 @@ import time
 from contextlib import suppress
 from importlib.util import find_spec
 
-from nfisam_ros.io.logs.plaza import PLAZA
-from nfisam_ros.io.logs.teams import SITE
+from nfisam_ros.io.logs.names import SITE, WITH_TRUTH
 from nfisam_ros.io.params import read_params
 
 STOP_SECONDS = 5.0  # For the node to save its map, before it is killed.
@@ -35,7 +34,7 @@ def main() -> int:
     node += [] if find_spec("tf2_msgs") else ["-p", "publish_tf:=false"]  # The wheels lack it.
     rate = options.rate or playback_rate(options.log, options.mode, options.params)
     player = ["nfisam_ros.node.play", options.log, "--clock", "--rate", rate]
-    player += ["--truth", options.log] if options.log in (SITE, *PLAZA) else []
+    player += ["--truth", options.log] if options.log in WITH_TRUTH else []
     return _run_together(node, [*player, "--out", options.out, *ros])
 
 

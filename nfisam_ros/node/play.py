@@ -73,6 +73,10 @@ def _play(options: argparse.Namespace) -> None:
     player = (TeamPlayer if is_team(settings) else Player)(node, settings, clock=options.clock)
     remote = Remote(node, options.node)
     _say(f"Waiting for {remote.name}.")
+    remote.wait_until_ready()
+    if is_team(settings) and "ranges" in remote.parts:
+        names = ", ".join(Roster(settings).named[:12])
+        raise InputError(f"the log holds {names}; name them in the node's robots and tags")
     remote.connect(player.is_heard)
     _say(f"Playing {options.log} at {options.rate:g} times its speed.")
     player.play(_with_progress(readings), options.rate)

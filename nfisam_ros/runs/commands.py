@@ -15,9 +15,9 @@ from nfisam_ros.frontend.team.mapper import TeamMapper
 from nfisam_ros.frontend.team.roster import is_team
 from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import team_rows
+from nfisam_ros.io.logs.names import WITH_TRUTH
 from nfisam_ros.io.logs.opening import lacks_odometry
-from nfisam_ros.io.logs.plaza import PLAZA
-from nfisam_ros.io.logs.teams import SITE, open_any, with_tracks
+from nfisam_ros.io.logs.teams import open_any, with_tracks
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
@@ -64,7 +64,7 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     store = MapStore()
     mapper = make_mapper(settings, store.read(options.load_map) if options.load_map else None)
     readings = open_any(options.source, settings, console.warn)
-    truth = options.truth or (options.source if options.source in (SITE, *PLAZA) else None)
+    truth = options.truth or (options.source if options.source in WITH_TRUTH else None)
     request = Request("replay", options.source, asdict(settings), options.out, truth)
     names = [robot_file(n, own) for n in names_of(mapper) for own in (FILES[1], ONLINE, TRUST)]
     names += [SURVEY] + [PAGE] * options.report + [PUBLISHED] * options.mcap

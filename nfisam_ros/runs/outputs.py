@@ -15,8 +15,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.snapshot import Snapshot
-from nfisam_ros.io.logs.plaza import PLAZA
-from nfisam_ros.io.logs.teams import SITE
+from nfisam_ros.io.logs.names import WITH_TRUTH
 from nfisam_ros.io.logs.truth import Truth, read_truth, read_truths
 from nfisam_ros.io.maps import store
 from nfisam_ros.io.maps.survey_file import survey_text
@@ -55,7 +54,7 @@ class Request:
         map_file: Path | None = None,
     ) -> None:
         """Refuse what would fail after a run that writes `more` files, or destroy a user's file."""
-        if self.truth not in (None, SITE, *PLAZA) and not Path(str(self.truth)).exists():
+        if self.truth not in (None, *WITH_TRUTH) and not Path(str(self.truth)).exists():
             raise InputError(f"{self.truth}: no such file; give --truth a CSV, TUM or graph file")
         names = (*FILES, *more)
         written = {(self.out / name).resolve() for name in names}

@@ -5,6 +5,7 @@ import signal
 import subprocess
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from ros_rig import LOOP, assert_mapped, new_namespace, rclpy, write_csv_log
@@ -104,6 +105,28 @@ def test_replay_hands_the_mode_to_the_node(tmp_path):
     command += [f"params_file:={params}", "mode:=paper", f"namespace:={new_namespace()}"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert "mode paper cannot find the start" in run.stdout + run.stderr
+
+
+def test_the_site_runs_to_the_end_with_no_argument(tmp_path):
+    output, error = run_to_the_end(tmp_path, "site.launch.py")
+    assert "Beacons resolved: 6 of 6" in output and error < 0.2
+
+
+def test_shares_start_a_node_each_on_the_first_ones_map(tmp_path):
+    if not rclpy.ok():
+        rclpy.init()
+    namespace, params = new_namespace(), tmp_path / "params.yaml"
+    saved = Path(__file__).parents[1] / "data" / "released_map_2.json"
+    params.write_text(f"map_file: {saved}\ntags: [tag1, tag2]\n")
+    node = rclpy.create_node("watcher", namespace=namespace)
+    with launched(tmp_path, "shares.launch.py", namespace=namespace, params_file=params):
+        for number in 1, 2:
+            remote = Remote(node, f"nfisam_{number}")
+            remote.wait(
+                lambda own=remote: own.values("beacons").get("resolved", "0") != "0", "a map"
+            )
+            assert set(remote.tracks) == {f"{namespace}/tag{number}/nfisam"}
+    node.destroy_node()
 
 
 def test_plaza_runs_to_the_end_with_no_argument(tmp_path):

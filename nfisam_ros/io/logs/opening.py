@@ -7,7 +7,8 @@ from pathlib import Path
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.io.logs.csv_log import csv_readings, is_csv_log
-from nfisam_ros.io.logs.plaza import PLAZA, plaza_readings
+from nfisam_ros.io.logs.names import PLAZA
+from nfisam_ros.io.logs.plaza import plaza_readings
 from nfisam_ros.io.text import unreadable
 from nfisam_ros.settings import Settings
 

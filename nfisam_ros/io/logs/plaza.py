@@ -19,8 +19,8 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import OdometryReading, RangeReading, Reading
 from nfisam_ros.io.atomic import write_atomically
+from nfisam_ros.io.logs.names import PLAZA
 
-PLAZA = {"plaza1": "Plaza1_.mat", "plaza2": "Plaza2_.mat"}
 _SHA256 = {
     "Plaza1_.mat": "9ccbfec19942eabecfa3206bff983bf708b98d6c7db462d81c55376f92d75847",
     "Plaza2_.mat": "72f0abe0fea2050eb5ee1cffc8c43823266a35785b7cdecac4ec5eae727561a2",

@@ -10,13 +10,11 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import Addressed, Reading
 from nfisam_ros.frontend.team.roster import Roster, is_team
 from nfisam_ros.io.logs.csv_log import is_csv_log
+from nfisam_ros.io.logs.names import PLAZA, SITE
 from nfisam_ros.io.logs.opening import lacks_odometry, open_log
-from nfisam_ros.io.logs.plaza import PLAZA
 from nfisam_ros.io.messages.topics import namespaces
 from nfisam_ros.settings import Settings
 from nfisam_ros.simulator.teams import site
-
-SITE = "simulated_site"
 
 
 def with_tracks(source: str, settings: Settings) -> Settings:

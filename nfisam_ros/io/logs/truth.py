@@ -11,8 +11,8 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.io.graphs.graph import SUFFIXES, read_timed_truth
 from nfisam_ros.io.graphs.robots import team_rows
 from nfisam_ros.io.logs.csv_log import find_file
-from nfisam_ros.io.logs.plaza import PLAZA, plaza_truth
-from nfisam_ros.io.logs.teams import SITE
+from nfisam_ros.io.logs.names import PLAZA, SITE
+from nfisam_ros.io.logs.plaza import plaza_truth
 from nfisam_ros.io.tables.numbers import Numbers
 from nfisam_ros.io.tables.table import MAX_BYTES, read_table
 from nfisam_ros.io.tables.times import guess_unit, to_seconds
