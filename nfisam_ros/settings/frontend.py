@@ -15,7 +15,7 @@ class FrontEndSettings:
     tag_rate: float = setting(10.0, "Most updates of a tag's pose.", "Hz", 0.2, 100)
     dimensions: str = setting(
         "auto",
-        "`auto` is planar until the odometry's z changes by 0.1 m within 5 m of travel.",
+        "`auto` is planar until the odometry climbs.",
         choices=("auto", "2d", "3d"),
     )
     odometry_position_sigma: float = setting(
