@@ -47,7 +47,7 @@ class Rule(NamedTuple):
 
 RULES = {
     "swings": Rule(LaplaceMode, "swings", False),
-    "trial": Rule(Resolver, "_is_believed", True),
+    "trial": Rule(Resolver, "_is_confirmed", True),
     "across": Rule(ModeSearch, "_across", False),
     "probation": Rule(Probation, "_is_clear", True),
     "drift": Rule(FitRecord, "has_drifted", False),

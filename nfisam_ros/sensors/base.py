@@ -59,7 +59,8 @@ class Sensor(ABC):
     terms: ClassVar[Mapping[str, tuple[float, float]]] = {}  # The mean and sigma of each prior.
     # By message type, each column's field, as in `sensor_fields`. By default it has that name.
     layouts: ClassVar[Mapping[str, str]] = {}
-    places_beacons: ClassVar[bool] = True  # Whether a robot can map a beacon by it alone.
+    # Whether a robot uses it before a beacon is resolved. Its factors must set `narrows_rings`.
+    places_beacons: ClassVar[bool] = False
     is_in_site_frame: ClassVar[bool] = False  # Whether `x` and `y` are places in a site's frame.
 
     @abstractmethod

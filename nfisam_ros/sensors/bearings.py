@@ -32,6 +32,7 @@ class Bearings(Sensor):
     columns = {"beacon": ID, "bearing": "rad"}  # noqa: RUF012
     optional = {"range": "m"}  # noqa: RUF012
     sigma = 0.1
+    places_beacons = True
     terms = {"bearing_offset": (0.0, 0.05)}  # noqa: RUF012
     layouts = {  # noqa: RUF012
         "ObservationRangeBearing": "list=sensed_data beacon=id bearing=yaw range=range",

@@ -23,7 +23,6 @@ class TimeDifferences(Sensor):
     sigma = 0.1
     terms = {"tdoa_scale": (1.0, 0.01)}  # noqa: RUF012
     layouts = {"Tdoa": "beacon=idB reference=idA difference=data"}  # noqa: RUF012
-    places_beacons = False
 
     def group(self, row: Row) -> Hashable:
         return str(row["reference"])

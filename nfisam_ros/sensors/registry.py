@@ -1,5 +1,6 @@
 """All kinds of sensor: the package's own, and those that other packages name as entry points."""
 
+from collections import Counter
 from functools import cache
 from importlib.metadata import entry_points
 
@@ -24,8 +25,10 @@ def sensors() -> dict[str, Sensor]:
             raise InputError(
                 f"the sensor {entry.value} cannot be loaded ({cause}); mend or uninstall it"
             ) from None
-    if taken := {"odometry", "ranges", "between"} & {sensor.name for sensor in found}:
-        raise InputError(f"a sensor is named {min(taken)!r}, as the package's own are; rename it")
+    names = ["odometry", "ranges", "between", *(sensor.name for sensor in found)]
+    for kind, own in ("sensor", names), ("term", [t for sensor in found for t in sensor.terms]):
+        if twice := [name for name, count in Counter(own).items() if count > 1]:
+            raise InputError(f"more than one {kind} is named {twice[0]!r}; rename your own")
     return {sensor.name: sensor for sensor in found}
 
 

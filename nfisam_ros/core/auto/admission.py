@@ -20,11 +20,11 @@ from nfisam_ros.core.sampling.laplace import LaplaceMode
 from nfisam_ros.core.sampling.terms import is_heavy_tailed
 from nfisam_ros.core.variables import Point, Variable
 
-YOUNG = 30  # Steps for which factors stay non-Gaussian although they have only one mode.
-_IN_TOUCH = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
-_HOLDING = 3  # Beacons whose ranges leave one place.
+YOUNG_STEPS = 30  # Steps for which factors stay non-Gaussian although they have only one mode.
+_RECENT_STEPS = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
+_BEACONS_TO_LOCALIZE = 3
 PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
-_TAILS = 36.0  # A heavy-tailed factor may be an outlier while its prediction's variance is larger.
+_MAX_PREDICTION_VARIANCE = 36.0  # In noise variances. Above it, an outlier would go unseen.
 
 
 class Admission:
@@ -36,16 +36,16 @@ class Admission:
         self._linearized, self._bundles, self._levels = linearized, bundles, levels
         self._journal = journal
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest linearised range.
-        self.helped = -1  # The step at which a search last led to linearising factors.
+        self.accepted_at = -1  # The step at which a search last led to linearising factors.
         self._retested = 0
         self.decisions = Decisions(linearized)
         self._predictions: dict[Factor, Prediction] = {}
-        self._vouched: list[Factor] = []
+        self._searched: list[Factor] = []
         self.given: dict[Factor, Factor] = {}  # In this update, what each widened factor came as.
 
     def take_linearized(self) -> tuple[dict[Factor, Prediction], list[Factor]]:
         """Since the last call: the factors linearised as predicted, and those after a search."""
-        found, self._predictions, self._vouched = (self._predictions, self._vouched), {}, []
+        found, self._predictions, self._searched = (self._predictions, self._searched), {}, []
         return found
 
     def route(self, factors: Sequence[Factor]) -> None:
@@ -62,7 +62,7 @@ class Admission:
             else:
                 self._bundles.hold(factor)
         for factor in self._linearize_predictable(inside):
-            self._free_vague(factor)
+            self._reopen_wide_prior(factor)
             self._bundles.hold(factor)
 
     def decide(self, decisions: Mapping[Factor, Array]) -> None:
@@ -79,11 +79,11 @@ class Admission:
     def retest(self, final: bool) -> None:
         """Test the non-Gaussian factors within each component again, at the present estimate."""
         step, bundles = self._linearized.step, self._bundles
-        due = final or self.helped >= self._retested or step - self._retested >= PATIENCE
-        self._retested = step + (self.helped == step) if due else self._retested
+        due = final or self.accepted_at >= self._retested or step - self._retested >= PATIENCE
+        self._retested = step + (self.accepted_at == step) if due else self._retested
         for bundle in bundles:
             touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
-            if due or (touched and not bundle.mixed):
+            if due or (touched and not bundle.is_mixture):
                 components = bundles.components(bundle)
                 if len(components) == 1 and not components[0].lone and not bundle.factors[0].rigid:
                     tried = bundle.factors[-4 * SEARCHED :]
@@ -104,7 +104,10 @@ class Admission:
         changed = linearized.smoother.shift(
             subgraph.columns, self._linearized.inflation * subgraph.basis @ mode[: problem.latents]
         )
-        self.helped, used = linearized.step, {v for factor in factors for v in factor.variables}
+        self.accepted_at, used = (
+            linearized.step,
+            {v for factor in factors for v in factor.variables},
+        )
         bodies = {b: mode[at] for b, at in problem.columns.items() if b.pivot in used}
         beacons: list[Variable] = []
         if (
@@ -129,7 +132,9 @@ class Admission:
             linearized.add(factors + needed, expected, changed)
             beacons = [body.pivot for body in bodies]
             for beacon in beacons:
-                rest += self._bundles.release(b for b in self._bundles.of(beacon) if not b.mixed)
+                rest += self._bundles.release(
+                    b for b in self._bundles.of(beacon) if not b.is_mixture
+                )
         for factor in factors:
             self._touch(factor)
         rest = self._levels.widened(rest)
@@ -137,12 +142,12 @@ class Admission:
         for beacon in beacons:
             if beacon in linearized.smoother.state and not self._levels.is_level(beacon):
                 self._levels.probation.admit(beacon)
-        self._vouched += [*factors, *(f for f in rest if f in linearized.smoother)]
+        self._searched += [*factors, *(f for f in rest if f in linearized.smoother)]
 
     def is_robot_pinned(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
-        lately = self._linearized.step - _IN_TOUCH
-        return sum(step >= lately for step in self._ranged.values()) >= _HOLDING
+        lately = self._linearized.step - _RECENT_STEPS
+        return sum(step >= lately for step in self._ranged.values()) >= _BEACONS_TO_LOCALIZE
 
     def forget(self, beacon: Point) -> None:
         """The beacon has left the Gaussian cliques."""
@@ -201,7 +206,7 @@ class Admission:
 
     def _released(self, owner: Variable | ConnectedComponent) -> list[Factor]:
         """The non-Gaussian factors on a component that has just been merged, or on its beacons."""
-        self.helped, bundles = self._linearized.step, self._bundles
+        self.accepted_at, bundles = self._linearized.step, self._bundles
         inside = [b for b in bundles if len(bundles.components(b)) == 1]
         return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
 
@@ -214,16 +219,18 @@ class Admission:
             return []
         mixture_parts = list(dict.fromkeys(part for factor in factors for _, part in parts(factor)))
         predictions = predict(
-            self._linearized.smoother, mixture_parts, self._linearized.inflation, self._in_touch
+            self._linearized.smoother, mixture_parts, self._linearized.inflation, self._is_recent
         )
         ready, left = dict[Factor, list[Prediction]](), []
         for factor in factors:
             own = [predictions[part] for _, part in parts(factor)]
             if not factor.components():
-                if own[0].straight and not self._may_mislead(factor, own[0]):
+                if own[0].is_linear and not self._may_mislead(factor, own[0]):
                     ready[factor] = own
                     continue
-            elif (p := chances(factor, own, skewed=self._linearized.step > YOUNG))[1] is not None:
+            elif (p := chances(factor, own, skewed=self._linearized.step > YOUNG_STEPS))[
+                1
+            ] is not None:
                 ready[self._choose(factor, p[0], p[1])] = [own[i] for i in p[1]]
                 continue
             left.append(factor)
@@ -238,7 +245,7 @@ class Admission:
         ready = dict(zip(self._widened(list(ready)), ready.values(), strict=True))
         for factor, own in ready.items():
             if all(is_heavy_tailed(part) for _, part in parts(factor)):
-                expected[factor] = np.concatenate([prediction.surprise for prediction in own])
+                expected[factor] = np.concatenate([prediction.innovations for prediction in own])
         self._linearized.add(list(ready), expected)
         for factor, own in ready.items():
             if not factor.components():
@@ -255,23 +262,27 @@ class Admission:
             points = (v for v in factor.variables if isinstance(v, Point))
             self._ranged.update(dict.fromkeys(points, self._linearized.step))
 
-    def _in_touch(self, factor: Factor) -> bool:
+    def _is_recent(self, factor: Factor) -> bool:
         """Whether it is a range from the newest poses to a beacon that was ranged a moment ago."""
         pose, beacon, *_ = *factor.variables, None
-        lately = self._linearized.step - _IN_TOUCH
+        lately = self._linearized.step - _RECENT_STEPS
         recent = self._linearized.poses.get(pose, 0) >= lately  # type: ignore[call-overload]
         return recent and self._ranged.get(beacon, -np.inf) >= lately and factor.has_ring()  # type: ignore[arg-type]
 
     def _may_mislead(self, factor: Factor, prediction: Prediction) -> bool:
         """Whether it could be an outlier that would pull the estimate along."""
-        if not is_heavy_tailed(factor) or self._in_touch(factor):
+        if not is_heavy_tailed(factor) or self._is_recent(factor):
             return False
         bundle = self._bundles.find(factor)
         waited = bundle is not None and self._linearized.step - bundle.first > PATIENCE
-        return not waited and self._linearized.inflation**2 * prediction.covariance.trace() > _TAILS
+        return (
+            not waited
+            and self._linearized.inflation**2 * prediction.covariance.trace()
+            > _MAX_PREDICTION_VARIANCE
+        )
 
-    def _free_vague(self, factor: Factor) -> None:
-        """Reopen the priors of a beacon that has nothing else, if a factor draws a ring in them."""
+    def _reopen_wide_prior(self, factor: Factor) -> None:
+        """Make a beacon's priors non-Gaussian, if they are all it has and wider than the pose."""
         linearized, smoother = self._linearized, self._linearized.smoother
         for point in (v for v in factor.variables if isinstance(v, Point) and v in smoother.state):
             priors = list(smoother.factors_of[point])
@@ -300,7 +311,7 @@ class Admission:
             f
             for f in bundle.factors
             if isinstance(f, Range) and is_heavy_tailed(f)
-            if poses[f.pose] + YOUNG < self._ranged.get(f.beacon, 0)
+            if poses[f.pose] + YOUNG_STEPS < self._ranged.get(f.beacon, 0)
         ]
         if overtaken and bundle in self._bundles:
             with self._journal.attempt("an update"):

@@ -88,7 +88,7 @@ class Alternatives:
         linearized, live = self._linearized, [f for f in self.raw(beacon) if not f.components()]
         priors = [factor for factor in live if len(factor.variables) == 1]
         live = [factor for factor in live if len(factor.variables) > 1]
-        if not live or self.is_surveyed(priors, live):
+        if not live or self.has_mapped_beacon(priors, live):
             return False
         linearized.smoother.solve()
         revived = self.revived(beacon, live, widened=False)
@@ -103,7 +103,7 @@ class Alternatives:
         explains = solutions.inliers(beacon) >= INLIERS  # Only then has it earned the hysteresis.
         return solutions.odds_elsewhere(beacon) > (REOPENING if explains else ELSEWHERE)
 
-    def is_surveyed(self, priors: list[Factor], factors: list[Factor]) -> bool:
+    def has_mapped_beacon(self, priors: list[Factor], factors: list[Factor]) -> bool:
         """Whether a prior is so narrow that no mirror image fits into it."""
         length = float(np.median([factor.length for factor in factors[-SEARCHED:]]))
         return any(p.rigid and p.covariance.trace() < (length / 50) ** 2 for p in priors)  # type: ignore[attr-defined]

@@ -53,14 +53,14 @@ class Audit:
         self._records: dict[Point, FitRecord] = {}
 
     def review(
-        self, predictions: Mapping[Factor, Prediction], vouched: Sequence[Factor]
+        self, predictions: Mapping[Factor, Prediction], searched_factors: Sequence[Factor]
     ) -> Mode | None:
         """Test the beacons of newly linearised factors if they misfit, or their factors doubled.
 
         Returns where the newest pose really is, if the robot has been carried away.
         """
-        heard, spoken_for = dict[Point, FitRecord](), set(vouched)
-        for factor in dict.fromkeys([*vouched, *predictions]):
+        heard, spoken_for = dict[Point, FitRecord](), set(searched_factors)
+        for factor in dict.fromkeys([*searched_factors, *predictions]):
             for beacon in (v for v in factor.variables if isinstance(v, Point)):
                 record = heard[beacon] = self._records.setdefault(beacon, FitRecord())
                 record.used, record.last_used = record.used + 1, self._linearized.step
@@ -68,7 +68,7 @@ class Audit:
                     record.next_audit, record.streak = 2 * record.used, []
                     record.fits.clear()
                 elif noise_of(factor) != CUSTOM:
-                    record.note(factor, float(np.abs(predictions[factor].surprise).max()))
+                    record.note(factor, float(np.abs(predictions[factor].innovations).max()))
         lost = None
         for beacon, record in heard.items():
             if beacon not in self._linearized.smoother.state:
@@ -213,7 +213,7 @@ class Audit:
             priors = [
                 factor for factor in self._alternatives.raw(beacon) if len(factor.variables) == 1
             ]
-            if not self._alternatives.is_surveyed(priors, record.streak):
+            if not self._alternatives.has_mapped_beacon(priors, record.streak):
                 self.reopen(beacon)
         elif self._mend(beacon):
             return None

@@ -21,14 +21,16 @@ class Bundle:
     """Non-Gaussian factors on the same beacons and connected components, oldest first."""
 
     owners: tuple[Owner, ...]
-    mixed: bool  # Whether they are mixtures.
+    is_mixture: bool
     first: int  # The step of its oldest pose.
     heard: int = 0  # The step at which its latest factor came.
     factors: list[Factor] = field(default_factory=list)
     edits: int = 0  # How often factors have left it.
     unsearched: int = 0
     searched: int = -1  # The step of the latest search.
-    has_image: bool = False  # Whether the whole path's mirror image fitted in the latest joint one.
+    has_mirror_mode: bool = (
+        False  # Whether the whole path's mirror image fitted in the latest joint one.
+    )
 
 
 class Bundles:
@@ -42,7 +44,7 @@ class Bundles:
         return iter(list(self._bundles.values()))
 
     def __contains__(self, bundle: Bundle) -> bool:
-        return self._bundles.get((frozenset(bundle.owners), bundle.mixed)) is bundle
+        return self._bundles.get((frozenset(bundle.owners), bundle.is_mixture)) is bundle
 
     def hold(self, factor: Factor) -> None:
         """Keep a factor out of the Gaussian cliques for now."""
@@ -73,7 +75,7 @@ class Bundles:
 
     def release(self, bundles: Iterable[Bundle]) -> list[Factor]:
         """Take bundles out, and return their factors."""
-        gone = [self._bundles.pop((frozenset(b.owners), b.mixed)) for b in bundles]
+        gone = [self._bundles.pop((frozenset(b.owners), b.is_mixture)) for b in bundles]
         return [factor for bundle in gone for factor in bundle.factors]
 
     def replace(self, bundle: Bundle, factors: list[Factor]) -> None:

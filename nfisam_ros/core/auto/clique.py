@@ -264,7 +264,7 @@ class FlowClique:
                 self.from_flow = from_flow
                 return particles.from_proposals(problem, n, rng, known, len(previous.frontals))
         lone = whole and problem.latents and all(body.lone for body in problem.bodies)
-        if rings and lone and any(bundle.has_image for bundle in self.group.bundles):
+        if rings and lone and any(bundle.has_mirror_mode for bundle in self.group.bundles):
             self.from_rings = True
             start, self._images = particles.from_images(problem, rings, n, rng)
             return start

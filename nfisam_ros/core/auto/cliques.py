@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nfisam_ros.core.auto.admission import YOUNG
+from nfisam_ros.core.auto.admission import YOUNG_STEPS
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
 from nfisam_ros.core.auto.clique import Budget, FlowClique
 from nfisam_ros.core.auto.groups import Group, groups
@@ -55,15 +55,15 @@ class FlowCliques:
         self._pinned = self._linearized.step
 
     def can_wait(self) -> bool:
-        """Whether all non-Gaussian factors are real radios' rings, which the pose can do without.
+        """Whether all non-Gaussian factors are real sensors', which the pose can do without.
 
         They are searched afresh, so no fit is needed to carry them on. The pose needs none while
         resolved beacons hold it, or while there are none and it follows the odometry.
         """
         linearized = self._linearized
         is_held = self._pinned == linearized.step < self._refitted + _WAIT
-        are_rings = all(bundle.factors[0].is_real for bundle in self._bundles)
-        return are_rings and (is_held or not linearized.is_surveyed())
+        are_real = all(bundle.factors[0].is_real for bundle in self._bundles)
+        return are_real and (is_held or not linearized.has_mapped_beacon())
 
     def senders(self, cliques: list[FlowClique]) -> list[FlowClique]:
         """The cliques whose messages a live query applies.
@@ -104,11 +104,11 @@ class FlowCliques:
     def searched_mixtures(self, journal: Journal) -> Clear:
         """The mixtures that a search of all their group's combinations decides."""
         linearized = self._linearized
-        searched = [bundle.searched for bundle in self._bundles if bundle.mixed]
+        searched = [bundle.searched for bundle in self._bundles if bundle.is_mixture]
         if not searched or not any(_has_news(b, min(searched)) for b in self._bundles):
             return
         for group in filter(_is_searchable, self._groups(None)):
-            for bundle in (bundle for bundle in group.bundles if bundle.mixed):
+            for bundle in (bundle for bundle in group.bundles if bundle.is_mixture):
                 bundle.searched, bundle.unsearched = linearized.step, 0
             found = None
             with journal.attempt("a search"):
@@ -139,7 +139,7 @@ class FlowCliques:
             step = max((poses[v] for v in factor.variables if isinstance(v, Pose)), default=np.inf)
             if (
                 len(pull) > 1
-                and self._linearized.step - step > YOUNG
+                and self._linearized.step - step > YOUNG_STEPS
                 and np.sort(pull)[-2] < ELSEWHERE
             ):
                 clear[factor] = chances
@@ -182,16 +182,16 @@ class FlowCliques:
 
 
 def _is_real_beacon(bundle: Bundle) -> bool:
-    return not bundle.mixed and bundle.factors[0].is_real
+    return not bundle.is_mixture and bundle.factors[0].is_real
 
 
 def _has_news(bundle: Bundle, searched: int) -> bool:
-    return bundle.heard > searched or (bundle.mixed and bundle.unsearched > 0)
+    return bundle.heard > searched or (bundle.is_mixture and bundle.unsearched > 0)
 
 
 def _is_searchable(group: Group) -> bool:
     """Whether it has news for its mixtures, and so few combinations that all can be tried."""
-    mixed = [bundle for bundle in group.bundles if bundle.mixed]
+    mixed = [bundle for bundle in group.bundles if bundle.is_mixture]
     if not mixed or group.is_tree or any(component.lone for component in group.floating):
         return False
     count = math.prod(len(f.components()) for bundle in mixed for f in bundle.factors[:64])

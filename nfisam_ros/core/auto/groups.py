@@ -64,7 +64,7 @@ def groups(bundles: Bundles, since: int | None = None) -> list[Group]:
             key=ConnectedComponent.rank,
         )
         root = roots[own[0]]
-        star = all(not b.mixed and len(joined[b]) == 2 and joined[b][0] is root for b in own)
+        star = all(not b.is_mixture and len(joined[b]) == 2 and joined[b][0] is root for b in own)
         found.append(Group(root, own, floating, star))
     found.sort(key=lambda group: (-group.size, order[group.bundles[0]]))
     merged: list[Group] = []
@@ -83,7 +83,7 @@ def _can_wait(bundles: Bundles, bundle: Bundle) -> bool:
 
     They add little to the readings that name it, and would have all its like tempered together.
     """
-    if not (bundle.mixed and bundle.factors[0].is_real):
+    if not (bundle.is_mixture and bundle.factors[0].is_real):
         return False
     rings = [
         point
@@ -91,7 +91,7 @@ def _can_wait(bundles: Bundles, bundle: Bundle) -> bool:
         if component.lone
         for point in component.members
     ]
-    return bool(rings) and all(any(not b.mixed for b in bundles.of(point)) for point in rings)
+    return bool(rings) and all(any(not b.is_mixture for b in bundles.of(point)) for point in rings)
 
 
 def _interact(host: Group, group: Group, since: int | None) -> bool:

@@ -234,7 +234,7 @@ class LinearizedGraph:
         k = next(iter(self.tails.values())).shape[1]
         return np.vstack([self.tails.get(v, np.zeros((v.dim, k))) for v in variables])
 
-    def is_surveyed(self) -> bool:
+    def has_mapped_beacon(self) -> bool:
         """Whether any beacon has a place in the map."""
         return any(isinstance(variable, Point) for variable in self.map.members)
 

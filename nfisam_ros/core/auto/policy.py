@@ -73,7 +73,10 @@ class AutoPolicy(Policy):
         self._innovations: dict[Factor, Innovation] = {}
 
     def update(self, factors: Sequence[Factor], *, fit: bool = True) -> Report:
-        """The upward pass of Algorithm 3. `DownwardPass` is the downward one."""
+        """For each pose: add it, linearise or hold its factors, search, audit and marginalise.
+
+        Then refit the flow cliques.
+        """
         started, before = time.perf_counter(), self.linearized.smoother.refitted
         steps.check_vectors(factors, self.linearized.smoother.state)
         lost = None
@@ -117,7 +120,7 @@ class AutoPolicy(Policy):
                 cliques = fit(self._queries) if fit else kept
             senders = cliques if effort is Effort.FINAL else self.cliques.senders(cliques)
             decided = self._admission.decisions.latest
-            mirrored = {owner for b in self.bundles if b.has_image for owner in b.owners}
+            mirrored = {owner for b in self.bundles if b.has_mirror_mode for owner in b.owners}
             self._posteriors[effort] = AutoPosterior(
                 self.linearized, cliques, senders, decided, mirrored, self.levels, self._seed
             )
@@ -148,7 +151,7 @@ class AutoPolicy(Policy):
 
     def non_gaussian_factors(self, beacon: Point) -> list[Factor]:
         factors = [
-            f for bundle in self.bundles.of(beacon) if not bundle.mixed for f in bundle.factors
+            f for bundle in self.bundles.of(beacon) if not bundle.is_mixture for f in bundle.factors
         ]
         if beacon in self.levels.probation:
             factors += self._alternatives.raw(beacon)
@@ -212,7 +215,10 @@ class AutoPolicy(Policy):
             self.linearized.add_free_pose(step.pose, np.zeros(step.pose.dim))
 
     def _add_factors(self, factors: Sequence[Factor]) -> Mode | None:
-        """Linearise those that are predicted well, as iSAM2 would, and hold the others."""
+        """Linearise those that are predicted well, as iSAM2 would, and hold the others.
+
+        Like the next, it returns the relocalised pose if the robot was carried away.
+        """
         self._admission.route(factors)
         lost = self._audit_linearized()
         self._admission.retry()
@@ -244,13 +250,17 @@ class AutoPolicy(Policy):
 
     def _audit_linearized(self) -> Mode | None:
         """Audit the beacons of newly linearised factors. Returns the pose, if it was lost."""
-        predictions, vouched = self._admission.take_linearized()
-        if vouched:
+        predictions, searched_factors = self._admission.take_linearized()
+        if searched_factors:
             self._review.note_new_beacon()
         for factor, (errors, covariance, _) in predictions.items():
             given = self._admission.given.get(factor, factor)
             self._innovations[given] = Innovation(float(errors[0]), float(covariance[0, 0]))
-        return self._audit.review(predictions, vouched) if predictions or vouched else None
+        return (
+            self._audit.review(predictions, searched_factors)
+            if predictions or searched_factors
+            else None
+        )
 
     def _refit_flows(self) -> int:
         """Fit the affected flow cliques, and return how many there were."""

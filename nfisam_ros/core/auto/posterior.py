@@ -116,7 +116,7 @@ class AutoPosterior(Posterior):
         gaussian = [
             point for point in points if linearized.component_of[point] not in self._floating
         ]
-        surveyed = linearized.is_surveyed()
+        surveyed = linearized.has_mapped_beacon()
         found: dict[Variable, Beacon] = {}
         shaped = []
         for start in range(0, len(gaussian), 64):
@@ -163,7 +163,7 @@ class AutoPosterior(Posterior):
         mean[2] = se2.wrap(mean[2])
         if (
             self._linearized.component_of[pose] is not self._linearized.map
-            and self._linearized.is_surveyed()
+            and self._linearized.has_mapped_beacon()
         ):
             return Mode(1.0, mean, _ANYWHERE[: pose.dim, : pose.dim])
         return Mode(1.0, mean, covariance if self._down.turns else with_bend(covariance))

@@ -30,10 +30,10 @@ class Prediction(NamedTuple):
 
     errors: Array
     covariance: Array
-    straight: bool  # Whether the factor has one parabola over all that the estimate allows.
+    is_linear: bool  # Whether the factor has one parabola over all that the estimate allows.
 
     @property
-    def surprise(self) -> Array:
+    def innovations(self) -> Array:
         """The errors in sigmas of the prediction and the noise together."""
         return self.errors / np.sqrt(1 + self.covariance.diagonal())
 
@@ -86,7 +86,7 @@ def chances(
     clear = clear or (
         skewed and sum(found[i] for i in plausible if pulls[i] > _OVERLAPPING) < _TAIL
     )
-    return found, plausible if clear and all(p.straight for p in predictions) else None
+    return found, plausible if clear and all(p.is_linear for p in predictions) else None
 
 
 def _steps(group: list[Factor], values: Array, blocks: Array) -> Array:

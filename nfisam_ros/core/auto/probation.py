@@ -21,7 +21,7 @@ _NEWS = 1 / 8  # The share of new ranges that is worth another look, or another 
 
 
 @dataclass
-class _Term:
+class _Record:
     searched: int  # The step of the search after which the beacon was linearised.
     tested: int  # Its factors at the latest look at its height.
 
@@ -31,10 +31,10 @@ class Probation:
 
     def __init__(self, linearized: LinearizedGraph, journal: Journal) -> None:
         self._linearized, self._journal = linearized, journal
-        self._terms: dict[Point, _Term] = {}
+        self._records: dict[Point, _Record] = {}
 
     def __contains__(self, beacon: Variable) -> bool:
-        return beacon in self._terms
+        return beacon in self._records
 
     def admit(self, beacon: Variable) -> None:
         """Take a newly linearised beacon. A prior, such as a stated height, tells its side."""
@@ -44,7 +44,7 @@ class Probation:
         if exempt or self._is_clear(beacon):
             self._journal.event("resolved", beacon)
         else:
-            self._terms[cast(Point, beacon)] = _Term(self._linearized.step, len(factors))
+            self._records[cast(Point, beacon)] = _Record(self._linearized.step, len(factors))
 
     def review(self, *, final: bool) -> list[Point]:
         """Resolve those whose height is now clear, if their search is still fresh.
@@ -52,24 +52,24 @@ class Probation:
         If one's is not, returns them all to be reopened, or the others would hold it to their path.
         """
         outdated, poses = False, self._linearized.poses
-        for beacon, term in list(self._terms.items()):
+        for beacon, record in list(self._records.items()):
             count = len(self._linearized.smoother.factors_of[beacon])
-            term.tested = min(term.tested, count)  # Marginalisation takes factors away.
-            if not (final or count > (1 + _NEWS) * term.tested):
+            record.tested = min(record.tested, count)  # Marginalisation takes factors away.
+            if not (final or count > (1 + _NEWS) * record.tested):
                 continue
-            term.tested, ranges = count, self._ranges(beacon)
+            record.tested, ranges = count, self._ranges(beacon)
             if not (ranges and self._is_clear(beacon)):
                 continue
-            if sum(poses[factor.pose] > term.searched for factor in ranges) > _NEWS * len(ranges):
+            if sum(poses[factor.pose] > record.searched for factor in ranges) > _NEWS * len(ranges):
                 outdated = True
             else:
                 self.forget(beacon)
                 self._journal.event("resolved", beacon)
-        return list(self._terms) if outdated else []
+        return list(self._records) if outdated else []
 
     def forget(self, beacon: Point) -> None:
         """It is on probation no longer."""
-        self._terms.pop(beacon, None)
+        self._records.pop(beacon, None)
 
     def _ranges(self, beacon: Variable) -> list[Range]:
         return [f for f in self._linearized.smoother.factors_of[beacon] if isinstance(f, Range)]

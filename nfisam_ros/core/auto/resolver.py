@@ -6,7 +6,7 @@ robot, those that are heard together are searched and solved together.
 
 from typing import NamedTuple, cast
 
-from nfisam_ros.core.auto.admission import YOUNG, Admission
+from nfisam_ros.core.auto.admission import YOUNG_STEPS, Admission
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
@@ -30,10 +30,11 @@ _PROMISING = 0.1  # With lower odds of another place, a beacon is worth a solve.
 _MOST = 8  # Beacons that are judged together.
 _FEWEST = 8  # Factors with which a beacon has a say: twice its unknowns.
 _LEAST_WAIT, _SPACING = 5, 1 / 6  # Between searches: steps, and a share of the beacons' age.
+# The share by which its age must grow before a mode is confirmed, and if it strains the priors.
 _TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
 
 
-class _Nominee(NamedTuple):
+class _Candidate(NamedTuple):
     edits: int  # Of its bundle, then.
     is_compact: bool  # Whether its own search has found one short mode.
     is_level: bool
@@ -52,69 +53,72 @@ class Resolver:
     ) -> None:
         self._linearized, self._bundles, self._levels = linearized, bundles, levels
         self._admission, self._journal = admission, journal
-        self._nominees: dict[Bundle, _Nominee] = {}
+        self._candidates: dict[Bundle, _Candidate] = {}
         self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
         self._clear_since: dict[Bundle, int] = {}  # The step at which each was first agreed on.
         self._next = 0  # The step before which a search that linearised nothing is not repeated.
 
     def offer(self, bundle: Bundle, subgraph: Subgraph, modes: ModeSearch) -> bool:
-        """Take a lone beacon's own search. Returns whether that is all that it needs."""
-        mode, old = modes.best, self._linearized.step - bundle.first > YOUNG
+        """Accept a beacon's own search, or queue it for a joint one.
+
+        Returns whether no other parameterisation needs a search.
+        """
+        mode, old = modes.best, self._linearized.step - bundle.first > YOUNG_STEPS
         (body,) = mode.problem.bodies
         if mode.swings():
             return False
         if not modes.fits(curved=old):
             if old and modes.elsewhere < _PROMISING and not mode.straight:
-                self._nominees[bundle] = _Nominee(bundle.edits, False, body.is_level)
+                self._candidates[bundle] = _Candidate(bundle.edits, False, body.is_level)
             return False
-        if self._has_company(bundle):
-            self._nominees[bundle] = _Nominee(bundle.edits, True, body.is_level)
+        if self._needs_joint_search(bundle):
+            self._candidates[bundle] = _Candidate(bundle.edits, True, body.is_level)
             return True
         joint = JointModeSearch(modes.problem, [modes.cells])
-        if clear := self._agreed({bundle: body}, [bundle], joint):
+        if clear := self._unambiguous({bundle: body}, [bundle], joint):
             self._admission.accept(clear, subgraph, mode)
         return bool(clear)
 
     def withdraw(self, bundle: Bundle) -> None:
         """What its own search found no longer holds."""
-        self._nominees.pop(bundle, None)
+        self._candidates.pop(bundle, None)
 
     def run(self, *, final: bool) -> None:
         """Judge together the beacons that are due."""
-        while company := self._take_due(final):
-            own = {b: self._nominees.pop(b) for b in company if b in self._nominees}
-            level = own[company[0]].is_level
+        while group := self._take_due(final):
+            own = {b: self._candidates.pop(b) for b in group if b in self._candidates}
+            level = own[group[0]].is_level
             compact = [b for b, each in own.items() if each.is_compact and each.is_level == level]
             with self._journal.attempt("a search"):
-                self._judge(company, compact, level=level, final=final)
+                self._search_jointly(group, compact, level=level, final=final)
 
     def _take_due(self, final: bool) -> list[Bundle]:
         step, bundles = self._linearized.step, self._bundles
-        self._nominees = {
-            b: n for b, n in self._nominees.items() if b in bundles and b.edits == n.edits
+        self._candidates = {
+            b: n for b, n in self._candidates.items() if b in bundles and b.edits == n.edits
         }
         self._misfits = {b: since for b, since in self._misfits.items() if b in bundles}
         self._clear_since = {b: since for b, since in self._clear_since.items() if b in bundles}
-        due = sorted(self._nominees, key=self._misfits.__contains__)
+        due = sorted(self._candidates, key=self._misfits.__contains__)
         for leader in due if final or step >= self._next else ():
-            company = self._company(leader)
-            if self._nominees[leader].is_compact or len(self._nominees.keys() & company) > 1:
+            group = self._group(leader)
+            if self._candidates[leader].is_compact or len(self._candidates.keys() & group) > 1:
                 self._next = step + max(_LEAST_WAIT, int(_SPACING * (step - leader.first)))
-                return company
+                return group
         return []
 
-    def _judge(
-        self, company: list[Bundle], compact: list[Bundle], *, level: bool, final: bool
+    def _search_jointly(
+        self, group: list[Bundle], compact: list[Bundle], *, level: bool, final: bool
     ) -> None:
         """With `level`, beacons in space are searched as level ones."""
-        subgraph = self._subgraph(company)
+        subgraph = self._subgraph(group)
         modes = JointModeSearch(
             self._levels.flattened(subgraph.problem) if level else subgraph.problem
         )
         mode, own = modes.best, {body.pivot: body for body in modes.best.problem.bodies}
-        bodies = {b: next(own[o] for o in b.owners if o in own) for b in company}
+        bodies = {b: next(own[o] for o in b.owners if o in own) for b in group}
         for bundle, body in bodies.items():
-            bundle.has_image = modes.mirrored
+            bundle.has_mirror_mode = modes.mirrored
             if not modes.misfits:
                 self._misfits.pop(bundle, None)
             elif body.pivot in modes.misfits:
@@ -128,12 +132,12 @@ class Resolver:
             if modes.odds_elsewhere(body) < _PROMISING
             if bundle in compact or (mode.is_short(body) and not mode.straight)
         ]
-        clear = [] if mode.swings() else self._agreed(bodies, tried, modes)
-        if clear and self._is_believed(clear, compact, surprising=modes.surprising, final=final):
+        clear = [] if mode.swings() else self._unambiguous(bodies, tried, modes)
+        if clear and self._is_confirmed(clear, compact, surprising=modes.surprising, final=final):
             self._next = 0
             self._admission.accept(clear, subgraph, mode)
 
-    def _agreed(
+    def _unambiguous(
         self, bodies: dict[Bundle, Body], tried: list[Bundle], modes: JointModeSearch
     ) -> list[Bundle]:
         """Those of the `tried` bundles that fit, and that no credible solution has elsewhere."""
@@ -152,19 +156,19 @@ class Resolver:
             and solutions.inliers(beacons[bundle]) >= INLIERS
         ]
 
-    def _subgraph(self, company: list[Bundle]) -> Subgraph:
+    def _subgraph(self, group: list[Bundle]) -> Subgraph:
         linearized = self._linearized
-        factors = thin_bundles(linearized, company, min(len(company), 4) * SEARCHED)
+        factors = thin_bundles(linearized, group, min(len(group), 4) * SEARCHED)
         return subgraph_of(
             linearized,
             factors,
-            component_parts(linearized, self._bundles.components(company[0])[0]),
-            latents_for(factors) + 4 * len(company),
+            component_parts(linearized, self._bundles.components(group[0])[0]),
+            latents_for(factors) + 4 * len(group),
             inflation=linearized.inflation,
-            stand_for=stand_for(company, factors),
+            stand_for=stand_for(group, factors),
         )
 
-    def _is_believed(
+    def _is_confirmed(
         self, clear: list[Bundle], compact: list[Bundle], *, surprising: bool, final: bool
     ) -> bool:
         if surprising:
@@ -177,13 +181,13 @@ class Resolver:
         since = {bundle: self._clear_since.setdefault(bundle, step) for bundle in clear}
         return any(step - then > share * (then - bundle.first) for bundle, then in since.items())
 
-    def _has_company(self, bundle: Bundle) -> bool:
+    def _needs_joint_search(self, bundle: Bundle) -> bool:
         """Whether other beacons have a say on its path."""
-        is_open = bundle.factors[0].is_real and not self._admission.is_robot_pinned()
-        return is_open and len(self._company(bundle)) > 1
+        is_path_uncertain = bundle.factors[0].is_real and not self._admission.is_robot_pinned()
+        return is_path_uncertain and len(self._group(bundle)) > 1
 
-    def _company(self, leader: Bundle) -> list[Bundle]:
-        """With those heard meanwhile. One that no common path fits holds them up for a while."""
+    def _group(self, leader: Bundle) -> list[Bundle]:
+        """The leader, and others ranged over the same steps. One that misfits for long is out."""
         if not all(isinstance(factor, Range) for factor in leader.factors):
             return [leader]
         bundles, root = self._bundles, self._bundles.components(leader)[0]
@@ -191,13 +195,13 @@ class Resolver:
         others = [
             bundle
             for bundle in bundles
-            if bundle is not leader and not bundle.mixed and len(bundle.factors) >= _FEWEST
+            if bundle is not leader and not bundle.is_mixture and len(bundle.factors) >= _FEWEST
             if min(bundle.heard, leader.heard) > max(bundle.first, leader.first)
-            if step - self._misfits.get(bundle, step) < YOUNG
+            if step - self._misfits.get(bundle, step) < YOUNG_STEPS
             if len(components := bundles.components(bundle)) == 2 and components[0] is root
             if components[1].lone and all(_is_beacon_range(factor) for factor in bundle.factors)
         ]
-        others.sort(key=lambda bundle: (bundle not in self._nominees, -len(bundle.factors)))
+        others.sort(key=lambda bundle: (bundle not in self._candidates, -len(bundle.factors)))
         return [leader, *others[: _MOST - 1]]
 
 

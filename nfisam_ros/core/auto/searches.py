@@ -1,6 +1,6 @@
 """When non-Gaussian factors are searched for their modes, and whether to linearise them then."""
 
-from nfisam_ros.core.auto.admission import PATIENCE, YOUNG, Admission
+from nfisam_ros.core.auto.admission import PATIENCE, YOUNG_STEPS, Admission
 from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
@@ -20,7 +20,7 @@ from nfisam_ros.core.sampling.paths import ranges_to, spreads
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import has_ring
 
-_WITNESSES = 4  # Such factors must agree before they close a loop.
+_MIN_RANGES = 4  # Of a real sensor, before the first search.
 
 
 class Searches:
@@ -44,7 +44,7 @@ class Searches:
         questions: dict[object, list[Bundle]] = {}
         for bundle in self._bundles:
             components = self._bundles.components(bundle)
-            if not bundle.mixed and len(components) < 3 and not components[0].lone:
+            if not bundle.is_mixture and len(components) < 3 and not components[0].lone:
                 questions.setdefault(tuple(components) if components[1:] else bundle, []).append(
                     bundle
                 )
@@ -67,11 +67,15 @@ class Searches:
             if bundles[0].factors[0].is_real and not final:
                 # A real radio's ranges come fast, and say little that is new until it has moved.
                 grown = unsearched >= count // 4 and waited > (searched - first) // 4
-                return grown or waited >= patience or searched <= first + YOUNG < searched + waited
+                return (
+                    grown
+                    or waited >= patience
+                    or searched <= first + YOUNG_STEPS < searched + waited
+                )
             return final or unsearched >= count // 8 or waited >= patience
         # Other factors have been linearised since, which may have constrained the trajectory.
-        helped = self._admission.helped >= searched and count > 2
-        return helped and (final or waited > max(2, searched - max(b.heard for b in bundles)))
+        accepted_at = self._admission.accepted_at >= searched and count > 2
+        return accepted_at and (final or waited > max(2, searched - max(b.heard for b in bundles)))
 
     def _ask(
         self, bundles: list[Bundle], components: list[ConnectedComponent], *, final: bool
@@ -81,10 +85,10 @@ class Searches:
             bundle.searched, bundle.unsearched = linearized.step, 0
             self.resolver.withdraw(bundle)
         factors = thin_bundles(linearized, bundles, SEARCHED)
-        witnesses = _WITNESSES if factors[0].is_real else 2 if components[1:] else 1
-        if len(factors) < witnesses and all(factor.has_ring() for factor in factors):
+        fewest = _MIN_RANGES if factors[0].is_real else 2 if components[1:] else 1
+        if len(factors) < fewest and all(factor.has_ring() for factor in factors):
             return
-        if not final and self._is_early(bundles, factors, components):
+        if not final and self._is_collinear(bundles, factors, components):
             return
         parts, others = component_parts(linearized, components[0]), stand_for(bundles, factors)
         most = latents_for(factors)
@@ -98,14 +102,15 @@ class Searches:
             if self._settles(bundles, subgraph, ModeSearch(problem)):
                 return
 
-    def _is_early(
+    def _is_collinear(
         self, bundles: list[Bundle], factors: list[Factor], ends: list[ConnectedComponent]
     ) -> bool:
-        """Whether a beacon has only a real radio's ranges from one line, and so two sides.
+        """Whether a real radio's ranges all come from one line, so that a mirror image remains.
 
-        The odometry may be wrong about that line, so unless the map holds it this lasts not long.
+        The odometry may be wrong about that line, so unless resolved beacons constrain the robot,
+        this holds only while the bundle is young.
         """
-        young = self._linearized.step - bundles[0].first <= YOUNG
+        young = self._linearized.step - bundles[0].first <= YOUNG_STEPS
         if not (ends[-1].lone and (young or self._admission.is_robot_pinned())):
             return False
         ranges = [f for f in factors if isinstance(f, Range) and f.is_real]
@@ -124,7 +129,7 @@ class Searches:
             self._journal.searches.append(Search(modes.best.raw_errors, *modes.best.strain))
         if len(bundles) == 1 and _is_heard_beacon(problem):
             return self.resolver.offer(bundles[0], subgraph, modes)
-        if fits := modes.fits(curved=age > YOUNG or (real and not problem.bodies)):
+        if fits := modes.fits(curved=age > YOUNG_STEPS or (real and not problem.bodies)):
             self._admission.accept(bundles, subgraph, modes.best)
         return fits
 

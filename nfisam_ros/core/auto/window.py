@@ -94,7 +94,7 @@ def _hand_on(
     for bundle in sorted(bundles, key=lambda bundle: -len(bundle.factors)):
         stale = [factor for factor in bundle.factors if factor.variables[0] in old]
         fresh = [factor for factor in bundle.factors if factor.variables[0] not in old]
-        if stale and bundle.mixed:
+        if stale and bundle.is_mixture:
             bundles.replace(bundle, fresh)
         elif stale:
             worth_a_pin = len(pins) < _MOST_PINS and len(bundle.factors) > 2

@@ -169,7 +169,10 @@ class Factor(ABC):
     def row_count(self) -> int:
         """How many errors it has."""
         with np.errstate(all="ignore"):
-            return int(self.errors(*self.rows(self.anywhere())).shape[1])
+            errors = self.errors(*self.rows(self.anywhere()))
+        if np.ndim(errors) != 2:
+            raise InputError(f"{type(self).__name__}.errors must return the shape (n, rows)")
+        return int(errors.shape[1])
 
     def is_relative(self) -> bool:
         """Whether it is blind to a rigid motion of all its variables, as a prior is not."""

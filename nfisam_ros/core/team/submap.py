@@ -41,7 +41,7 @@ def submap_of(policy: AutoPolicy, count: int, *, is_free: bool, whole_map: bool 
         if beacon in component.members and not isinstance(beacon, Retired)
     ]
     held, own = dict[BeaconVariable, list[Factor]](), set(poses)
-    for bundle in (bundle for bundle in policy.bundles if not bundle.mixed):
+    for bundle in (bundle for bundle in policy.bundles if not bundle.is_mixture):
         for factor in bundle.factors:
             points = [v for v in factor.variables if isinstance(v, Point)]
             if factor.variables[0] in own and len(points) == 1:

@@ -116,6 +116,8 @@ class Surroundings:
         return self.find_beacon(name)
 
     def term(self, name: str) -> Term:
+        if name not in self.sensor.terms:
+            raise InputError(f"the sensor {self.sensor.name} has no term {name!r}; add it to terms")
         self.terms[Term(name)] = self.sensor.terms[name]
         return Term(name)
 
@@ -126,8 +128,10 @@ class Surroundings:
     def factors(self, measurement: Measurement) -> list[Factor]:
         """Those that the sensor makes of it."""
         factors = self.sensor.factors(measurement.rows, self)
-        if any(factor.variables[0] != self.pose for factor in factors):
-            raise InputError(
-                f"a factor of the sensor {self.sensor.name} must start with scene.pose"
-            )
+        for factor in factors:
+            if factor.variables[0] != self.pose or type(factor).energy is not Factor.energy:
+                raise InputError(
+                    f"a factor of the sensor {self.sensor.name} must start with scene.pose, and "
+                    "have no energy of its own"
+                )
         return factors

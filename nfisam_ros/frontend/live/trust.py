@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from nfisam_ros.frontend.snapshot import BeaconFit
 
-UNFIXED = "too few beacons are resolved to fix the map frame; drive on and turn"
+UNFIXED = "the map frame is not fixed yet; drive on and turn, until beacons resolve"
 AMBIGUOUS = "the pose has several modes and follows the heaviest; drive on and turn"
 REFUTED = "the known beacons do not fit the ranges"
-SILENT = "no range to a mapped beacon has come lately, so the pose follows odometry"
+SILENT = "no recent range has been checked against the map, so the pose follows odometry"
 JUMPED = "the odometry has restarted, and the pose is yet to be found again"
 MISFIT = "the latest ranges do not fit the pose"
 

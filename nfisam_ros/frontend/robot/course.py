@@ -48,7 +48,10 @@ class BatchResult(NamedTuple):
 
 
 class Course:
-    """It begins at `first`, with the `given` map and, if one is `stated`, a pose and covariance."""
+    """One run: its successive segments, with the noise, trajectory and trust that outlive each.
+
+    It begins at `first`, with the `given` map and, if one is `stated`, a pose and covariance.
+    """
 
     def __init__(
         self,
@@ -182,7 +185,7 @@ class Course:
             saved, segment.newest, se2.compose(motion, pose)[:dim], covariance + ROUGH[:dim, :dim]
         )
 
-    def lift(self) -> None:
+    def switch_to_3d(self) -> None:
         """Go on in 3D, from the planar map."""
         segment, (_, pose, covariance) = self.segment, self.here()
         self.learner.range_noise.forget_places()

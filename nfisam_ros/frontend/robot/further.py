@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.results import Innovation
 from nfisam_ros.core.sampling.laplace import noise_of_errors
 from nfisam_ros.frontend.batch import AttachedMeasurement
+from nfisam_ros.frontend.calibration.gaps import Gaps
 from nfisam_ros.frontend.calibration.model import WHEELS
 from nfisam_ros.frontend.intake.measurements import Surroundings, stated_sigmas
 from nfisam_ros.frontend.live.trust import Check
@@ -20,7 +21,6 @@ from nfisam_ros.sensors.base import Sensor, Term
 from nfisam_ros.settings import Settings
 
 _MEMORY, _FEWEST = 1000, 30  # Innovations from which a sensor's noise is learnt.
-_LEAST_GAP = 1e-3  # Seconds.
 _FINEST = 0.02  # The share of a sensor's first sigma below which none is learnt.
 
 
@@ -31,7 +31,7 @@ class Further:
         self._settings, self._stated = settings, stated_sigmas(settings)
         self.sigmas: dict[str, float] = {}
         self._errors: dict[str, deque[float]] = {}  # In the sensors' own units.
-        self._stamps: dict[Hashable, float] = {}
+        self._gaps = Gaps()
         self._made: dict[Factor, tuple[AttachedMeasurement, float]] = {}
 
     def sigma(self, sensor: Sensor) -> float:
@@ -57,8 +57,8 @@ class Further:
         )
         sigma = self.sigmas[sensor.name] = self.sigma(sensor)
         scene = Surroundings(sensor, pose, sigma, measurement.mount, segment.sensors.beacon, terms)
-        names, link, made = measurement.ids, measurement.link, scene.factors(measurement)
-        gap, self._stamps[link] = max(stamp - self._stamps.get(link, -math.inf), _LEAST_GAP), stamp
+        names, made = measurement.ids, scene.factors(measurement)
+        gap = self._gaps.note(measurement.link, stamp)
         share, outliers = 1 / (1 + sensor.persistence / gap), self._settings.range_outliers
         factors = [
             Sensed(factor, offset[: pose.dim], outliers, stamp, share, WHEELS) for factor in made

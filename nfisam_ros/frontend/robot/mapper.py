@@ -13,7 +13,7 @@ from nfisam_ros.core.compiled import one_thread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policies import calibrates_all
-from nfisam_ros.core.policy import Effort
+from nfisam_ros.core.policy import Effort, Report
 from nfisam_ros.core.results import Update
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.batch import Batch, Keyframe
@@ -27,8 +27,8 @@ from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.robot import estimates
-from nfisam_ros.frontend.robot.course import ROUGH, Course
-from nfisam_ros.frontend.robot.lifts import Lifts
+from nfisam_ros.frontend.robot.course import ROUGH, BatchResult, Course
+from nfisam_ros.frontend.robot.height_uncertainty import HeightUncertainty
 from nfisam_ros.frontend.robot.monitor import Monitor
 from nfisam_ros.frontend.robot.past import Past
 from nfisam_ros.frontend.robot.segment import Segment
@@ -66,7 +66,7 @@ class Mapper:
         self._anchored: tuple[float, tuple[Array, Array]] | None = None
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
-        self._past, self._is_retaking = Past(), False
+        self._past, self._is_replaying = Past(), False
         self._has_forgotten, self._checked = False, 0.0
         self._estimate: PoseEstimate | None = None  # Until the solver changes.
         self._trusted: PoseEstimate | None = None  # The same, with the latest check.
@@ -130,14 +130,14 @@ class Mapper:
         refine = settings.refine and not rough
         draw = partial(segment.frame.samples, posterior) if segment.frame else posterior.sample
         drawn = draw(samples, refine=refine, recent=recent) if samples else {}
-        lifts, (path, motion) = self._lifts(segment), segment.path(posterior)
+        heights, (path, motion) = self._height_uncertainty(segment), segment.path(posterior)
         noise = estimates.noise(settings, course.learner.noise)
         noise |= {f"{name}_sigma": sigma for name, sigma in course.further.sigmas.items()}
         snapshot = Snapshot(
             self.pose(),
             course.trail.trajectory(path),
-            lifts.beacons(estimates.beacons(segment, posterior, motion, self._monitor.doubled)),
-            lifts.samples(estimates.samples(drawn)),
+            heights.beacons(estimates.beacons(segment, posterior, motion, self._monitor.doubled)),
+            heights.samples(estimates.samples(drawn)),
             segment.sensors.shared_terms(posterior),
             estimates.associations(posterior),
             *counts,
@@ -148,7 +148,7 @@ class Mapper:
             self.front_end.measurements.counts(),
             self._site,
         )
-        if settings.localize_only:  # The solver lets them give, so that their doubt counts.
+        if settings.localize_only:  # The solver keeps them variable, for the pose's covariance.
             held = segment.saved.beacons
             snapshot = replace(
                 snapshot,
@@ -225,10 +225,10 @@ class Mapper:
         self._past.end()
         if course := self._course:
             (_, pose, covariance), dim = course.here(), course.segment.here.dim
-            doubt = covariance + ROUGH[:dim, :dim] / 25 if course.segment.is_placed() else None
+            prior = covariance + ROUGH[:dim, :dim] / 25 if course.segment.is_placed() else None
             course.end()
             course.given, self._estimate = self._given, None
-            course.start(self._given, course.segment.newest, pose, doubt)
+            course.start(self._given, course.segment.newest, pose, prior)
 
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""
@@ -284,15 +284,15 @@ class Mapper:
             drift_of(estimates.noise(settings, course.learner.noise), terms),
             course.frame_fixed,
         )
-        return self._lifts(segment).pose(estimate)
+        return self._height_uncertainty(segment).pose(estimate)
 
     def _check(self) -> None:
         self._checked, probes = self.front_end.time, self.front_end.take_probes()
         if self._course:
             self._course.check(probes, self._checked)
 
-    def _lifts(self, segment: Segment) -> Lifts:
-        return Lifts(self.settings, self._given, segment.sensors)
+    def _height_uncertainty(self, segment: Segment) -> HeightUncertainty:
+        return HeightUncertainty(self.settings, self._given, segment.sensors)
 
     @one_thread
     def _update(self, batches: list[Batch]) -> Update:
@@ -309,7 +309,7 @@ class Mapper:
         self._past.add(batch)
         record = self._use(batch)
         if batch.measurements and self._course and self._course.anchoring.waiting:
-            records += self._anchor(self._course)
+            records += self._align_to_fixes(self._course)
         if batch.spatial and not self._all_terms:
             self._monitor.once("planar", _PLANAR.format(self.settings.mode))
         return merged([*records, record], started) if records else record
@@ -318,17 +318,17 @@ class Mapper:
         """Do the run again if it is young. Else go on from its map."""
         course, self._spatial = self._course, not self._spatial
         if course and self._past.batches is not None:
-            records = self._retake(self._past.batches)
+            records = self._replay_batches(self._past.batches)
             if self._segment and self._segment.frame and course.segment.frame:
                 self._segment.frame.adopt(course.segment.frame, self._segment.heard)
             return records
         if course and self._spatial:
-            course.lift()
+            course.switch_to_3d()
         elif course:  # Its z was never a height, so its map is worthless.
             self._begin(course.segment.newest.planar())
         return []
 
-    def _anchor(self, course: Course) -> list[Update]:
+    def _align_to_fixes(self, course: Course) -> list[Update]:
         """Go into the fixes' frame once it is known. A young run is done again, and needs less."""
         batches = None if self._given.placed else self._past.batches
         found = course.anchoring.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
@@ -346,14 +346,14 @@ class Mapper:
             np.diag(sigmas**2)[: len(start), : len(start)],
         )
         self._anchored = course.segment.time, stated
-        return self._retake(batches)
+        return self._replay_batches(batches)
 
-    def _retake(self, batches: list[Batch]) -> list[Update]:
+    def _replay_batches(self, batches: list[Batch]) -> list[Update]:
         """Do the run again. What it has counted and warned of stays."""
-        unread, self._course, self._is_retaking = self._monitor.warnings, None, True
+        unread, self._course, self._is_replaying = self._monitor.warnings, None, True
         self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
         records = [self._use(batch) for batch in batches]
-        self._monitor.warnings, self._residuals, self._is_retaking = unread, residuals, False
+        self._monitor.warnings, self._residuals, self._is_replaying = unread, residuals, False
         return records
 
     def _begin(self, first: Keyframe) -> Course:
@@ -368,45 +368,55 @@ class Mapper:
     def _use(self, batch: Batch) -> Update:
         keyframes = batch.keyframes if self._course else batch.keyframes[1:]
         course = self._course or self._begin(batch.keyframes[0])
-        report, ranges, dropped, has_moved, misfitting, measured = course.take(keyframes, batch)
-        segment = course.segment
-        for cause in () if self._is_retaking else dropped:
-            self.front_end.discard(cause)
-        for measurement, why in () if self._is_retaking else measured:
-            self.front_end.tally(measurement).settle(why)
-        self._residuals += estimates.residuals(segment, ranges, report.innovations)
-        alarm = bool(report.lost or report.slips or report.update.moved)
-        if self._all_terms and (fault := self._survey.review(self._given, segment, batch, alarm)):
-            self._monitor.warnings.add(
-                f"{fault}. They stay as given, and the pose is not localised"
-            )
-        if alarm and self._survey.refuted:
-            # What is known stays as it was given, and the pose is sought again.
-            last = course.here().mean
-            course.end()
-            course.start(self._given, segment.newest, last, None)
+        result = course.take(keyframes, batch)
+        segment, report = course.segment, result.report
+        self._count(result)
+        self._residuals += estimates.residuals(segment, result.ranges, report.innovations)
+        if self._check_survey(course, batch, report):
             return replace(report.update, moved=())
-        self._monitor.name_misfits(misfitting)
+        self._monitor.name_misfits(result.misfitting)
         if self.settings.localize_only and (report.update.moved or report.update.reopened):
             _, last, covariance = course.here()
-            course.start(
-                course.end(), segment.newest, last, covariance + ROUGH[: len(last), : len(last)]
-            )
+            wider = covariance + ROUGH[: len(last), : len(last)]
+            course.start(course.end(), segment.newest, last, wider)
             return replace(report.update, moved=(), reopened=())
         self._monitor.review(segment, report, course.trail)
         if course.learner.is_due(report) and not report.lost:
             self._review_noise(course)
-        if has_moved and segment.newest.number % 1000 == 0:
+        if result.has_moved and segment.newest.number % 1000 == 0:
             course.trail.prune(segment.policy.posterior(Effort.KEPT).path())
+        self._relocalize(course, batch, report)
+        return report.update
+
+    def _count(self, result: BatchResult) -> None:
+        if not self._is_replaying:
+            for cause in result.dropped:
+                self.front_end.discard(cause)
+            for measurement, why in result.measured:
+                self.front_end.tally(measurement).settle(why)
+
+    def _check_survey(self, course: Course, batch: Batch, report: Report) -> bool:
+        """Whether known beacons misfit, so that the pose is sought again. They stay as given."""
+        segment, alarm = course.segment, bool(report.lost or report.slips or report.update.moved)
+        if self._all_terms and (fault := self._survey.review(self._given, segment, batch, alarm)):
+            text = f"{fault}. They stay as given, and the pose is not localised"
+            self._monitor.warnings.add(text)
+        if restarts := bool(alarm and self._survey.refuted):
+            last = course.here().mean
+            course.end()
+            course.start(self._given, segment.newest, last, None)
+        return restarts
+
+    def _relocalize(self, course: Course, batch: Batch, report: Report) -> None:
+        """Go on from where a robot that was carried away has been found."""
         if lost := report.lost:
             # Known beacons that are wrong would look the same.
             fault = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
             self._monitor.warn("lost", f"{fault}; its pose was found again")
-            found = segment.in_frame(lost.mean)
-            course.start(course.end(), segment.newest, found, lost.covariance)
+            found, newest = course.segment.in_frame(lost.mean), course.segment.newest
+            course.start(course.end(), newest, found, lost.covariance)
         elif batch.displaced and course.find_parked(batch.displaced):
             self._monitor.warn("lost", f"{_CARRIED} while it stood; its place was found again")
-        return report.update
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
         """The beacons that some batches resolve with none known."""

@@ -26,6 +26,7 @@ from nfisam_ros.core.policy import Effort, Posterior, Report
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialPose, Variable
 from nfisam_ros.frontend.batch import AttachedRange, BeaconRange, Keyframe, name_of
+from nfisam_ros.frontend.calibration.gaps import Gaps
 from nfisam_ros.frontend.calibration.model import ANTENNA, CALIBRATION, PATTERN, WHEELS, SensorModel
 from nfisam_ros.frontend.live.frame import Beacons, Frame
 from nfisam_ros.frontend.maps import known, learning
@@ -36,7 +37,6 @@ from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.settings import Settings
 
 _MOST_CANDIDATES = 8  # Beacons that a range with no id may be from. Each widens its clique.
-_LEAST_GAP = 1e-3  # Seconds between two ranges.
 
 
 class Segment:
@@ -69,7 +69,7 @@ class Segment:
         self.known = dict(saved.beacons)
         self.newest = self._shaped(first)
         self.dead_reckoning: dict[int, Array] = {first.number: np.zeros(len(start))}
-        self._settings, self._stamps = settings, dict[object, float]()
+        self._settings, self._gaps = settings, Gaps()
         self.sensors = SensorModel(settings, saved, all_terms=calibrates_all(settings.mode))
         priors = self.sensors.factors() + beacon_priors(saved, self.sensors)
         pose, turn = self.here, np.eye(len(start))
@@ -208,7 +208,9 @@ class Segment:
             return None
         if len(beacons) == 1:
             self.hear(known.beacon_id(beacons[0]), reading.keyframe, reading.metres)
-        return self.range_to(beacons, reading, sigma, self._gap(reading))
+        link = reading.beacon, reading.mount  # With no id, its gap is unknown.
+        gap = self._gaps.note(link, reading.stamp) if reading.beacon else math.inf
+        return self.range_to(beacons, reading, sigma, gap)
 
     def hear(self, name: str, keyframe: int, metres: float) -> None:
         """Note that a beacon was heard, from about so far."""
@@ -268,14 +270,6 @@ class Segment:
 
     def _shaped(self, keyframe: Keyframe) -> Keyframe:
         return keyframe.in_space() if self.spatial and len(keyframe.odometry) < 4 else keyframe
-
-    def _gap(self, reading: AttachedRange) -> float:
-        """Seconds since this beacon and antenna were last heard. With no id, that is unknown."""
-        if not reading.beacon:
-            return math.inf
-        key = reading.beacon, reading.mount
-        last, self._stamps[key] = self._stamps.get(key, -math.inf), reading.stamp
-        return max(reading.stamp - last, _LEAST_GAP)
 
     @property
     def has_learnt(self) -> bool:

@@ -20,6 +20,7 @@ from nfisam_ros.core.sampling.laplace import noise_of_errors
 from nfisam_ros.core.team.solver import Error
 from nfisam_ros.core.team.tracks import Encounter, Link
 from nfisam_ros.core.variables import BeaconVariable, ExtraPrior, Point, Pose, SpatialBeaconVariable
+from nfisam_ros.frontend.calibration.gaps import Gaps
 from nfisam_ros.frontend.calibration.learner import FIRST_PERSISTENCE
 from nfisam_ros.frontend.calibration.model import ANTENNA, CALIBRATION, PATTERN, WHEELS
 from nfisam_ros.frontend.calibration.noise import MAD, persistence
@@ -41,7 +42,6 @@ _FEWEST, _CHANGE = 50, 1.2  # Errors from which a noise is learnt, and the least
 _FINEST, _WIDEST = 0.1, 2.0  # Its bounds, on the first one. A wrong join must not pass for noise.
 _MAST = 0.5  # Metres, one sigma, between the heights of two antennas that nothing places.
 _SPEED_SECONDS = 0.5  # Over which a target's velocity counts.
-_LEAST_GAP = 1e-3  # Seconds.
 
 
 class End(NamedTuple):
@@ -68,7 +68,7 @@ class Encounters:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._kept, self._made = settings, list[_Kept](), 0
-        self._stamps: dict[tuple[str, str], float] = {}
+        self._gaps, self._targets = Gaps(), set[str]()
         self._together = Counter[tuple[object, ...]]()
         self._recent: dict[str, deque[float]] = {}  # Each target's latest ranges.
         self._scatter: deque[float] = deque(maxlen=200)
@@ -94,8 +94,8 @@ class Encounters:
         self._together[(*ends, *key)] += 1
         if self._together[(*ends, *key)] > PLACE_RANGES:
             return Cause.STILL
-        gap = max(observer.time - self._stamps.get(key, -math.inf), _LEAST_GAP)
-        self._stamps[key], self._made = observer.time, self._made + 1
+        gap, self._made = self._gaps.note(key, observer.time), self._made + 1
+        self._targets.add(target.name)
         first = self._first_sigma(reading, observer.course, target.name)
         if not 1 / _CHANGE < first / self._first.get(sensor, math.inf) < _CHANGE:
             self._first[sensor] = first
@@ -140,7 +140,7 @@ class Encounters:
 
     def has(self, target: str | None = None) -> bool:
         """Whether it has ever measured a target, or any."""
-        return any(target in (None, name) for name, _ in self._stamps)
+        return bool(self._targets) if target is None else target in self._targets
 
     def forget(self, target: str | None = None) -> None:
         """Drop those with a target whose poses have gone, or all."""

@@ -20,7 +20,7 @@ from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.settings import Settings
 
 
-class Lifts:
+class HeightUncertainty:
     """Adds those doubts. In the plane it changes nothing."""
 
     def __init__(self, settings: Settings, given: SavedMap, sensors: SensorModel) -> None:
