@@ -28,14 +28,18 @@ class Cause(Enum):
     OVERLOAD = "overload", "ranges come faster than range_rate_limit and are thinned", 1
     NEW_ID = "new id", "many new ids came, so each must be heard repeatedly; check the id field", 1
     BEACON_LIMIT = "beacon limit", "there are more beacons than beacon_limit", 1
-    NOT_IN_MAP = "beacon not in the map", "localize_only maps no new beacon", 1
+    NOT_IN_MAP = "beacon not in the map", "localize_only, and a team's tags, map no new beacon", 1
     MISFIT = "beacon does not fit", "localize_only moves no beacon", NEVER
     NO_DATUM = "no datum", "the map is not geodetic; set datum to the place of its origin", 1
     NOT_PLACED = "beacon not placed", "they only count for beacons that are resolved or known", 100
-    OTHER_FRAME = "other frame", "the map was made without fixes, and localize_only keeps it so", 1
+    OTHER_FRAME = (
+        "other frame",
+        "the map was made without fixes, and a team or localize_only keeps it so",
+        1,
+    )
     PAPER = "mode paper", "that mode takes odometry and ranges alone; use mode auto", 1
     DIMENSIONS = "other dimensions", "one robot is planar and one in 3D; set dimensions to 3d", 100
-    MOVING = "moving target", "only a robot's own ranges and bearings to another robot count", 1
+    MOVING = "moving target", "only robots measure each other; give no beacon a track's name", 1
     NOT_A_TAGS = "not used by a tag", "", 1
     NO_MAP = "no map yet", "a tag waits until beacons are resolved or known", 1000
     NO_PAIR = "no pair", "a range from a beacon must name another one", 1

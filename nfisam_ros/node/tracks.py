@@ -4,6 +4,7 @@ from threading import Event
 
 from rclpy.node import Node
 
+from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.team.roster import MOST_TRACKS, Roster, is_pattern, is_team
 from nfisam_ros.io.messages.topics import namespaces
 from nfisam_ros.node.inputs.intake import Intake
@@ -51,11 +52,8 @@ class Tracks:
             topics = {name for name, _ in self._node.get_topic_names_and_types()}
             new, self._seen = topics - self._seen, topics
             found = namespaces(new, self._roster, self._node.get_namespace()) - self._inputs.keys()
-            for name in sorted(found)[: MOST_TRACKS - len(self._inputs)]:
-                self._add(name)
-                self._log.info(
-                    f"found the {'tag' if self._roster.is_tag(name) else 'robot'} {name}"
-                )
+            for name in sorted(found):
+                self._add_found(name, "tag" if self._roster.is_tag(name) else "robot")
         for inputs in self._inputs.values():
             inputs.tick()
 
@@ -69,6 +67,15 @@ class Tracks:
     def check_trust(self) -> None:
         for trust in self._trusts:
             trust.tick()
+
+    def _add_found(self, name: str, noun: str) -> None:
+        try:
+            if len(self._inputs) >= MOST_TRACKS:
+                raise InputError(f"there are {MOST_TRACKS} tracks already; narrow robots and tags")
+            self._add(name)
+            self._log.info(f"found the {noun} {name}")
+        except InputError as error:
+            self._log.warn(f"the {noun} {name} is left out: {error}")
 
     def _add(self, name: str) -> None:
         settings = self._roster.settings_of(name) if self._roster else self._settings

@@ -25,7 +25,7 @@ class Phase(IntEnum):
 
 @dataclass(frozen=True)
 class Solution:
-    """Replaced whole, so that a reader needs no lock. After a failure only `error` is set."""
+    """Replaced whole, so that a reader needs no lock. A failure leaves `error` and `saved`."""
 
     error: str = ""
     pose: PoseEstimate | None = None

@@ -17,7 +17,7 @@ from nfisam_ros.io.graphs.graph import read_graph
 from nfisam_ros.io.graphs.robots import team_rows
 from nfisam_ros.io.logs.names import WITH_TRUTH
 from nfisam_ros.io.logs.opening import lacks_odometry
-from nfisam_ros.io.logs.teams import open_any, with_tracks
+from nfisam_ros.io.logs.teams import check_namespaces, open_any, with_tracks
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore
 from nfisam_ros.io.maps.survey_file import survey_text
@@ -61,6 +61,8 @@ def _replay(options: Namespace, console: Console) -> list[str]:
     if not is_team(settings) and settings.use_odometry and lacks_odometry(options.source, settings):
         console.say("note: the log has no odometry, so it is taken for a tag's")
         settings = replace(settings, use_odometry=False)
+    if options.mcap:
+        check_namespaces(settings)
     store = MapStore()
     mapper = make_mapper(settings, store.read(options.load_map) if options.load_map else None)
     readings = open_any(options.source, settings, console.warn)
@@ -102,9 +104,8 @@ def _keep_other_maps(mapper: AnyMapper, store: MapStore, file: Path, console: Co
 def _export(options: Namespace, console: Console) -> list[str]:
     from nfisam_ros.io.bags.export import export_bag  # Only bags pay for loading rosbags.
 
-    readings = open_any(
-        options.source, with_tracks(options.source, _settings(options)), console.warn
-    )
+    check_namespaces(settings := with_tracks(options.source, _settings(options)))
+    readings = open_any(options.source, settings, console.warn)
     count = export_bag(_counted(readings, console), options.out, options.storage, console.warn)
     return [f"wrote {count} messages to {options.out}"]
 

@@ -273,7 +273,10 @@ def _write_files(
         own = folder / files.robot_file(robot)
         tilts = None if final.trajectory.tilts is None else final.trajectory.tilts[rows]
         files.write_trajectory(own, final.trajectory.stamps[rows], poses[rows], tilts)
-    files.write_beacons(beacons, summary["beacons"], spatial=final.trajectory.tilts is not None)
+    spatial = final.trajectory.tilts is not None and all(
+        "z" in b for b in summary["beacons"].values()
+    )
+    files.write_beacons(beacons, summary["beacons"], spatial=spatial)
     draw_posterior(
         picture,
         poses,

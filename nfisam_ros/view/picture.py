@@ -137,7 +137,8 @@ def _draw_side(
     _style(axes)
     axes.set_title("From the side", loc="left", color=INK, fontsize=11)
     axes.plot(trajectory[:, 0], trajectory[:, 3], color=INK, linewidth=0.9, zorder=3)
-    _draw_beacons(axes, clouds, beacons, colour_of, _SIDE)
+    if all(len(beacon.position) > 2 for beacon in beacons.values()):  # A team's map may be planar.
+        _draw_beacons(axes, clouds, beacons, colour_of, _SIDE)
     axes.margins(0.08, 0.2)
 
 
@@ -208,8 +209,8 @@ def literal(name: str) -> str:
 
 def draw_pose_samples(axes: Axes, places: list[Array], view: list[int]) -> None:
     """Draw two of the columns of each pose's samples."""
-    if places:
-        x, y = np.vstack(places)[:, view].T
+    if places := [each[:, view] for each in places if each.shape[1] > view[1]]:
+        x, y = np.vstack(places).T
         axes.scatter(x, y, s=3, color=MUTED, alpha=0.2, linewidths=0, zorder=1)
         axes.plot([], [], ".", color=MUTED, label="pose samples")
 

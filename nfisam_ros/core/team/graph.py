@@ -74,6 +74,8 @@ class TeamGraph:
         is_free[[*self._aliases[0], *table.tied, *table.tied + 1, *table.extra[0]]] = False
         for name, part in parts.items():
             is_free[self.frames[name]] = not part.is_fixed
+        if not any(part.is_fixed for part in parts.values()):  # A z counts from the first robot's.
+            is_free[next(iter(self.frames.values()))[3]] = False
         self.free = np.flatnonzero(is_free)
         self.order: Indices | None = None  # Of the elimination, once one has been found.
 

@@ -68,14 +68,16 @@ def doubt(
             name in problem.submaps and tracks[name].has_reopened(point) for name in holders
         )
         dissent = [link.robot for link in excluded if link.is_beacon and link.other == point]
-        against, behind = (sum(tracks[n].hears(point) for n in each) for each in (dissent, holders))
+        against, behind = (
+            sum(tracks[n].hears(point) for n in each if n in tracks) for each in (dissent, holders)
+        )
         is_lost = bool(mapped.holders) and not holders
         mapped.is_doubted |= is_reopened or is_lost or against >= max(behind, 1)
 
 
 def _is_near(old: Mapped, mean: Array, covariance: Array) -> bool:
     """A beacon that was moved would pull the frame along."""
-    apart, both = (mean - old.mean)[:2], (covariance + old.covariance)[:2, :2]
+    apart, both = mean[:2] - old.mean[:2], covariance[:2, :2] + old.covariance[:2, :2]
     return bool(apart @ np.linalg.solve(both + 1e-4 * np.eye(2), apart) < 100)
 
 

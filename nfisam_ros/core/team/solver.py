@@ -55,7 +55,12 @@ class TeamSolver:
 
     def enter(self, name: str, track: Track) -> None:
         """A robot has come, or has started again. It must join anew, and its beacons stay."""
+        self.remove(name)
         self.tracks[name] = track
+
+    def remove(self, name: str) -> None:
+        """Its beacons stay."""
+        self.tracks.pop(name, None)
         self.members = [each for each in self.members if each != name]
         self.excluded = {link for link in self.excluded if name not in link[:2]}
 

@@ -58,7 +58,7 @@ class SensorModel:
             for vector in self._vectors
             for name in TERMS[vector]
         }
-        self._height_priors, self.floor = HeightPriors(settings), saved.floor
+        self.height_priors, self.floor = HeightPriors(settings), saved.floor
         self._beacons: dict[str, Point] = {}
         self.further: list[Vector] = []  # The terms of the further sensors that have been heard.
         self._heights: dict[Point, float | None] = {}  # Above the base, unless wholly unknown.
@@ -162,7 +162,7 @@ class SensorModel:
         above = self.height(point)[0]
         height, sigma = root_of_square(extra.value + above**2, extra.sigma)
         return Estimate(
-            self.antenna_height + math.copysign(height, above or self._height_priors.side), sigma
+            self.antenna_height + math.copysign(height, above or self.height_priors.side), sigma
         )
 
     def _saved_terms(self, name: str) -> dict[str, Estimate]:
@@ -178,7 +178,7 @@ class SensorModel:
         return self._saved_terms(name).get("range_offset", offset) if offset.sigma else offset
 
     def _planar_prior(self, name: str) -> tuple[float | None, ExtraPrior]:
-        height, sigma, (low, high) = self._height_priors.stated(name), 0.0, self._height_priors.band
+        height, sigma, (low, high) = self.height_priors.stated(name), 0.0, self.height_priors.band
         band = Estimate((low + high) / 2, (high - low) / 2) if low * high > 0 else None
         if height is None and (rough := self._saved_terms(name).get("height", band)):
             height, sigma = rough.value, sigma_of_square(*rough) * self.all_terms
@@ -192,11 +192,11 @@ class SensorModel:
 
     def _spatial_prior(self, name: str, floor: float) -> ExtraPrior:
         stated, offset, saved = (
-            self._height_priors.stated(name),
+            self.height_priors.stated(name),
             self._offset(name),
             self._saved.get(name),
         )
-        low, high = self._height_priors.band if stated is None else (stated, stated)
+        low, high = self.height_priors.band if stated is None else (stated, stated)
         square = sigma = 0.0
         if saved and saved.level is not None:
             _, mean, covariance = saved.modes[0]
@@ -205,7 +205,7 @@ class SensorModel:
             sigma = max(sigma_of_square(height, covariance[2, 2] ** 0.5), FIXED)
         moments = (square, offset.value), (sigma, offset.sigma)
         return ExtraPrior(
-            *moments, bool(sigma), (floor + low, floor + high), self._height_priors.side
+            *moments, bool(sigma), (floor + low, floor + high), self.height_priors.side
         )
 
 

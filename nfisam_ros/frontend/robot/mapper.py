@@ -193,6 +193,7 @@ class Mapper:
         self._past.forget(beacon)
         self._survey = SurveyCheck(self._free_map)
         if self._course:
+            self._course.given = self._course.given.without([beacon])
             self._course.links.forget(beacon)
             self._course.trust.forget(beacon)
             found = self._course.segment.forget(beacon)

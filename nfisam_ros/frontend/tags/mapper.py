@@ -135,7 +135,7 @@ class TagMapper:
         if (saved.floor is None) == (self._model.given.floor is None):
             self._model.adopt(saved)
         else:
-            self._start_afresh(saved)
+            self.start_afresh(saved)
 
     def set_pose(self, pose: Array, covariance: Array) -> None:
         """Refused: the ranges of one moment say more."""
@@ -158,7 +158,7 @@ class TagMapper:
         started, records = time.perf_counter(), []
         for batch in batches:
             if not batch:
-                self._start_afresh(self.saved_map())
+                self.start_afresh(self.saved_map())
             elif observations := [each for timed in batch for each in self._observations(*timed)]:
                 records.append(self._model.solver.update(observations, may_solve=may_solve))
                 self._note(observations)
@@ -170,7 +170,8 @@ class TagMapper:
                 self.front_end.warnings.add(text)
         return merged_with_ids(records, started) if records else None
 
-    def _start_afresh(self, saved: SavedMap) -> None:
+    def start_afresh(self, saved: SavedMap) -> None:
+        """Drop the pose and the path, and go on with a map."""
         self._model, self._first = TagModel(self.settings, saved), None
         self._estimate, self._trust = None, trust.Trust()
 

@@ -99,7 +99,7 @@ def samples(
         }
         own = (i for i, beacon in enumerate(mapped) if beacon not in solver.map.unresolved)
         found |= {str(mapped[i]): places[:, i] for i in own if mapped[i] not in solver.map.known}
-    newest = rng.multivariate_normal(path.poses[-1], fix.pose.covariance, n)
+    newest = rng.multivariate_normal(path.poses[-1], fix.pose.covariance, n, "ignore")
     return {path.names[-1]: newest} | found
 
 

@@ -10,11 +10,10 @@ from nfisam_ros.core.modes import level_images
 from nfisam_ros.core.results import Mode
 from nfisam_ros.core.team.tracks import Beacons, Mapped
 from nfisam_ros.core.variables import OFFSET, BeaconVariable, Point, SpatialBeaconVariable
-from nfisam_ros.frontend.calibration.heights import HeightPriors
+from nfisam_ros.frontend.calibration.model import SensorModel
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import EXACT, SavedBeacon, SavedMap, sigma_of_square
 from nfisam_ros.frontend.snapshot import Estimate
-from nfisam_ros.frontend.team.robot import Robot
 
 
 def from_saved(saved: SavedMap) -> dict[Point, Mapped]:
@@ -36,36 +35,46 @@ def from_saved(saved: SavedMap) -> dict[Point, Mapped]:
     return found
 
 
-def as_saved(beacons: Beacons, given: SavedMap, robots: Mapping[str, Robot]) -> SavedMap:
+def as_saved(beacons: Beacons, given: SavedMap, models: Mapping[str, SensorModel]) -> SavedMap:
     """The given map, with the beacons that the robots have resolved.
 
     Each robot has a calibration of its own, so the map gains none.
     """
-    found = {
-        known.beacon_id(point): _saved(mapped, robots[mapped.holder])
-        for point, mapped in beacons.items()
-        if mapped.holders
-    }
-    courses = [robots[each.holder].course for each in beacons.values() if each.holders]
-    floors = [c.segment.sensors.floor for c in courses if c.segment.spatial]
-    sites = [robot.mapper.front_end.measurements.site for robot in robots.values()]
-    is_anchored = any(robot.has_joined and robot.course.is_anchored for robot in robots.values())
-    saved = given.without(found)
-    saved = replace(
-        saved,
-        beacons=saved.beacons | found,
-        site=given.site or next(filter(None, sites * is_anchored), None),
-    )
-    if not (floors or given.floor is not None):
-        level = courses[0].segment.sensors.antenna_height if courses else 0.0
-        return saved if given.placed else replace(saved, antenna_height=level)
-    heights = HeightPriors(next(iter(robots.values())).mapper.settings) if robots else None
-    return heights.in_space(saved, next(filter(None, floors), 0.0)) if heights else saved
+    own = {point: (each, models[each.holder]) for point, each in beacons.items() if each.holders}
+    found = {known.beacon_id(point): _saved(*each) for point, each in own.items()}
+    saved, used = given.without(found), [model for _, model in own.values()]
+    if found and not given.placed:  # Nothing tied the robots to the frame of its raw ranges.
+        saved = replace(saved, beacons={n: replace(b, ranges=()) for n, b in saved.beacons.items()})
+    saved = replace(saved, beacons=saved.beacons | found)
+    if not used:
+        return saved
+    floors = [each for each in (given.floor, *(m.floor for m in used)) if each is not None]
+    if floors:
+        return used[0].height_priors.in_space(saved, floors[0])
+    return saved if given.placed else replace(saved, antenna_height=used[0].antenna_height)
 
 
-def _saved(mapped: Mapped, holder: Robot) -> SavedBeacon:
+def with_own(saved: SavedMap, own: SavedMap) -> SavedMap:
+    """With the places that a robot has heard beacons from, and the modes of its unresolved ones.
+
+    Their raw ranges are left out, since the team has bent the path that they lie on.
+    """
+    beacons = dict(saved.beacons)
+    for name, beacon in own.beacons.items():
+        if name in beacons and len(beacon.heard) > len(beacons[name].heard):
+            beacons[name] = replace(beacons[name], heard=beacon.heard)
+        elif (
+            name not in beacons
+            and not beacon.is_placed
+            and (own.floor is None) == (saved.floor is None)
+        ):
+            beacons[name] = replace(beacon, ranges=())
+    return replace(saved, beacons=beacons)
+
+
+def _saved(mapped: Mapped, sensors: SensorModel) -> SavedBeacon:
     variable, mean, covariance = mapped.variable, mapped.mean, mapped.covariance
-    sigmas, sensors = np.sqrt(covariance.diagonal()).tolist(), holder.course.segment.sensors
+    sigmas = np.sqrt(covariance.diagonal()).tolist()
     terms = {"range_offset": Estimate(float(mean[OFFSET]), sigmas[OFFSET])}
     modes: tuple[Mode, ...] = (
         Mode(1.0, mean[variable.axes], covariance[np.ix_(variable.axes, variable.axes)]),

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -69,7 +69,8 @@ class Encounters:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._kept, self._made = settings, list[_Kept](), 0
         self._gaps, self._targets = Gaps(), set[str]()
-        self._together = Counter[tuple[object, ...]]()
+        # For each target and sensor, the latest two keyframes and the measurements between them.
+        self._together: dict[tuple[str, str], tuple[tuple[int, int], int]] = {}
         self._recent: dict[str, deque[float]] = {}  # Each target's latest ranges.
         self._scatter: deque[float] = deque(maxlen=200)
         self._first: dict[str, float] = {}  # Each sensor's sigma, before it is learnt here.
@@ -89,10 +90,9 @@ class Encounters:
             return Cause.DIMENSIONS
         sensor = reading.kind
         key, ends = (target.name, sensor), (here.keyframe, there.keyframe)
-        if len(self._together) > 1000:
-            self._together = Counter({k: n for k, n in self._together.items() if k[0] == ends[0]})
-        self._together[(*ends, *key)] += 1
-        if self._together[(*ends, *key)] > PLACE_RANGES:
+        last, count = self._together.get(key, (ends, 0))
+        self._together[key] = ends, (count := 1 + count * (last == ends))
+        if count > PLACE_RANGES:
             return Cause.STILL
         gap, self._made = self._gaps.note(key, observer.time), self._made + 1
         self._targets.add(target.name)

@@ -6,11 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 
+from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.results import Update
-from nfisam_ros.core.team.solver import FOLLOWED, TeamSolver
+from nfisam_ros.core.team.solver import FOLLOWED, Followed, TeamSolver
 from nfisam_ros.core.team.tracks import Encounter
 from nfisam_ros.core.variables import Pose
+from nfisam_ros.frontend.calibration.model import SensorModel
 from nfisam_ros.frontend.intake.timeline import LEAP
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
@@ -24,6 +26,11 @@ _PERIOD = 0.5  # Seconds between two solves of the latest poses.
 _SEARCHES, _REVIEWS = (0.1, 1.0, 10.0), (0.25, 4.0, 90.0)
 _PER_BEACON = 0.05  # Seconds by which each beacon defers a review.
 _SILENT = 60.0  # Seconds after which a robot's word on a beacon is outdated.
+_MISFIT = (
+    "{} fits nowhere on the map; check the ids and the odometry's axes, both its own and those of "
+    "the robots that made the map"
+)
+NOT_FOLLOWED = Followed({}, [])
 
 
 @dataclass
@@ -31,6 +38,7 @@ class _Times:
     """On the team's clock."""
 
     offset: float = math.nan  # Of that clock over the robot's.
+    own: float = -math.inf  # Its latest reading's.
     heard: float = -math.inf
     entered: float = 0.0
     searched: float = -math.inf
@@ -52,19 +60,25 @@ class Fleet:
         self.reviews = 0
         self.ended: list[SavedMap] = []
         self._times: dict[str, _Times] = {}
+        self._models: dict[str, SensorModel] = {}  # Each robot's, which outlive it.
+        self.site = given.site  # That of the fixes, once they hold the map.
         self._clear_pairs: set[tuple[str, str]] = set()  # Whose latest search found one place.
         self._now = self._followed = self._reviewed = self._founded = 0.0
         self._is_anchored = bool(given.placed)
         self._is_urgent = self._has_changed = False  # Since the latest review.
         self._shown = set(given.placed)  # The beacons that updates have called resolved.
 
-    def update(self, robot: Robot) -> list[Update | None]:
-        """Let a robot's mapper take what it has been given, and then do what is due."""
-        record, times = self._note(robot, robot.mapper.update()), self._times[robot.name]
-        is_ahead = robot.has_joined and robot.course.segment.newest.number - times.followed
-        if self._now - self._followed < _PERIOD and 2 * is_ahead < FOLLOWED:
-            return [record]
-        return [record, self._solve(final=False)]
+    def update(self, robot: Robot) -> Update | None:
+        """Let a robot's mapper take what it has been given."""
+        return self._note(robot, robot.mapper.update())
+
+    def solve_if_due(self, name: str) -> Update | None:
+        """Call it after a track's update."""
+        if not ((robot := self.robots.get(name)) and (times := self._times.get(name))):
+            return None
+        ahead = robot.has_joined and robot.course.segment.newest.number - times.followed
+        is_due = self._now - self._followed >= _PERIOD or 2 * ahead >= FOLLOWED
+        return self._solve(final=False) if is_due else None
 
     def finish(self) -> list[Update | None]:
         records = [self._note(robot, robot.mapper.finish()) for robot in self.robots.values()]
@@ -80,24 +94,43 @@ class Fleet:
 
     def adopt(self, given: SavedMap) -> None:
         """Take a newer map for the given one."""
-        self.given, self.solver.beacons = given, beacons.from_saved(given)
+        self.given, self.site, self.solver.beacons = given, given.site, beacons.from_saved(given)
         for robot in self.robots.values():
             robot.mapper.adopt(given)
             self._note(robot, None)
 
+    def set_pose(self, robot: Robot, pose: Array, covariance: Array) -> None:
+        """State where a robot is among the given beacons."""
+        robot.mapper.set_pose(pose, covariance)
+        self._note(robot, None)
+
+    def remove(self, name: str) -> None:
+        """Drop a robot. Its beacons stay."""
+        del self.robots[name]
+        self.solver.remove(name)
+        for other in self.robots.values():
+            other.encounters.forget(name)
+
     def saved_map(self) -> SavedMap:
-        return beacons.as_saved(self.solver.beacons, self.given, self.robots)
+        return replace(
+            beacons.as_saved(self.solver.beacons, self.given, self._models), site=self.site
+        )
 
     def _note(self, robot: Robot, record: Update | None) -> Update | None:
         """What a robot has resolved alone is no news of the common map."""
         times, now = self._times.setdefault(robot.name, _Times()), robot.mapper.front_end.time
         if math.isfinite(now):
-            if not -2 * LATE < now + times.offset - self._now < LEAP:
+            has_looped = now + times.offset < times.own - LEAP
+            if has_looped or not -2 * LATE < now + times.offset - self._now < LEAP:
                 times.offset = self._now - now
-            times.heard = self._now = max(self._now, now + times.offset)
+            times.own = now + times.offset
+            times.heard = self._now = max(self._now, times.own)
         if track := robot.new_track():
             self.solver.enter(robot.name, track)
-            self._times[robot.name] = times = _Times(times.offset, times.heard, self._now)
+            self._times[robot.name] = times = _Times(
+                times.offset, times.own, times.heard, self._now
+            )
+            self._models[robot.name] = robot.course.segment.sensors
             for other in self.robots.values():
                 other.encounters.forget(None if other is robot else robot.name)
             if track.is_anchored:
@@ -112,9 +145,10 @@ class Fleet:
 
     def _solve(self, *, final: bool) -> Update | None:
         started, journal, self._followed = time.perf_counter(), Journal(), self._now
-        self._share_site()
+        renewed = {known.beacon_id(p) for p, each in self.solver.beacons.items() if each.holders}
+        renewed.update(*(self.robots[n].course.segment.renewed for n in self.solver.tracks))
         for name, track in self.solver.tracks.items():
-            self.robots[name].brief(track)
+            self.robots[name].brief(track, renewed)
             track.is_silent = self._now - self._times[name].heard > _SILENT
             self._times[name].has_news |= self.robots[name].meet(self.robots, final=final)
         with journal.attempt("the search for a robot"):
@@ -122,9 +156,7 @@ class Fleet:
         if self.solver.members and (final or self._is_review_due()):
             with journal.attempt("the solve of the team's map"):
                 self._review(final=final)
-        has_followed = False
-        with journal.attempt("the solve of the team's poses"):
-            has_followed = self._follow()
+        has_followed = self._follow(journal)
         for text in journal.warnings:
             self._warn("fit", text)
         if not has_followed:
@@ -153,6 +185,8 @@ class Fleet:
             if found.solved and (times.was_clear or final):  # A few blocked ranges can decide once.
                 solver.join([name], found)
                 self._admit(name)
+            if found.misfits and times.misfits:
+                self._warn(f"misfit {name}", _MISFIT.format(name))
             times.was_clear, times.misfits = bool(found.solved), found.misfits
         misfits = [n for n in waiting if self._times[n].misfits and n not in solver.members]
         if len(solver.members) < 2 and not self._is_anchored:  # Two that agree outvote one.
@@ -195,6 +229,8 @@ class Fleet:
             self.solver.join([robot.name])
             self._admit(robot.name)
         self._is_anchored = True
+        if robot.course.is_anchored:
+            self.site = self.site or robot.mapper.front_end.measurements.site
         self.fixed = robot.course.segment.time if self.fixed is None else self.fixed
 
     def _begin(self, name: str) -> None:
@@ -241,7 +277,7 @@ class Fleet:
                 f"{robot} measures {what} elsewhere than the map has it; {cause}",
             )
 
-    def _follow(self) -> bool:
+    def _follow(self, journal: Journal) -> bool:
         due = [name for name in self.solver.members if self._times[name].has_news]
         has_mapped = any(each.holders for each in self.solver.beacons.values())
         needed = [
@@ -249,7 +285,9 @@ class Fleet:
             for n in due
             if has_mapped or self._has_met(n) or not self.solver.tracks[n].is_anchored
         ]
-        poses, errors = self.solver.follow(needed) if needed else ({}, [])
+        poses, errors = NOT_FOLLOWED
+        with journal.attempt("the solve of the team's poses"):
+            poses, errors = self.solver.follow(needed) if needed else NOT_FOLLOWED
         for name in self.solver.members:
             robot, times = self.robots[name], self._times[name]
             if name in poses or name in due:
@@ -262,13 +300,6 @@ class Fleet:
         return any(
             robot.encounters.has(None if n == name else name) for n, robot in self.robots.items()
         )
-
-    def _share_site(self) -> None:
-        """All robots' fixes count from one origin."""
-        own = [robot.mapper.front_end.measurements for robot in self.robots.values()]
-        site = next((each.site for each in own if each.site), None)
-        for each in own:
-            each.site = each.site or site
 
     def _encounters(self, firsts: Mapping[str, Pose]) -> Iterator[Encounter]:
         numbers = {name: int(pose[1:]) for name, pose in firsts.items()}

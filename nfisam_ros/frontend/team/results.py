@@ -32,7 +32,7 @@ def snapshot(fleet: Fleet, tags: Mapping[str, Tag], samples: int, seed: int) -> 
                 False, beacons[known.beacon_id(point)].modes, DISPUTED
             )
     dim = 2 + (saved.floor is not None)
-    for name in fleet.solver.members:
+    for name in fleet.solver.members or list(fleet.robots)[:1]:
         for id, beacon in own[name].beacons.items():
             old, is_open = beacons.get(id), id not in saved.placed and not beacon.resolved
             if is_open and len(beacon.position) == dim and not (old and _size(old) < _size(beacon)):

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Robot:
         self.mapper.front_end.trace, self._antennas = self._trace, Antennas(settings)
         self.motion: Array = np.zeros(4)
         self.modes: list[Mode] = []  # Of its pose, at the latest search that did not join it.
-        self.has_joined = False
+        self.has_joined = self._is_anchored = False
         self._antenna = (
             self._antennas.find(probe := RangeReading(0.0, "", 0.0))[1],
             self._antennas.is_placed(probe),
@@ -124,20 +124,23 @@ class Robot:
             return None
         self._stretch, self.modes = stretch, []
         self.leave()
-        is_anchored = segment.is_placed() and (course.is_anchored or bool(course.given.placed))
-        self.motion *= not is_anchored
-        return Track(policy, segment.frame is not None, is_anchored)
+        self._is_anchored = segment.is_placed() and bool(course.is_anchored or course.given.placed)
+        self.motion *= not self._is_anchored
+        return Track(policy, segment.frame is not None, self._is_anchored)
 
-    def brief(self, track: Track) -> None:
-        """Tell a track which beacons its own mapper was given, and which it doubts."""
+    def brief(self, track: Track, renewed: Set[str]) -> None:
+        """Tell a track which beacons its own mapper was given, and which it doubts.
+
+        On one that any robot has `renewed`, all have a say.
+        """
         course = self.course
-        given = course.given.placed.keys() - course.segment.renewed
+        given = course.given.placed.keys() - renewed
         track.given = set(map(known.point, given))
         track.unfit = set(map(known.point, [*self.mapper.doubled, *course.segment.coverage.stale]))
 
     def leave(self) -> None:
         """It must join the map again."""
-        self.has_joined, self._followed = False, None
+        self.has_joined, self._followed, self._checked = False, None, {}
         self._trust.restart()
 
     def place(self, modes: Iterable[Mode]) -> None:
@@ -147,7 +150,7 @@ class Robot:
             self.motion = np.append(se2.compose(self.modes[0].mean, se2.inverse(own.pose)), 0.0)[:4]
 
     def follow(self, pose: Mode | None, errors: Iterable[Error]) -> None:
-        """Take the team's solution for the newest keyframe. With none, its own holds."""
+        """Take the team's solution for the newest keyframe. With none, an anchored one's holds."""
         self._followed = None
         if pose and (own := self.mapper.pose()):
             self.place([pose])
@@ -175,14 +178,16 @@ class Robot:
         base, doubt, shown = self._followed or own, self._doubt(own), self._shown
         is_same = shown and shown[0] is base and shown[1] is self.modes
         if not (shown and is_same and (shown[2].doubt, shown[2].frame_fixed) == (doubt, fixed)):
-            estimate = base if self.has_joined else self._unjoined(own)
-            estimate = estimate._replace(localized=self.has_joined, doubt=doubt, frame_fixed=fixed)
+            estimate = base if doubt != UNJOINED else self._unjoined(own)
+            estimate = estimate._replace(
+                localized=doubt != UNJOINED, doubt=doubt, frame_fixed=fixed
+            )
             shown = self._shown = base, self.modes, estimate
         return shown[2]
 
     def _doubt(self, own: PoseEstimate) -> str:
         """Either solver may show that the pose fits, and either that it does not."""
-        if not self.has_joined:
+        if not (self.has_joined and (self._followed or self._is_anchored)):
             return UNJOINED
         if self._followed is None:
             return own.doubt

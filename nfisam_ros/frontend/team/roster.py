@@ -50,7 +50,15 @@ class Roster:
             )
         names = (name for name in (*self._robots, *self._tags) if not is_pattern(name))
         self.named = list(filter(self.has, dict.fromkeys(names)))
-        self._radios = {r: name for name in self.named for r in self.settings_of(name).radios}
+        listed, stated = (*self._robots, *self._tags), [name for name, _, _ in self._own]
+        own = [name for name in stated if any(fnmatchcase(name, each) for each in listed)]
+        # Names and patterns that between them have each entry of `track_settings`.
+        self.examples = [*filter(is_pattern, listed), *own]
+        self.strays = sorted(
+            {n for n in stated if n not in own and not any(fnmatchcase(e, n) for e in listed)}
+        )
+        spelt = (name for name in (*listed, *own) if not is_pattern(name))
+        self._radios = {r: name for name in spelt for r in self.settings_of(name).radios}
 
     def has(self, name: str) -> bool:
         """Whether it names a robot or a tag of this node's share."""

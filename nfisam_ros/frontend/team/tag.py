@@ -26,7 +26,9 @@ class Tag:
 
     def adopt(self, saved: SavedMap) -> None:
         """Go on with a newer map."""
-        self._has_map = bool(saved.placed)
-        if self._has_map:
+        had_map, self._has_map = self._has_map, bool(saved.placed)
+        if had_map and not self._has_map:
+            self.mapper.start_afresh(saved)
+        elif self._has_map:
             self.mapper.settings = replace(self.mapper.settings, localize_only=True)
             self.mapper.adopt(saved)

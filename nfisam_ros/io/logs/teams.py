@@ -1,6 +1,7 @@
 """Logs of several robots and tags: a folder for each, one bag with namespaces, or the simulator."""
 
 import heapq
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.readings import Addressed, Reading
-from nfisam_ros.frontend.team.roster import Roster, is_team
+from nfisam_ros.frontend.team.roster import Roster, is_pattern, is_team
 from nfisam_ros.io.logs.csv_log import is_csv_log
 from nfisam_ros.io.logs.names import PLAZA, SITE
 from nfisam_ros.io.logs.opening import lacks_odometry, open_log
@@ -20,6 +21,8 @@ from nfisam_ros.simulator.teams import site
 def with_tracks(source: str, settings: Settings) -> Settings:
     """With each of a log's robots and tags spelt out. They stay empty for one robot's or tag's."""
     robots, tags = _tracks(source, settings)
+    if odd := next(filter(is_pattern, (*robots, *tags)), None):
+        raise InputError(f"{source}: the name {odd!r} reads as a pattern; rename it without * ? [")
     if not is_team(settings):
         return replace(settings, robots=robots, tags=tags) if robots or tags else settings
     roster, found = Roster(settings), (*robots, *tags)
@@ -51,9 +54,20 @@ def open_any(
         try:
             readings = open_log(own, roster.settings_of(name), warn)
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            cure = "to leave it out, name the others in robots and tags"
+            raise InputError(f"{name}: {error} ({cure})") from None
         streams.append(_addressed(name, readings))
     return heapq.merge(*streams, key=lambda each: each.reading.received or each.reading.stamp)
+
+
+def check_namespaces(settings: Settings) -> None:
+    """Refuse tracks whose names no topic can have."""
+    for name in Roster(settings).named if is_team(settings) else ():
+        if not re.fullmatch(r"[A-Za-z_]\w*(/[A-Za-z_]\w*)*", name, re.ASCII):
+            raise InputError(
+                f"{name!r} cannot be a namespace; rename it to a letter and then letters, digits "
+                "and underscores"
+            )
 
 
 def _addressed(name: str, readings: Iterator[Reading]) -> Iterator[Addressed]:
@@ -61,10 +75,12 @@ def _addressed(name: str, readings: Iterator[Reading]) -> Iterator[Addressed]:
 
 
 def _folders(path: Path) -> list[str]:
-    if not path.is_dir() or is_csv_log(path):
+    """Beside odometry of its own, they are no tracks. A stray file of ranges does not hide them."""
+    if not path.is_dir() or (is_csv_log(path) and not lacks_odometry(str(path), Settings())):
         return []
     own = (each for each in path.iterdir() if each.is_dir() and not each.name.startswith("."))
-    return sorted(each.name for each in own if is_csv_log(each))
+    names = sorted(each.name for each in own if is_csv_log(each))
+    return names if len(names) > 1 or not is_csv_log(path) else []
 
 
 def _tracks(source: str, settings: Settings) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -72,7 +72,8 @@ def read_truths(source: str, tracks: Iterable[str]) -> dict[str, Truth]:
         team, stamps = site(), START + np.arange(0.0, site().duration, 0.1)
         beacons: dict[str, Array] = {name: np.array(at) for name, at in team.beacons.items()}
         return {n: Truth(stamps, team.members[n].poses(stamps)[:, :2], beacons) for n in tracks}
-    found = {n: read_truth(str(Path(source, n))) for n in tracks if Path(source, n).is_dir()}
+    folders = {name: path for name in tracks if (path := Path(source, name)).is_dir()}
+    found = {n: read_truth(str(p)) for n, p in folders.items() if find_file(p, "truth.csv")}
     if not found:
         raise InputError(f"{source}: give a folder with one for each robot, which holds truth.csv")
     beacons = _beacons(Path(source))

@@ -1,5 +1,6 @@
 """The one answer to whether the pose may be trusted now."""
 
+import math
 import time
 from threading import Event
 
@@ -32,8 +33,8 @@ class TrustOutput:
     ) -> None:
         self._name, self._timeout = scope.name, scope.settings.input_timeout
         self._scope, self._active, self._poses, self._log = scope, active, poses, log
-        # What keeps the pose up to date. A tag has no odometry, and no `poses` that follow any.
-        self._feeds = [inputs.odometry] if poses else [inputs.ranges, *inputs.sensors.values()]
+        self._odometry = inputs.odometry
+        self._updated = math.nan, 0.0  # The stamp of a tag's pose, and when that was first seen.
         self._publisher = scope.publisher(DiagnosticStatus, "~/trust", LATCHED)
         self._sent: tuple[str, float | None] = "", None
         self._due = 0.0
@@ -53,10 +54,15 @@ class TrustOutput:
             return f"the solver is {lag:.0f} s behind; the pose follows odometry"
         if self._poses and self._poses.has_jumped_since(state.pose):
             return JUMPED
-        if time.monotonic() - max(feed.last_heard for feed in self._feeds) > self._timeout:
-            return (
-                state.pose.doubt or f"no {'odometry' if self._poses else 'reading'} has come lately"
-            )
+        if state.pose.stamp != self._updated[0]:
+            self._updated = state.pose.stamp, time.monotonic()
+        # Odometry keeps a robot's pose up to date. A tag's messages may all be dropped.
+        if (
+            time.monotonic() - (self._odometry.last_heard if self._poses else self._updated[1])
+            > self._timeout
+        ):
+            what = "odometry" if self._poses else "usable reading"
+            return state.pose.doubt or f"no {what} has come lately"
         return state.pose.doubt
 
     def tick(self) -> None:

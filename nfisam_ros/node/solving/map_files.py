@@ -68,11 +68,11 @@ class MapFiles:
                         "set map_file to go on from a map, or call save_map to replace it"
                     )
 
-    def keep_apart(self, saved: SavedMap, why: str) -> None:
+    def keep_apart(self, saved: SavedMap, what: str) -> None:
         """Write another map than the run's, beside that."""
         path = self._path("save_file") if self._parameter("save_file") else self._home
         if kept := self._attempt(MapStore().keep_beside, path, saved):
-            self._log.warn(f"{why}, so its own is kept as {kept}")
+            self._log.warn(f"{what} is kept as {kept}")
 
     def _attempt(
         self, write: Callable[[Path, SavedMap], Path], path: Path, saved: SavedMap

@@ -213,8 +213,12 @@ class Worker:
         self._show_poses()
         self.state = replace(self.state, update=update or self.state.update)
         for ended in self._mapper.take_ended_maps():
-            self._learnt = ended
-            self._end_run()
+            if isinstance(self._mapper, TeamMapper):  # The map that goes on is the site's.
+                self._learnt = None
+                self._files.keep_apart(ended, "the map starts afresh, so the old one")
+            else:
+                self._learnt = ended
+                self._end_run()
         if update:
             self._sampling.owed = self._saving.owed = self._noting.owed = True
             if update.resolved:
@@ -254,7 +258,7 @@ class Worker:
 
     def _keep_unjoined(self, team: TeamMapper) -> None:
         for name, saved in team.unjoined_maps().items():
-            self._files.keep_apart(saved, f"{name} has not joined the map")
+            self._files.keep_apart(saved, f"{name} has not joined the map, so its own")
 
     def _save_unasked(self) -> None:
         self._note_map()
@@ -289,7 +293,7 @@ class Worker:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        self.state = Solution(error=f"{type(error).__name__}: {error}")
+        self.state = Solution(error=f"{type(error).__name__}: {error}", saved=self.state.saved)
         self._keep(last=True)
         self._log.error(
             "the solver failed, so the pose, TF and the map are no longer published; "
