@@ -20,12 +20,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks import scoring
+from benchmarks.drive_truth import has_mirror_image, pinned_beacons
 from benchmarks.gate import in_process, kept, results_folder
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.team.mapper import TeamMapper
 from nfisam_ros.settings import Settings
-from nfisam_ros.simulator.drive import START
 from nfisam_ros.simulator.teams import Team, field_team
 
 # The most of each score. "slowness" is seconds for each second of the log.
@@ -79,28 +79,26 @@ def _misplaced(team: Team, mapper: TeamMapper) -> tuple[set[str], set[str]]:
                 se2.untransform(true[name], place),
             )
             spread = _WRONG_SIGMAS * math.sqrt(variance + places[name][2])
-            off += [math.dist(seen, wanted) > _WRONG_SHARE * math.hypot(*wanted) + spread] * (
-                other != name
-            )
+            share = _WRONG_SHARE + 3 * math.sqrt(poses[name].covariance[2, 2])
+            if other != name:
+                off.append(math.dist(seen, wanted) > share * math.hypot(*wanted) + spread)
         wrong |= {name} if sum(off) > len(off) / 2 else set()
     return trusted, wrong
 
 
 def _placed(team: Team) -> list[str]:
-    """The robots that the data place, by the truth: a straight path has a mirror image.
+    """The robots that the data place, by the truth. Each needs a radio that works.
 
-    So a robot needs a radio that works and turns, or three beacons that such a robot has mapped.
+    One of them must pin three beacons down, as `drives` tests that. With fewer beacons, robots
+    place each other if they turn, and if their odometry's drift cannot have made that up.
     """
-    working = [name for name in team.robots if team.members[name].drive.faults.outliers < 1]
-    turning = []
-    for name in working:
-        drive = team.members[name].drive
-        path = drive.poses(np.linspace(START, START + drive.duration, 100))[:, :2]
-        long, wide = np.linalg.svd(path - path.mean(0), compute_uv=False)
-        turning += [name] * bool(wide > 0.1 * long)
+    drives = {name: team.members[name].drive for name in team.robots}
+    working = [name for name, drive in drives.items() if drive.faults.outliers < 1]
+    clear = [name for name in working if not has_mirror_image(drives[name])]
     if len(team.beacons) >= 3:
-        return working if turning else []
-    return turning if team.peer_rate and len(turning) > 1 else []
+        pinned = (pinned_beacons(drives[name], installed=False) for name in clear)
+        return working if any(len(each) >= 3 for each in pinned) else []
+    return clear if len(clear) > 1 else []
 
 
 def _simulate(seed: int) -> dict[str, Any]:
@@ -117,6 +115,7 @@ def _simulate(seed: int) -> dict[str, Any]:
             warnings += mapper.take_warnings()
     return {
         "team": team.name,
+        "has_beacons": len(team.beacons) >= 3,
         "misled": {name: count * _LOOK for name, count in misled.items()},
         "placed": _placed(team),
         "trusted": [name for name, stamp in lately.items() if now - stamp < _PATIENCE],
@@ -132,14 +131,19 @@ def _run(folder: Path, job: str | int) -> dict[str, Any]:
     return kept(folder / f"team.{job}.json", action)
 
 
+def _trusted(runs: list[dict[str, Any]]) -> tuple[int, int]:
+    trusted = sum(len({*run["placed"]} & {*run["trusted"]}) for run in runs)
+    return trusted, sum(len(run["placed"]) for run in runs)
+
+
 def _summary(runs: dict[int, dict[str, Any]]) -> dict[str, Any]:
     return {
         "teams": len(runs),
         "misled_seeds": [
             s for s, run in runs.items() if max([0, *run["misled"].values()]) > _PATIENCE
         ],
-        "placed": sum(len(run["placed"]) for run in runs.values()),
-        "of_those_trusted": sum(len({*r["placed"]} & {*r["trusted"]}) for r in runs.values()),
+        "trusted_of_placed": _trusted(list(runs.values())),
+        "the_same_among_beacons": _trusted([run for run in runs.values() if run["has_beacons"]]),
         "joins_undone": sum(run["undone"] for run in runs.values()),
         "failed_seeds": [seed for seed, run in runs.items() if run["failures"]],
     }

@@ -129,7 +129,7 @@ def test_ids_and_numbers_survive_exactly(tmp_path):
         (TEXT.replace('"version": 2', '"version": 6'), "version 6 is newer"),
         (TEXT.replace('"version": 2', '"version": true'), "version must be"),
         ('{"my": "thesis"}', "not a saved map"),
-        ("\x80\x04\0\0pickle", "not a text file"),
+        ("\x80\x04\0\0pickle", "damaged or not text"),
         ("[" * 100_000, "damaged"),
         (TEXT.replace("12.5", "NaN"), "'door': mean must be 2 finite numbers"),
         (TEXT.replace("12.5", '"12.5"'), "mean must be"),

@@ -150,10 +150,10 @@ def test_a_log_that_loops_leaves_only_its_last_pass(home):
     outcome = replay(readings * 2, Mapper(settings), 10, Console(), history=True)
     stamps = outcome.final.trajectory.stamps
     assert (
-        np.all(np.diff(outcome.online.poses[:, 0]) > 0)
-        and outcome.online.poses[-1, 0] == stamps[-1]
+        np.all(np.diff(outcome.online[""].poses[:, 0]) > 0)
+        and outcome.online[""].poses[-1, 0] == stamps[-1]
     )
-    assert len(outcome.online.poses) > 70
+    assert len(outcome.online[""].poses) > 70
     frames = [frame.stamp for frame in outcome.history.frames]
     for times in frames, [update["time"] for update in outcome.updates]:
         assert times == sorted(times) and times[-1] == stamps[-1]
@@ -206,7 +206,7 @@ def test_a_report_changes_no_result_on_real_data():
     plain, framed = (
         replay(readings, Mapper(settings), 10, Console(), history=kept) for kept in (False, True)
     )
-    np.testing.assert_array_equal(plain.online.poses, framed.online.poses)
+    np.testing.assert_array_equal(plain.online[""].poses, framed.online[""].poses)
     np.testing.assert_array_equal(plain.final.samples["L0"], framed.final.samples["L0"])
 
 

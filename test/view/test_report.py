@@ -198,6 +198,7 @@ def test_the_timeline_has_warnings_outliers_drops_and_each_beacons_state(pages):
     seen = pages[1]["troubled"]
     lanes = {label: dict(marks) for label, marks in seen["lanes"]}
     seconds = {
+        "Trust": {"0.0 s: trusted": 0},
         "Warnings": {"9.0 s: slipped": 9},
         "Outliers": {"4.0 s: b read 40.00 m short": 4, "15.0 s: b read 7.50 m long": 15},
         "Ranges dropped: late": {"12.0 s: 3 dropped": 12},
@@ -210,7 +211,7 @@ def test_the_timeline_has_warnings_outliers_drops_and_each_beacons_state(pages):
     assert seen["#warnings li"] == ["at the opening", "9.0 s slipped"]
     assert seen["sought"] == ["9.0 s"]
     assert seen["#beacons tr:nth-child(2) td"][:3] == ["a", "resolved", "3.0 s"]
-    assert pages[1]["unresolved"]["lanes"][0] == ["a", [["a: unresolved from 0.0 s", 0]]]
+    assert pages[1]["unresolved"]["lanes"][1] == ["a", [["a: unresolved from 0.0 s", 0]]]
 
 
 def test_each_outlier_has_its_time_and_size(pages):
@@ -250,7 +251,7 @@ def test_hovering_over_a_beacon_gives_one_sigma(pages):
 def test_a_hundred_beacons_are_all_shown(pages):
     seen, names = pages[1]["hundred"], [str(n) for n in range(100)]
     assert seen["#beacons .name"] == seen["#residuals .name"] == names
-    assert [label for label, _ in seen["lanes"]] == names
+    assert [label for label, _ in seen["lanes"]] == ["Trust", *names]
 
 
 def test_frames_are_dense_while_a_beacon_is_unresolved_and_sparse_later():

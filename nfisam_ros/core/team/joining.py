@@ -24,7 +24,8 @@ _TURNS, _ROUNDS = 8, 10  # Starts of each angle, and the steps from each.
 _STEP = 1e-4  # Of finite differences.
 _APART = 0.25  # Radians, or a share of the range, between two modes.
 _SOLVED, _ALIKE = 4, 1.5  # Modes that are solved, and the factor in noise that tells two apart.
-_WIDEST = 0.2  # One sigma of a joined pose: radians, or a share of the range.
+# In radians, or shares of the range: one sigma of a joined pose, and how far another place is.
+_WIDEST, _FAR = 0.3, 0.4
 
 
 class Join(NamedTuple):
@@ -81,7 +82,7 @@ def _is_compact(solution: TeamSolution, rigid: "_RigidSearch") -> bool:
 def _differ(first: TeamSolution, second: TeamSolution, rigid: "_RigidSearch") -> bool:
     (here, covariance), (there, _) = _seen(first, rigid), _seen(second, rigid)
     apart = np.append(there[:2] - here[:2], se2.wrap(there[2] - here[2]))
-    is_far = np.abs(apart / [rigid.length, rigid.length, 1.0]).max() > 2 * _WIDEST
+    is_far = np.abs(apart / [rigid.length, rigid.length, 1.0]).max() > _FAR
     return bool(is_far or apart @ np.linalg.solve(covariance, apart) > SAME_MODE)
 
 

@@ -194,7 +194,7 @@ class Fleet:
 
     def _found(self, due: list[str], waiting: list[str], *, final: bool) -> None:
         """The map takes the frame of the first robot that beacons hold, or of a pair's first."""
-        for name in due:
+        for name in waiting:
             own = self.robots[name].mapper.pose()
             if own and own.frame_fixed is not None and own.localized:
                 self._begin(name)
@@ -215,6 +215,8 @@ class Fleet:
                 self._clear_pairs.discard((partner, name))
                 if found.solved:
                     self._clear_pairs.add((partner, name))
+        for name in due:  # The second search follows soon.
+            self._times[name].was_clear = any(name == pair[1] for pair in self._clear_pairs)
 
     def _seed(self, name: str) -> None:
         """Start a robot's path in the frame in which its own mapper publishes."""
@@ -245,6 +247,8 @@ class Fleet:
         self.fixed, self._founded = self.robots[name].course.segment.time, self._now
         self._seed(name)
         self._admit(name)
+        for times in self._times.values():  # The others' searches have a map now.
+            times.searched, times.was_clear = -math.inf, False
 
     def _admit(self, name: str) -> None:
         self.robots[name].has_joined = self._times[name].has_news = True
