@@ -123,6 +123,30 @@ def test_damage_in_the_middle_loses_only_its_part(tmp_path, storage):
     assert 3000 < len(set(readings)) == len(readings) < 5000 and "damaged" in warnings[0]
 
 
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("back", [3, 3600])
+def test_a_recorder_whose_clock_was_set_back_gives_one_unbroken_drive(tmp_path, storage, back):
+    new, messages = TYPES[storage], []
+    for step in range(1500):
+        time = 5000 + step / 8 - back * (step >= 700)
+        messages += [("/odom", time, new.odometry(time, step / 16))]
+        messages += [("/ranges", time + 1 / 16, new.range(time + 1 / 16, "A", 1 + step))]
+    readings, warnings = read(new.write(tmp_path / "bag", messages, storage))
+    assert [each.stamp for each in readings] == [5000 + step / 16 for step in range(3000)]
+    assert [each.metres for each in ranges_of(readings)] == list(range(1, 1501))
+    assert warnings == [f"the clock was set back by {back}.0 s; the map stays"]
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("written", ["by beacon", "shuffled"])
+def test_a_bag_that_a_script_wrote_in_another_order_is_sorted(tmp_path, storage, written):
+    new = TYPES[storage]
+    messages = sorted(drive(new, 200), key=lambda each: each[2].header.frame_id)
+    if written == "shuffled":
+        np.random.default_rng(0).shuffle(messages)
+    assert read(new.write(tmp_path / "bag", messages, storage)) == (expected(200), [])
+
+
 def test_a_ros1_bag_whose_recorder_was_killed(tmp_path):
     """It has no index, and its last chunk states no size."""
     data = bytearray(NOETIC.write(tmp_path / "a.bag", drive(NOETIC), "ros1").read_bytes())

@@ -56,9 +56,10 @@ class Measurements:
             tally.drop(Cause.BAD_ID)
             return None
         if sensor.is_in_site_frame:
-            if self.site is None and (origin := Site.about(rows[0]).describe()):
-                self._warnings.add(f"the map frame's origin is at {origin}")
-            self.site = self.site or Site.about(rows[0])
+            if self.site is None:
+                self.site = Site.about(rows[0])
+                if origin := self.site.describe():
+                    self._warnings.add(f"the map frame's origin is at {origin}")
             if (row := self.site.local(rows[0])) is None:
                 tally.drop(Cause.NO_DATUM)
                 return None

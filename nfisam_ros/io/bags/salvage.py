@@ -1,8 +1,9 @@
 """The whole messages of MCAP and ROS 1 files that are damaged or have no index.
 
 rosbags needs the index at the end of a file, which a recorder that was killed never wrote, and
-which is optional in MCAP. These scans walk the records from the front. In a damaged file they raise
-`Damage` after the last message that they find.
+which is optional in MCAP. The `mcap` package loses a chunk that is cut short, and all that follows
+a damaged one. These scans walk the records from the front. In a damaged file they raise `Damage`
+after the last message that they find.
 """
 
 import struct
@@ -40,7 +41,6 @@ def scan_ros1(path: Path) -> Iterator[RawMessage]:
             yield from _ros1_records(file, {}, in_chunk=False)
         except _MALFORMED as error:
             raise Damage from error
-    raise Damage  # Or rosbags would have read it.
 
 
 def _read(file: BinaryIO, size: int, *, whole: bool = True) -> bytes:

@@ -1,8 +1,9 @@
 """The whole rows of a damaged SQLite bag, by the format at sqlite.org/fileformat2.html.
 
 SQLite reaches rows through inner pages, which lie later in the file than the rows below them. So
-it may find nothing in a file that is cut short. This scan reads the leaf pages themselves, and
-tells rosbag2's tables apart by the shape of their rows.
+it finds no row in the first half of a bag of 3.5 MB, and Python's `sqlite3` lacks the shell's
+`.recover`. This scan reads the leaf pages themselves, and tells rosbag2's tables apart by the shape
+of their rows.
 """
 
 import struct
@@ -21,7 +22,7 @@ _Row = list[int | str | bytes | None]
 
 
 def scan_sqlite(path: Path) -> Iterator[RawMessage]:
-    """Messages in the order of recording. It raises `Damage` after the last."""
+    """Messages in the order of recording."""
     with open(path, "rb") as file:
         pages = _Pages(file)
         names: dict[int, tuple[str, str]] = {}
@@ -48,7 +49,6 @@ def scan_sqlite(path: Path) -> Iterator[RawMessage]:
                         if key > newest:  # A page that was split may linger as a free one.
                             newest = key
                             yield RawMessage(topics[topic], time, data)
-    raise Damage
 
 
 class _Pages:
