@@ -18,7 +18,9 @@ class MapperSettings:
     samples: int = setting(1000, "Joint samples drawn for clouds and files.", "", 10, 100_000)
     refine: bool = setting(True, "Correct the flows' samples against the raw factors.")
     range_sigma: float = setting(0.0, "Noise of a range. 0 learns it from the data.", "m", 0, 1000)
-    range_outliers: float = setting(0.1, "Expected share of outliers among ranges.", "", 0, 0.5)
+    range_outliers: float = setting(
+        0.1, "Expected share of outliers among ranges and further sensors' readings.", "", 0, 0.5
+    )
     range_scale: float = setting(1.0, "A range reads scale * distance + offset.", "", 0.5, 2)
     range_scale_sigma: float = setting(0.05, "Prior sigma of the scale. 0 fixes it.", "", 0, 0.5)
     range_offset: float = setting(0.0, "The offset of the ranges.", "m", -1000, 1000)
@@ -103,3 +105,8 @@ class MapperSettings:
         2000, "Keyframes kept before older ones are marginalised. 0 keeps all.", "", 0, 1_000_000
     )
     flow_period: float = setting(5.0, "Least sensor time between two flow refits.", "s", 0, 3600)
+
+    @property
+    def outlier_share(self) -> float:
+        """In the default mode never 0: factors with no tail bend the map, and so hide a fault."""
+        return self.range_outliers if self.mode == "paper" else max(self.range_outliers, 1e-6)

@@ -3,12 +3,13 @@
 import copy
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
+from traceback import walk_stack
 
 import gtsam
 import numpy as np
 import pytest
 from graph_tools import BEACONS, ODOMETRY, drive, flat, path
-from mapping import laps, run
+from mapping import finish, laps, resolved, run
 from numpy.testing import assert_allclose, assert_equal
 
 from nfisam_ros import (
@@ -72,6 +73,29 @@ def test_a_failure_at_any_step_loses_no_factor(owner, name, monkeypatch):
         assert len(warnings) == 1 and "on purpose" in warnings[0]
         assert set(smoother.factors()) == set(flat(STEPS))
         assert_allclose(smoother.state[A], clean.state[A], atol=1e-3)
+
+
+def test_a_mapper_with_a_window_outlives_a_failure_at_each_place_that_fits(monkeypatch):
+    readings, fit, places, chosen = list(laps(28).readings()), Smoother._fit, {}, None
+
+    def patched(*args):
+        frames = (frame for frame, _ in walk_stack(None))
+        place = tuple((f.f_code, f.f_lineno) for f in frames if "core/auto" in f.f_code.co_filename)
+        places[place] = places.get(place, 0) + 1
+        if (place, places[place]) == chosen:
+            raise np.linalg.LinAlgError("on purpose")
+        return fit(*args)
+
+    monkeypatch.setattr(Smoother, "_fit", patched)
+    clean = finish(readings, window=24).snapshot()
+    counts = dict(places)
+    assert resolved(clean) and "shrink" in {code.co_name for place in counts for code, _ in place}
+    for place, calls in counts.items():
+        chosen, places = (place, calls // 2 + 1), {}
+        found = finish(readings, window=24).snapshot()
+        assert places[place] >= chosen[1] and resolved(found) == resolved(clean)
+        assert found.trajectory.names == clean.trajectory.names
+        assert_allclose(found.trajectory.poses, clean.trajectory.poses, atol=0.05)
 
 
 class Brittle(Factor):

@@ -303,7 +303,9 @@ def test_a_loop_closes_after_a_long_drift(seed, window):
     assert not [line for line in mapper.warnings if "carried" in line or "moved" in line]
 
 
-@pytest.mark.parametrize(("window", "stated"), [(0, MEASURED), (40, MEASURED), (80, {})])
+@pytest.mark.parametrize(
+    ("window", "stated"), [(0, {**MEASURED, "range_outliers": 0.0}), (40, MEASURED), (80, {})]
+)
 def test_a_moved_beacon_is_reported_and_mapped_again(window, stated):
     drive, after = laps(150), {**BEACONS, "b": (11.0, -7.0)}
     readings = during(drive, 0, 70) + during(replace(drive, beacons=after), 70)

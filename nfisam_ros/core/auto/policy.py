@@ -91,7 +91,8 @@ class AutoPolicy(Policy):
                 self._review.run_if_due()
                 self._review_beacons()
             if step.pose is not None and self._window:
-                window.shrink(self.linearized, self.bundles, self._alternatives, self._window)
+                with self._journal.attempt("the marginalisation"):
+                    window.shrink(self.linearized, self.bundles, self._alternatives, self._window)
         if self._admission.is_robot_pinned():
             self.cliques.note_pinned()
         flows = self._refit_flows() if fit and not self.cliques.can_wait() else 0
@@ -100,7 +101,7 @@ class AutoPolicy(Policy):
     def finish(self) -> Report:
         started, before = time.perf_counter(), self.linearized.smoother.refitted
         if self.linearized.smoother.factors_of:
-            self.linearized.smoother.converge()
+            self._converge()
             self._admission.retry(final=True)
             self._audit.review_probation(final=True)
             self._linearize_unimodal(final=True)
@@ -109,7 +110,7 @@ class AutoPolicy(Policy):
             self._linearize_unimodal(final=True)
             self.levels.review(final=True)
             self._bounds.review(final=True)
-            self.linearized.smoother.converge()
+            self._converge()
         return self._report(started, before, self._refit_flows(), None)
 
     def posterior(self, effort: Effort) -> Posterior:
@@ -194,6 +195,10 @@ class AutoPolicy(Policy):
     def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array] | None:
         live = [factor for factor in factors if factor in self.linearized.smoother]
         return self.linearized.smoother.posterior_errors(live) if live else None
+
+    def _converge(self) -> None:
+        with self._journal.attempt("the convergence"):
+            self.linearized.smoother.converge()
 
     def _exchange(self, twins: Twins) -> None:
         self.linearized.smoother.exchange(twins)

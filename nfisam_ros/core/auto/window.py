@@ -30,8 +30,14 @@ def shrink(
     for bundle in bundles:
         if len(bundle.factors) > _MOST_NON_GAUSSIAN:
             bundles.replace(bundle, thin(linearized, bundle.factors, _MOST_NON_GAUSSIAN // 2))
-    if linearized.step % max(window // 4, 1) or linearized.step <= window:
-        return
+    if linearized.step > window and linearized.step % max(window // 4, 1) == 0:
+        with linearized.atomic():
+            _marginalize(linearized, bundles, alternatives, window)
+
+
+def _marginalize(
+    linearized: LinearizedGraph, bundles: Bundles, alternatives: Alternatives, window: int
+) -> None:
     smoother = linearized.smoother
     old = {
         pose: step for pose, step in linearized.poses.items() if step <= linearized.step - window

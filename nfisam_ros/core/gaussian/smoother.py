@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
 
@@ -81,11 +81,20 @@ class Smoother:
 
     @contextmanager
     def _undone_on_error(self, new: Sequence[Factor] = ()) -> Iterator[None]:
-        """Go back to the estimate and the factors of before. Removed factors stay removed."""
+        """Go back to the estimate and the factors of before. Removed factors stay removed.
+
+        Priors and relative poses cannot wait as non-Gaussian factors, so they are first tried
+        in a new tree.
+        """
         origin, delta = self.state.origin.copy(), self.state.delta.copy()
         try:
             yield
         except FAILURES:
+            if new and all(factor.rigid and factor in self for factor in new):
+                self.state.origin, self.state.delta = origin.copy(), delta.copy()
+                with suppress(*FAILURES):
+                    self.eliminate_afresh()
+                    return
             self.state.origin, self.state.delta = origin, delta
             for factor in filter(self.__contains__, new):
                 self._unregister(factor)
@@ -108,9 +117,13 @@ class Smoother:
             self.update([start])
             return
         self._register(start)
-        leaf.density = self._fit(leaf, [self._linearize([start], {})])
-        self.refitted += 1
-        self._solve([leaf])
+        try:
+            leaf.density = self._fit(leaf, [self._linearize([start], {})])
+        except FAILURES:
+            self.eliminate_afresh()
+        else:
+            self.refitted += 1
+            self._solve([leaf])
 
     @contextmanager
     def reading(self) -> Iterator[None]:

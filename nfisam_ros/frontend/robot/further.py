@@ -59,7 +59,7 @@ class Further:
         scene = Surroundings(sensor, pose, sigma, measurement.mount, segment.sensors.beacon, terms)
         names, made = measurement.ids, scene.factors(measurement)
         gap = self._gaps.note(measurement.link, stamp)
-        share, outliers = 1 / (1 + sensor.persistence / gap), self._settings.range_outliers
+        share, outliers = 1 / (1 + sensor.persistence / gap), self._settings.outlier_share
         factors = [
             Sensed(factor, offset[: pose.dim], outliers, stamp, share, WHEELS) for factor in made
         ]

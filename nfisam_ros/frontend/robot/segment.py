@@ -231,7 +231,7 @@ class Segment:
         own = math.hypot(reading.sigma or 0.0, reading.antenna_sigma, max(doubts))
         sigma = own if reading.sigma else math.hypot(sigma, own)
         radio: dict[str, Any] = {"antenna": reading.antenna, "calibration": CALIBRATION}
-        radio["outliers"] = self._settings.range_outliers
+        radio["outliers"] = self._settings.outlier_share
         if sensors.all_terms:
             radio["radio_model"] = RadioModel(
                 (ANTENNA, WHEELS, PATTERN),
@@ -256,7 +256,7 @@ class Segment:
         sigma = math.hypot(max(reading.sigma, noise), settings.beacon_offset_sigma)
         heights = self.sensors.height(first)[0], self.sensors.height(second)[0]
         if isinstance(first, BeaconVariable) and isinstance(second, BeaconVariable):
-            ends, outliers = (first, second), settings.range_outliers
+            ends, outliers = (first, second), settings.outlier_share
             return RadioDistance(ends, reading.metres, sigma, heights, outliers, CALIBRATION)
         metres = (reading.metres - settings.range_offset) / settings.range_scale
         level = math.sqrt(max(metres**2 - (heights[0] - heights[1]) ** 2, 0.0))
@@ -309,7 +309,7 @@ class Segment:
         # With no resolved beacon, nothing ties this drive to the places of those ranges.
         if not self._is_tied:
             return []
-        outliers, origin = self._settings.range_outliers, self._kind("origin")
+        outliers, origin = self._settings.outlier_share, self._kind("origin")
         self.heard.update({self.sensors.beacon(name): self.newest.number for name in names})
         return [PosePrior(origin, np.zeros(origin.dim), 1e-12 * np.eye(origin.dim))] + [
             Range(

@@ -61,7 +61,7 @@ class TagModel:
             if term not in own.priors:  # A survey cannot tell a scale, and needs no other term.
                 own.know(term, np.array([mean]), np.array([spread * bool(own.known)]))
         lengths = {self.beacon(name): x for name, x in sensor.lengths(reading.rows).items()}
-        sensed = [Sensed(f, np.zeros(0), self._settings.range_outliers, time) for f in factors]
+        sensed = [Sensed(f, np.zeros(0), self._settings.outlier_share, time) for f in factors]
         return [
             Observation(time, f, learnt, sigma, reading.antenna, f.row_count(), lengths)
             for f in sensed
@@ -127,7 +127,7 @@ class TagModel:
             stated or _RANGE_SIGMA,
             antenna=mount[:2] if self._has_heading else (0.0, 0.0),
             height=-mount[2] if self.pose.spatial else self.sensors.height(beacon, mount[2])[0],
-            outliers=self._settings.range_outliers,
+            outliers=self._settings.outlier_share,
             calibration=CALIBRATION,
         )
         learnt, lengths = RANGES * (not stated), {beacon: reading.metres}

@@ -229,7 +229,7 @@ class Encounters:
             height=here.origin[3] - antenna[2]
             if segment.spatial
             else target.mount[2] - observer.mount[2],
-            outliers=self._settings.range_outliers,
+            outliers=self._settings.outlier_share,
             calibration=CALIBRATION,
             radio_model=model,
         )
@@ -247,7 +247,7 @@ class Encounters:
         terms, sigma = dict[Term, tuple[float, float]](), noise.range_sigma
         scene = Surroundings(reading.sensor, pose, sigma, reading.mount, lambda _: point, terms)
         offset = np.append(_seen(here.origin, here.pose), np.subtract(here.pose, here.origin)[2:4])
-        share, outliers = 1 / (1 + noise.persistence / gap), self._settings.range_outliers
+        share, outliers = 1 / (1 + noise.persistence / gap), self._settings.outlier_share
         made = scene.factors(reading)
         own = [Sensed(f, offset[: pose.dim], outliers, stamp, share, WHEELS) for f in made]
         return [*own], scene.priors()
