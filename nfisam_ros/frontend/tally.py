@@ -31,10 +31,11 @@ class Cause(Enum):
     NOT_IN_MAP = "beacon not in the map", "localize_only, and a team's tags, map no new beacon", 1
     MISFIT = "beacon does not fit", "localize_only moves no beacon", NEVER
     NO_DATUM = "no datum", "the map is not geodetic; set datum to the place of its origin", 1
+    UNCONFIRMED = "unconfirmed", "the origin waits for fixes in a row that agree", 20
     NOT_PLACED = "beacon not placed", "they only count for beacons that are resolved or known", 100
     OTHER_FRAME = (
         "other frame",
-        "the map was made without fixes, and a team or localize_only keeps it so",
+        "the map was made without fixes, and a tag, a team or localize_only keeps it so",
         1,
     )
     PAPER = "mode paper", "that mode takes odometry and ranges alone; use mode auto", 1

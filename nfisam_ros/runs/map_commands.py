@@ -56,6 +56,8 @@ def _shown(saved: SavedMap) -> list[str]:
         )
     resolved = sum(b.resolved and not b.stale for b in saved.beacons.values())
     frame = f"that of {len(saved.survey)} control points" if saved.survey else "its own"
+    if saved.site:
+        frame = f"that of its fixes, with the origin at {saved.site.describe() or 'theirs'}"
     kind = "planar" if saved.floor is None else "3D"
     return [
         f"a {kind} map in metres, with {resolved} of {len(saved.beacons)} beacons resolved",

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Offline, an ordinary log keeps all its keyframes, and a whole shift still fits in memory.
 WINDOW = 3_000
+_TOO_FEW = "too few beacons were heard, and unknown ones need ranges or time differences"
 
 
 def replay(
@@ -72,7 +73,7 @@ def replay(
 
 def _trouble(final: Snapshot, *, has_odometry: bool) -> str:
     if final.pose is None:
-        cause = "no odometry could be used" if has_odometry else "too few beacons were heard"
+        cause = "no odometry could be used" if has_odometry else _TOO_FEW
         return f"{cause}, so there is no map; see the report's counts"
     if final.pose.doubt == UNJOINED:
         return "it has not joined the map at the end; its trajectory is its heaviest mode"

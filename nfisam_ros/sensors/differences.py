@@ -7,8 +7,9 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
+from nfisam_ros.core.factors.noise import REACH
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.variables import OFFSET, Point, Pose
+from nfisam_ros.core.variables import OFFSET, Point, Pose, Variable
 from nfisam_ros.sensors.base import ID, Row, Scene, Sensor, Term
 
 _SIGMA, _ANTENNA, _POSE_DIM, _LENGTHS = 0, 1, 4, 5  # Columns of the parameters.
@@ -82,6 +83,10 @@ class Pseudoranges(Factor):
         slopes, shares = slopes / parameters[:, _SIGMA, None, None], _shares(errors)
         common = (shares * errors).sum(1, keepdims=True)
         return errors - common, slopes - (shares[..., None] * slopes).sum(1, keepdims=True)
+
+    def reach(self, target: Variable) -> float:
+        """Far outside the beacons, differences tell only a direction. No search need go there."""
+        return REACH * max(self.length, float(np.ptp(self.parameters[_LENGTHS:])))
 
     def row_count(self) -> int:
         return len(self.variables) - 2

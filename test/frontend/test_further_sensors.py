@@ -71,10 +71,10 @@ def test_bearings_alone_map_and_their_offset_is_estimated():
 def test_time_differences_place_a_robot_among_known_beacons():
     drive = laps(20, faults=Faults(heading_drift=0.01))
     readings = together(odometry_of(drive), differences(drive))
-    snapshot = finish(
-        readings, surveyed_beacons=surveyed(), initial_pose=(0.0, 0.0, 0.0)
-    ).snapshot()
+    mapper = finish(readings, surveyed_beacons=surveyed())
+    snapshot = mapper.snapshot()
     assert level_error(snapshot, drive) < 0.08 and snapshot.sensors["tdoa"].used > 80
+    assert not mapper.pose().doubt and not mapper.warnings
 
 
 def test_fixes_in_utm_give_a_local_frame_despite_outliers_and_may_stop(tmp_path):

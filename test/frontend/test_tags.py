@@ -90,6 +90,24 @@ def test_a_walk_gives_the_map_in_the_named_frame_and_the_next_run_tracks_on_it()
     assert pose_error(run(ranges_of(later), tag(mapper.saved_map(), **LEVEL)), later, frame) < 0.6
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_a_beacon_beside_a_straight_start_is_not_resolved_at_its_mirror_image(seed):
+    mapper = tag(surveyed_beacons=surveyed({name: BEACONS[name] for name in "abc"}, 0.02))
+    for reading in ranges_of(laps(25, seed)):
+        found = run([reading], mapper).saved_map().placed
+        assert math.dist(found.get("d", BEACONS["d"]), BEACONS["d"]) < 2
+    assert "d" in finish([], mapper).saved_map().placed
+
+
+def test_a_beacon_that_it_has_found_is_found_again_once_it_is_moved():
+    mapper = tag(surveyed_beacons=surveyed({name: BEACONS[name] for name in "abc"}), **LEVEL)
+    before, after = (laps(110, beacons={**BEACONS, "d": at}) for at in (BEACONS["d"], (3.0, 16.0)))
+    readings = [r for r in ranges_of(before) if r.stamp < START + 25]
+    finish(readings + [r for r in ranges_of(after) if r.stamp >= START + 25], mapper)
+    assert [name for record in mapper.records for name in record.reopened] == ["d"]
+    assert math.dist(mapper.saved_map().placed["d"], (3.0, 16.0)) < 0.5
+
+
 def test_a_straight_walk_resolves_nothing():
     mapper = finish(ranges_of(walk(7)), tag(dimensions="2d", **LEVEL))
     assert not resolved(mapper.snapshot()) and not mapper.has_learnt

@@ -88,7 +88,7 @@ class Sensed(Factor):
         return self.factor.propose(target, values, n, rng, reach)
 
     def reach(self, target: Variable) -> float | None:
-        return None if target == self.variables[0] else self.factor.reach(target)
+        return self.factor.reach(target)
 
     def batch_key(self) -> Hashable:
         return Sensed, self._has_wheels, self.factor.batch_key()

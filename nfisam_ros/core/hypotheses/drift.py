@@ -29,7 +29,7 @@ class Drift(Hypothesis):
 
 def drifts(present: Incumbent, sigmas: Mapping[Vector, float]) -> Iterator[Drift]:
     """For each term that may drift, the likeliest other rate than its present one."""
-    for vector in present.solution.graph.variables:
+    for vector in present.solution.graph.variables if present.sightings else ():
         if isinstance(vector, Vector) and vector.drift_unit and not vector.is_past:
             yield from (
                 _other_rates(present, vector, sigmas[vector])

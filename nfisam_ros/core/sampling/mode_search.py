@@ -57,7 +57,10 @@ class ModeSearch:
         that. Such a mode is merely curved, and the Gaussian cliques relinearise.
         """
         if not has_ring(self.problem):
-            return not self.problem.bodies
+            bodies, is_real = self.best.problem.bodies, self.problem.factors[0].is_real
+            return not bodies or (
+                is_real and all(b.polar and b.spins and self.best.is_short(b) for b in bodies)
+            )
         tails = normalized(self.cells.log_masses)[self._squares > SAME_MODE / 2].sum()
         return bool(tails < _TAILS) and self.best.is_short(self.best.problem.bodies[0])
 

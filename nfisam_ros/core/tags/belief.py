@@ -47,7 +47,7 @@ class Belief:
 
     def places(self, variables: Iterable[Variable]) -> Indices:
         """The (beacons, 2 or 3) columns of their places."""
-        return np.array([self._columns[variable][variable.axes] for variable in variables])
+        return np.array([self._columns[variable][variable.axes] for variable in variables], int)
 
     @cached_property
     def precision(self) -> Array:

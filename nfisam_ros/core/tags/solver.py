@@ -19,7 +19,7 @@ from nfisam_ros.core.tags.learning import learnt, weight_on_statics
 from nfisam_ros.core.tags.map import VAGUE, Plane, TagMap, vague
 from nfisam_ros.core.tags.path import Path
 from nfisam_ros.core.tags.smoother import Noise, Observation, Problem, Solution, statics_of
-from nfisam_ros.core.tags.surveyor import Surveyor
+from nfisam_ros.core.tags.surveyor import LATEST, Surveyor, fits_lately
 from nfisam_ros.core.tags.tracker import Fix, Tracker
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
@@ -48,6 +48,8 @@ class TagSolver:
         self.solves = 0
         self.weight = 1.0  # Its `weight_on_statics`.
         self.fixed: float | None = None  # The stamp from which the frame stays put.
+        self.has_fixes = False  # Whether any observation has placed the tag by itself.
+        self._found: set[BeaconVariable] = set()  # Those that were mapped along the path.
         self._surveyor, self._side = Surveyor(self.map, seed, frame, side), side
         self._waiting: deque[Observation] = deque(maxlen=_WAITING)
         self._journal, self._is_surveying, self._is_mirrored = Journal(), False, not side
@@ -63,6 +65,7 @@ class TagSolver:
             self._began = self._solved = self._now
         usable = [each for each in observations if self._is_usable(each)]
         self._waiting += (o for o in observations if self._is_surveying or not self._is_usable(o))
+        self.has_fixes |= not all(each.factor.is_relative() for each in usable)
         if usable:
             with self._journal.attempt("the tracking"):
                 self._track(usable)
@@ -87,13 +90,18 @@ class TagSolver:
         """Whether it has observations of beacons with no place."""
         return bool(self._waiting)
 
+    @property
+    def has_frame(self) -> bool:
+        """Whether known beacons or fixes give one. Else the survey makes its own."""
+        return bool(self.map.known) or self.has_fixes
+
     def forget(self, beacon: Point) -> bool:
         """Drop a beacon, and say whether there was one. It starts afresh if it is heard again."""
         for own in self.history.observations, self.tracker.window, self._waiting:
             kept = [each for each in own if beacon not in each.factor.variables]
             own.clear()
             own.extend(kept)
-        self.solution = None
+        self.solution, self._found = None, self._found - {beacon}
         return self.map.forget(beacon)
 
     def fix(self) -> Fix | None:
@@ -139,6 +147,7 @@ class TagSolver:
             with self._journal.attempt("the solve from raw factors"):
                 self._find_beacons()
                 self._solve()
+                self._reopen_misfits()
         if self.history.is_full:
             self.map.settle()
             self.history.freeze_half()
@@ -178,15 +187,25 @@ class TagSolver:
                 own.setdefault(new[0], []).append(each)
         for beacon, observations in own.items():
             if len(observations) >= _FEWEST:
-                found, prior = self._surveyor.find(beacon, observations, path, self.noise)
+                found, prior = self._surveyor.find(beacon, observations, self.history, self.noise)
                 self.map.unresolved[beacon] = found
                 if found.resolved:
                     del self.map.unresolved[beacon]
+                    self._found.add(beacon)
                     self.map.priors[beacon] = prior
                     self.history.observations += observations
                     self._journal.event("resolved", beacon)
         self.history.observations.sort(key=lambda each: each.stamp)
         self._waiting = deque((o for o in self._waiting if not self._is_usable(o)), _WAITING)
+
+    def _reopen_misfits(self) -> None:
+        """A beacon that was found along the path is sought again, by what does not fit it."""
+        assert self.solution is not None
+        for beacon in sorted(b for b in self._found if not fits_lately(self.solution, b)):
+            own = [each for each in self.history.observations if beacon in each.factor.variables]
+            self.forget(beacon)
+            self._waiting += own[-LATEST:]
+            self._journal.event("reopened", beacon)
 
     def _solve(self) -> None:
         observations, path = self.history.observations, self.history.path
@@ -204,9 +223,9 @@ class TagSolver:
             self.tracker.restart(best.path.take(best.path.numbers >= live.numbers[0]))
 
     def _framed(self, prior: Belief) -> Belief:
-        """With no known beacon, it holds the frame. The motion model alone would tilt that."""
+        """With no given frame, it holds one. The motion model alone would tilt that."""
         beacons = [variable for variable in prior.variables if variable.in_plane]
-        return prior if self.map.known or not beacons else survey.without_frame(prior, beacons)
+        return prior if self.has_frame or not beacons else survey.without_frame(prior, beacons)
 
     def _likeliest_side(
         self, observations: Sequence[Observation], path: Path, prior: Belief, statics: Array

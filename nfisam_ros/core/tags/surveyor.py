@@ -1,5 +1,6 @@
 """Finds beacons that nobody has surveyed: all of them from a walk, or one along a known path."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -9,10 +10,11 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.modes import ABOVE_OR_BELOW, advice, modes_of, plane_groups
 from nfisam_ros.core.results import Beacon, Mode
-from nfisam_ros.core.sampling.laplace import SAME_MODE
+from nfisam_ros.core.sampling.laplace import SAME_MODE, inlier_share
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
 from nfisam_ros.core.tags import survey
 from nfisam_ros.core.tags.belief import Belief
+from nfisam_ros.core.tags.history import History
 from nfisam_ros.core.tags.learning import learnt, weight_on_statics
 from nfisam_ros.core.tags.map import VAGUE, Plane, TagMap, vague
 from nfisam_ros.core.tags.particles import beacon_values
@@ -27,7 +29,9 @@ _HELD = 0.3  # A start's prior while the path finds its place, in sizes of the m
 _LEARNING = 3  # Rounds of learning the noise.
 _TIGHT = 0.15  # A resolved beacon's sigma, over its distance from the path.
 _PARTICLES = 1500
-_WALK_ON = "the walk leaves its place open: walk on, about the whole site and up and down"
+_INFLATION = 2.0  # On the sigmas, when two places are compared.
+LATEST = 40  # A beacon's observations that must mostly fit.
+_WALK_ON = "the walk leaves its place ambiguous: walk on, about the whole site and up and down"
 
 
 class Survey(NamedTuple):
@@ -51,10 +55,10 @@ class Surveyor:
         self._map, self._seed, self._frame, self._side = known, seed, frame, side
 
     def walked(self, observations: Sequence[Observation], noise: Noise) -> Survey | None:
-        """None if they are of too few beacons to tell a shape."""
+        """None if they have the distances of too few beacons to tell a shape."""
         statics = statics_of(observations)
         beacons = sorted(v for v in statics if isinstance(v, BeaconVariable))
-        if not beacons or len(beacons) <= len(beacons[0].axes):
+        if not any(o.lengths for o in observations) or len(beacons) <= len(beacons[0].axes):
             return None
         rng = np.random.default_rng(self._seed)
         chosen = np.sort(rng.permutation(len(observations))[:_SURVEYED])
@@ -79,10 +83,14 @@ class Surveyor:
         return self._judged(best, weight, found, beacons)
 
     def find(
-        self, beacon: BeaconVariable, observations: Sequence[Observation], path: Path, noise: Noise
+        self,
+        beacon: BeaconVariable,
+        observations: Sequence[Observation],
+        history: History,
+        noise: Noise,
     ) -> tuple[Beacon, Belief]:
         """A beacon's modes along a path, and a prior about the likeliest."""
-        some = observations[:: len(observations) // _SEARCHED + 1]
+        some, path = observations[:: len(observations) // _SEARCHED + 1], history.path
         walk = se2.position_of(path.poses(np.array([each.stamp for each in some])))
         others = self._map.belief([v for v in statics_of(some) if v != beacon])
         belief = Belief.of([vague(beacon, walk[0], 1.0), others])
@@ -95,9 +103,35 @@ class Surveyor:
         modes = tuple(mode for mode, _ in modes_of(places, plane_groups(places, arcs=True)))
         length = float(np.median(np.linalg.norm(walk - places[0], axis=1)))
         spread = np.quantile(np.linalg.norm(places - places[0], axis=1), 0.99)
-        resolved = bool(spread < 2 * _TIGHT * length)
+        if spread >= 2 * _TIGHT * length:
+            return Beacon(False, modes, advice(modes)), vague(beacon, places[0], VAGUE)
+        # Tempering may have lost the mirror image, and a path that is not exact may favour it.
+        every = [*history.observations[-_SURVEYED:], *observations]
+        best, other = self._images(beacon, every, places[0], walk, path, noise)
+        modes = tuple(_mode(each, beacon) for each in (best, other))
+        is_same = math.dist(modes[0].mean, modes[1].mean) < _TIGHT * length
+        is_clear = is_same or (other.energy - best.energy) / _INFLATION**2 > -math.log(ELSEWHERE)
+        modes = modes[:1] if is_clear else tuple(mode._replace(weight=0.5) for mode in modes)
+        resolved = is_clear and fits_lately(best, beacon)
         found = Beacon(resolved, modes, "" if resolved else advice(modes))
-        return found, vague(beacon, places[0], VAGUE)
+        return found, vague(beacon, modes[0].mean, VAGUE)
+
+    def _images(
+        self,
+        beacon: BeaconVariable,
+        observations: Sequence[Observation],
+        place: Array,
+        walk: Array,
+        path: Path,
+        noise: Noise,
+    ) -> list[Solution]:
+        """From a place and from its image across the walk's main axis, the better one first."""
+        across, image = np.linalg.eigh(np.cov(walk[:, :2].T))[1][:, 0], place.copy()
+        image[:2] -= 2 * across * (across @ (place - walk.mean(0))[:2])
+        others = self._map.belief([v for v in statics_of(observations) if v != beacon])
+        priors = (Belief.of([vague(beacon, at, VAGUE), others]) for at in (place, image))
+        found = (Problem(observations, path, p, noise).solve(path, p.mean, 3.0) for p in priors)
+        return sorted(found, key=lambda each: each.energy)
 
     def _solved(
         self,
@@ -180,6 +214,24 @@ class Surveyor:
             ]
             motion = survey.fitted(*both)
         return motion
+
+
+def fits_lately(solution: Solution, beacon: Variable) -> bool:
+    """Whether most of a beacon's latest observations are inliers."""
+    errors = [
+        (each.stamp, float(np.abs(own).max()))
+        for kind, rows in zip(solution.problem.kinds, solution.rows, strict=True)
+        for each, own in zip(
+            kind.observations, rows.errors.reshape(len(kind.statics), -1), strict=True
+        )
+        if beacon in each.factor.variables
+    ]
+    return not errors or inlier_share(np.array(sorted(errors)[-LATEST:])[:, 1]) >= INLIERS
+
+
+def _mode(solution: Solution, beacon: Variable) -> Mode:
+    own = solution.belief.marginal([beacon])
+    return Mode(1.0, own.mean[beacon.axes], own.covariance[np.ix_(beacon.axes, beacon.axes)])
 
 
 def _laid_on(places: Array, targets: Array) -> Array:

@@ -1,7 +1,10 @@
 """The checks and the counts of the further sensors, for a robot and for a tag."""
 
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import median
 
 from nfisam_ros.core.factors import Factor, PointPrior
 from nfisam_ros.core.variables import Point, Pose
@@ -13,9 +16,12 @@ from nfisam_ros.frontend.intake.range_checks import is_bad_id
 from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.snapshot import Counts
 from nfisam_ros.frontend.tally import Cause, Tally, Warnings
-from nfisam_ros.sensors.base import Measurement, Place, Sensor, Term
+from nfisam_ros.sensors.base import Measurement, Place, Row, Sensor, Term
 from nfisam_ros.sensors.registry import sensor_named
 from nfisam_ros.settings.frontend import FrontEndSettings
+
+_AGREEING, _NEAR = 3, 1000.0  # Fixes, within so many metres, that may choose the map's origin.
+_JUDGED, _MISFIT = 24, 6.0  # A sensor is named if the median of so many errors has so many sigmas.
 
 
 class Measurements:
@@ -23,11 +29,9 @@ class Measurements:
 
     def __init__(self, settings: FrontEndSettings, warnings: Warnings, site: Site | None) -> None:
         self._settings, self._warnings, self._antennas = settings, warnings, Antennas(settings)
-        if len(settings.datum) not in (0, 2, 3) or any(abs(x) > 90 for x in settings.datum[:1]):
-            raise InputError(
-                "datum needs a latitude and a longitude in degrees, and perhaps an altitude"
-            )
-        self.site = site or (Site(datum=(*settings.datum, 0.0)[:3]) if settings.datum else None)
+        self.site = site or Site.stated(settings.datum)
+        self._first_fixes: deque[Row] = deque(maxlen=_AGREEING)
+        self._errors: dict[str, deque[float]] = {}
         self._mounts = _by_sensor(settings.sensor_mounts, "sensor_mounts", "name x y", "name x y z")
         self._tallies: dict[str, Tally] = {}
         self._throttles: dict[str, Throttle] = {}
@@ -56,11 +60,10 @@ class Measurements:
             tally.drop(Cause.BAD_ID)
             return None
         if sensor.is_in_site_frame:
-            if self.site is None:
-                self.site = Site.about(rows[0])
-                if origin := self.site.describe():
-                    self._warnings.add(f"the map frame's origin is at {origin}")
-            if (row := self.site.local(rows[0])) is None:
+            if not (site := self.site or self._choose_site(rows[0])):
+                tally.drop(Cause.UNCONFIRMED)
+                return None
+            if (row := site.local(rows[0])) is None:
                 tally.drop(Cause.NO_DATUM)
                 return None
             rows = [row]
@@ -79,6 +82,29 @@ class Measurements:
         if cause:
             self.tally(sensor.name).drop(cause)
         return not cause
+
+    def note_error(self, sensor: str, sigmas: float) -> None:
+        """Take a measurement's error at the pose. As outliers, a wrong sensor's would go unseen."""
+        errors = self._errors.setdefault(sensor, deque(maxlen=_JUDGED))
+        errors.append(abs(sigmas))
+        if len(errors) == _JUDGED and (usual := median(errors)) > _MISFIT:
+            errors.clear()
+            if self._warnings.due(f"{sensor} misfit"):
+                self._warnings.add(
+                    f"the latest {sensor} are {usual:.3g} sigmas off the pose, and count for "
+                    "little; check their frame, units and sigma"
+                )
+
+    def _choose_site(self, fix: Row) -> Site | None:
+        """Once several in a row agree, since a receiver's first may be anywhere."""
+        self._first_fixes.append(fix)
+        site = Site.about(fix)
+        places = [(row["x"], row["y"]) for row in map(site.local, self._first_fixes) if row]
+        if len(places) == _AGREEING and all(math.dist(at, places[-1]) < _NEAR for at in places):
+            self.site = site
+            if origin := site.describe():
+                self._warnings.add(f"the map frame's origin is at {origin}")
+        return self.site
 
     def _mount(self, measurement: Measurement) -> Place | None:
         """`sensor_mounts`, else TF. What hears beacons may also be one of the ranges' antennas."""

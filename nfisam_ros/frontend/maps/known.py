@@ -1,5 +1,8 @@
 """Beacons that are known before a run: from the settings, or from a saved map."""
 
+import math
+from dataclasses import replace
+
 from nfisam_ros.core.policies import calibrates_all, finds_start
 from nfisam_ros.core.variables import Point
 from nfisam_ros.errors import InputError
@@ -10,6 +13,9 @@ from nfisam_ros.frontend.maps.joint import SHARED
 from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedMap
 from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.settings import Settings
+
+_SAME_FRAME = 3.0  # Metres by which control points may correct a map within its fixes' frame.
+_SAME_DEGREES = 1e-7  # About a centimetre.
 
 
 def point(beacon: str) -> Point:
@@ -45,9 +51,9 @@ def given(settings: Settings, saved: SavedMap | None) -> SavedMap:
     return saved
 
 
-def site_of(settings: Settings, saved: SavedMap) -> Site | None:
+def site_of(saved: SavedMap) -> Site | None:
     """The site that fixes must be in, if it is settled. Surveyed beacons are in theirs as it is."""
-    return saved.site or (Site() if saved.survey and not settings.datum else None)
+    return saved.site or (Site() if saved.survey else None)
 
 
 def surveyed(saved: SavedMap, points: dict[str, ControlPoint], settings: Settings) -> SavedMap:
@@ -55,8 +61,36 @@ def surveyed(saved: SavedMap, points: dict[str, ControlPoint], settings: Setting
     heights = HeightPriors(settings)
     if any(len(point.place) > 2 for point in points.values()):
         saved = heights.in_space(saved, 0.0)
-    saved = onto(saved, points)
-    return saved if saved.floor is None else heights.in_space(saved, saved.floor)
+    new = onto(saved, {name: _shifted(point, saved.site) for name, point in points.items()})
+    new = replace(new, site=_site_after(saved, new, settings.datum, has_points=bool(points)))
+    return new if new.floor is None else heights.in_space(new, new.floor)
+
+
+def _shifted(point: ControlPoint, site: Site | None) -> ControlPoint:
+    """One that is in the fixes' large coordinates, in the map's."""
+    if site is None or math.dist(point.place[:2], site.origin) >= math.hypot(*point.place[:2]):
+        return point
+    x, y, *z = point.place
+    return point._replace(place=(x - site.origin[0], y - site.origin[1], *z))
+
+
+def _site_after(
+    old: SavedMap, new: SavedMap, datum: tuple[float, ...], *, has_points: bool
+) -> Site | None:
+    """A map that control points have moved leaves its site. A `datum` is that of a survey."""
+    stated, site, after = Site.stated(datum), old.site, new.placed
+    shifts = [
+        math.dist(at[:2], after[n][:2]) for n, at in old.placed.items() if site and n in after
+    ]
+    if max(shifts, default=0.0) > _SAME_FRAME:
+        site = None
+    if not stated or (site and site.datum and math.dist(site.datum[:2], datum[:2]) < _SAME_DEGREES):
+        return site
+    if site and site.describe() and not has_points:
+        raise InputError(
+            f"the map's origin is at {site.describe()}; remove datum, or give surveyed_beacons too"
+        )
+    return stated if site or new.survey else None
 
 
 def as_stated(settings: Settings, saved: SavedMap) -> SavedMap:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pymap3d import enu2geodetic, geodetic2enu
 
+from nfisam_ros.errors import InputError
 from nfisam_ros.sensors.base import Row
 
 _LARGE, _ROUND = 1e4, 1e3  # Metres. Beyond the first, 32 bits lose millimetres.
@@ -15,6 +16,15 @@ class Site(NamedTuple):
 
     origin: tuple[float, float] = (0.0, 0.0)  # In the fixes' own coordinates.
     datum: tuple[float, ...] = ()  # Latitude and longitude in degrees, and metres above WGS 84.
+
+    @classmethod
+    def stated(cls, datum: tuple[float, ...]) -> "Site | None":
+        """By the setting."""
+        if len(datum) not in (0, 2, 3) or any(abs(latitude) > 90 for latitude in datum[:1]):
+            raise InputError(
+                "datum needs a latitude and a longitude in degrees, and perhaps an altitude"
+            )
+        return cls(datum=(*datum, 0.0)[:3]) if datum else None
 
     @classmethod
     def about(cls, row: Row) -> "Site":

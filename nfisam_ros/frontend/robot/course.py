@@ -45,6 +45,7 @@ class BatchResult(NamedTuple):
     has_moved: bool  # Whether it brought odometry.
     misfitting: list[str]  # Beacons of a map that must not change, which have stopped fitting.
     measured: list[tuple[Measurement, Cause | None]]  # Each further one, and why it was dropped.
+    checks: list[Check]  # Of those, each named by its sensor first.
 
 
 class Course:
@@ -155,7 +156,7 @@ class Course:
         dropped += [Cause.MISFIT] * (len(ranges) - len(used))
         further, measured = self._further(batch.measurements)
         report = segment.update([*factors, *used, *further, *self._between(batch)], fit=fit)
-        if checks := self.further.note(report.innovations):
+        if checks := self.further.note(segment, report.innovations):
             self.trust.review(checks, checks[-1].stamp)
         if fit:
             self._fitted = segment.newest.stamp
@@ -163,7 +164,7 @@ class Course:
         if self._first_placed is None and (report.update.resolved or segment.surveyed):
             self._first_placed = segment.time
         misfitting = self._hold_map(ranges, report) if self._settings.localize_only else []
-        return BatchResult(report, used, dropped, bool(factors), misfitting, measured)
+        return BatchResult(report, used, dropped, bool(factors), misfitting, measured, checks)
 
     def _hold_map(self, ranges: dict[AmbiguousRange, AttachedRange], report: Report) -> list[str]:
         """Leave out the beacons that misfit, and those that the solver would map again."""

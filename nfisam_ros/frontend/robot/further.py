@@ -70,14 +70,19 @@ class Further:
         segment.sensors.further += [Term(prior.variables[0]) for prior in priors]
         return [*priors, *factors]
 
-    def note(self, innovations: Mapping[Factor, Innovation]) -> list[Check]:
-        """Learn from what the map predicted of the latest factors. Returns that, for the trust."""
+    def note(self, segment: Segment, innovations: Mapping[Factor, Innovation]) -> list[Check]:
+        """Learn from what the map predicted of the latest factors. Returns that, for the trust.
+
+        Those that are not linearised yet are held against the estimate.
+        """
         made, self._made, checks = self._made, {}, []
-        for factor in made.keys() & innovations.keys():
-            (attached, sigma), (error, variance) = made[factor], innovations[factor]
-            name = " ".join([attached.measurement.kind, *attached.measurement.ids[:1]])
-            sigmas = error / (1 + variance) ** 0.5
-            checks.append(Check(attached.stamp, name, -error * sigma, -sigmas))
+        errors = segment.errors([f for f in made if f not in innovations and segment.is_placed()])
+        for factor, (attached, sigma) in made.items():
+            if factor in innovations or factor in errors:
+                error, variance = innovations.get(factor) or (errors[factor], 0.0)
+                name = " ".join([attached.measurement.kind, *attached.measurement.ids[:1]])
+                sigmas = error / (1 + variance) ** 0.5
+                checks.append(Check(attached.stamp, name, -error * sigma, -sigmas))
         checks.sort()
         for factor, (attached, sigma) in made.items():
             if factor in innovations and innovations[factor].variance < 1:

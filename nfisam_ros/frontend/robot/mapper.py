@@ -59,7 +59,7 @@ class Mapper:
         self._all_terms = calibrates_all(settings.mode)
         self._spatial = self._given.floor is not None or settings.dimensions == "3d"
         shaped = replace(settings, dimensions="3d") if self._spatial else settings
-        self.front_end = FrontEnd(shaped, known.site_of(settings, self._given))
+        self.front_end = FrontEnd(shaped, known.site_of(self._given))
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
         self._course: Course | None = None
         # Once fixes have placed the run: that stamp, and the first pose with its covariance.
@@ -395,6 +395,8 @@ class Mapper:
                 self.front_end.discard(cause)
             for measurement, why in result.measured:
                 self.front_end.tally(measurement).settle(why)
+            for check in result.checks:
+                self.front_end.measurements.note_error(check.beacon.split()[0], check.sigmas)
 
     def _check_survey(self, course: Course, batch: Batch, report: Report) -> bool:
         """Whether known beacons misfit, so that the pose is sought again. They stay as given."""

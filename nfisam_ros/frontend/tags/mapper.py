@@ -17,13 +17,15 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.live import trust
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.readings import Heard, Reading
+from nfisam_ros.frontend.maps.site import Site
+from nfisam_ros.frontend.readings import RANGES, Heard, Reading
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
 from nfisam_ros.frontend.tags import results
 from nfisam_ros.frontend.tags.intake import TagIntake, Timed
 from nfisam_ros.frontend.tags.model import TagModel
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.updates import merged_with_ids
+from nfisam_ros.sensors.base import Measurement
 from nfisam_ros.settings import Settings
 
 AMBIGUOUS = "the pose has several modes and follows the heaviest; more beacons must be in reach"
@@ -44,7 +46,7 @@ class TagMapper:
         if settings.mode != "auto":
             raise InputError(f"mode {settings.mode} needs odometry; track a tag in mode auto")
         self.settings, self._given = settings, known.given(settings, saved)
-        self.front_end = TagIntake(settings, known.site_of(settings, self._given))
+        self.front_end = TagIntake(settings, known.site_of(self._given))
         self._model, self._trust = TagModel(settings, self._given), trust.Trust()
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._estimate: PoseEstimate | None = None
@@ -98,14 +100,14 @@ class TagMapper:
             intake.between_counts(),
             self._trust.fits(),
             intake.measurements.counts(),
-            intake.measurements.site,
+            self._site,
         )
 
     def saved_map(self) -> SavedMap:
         """All that a later run needs."""
         if not self.has_learnt:
             return self._given
-        return replace(results.saved_map(self._model), site=self._given.site)
+        return replace(results.saved_map(self._model), site=self._site)
 
     @property
     def has_learnt(self) -> bool:
@@ -151,6 +153,12 @@ class TagMapper:
         self._residuals.clear()
         return residuals
 
+    @property
+    def _site(self) -> Site | None:
+        """That of the fixes, if the map is in their frame."""
+        model = self._model
+        return self.front_end.measurements.site if model.solver.has_fixes else model.given.site
+
     @one_thread
     def _update(
         self, batches: list[list[Timed]], *, finish: bool, may_solve: bool = True
@@ -159,9 +167,10 @@ class TagMapper:
         for batch in batches:
             if not batch:
                 self.start_afresh(self.saved_map())
-            elif observations := [each for timed in batch for each in self._observations(*timed)]:
+            elif heard := [(o, r) for stamp, r in batch for o in self._observations(stamp, r)]:
+                observations = [observation for observation, _ in heard]
                 records.append(self._model.solver.update(observations, may_solve=may_solve))
-                self._note(observations)
+                self._note(heard)
         if finish and (self._estimate or self._model.solver.is_waiting):
             records.append(self._model.solver.finish())
             self._note([])
@@ -182,18 +191,27 @@ class TagMapper:
         ):
             tally.drop(Cause.NOT_IN_MAP)
             return []
+        is_fix = isinstance(reading, Measurement) and reading.sensor.is_in_site_frame
+        if is_fix and self._has_own_frame():
+            tally.drop(Cause.OTHER_FRAME)
+            return []
         tally.used += 1
         return self._model.observations(stamp, reading)
 
-    def _note(self, observations: list[Observation]) -> None:
+    def _has_own_frame(self) -> bool:
+        """Whether beacons have been placed without fixes or a survey."""
+        is_placed = any(variable.in_plane for variable in self._model.solver.map.priors)
+        return is_placed and not (self._site or self._given.survey)
+
+    def _note(self, heard: list[tuple[Observation, Heard]]) -> None:
         """Judge the solver's latest pose by these, and make it the estimate."""
         solver = self._model.solver
         if (fix := solver.fix()) is None or solver.tracker.solution is None:
             return
         if self._first is None:
             self._first = int(solver.tracker.solution.path.numbers[0])
-        self._check(observations, fix)
-        is_open = not solver.map.known and len(self.settings.survey_frame) < 3
+        self._check(heard, fix)
+        is_open = not solver.has_frame and len(self.settings.survey_frame) < 3
         was_fixed = self._estimate is not None and self._estimate.frame_fixed is not None
         if is_open and solver.fixed is not None and not was_fixed:
             self.front_end.warnings.add(_OPEN)
@@ -216,10 +234,15 @@ class TagMapper:
             rates=fix.rates,
         )
 
-    def _check(self, observations: list[Observation], fix: Fix) -> None:
-        errors, checks = self._model.solver.tracker.errors(observations), []
+    def _check(self, heard: list[tuple[Observation, Heard]], fix: Fix) -> None:
+        errors, checks = self._model.solver.tracker.errors([each for each, _ in heard]), []
         place = tuple(se2.position_of(fix.pose.mean).tolist())
-        for each, (own, sigma) in zip(observations, errors, strict=True):
+        for (each, reading), (own, sigma) in zip(heard, errors, strict=True):
+            if reading.kind != RANGES and math.isfinite(own[0]):
+                self.front_end.measurements.note_error(reading.kind, own[0])
+            if not each.lengths:
+                name = " ".join([reading.kind, *reading.ids[:1]])
+                checks.append(trust.Check(each.stamp, name, float(-own[0] * sigma), -own[0]))
             for (beacon, metres), sigmas in zip(each.lengths.items(), -own, strict=False):
                 name, error = known.beacon_id(beacon), float(sigmas * sigma)
                 checks.append(trust.Check(each.stamp, name, error, sigmas))

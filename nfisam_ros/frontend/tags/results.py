@@ -89,7 +89,7 @@ def samples(
         belief, (poses, statics) = solution.problem.belief, solution.draws(n, solver.weight, rng)
         mapped = [variable for variable in belief.variables if variable.in_plane]
         places = statics[:, belief.places(mapped)] if mapped else np.zeros((n, 0, 0))
-        if mapped and not solver.map.known:
+        if mapped and not solver.has_frame:
             poses, places = survey.held(
                 poses, places, solution.path, solution.statics[belief.places(mapped)]
             )

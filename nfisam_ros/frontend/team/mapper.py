@@ -41,9 +41,7 @@ class TeamMapper:
         self._queue: deque[Addressed] = deque()
         self._map, self._reviews = self._given, 0  # As the tags have it, after so many reviews.
         self._has_forgotten = False
-        self._site = known.site_of(
-            settings, self._given
-        )  # All tracks' fixes count from one origin.
+        self._site = known.site_of(self._given)  # All tracks' fixes count from one origin.
         for name in self.roster.examples:  # A bad setting must not wait until its track appears.
             self._made(name)
         for name in self.roster.named:
