@@ -58,6 +58,14 @@ def test_a_datum_is_kept_beside_a_survey_and_refused_against_a_maps_own():
         known.given(Settings(datum=(48.2, 11.6)), made(Site(datum=DATUM)))
 
 
+def test_fixes_go_on_correcting_a_loaded_map_that_they_have_moved():
+    drive = laps(45, 1)
+    mapper = finish(together(drive.readings(), fixes(drive, XY, (0.8, 0.2))), saved=made())
+    assert not mapper.warnings and not mapper.pose().doubt
+    for name, beacon in mapper.saved_map().beacons.items():
+        assert math.dist(beacon.position, seen_from(XY)[name]) < min(0.2, 4 * beacon.tolerance)
+
+
 def test_a_wrong_first_fix_does_not_choose_the_origin():
     own = fixes(drive := laps(3), UTM)
     own[0] = own[0]._replace(rows=({**own[0].rows[0], "x": 0.0, "y": 0.0},))

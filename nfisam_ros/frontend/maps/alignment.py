@@ -51,6 +51,15 @@ def moved(saved: SavedMap, motion: Array) -> SavedMap:
     return replace(saved, beacons=beacons, joint=joint, floor=floor, survey={})
 
 
+def loosened(saved: SavedMap, centre: Array, sigmas: Array) -> SavedMap:
+    """The map, with its frame uncertain by these sigmas of x, y, a turn about `centre`, and z."""
+    if not saved.placed:
+        return saved
+    means = {node: saved.coordinates(node) for node in [SHARED, *saved.placed]}
+    rows = _with_loose_frame(saved, centre, sigmas)
+    return saved.with_moments(means, net.fit_loadings(saved.placed, rows, saved.joint))
+
+
 def onto(saved: SavedMap, points: Mapping[str, ControlPoint]) -> SavedMap:
     """The whole map in the frame of some control points, and conditioned on them.
 
@@ -183,16 +192,22 @@ def _motion(saved: SavedMap, places: Mapping[str, Array]) -> Array:
 
 def _freed(saved: SavedMap, axes: Mapping[str, int]) -> dict[str, Array]:
     """The map's loadings, with its frame unknown as far as these coordinates can tell it."""
+    points = np.array([place[:2] for place in saved.placed.values()])
+    size = np.ptp(points, axis=0).max() + 1.0
+    sigmas = _FREE * np.array([size, size, 1.0, size * (max(axes.values()) > 2)])
+    return _with_loose_frame(saved, points.mean(0), sigmas)
+
+
+def _with_loose_frame(saved: SavedMap, centre: Array, sigmas: Array) -> dict[str, Array]:
+    """The map's loadings, and those of a shift in x and y, a turn about `centre` and a rise."""
     rows, places = net.loadings(saved.whole_joint()), saved.placed
-    points = np.array([place[:2] for place in places.values()])
-    centre, size = points.mean(0), np.ptp(points, axis=0).max() + 1.0
     for name, own in rows.items():
         slopes = np.zeros((len(own), 4))
         if name != SHARED:
-            slopes[:2, :2] = size * np.eye(2)
+            slopes[:2, :2] = np.eye(2)
             slopes[:2, 2] = se2.perpendicular(places[name][:2] - centre)
-            slopes[2, 3] = size * (saved.beacons[name].has_z and max(axes.values()) > 2)
-        rows[name] = np.hstack([own, _FREE * slopes])
+            slopes[2, 3] = saved.beacons[name].has_z
+        rows[name] = np.hstack([own, slopes * sigmas])
     return rows
 
 

@@ -18,7 +18,7 @@ from nfisam_ros.frontend.batch import AttachedMeasurement, AttachedRange, Batch,
 from nfisam_ros.frontend.calibration.heights import HeightPriors
 from nfisam_ros.frontend.calibration.learner import Learner
 from nfisam_ros.frontend.live.trust import Check, Trust
-from nfisam_ros.frontend.maps.alignment import moved
+from nfisam_ros.frontend.maps.alignment import loosened, moved
 from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.robot.anchoring import Anchoring
@@ -175,15 +175,16 @@ class Course:
             self._gate.exclude(beacon_id(beacon))
         return self._gate.review(heard, segment.newest.number)
 
-    def move(self, motion: Array) -> None:
-        """Go on in the frame of the fixes, from the map so far."""
+    def move(self, motion: Array, sigmas: Array) -> None:
+        """Go on in the frame of the fixes, from the map so far. Later ones correct the motion."""
         segment, (_, pose, covariance) = self.segment, self.here()
-        saved, dim = moved(self.end(), motion), len(pose)
+        pose, dim = se2.compose(motion, pose)[: len(pose)], len(pose)
+        saved = loosened(moved(self.end(), motion), pose[:2], sigmas)
         self.trail.move(motion)
         self.is_anchored, self._fixed = True, segment.time
         self.anchoring.waiting.clear()
         self.start(
-            saved, segment.newest, se2.compose(motion, pose)[:dim], covariance + ROUGH[:dim, :dim]
+            saved, segment.newest, pose, covariance + (ROUGH + np.diag(sigmas**2))[:dim, :dim]
         )
 
     def switch_to_3d(self) -> None:

@@ -39,7 +39,7 @@ from nfisam_ros.frontend.updates import merged, merged_with_ids
 from nfisam_ros.settings import Settings
 
 _CHECK_SECONDS = 0.2  # Between checks of the pose against the latest ranges.
-# Radians, one sigma, to which the fixes must tell the map's heading. A map that is moved keeps it.
+# Radians, one sigma, to which the fixes must tell the map's heading.
 _ROUGH_TURN, _FINE_TURN = 0.15, 0.01
 _CARRIED = "the robot has been carried away"
 _PLANAR = "the odometry's z changes, but mode {} is planar, so the map will be wrong; use mode auto"
@@ -335,15 +335,16 @@ class Mapper:
         found = course.anchoring.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
         if found is None:
             return []
+        motion, metres = found
         if not batches:
             self._past.end()
-            course.move(found[0])
+            course.move(motion, np.array([metres, metres, 5 * _FINE_TURN, metres]))
             return []
         path = course.segment.path(course.segment.policy.posterior(Effort.GAUSSIAN))[0]
         start = course.trail.trajectory(path).poses[0]
-        sigmas = 2 * np.array([found[1], found[1], _ROUGH_TURN, found[1]])
+        sigmas = 2 * np.array([metres, metres, _ROUGH_TURN, metres])
         stated = (
-            se2.compose(found[0], start)[: len(start)],
+            se2.compose(motion, start)[: len(start)],
             np.diag(sigmas**2)[: len(start), : len(start)],
         )
         self._anchored = course.segment.time, stated
