@@ -63,7 +63,7 @@ def _misplaced(team: Team, mapper: TeamMapper) -> tuple[set[str], set[str]]:
     places = {
         name: (pose.pose[:2], true[name][:2], pose.covariance[:2, :2].trace())
         for name, pose in poses.items()
-        if not pose.doubt
+        if not pose.distrust
     }
     trusted = set(places)
     for name, beacon in mapper.saved_map().beacons.items():
@@ -119,7 +119,9 @@ def _simulate(seed: int) -> dict[str, Any]:
         "misled": {name: count * _LOOK for name, count in misled.items()},
         "placed": _placed(team),
         "trusted": [name for name, stamp in lately.items() if now - stamp < _PATIENCE],
-        "doubts": {n: pose.doubt for n in team.robots if (pose := mapper.pose(n)) and pose.doubt},
+        "distrust": {
+            n: pose.distrust for n in team.robots if (pose := mapper.pose(n)) and pose.distrust
+        },
         "undone": sum("must join it again" in text for text in warnings),
         "failures": [text for text in warnings if "failed" in text],
         "seconds": round(time.process_time() - began, 1),

@@ -36,7 +36,7 @@ class PoseEstimate(NamedTuple):
     covariance: Array  # Of x, y, heading and, in 3D, z, along the map's axes.
     map_to_odom: Array  # Compose it with a later odometry pose to get that pose in the map.
     localized: bool  # False while the pose has several modes.
-    doubt: str = ""  # The reason not to trust it, if there is one.
+    distrust: str = ""  # The reason not to trust it, if there is one.
     drift: Drift = Drift()  # Of the odometry from here on.
     frame_fixed: float | None = None  # The stamp from which the map frame stays put.
     rates: Array | None = None  # A tag's velocity along the map's axes, and its turn rate.

@@ -85,7 +85,7 @@ class Tracks:
         self._tags += [] if poses else [TagOutput(scope, self._active)]
         inputs = self._inputs[name] = Inputs(scope, self._intake, poses, log)
         self._trusts.append(trust := TrustOutput(scope, self._active, poses, inputs, log))
-        self.healths.append(TrackHealth(scope, inputs, trust.doubt, log))
+        self.healths.append(TrackHealth(scope, inputs, trust.distrust, log))
         self._map.add_path(scope)
         if poses or not name:
             self._services.take_initial_poses(scope)

@@ -45,7 +45,7 @@ class DeadReckoning:
         self._climb.follow(reading.time, reading)
 
     def estimate(self) -> PoseEstimate | None:
-        """The first pose, with the doubt that the way since then has added."""
+        """The first pose, with the uncertainty that the way since then has added."""
         first, stated = self._first, self._settings.initial_pose
         if first is None or (self._is_among_beacons and not stated):
             return None

@@ -38,23 +38,26 @@ class Part(NamedTuple):
         )
 
 
-def trust(state: Solution, doubt: str) -> Part:
-    return Part("trust", doubt, "tracking", _frame(state), bool(state.error))
+def trust(state: Solution, distrust: str) -> Part:
+    return Part("trust", distrust, "tracking", _frame(state), bool(state.error))
 
 
-def common_doubt(doubts: Mapping[str, str]) -> str:
-    """A lone track's. A team is in doubt while any of its tracks is."""
-    own = [name for name, doubt in doubts.items() if doubt]
+def common_distrust(distrusts: Mapping[str, str]) -> str:
+    """A lone track's. A team is distrusted while any of its tracks is."""
+    own = [name for name, distrust in distrusts.items() if distrust]
     if len(own) > 1:
         return f"{len(own)} tracks are not trusted: {', '.join(own[:MAX_LISTED])}"
-    text = "".join(f"{name}: " * bool(name) + doubts[name] for name in own)
-    return text if doubts else "no robot or tag has appeared; check robots and tags"
+    text = "".join(f"{name}: " * bool(name) + distrusts[name] for name in own)
+    return text if distrusts else "no robot or tag has appeared; check robots and tags"
 
 
-def solver(state: Solution, doubt: str, queued: int = 0, lag: float = 0.0) -> Part:
-    update, doubt = state.update or NO_UPDATE, f"failed: {state.error}" if state.error else doubt
+def solver(state: Solution, distrust: str, queued: int = 0, lag: float = 0.0) -> Part:
+    update, distrust = (
+        state.update or NO_UPDATE,
+        f"failed: {state.error}" if state.error else distrust,
+    )
     values = {
-        "state": state.phase(trusted=not doubt).name.lower(),
+        "state": state.phase(trusted=not distrust).name.lower(),
         **_frame(state),
         "queued": queued,
         "lag (s)": lag,
@@ -62,7 +65,7 @@ def solver(state: Solution, doubt: str, queued: int = 0, lag: float = 0.0) -> Pa
         "flow cliques": update.flow_cliques,
         "affine cliques": update.affine_cliques,
     }
-    return Part("solver", doubt, "tracking", values, bool(state.error))
+    return Part("solver", distrust, "tracking", values, bool(state.error))
 
 
 def counted(name: str, counts: Counts, trouble: str = "", more: Mapping[str, object] = {}) -> Part:
@@ -104,13 +107,18 @@ def warnings(recent: Sequence[str]) -> Part:
 
 
 def status(
-    messages: Messages, header: Any, state: Solution, doubt: str, queued: int = 0, lag: float = 0.0
+    messages: Messages,
+    header: Any,
+    state: Solution,
+    distrust: str,
+    queued: int = 0,
+    lag: float = 0.0,
 ) -> Any:
     """The package's own message."""
     update = state.update or NO_UPDATE
     message = messages.types.Status(
         header=header,
-        state=int(state.phase(trusted=not doubt)),
+        state=int(state.phase(trusted=not distrust)),
         error=state.error,
         queued=queued,
         lag_seconds=lag,

@@ -4,16 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from nfisam_ros.core.geometry import position_of
+import numpy as np
+
+from nfisam_ros.core.geometry import Array, position_of
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.io.maps.saved_map import map_bytes
 from nfisam_ros.publishing.markers import marker_message
 from nfisam_ros.publishing.messages import Messages
 from nfisam_ros.publishing.solution import Solution
-from nfisam_ros.view.style import MUTED, colours, robot_colours
+from nfisam_ros.view.style import MUTED, colours, in_order, robot_colours
 
 NAME = "nfisam"  # The node's by default, and in a track's namespace whichever node serves it.
+_LARGE, _LOCAL = 1e5, "_local"  # Metres from which clouds get a frame of their own, and its ending.
 
 
 class Topic(NamedTuple):
@@ -57,11 +60,40 @@ def _spatial_map(messages: Messages, header: Any, state: Solution) -> Any:
     return messages.spatial_map(header, _beacons(state))
 
 
+def local_origin(place: Array) -> Array:
+    """Of the clouds of a map with a beacon there. In 32 bits, UTM's coordinates lose decimetres."""
+    origin = np.zeros(len(place))
+    origin[:2] = np.round(place[:2], -3) * (np.abs(place[:2]).max() > _LARGE)
+    return origin
+
+
+def _origin(state: Solution) -> Array:
+    beacons = state.sampled.beacons if state.sampled else {}
+    return local_origin(beacons[in_order(beacons)[0]].position[:2] if beacons else np.zeros(2))
+
+
+def _cloud(
+    messages: Messages, header: Any, state: Solution, groups: list[tuple[Array, str]]
+) -> Any:
+    if (origin := _origin(state)).any():
+        header = messages.types.Header(stamp=header.stamp, frame_id=header.frame_id + _LOCAL)
+        groups = [(np.hstack([own[:, :2] - origin, own[:, 2:]]), colour) for own, colour in groups]
+    return messages.cloud(header, groups)
+
+
+def local_frame(messages: Messages, header: Any, state: Solution) -> Any:
+    """The static transform to the clouds' frame, if that is not the map's."""
+    origin = _origin(state)
+    if not (origin.any() and messages.types.TFMessage):
+        return None
+    return messages.transform(header, header.frame_id + _LOCAL, [*origin, 0.0])
+
+
 def _beacon_cloud(messages: Messages, header: Any, state: Solution) -> Any:
     samples = state.sampled.samples if state.sampled else {}
     palette = colours(state.sampled.beacons if state.sampled else ())
     groups = [(samples[f"L{id}"], colour) for id, colour in palette.items() if f"L{id}" in samples]
-    return messages.cloud(header, groups)
+    return _cloud(messages, header, state, groups)
 
 
 def _pose_cloud(messages: Messages, header: Any, state: Solution) -> Any:
@@ -73,7 +105,7 @@ def _pose_cloud(messages: Messages, header: Any, state: Solution) -> Any:
         for name, rows in own.samples.items()
         if name[0] == "X"
     ]
-    return messages.cloud(header, groups)
+    return _cloud(messages, header, state, groups)
 
 
 MAP_TOPICS = (

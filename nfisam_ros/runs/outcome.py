@@ -71,7 +71,9 @@ class Online(NamedTuple):
 
     poses: Array = np.empty((0, 4))  # Stamp, x, y and heading. In 3D, z, roll and pitch follow.
     spreads: Array = np.empty((0, 4))  # The covariance's xx, xy and yy, and 1 if it was trusted.
-    doubts: Sequence[tuple[float, str]] = ()  # From each stamp on, the reason not to trust, if any.
+    distrusts: Sequence[
+        tuple[float, str]
+    ] = ()  # From each stamp on, the reason not to trust, if any.
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,9 @@ def _live(final: Snapshot, online: Online | None) -> dict[str, Any]:
     """What a track's published poses say, if it had any."""
     if online is None or not len(online.poses):
         return {}
-    changes = [{"time": t, "trusted": not doubt, "reason": doubt} for t, doubt in online.doubts]
+    changes = [
+        {"time": t, "trusted": not distrust, "reason": distrust} for t, distrust in online.distrusts
+    ]
     trust = {"share": online.spreads[:, 3].mean(), "changes": changes[:KEPT_WARNINGS]}
     return {"frame_fixed": _frame_fixed(final), "trust": trust}
 
@@ -342,9 +344,9 @@ def _closing_lines(summary: Mapping[str, Any], out: Path) -> list[str]:
     if sigmas := [beacon["sigma"] for beacon in beacons if beacon["resolved"]]:
         lines["beacon sigma"] = f"at most {max(sigmas):.3f} m"
     if trust := summary.get("trust"):
-        doubt = trust["changes"][-1]["reason"]
-        lines["trusted"] = f"{trust['share']:.0%} of the poses" + f"; at the end, {doubt}" * bool(
-            doubt
+        distrust = trust["changes"][-1]["reason"]
+        lines["trusted"] = (
+            f"{trust['share']:.0%} of the poses" + f"; at the end, {distrust}" * bool(distrust)
         )
     if summary["robots"]:
         own = summary["robots"].items()

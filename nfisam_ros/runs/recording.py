@@ -16,7 +16,7 @@ from nfisam_ros.publishing import diagnostics
 from nfisam_ros.publishing.messages import Messages
 from nfisam_ros.publishing.poses import RobotPose, tag_pose, tag_twist
 from nfisam_ros.publishing.solution import Solution, in_reach
-from nfisam_ros.publishing.topics import MAP_TOPICS, NAME, Topic, path_topic
+from nfisam_ros.publishing.topics import MAP_TOPICS, NAME, Topic, local_frame, path_topic
 from nfisam_ros.settings import Settings
 
 _WARNING_SECONDS = 30.0  # For which the diagnostics show one.
@@ -60,8 +60,8 @@ class Recording:
             self._publish_map(self._mapper.snapshot())
         if self._is_due("health", 1.0):
             self._publish_health()
-        elif (doubt := self._doubt(name)) != self._latest.get(("doubt", name)):
-            self._publish_trust(name, doubt)
+        elif (distrust := self._distrust(name)) != self._latest.get(("distrust", name)):
+            self._publish_trust(name, distrust)
 
     def finish(self, final: Snapshot) -> None:
         """Publish the converged map."""
@@ -124,24 +124,28 @@ class Recording:
         header = self._messages.header(self._now, self._settings.map_frame)
         message = topic.build(self._messages, header, self._state)
         self._write(f"{_owner(name)}/{topic.name}", message, is_latched=topic.is_latched)
+        if topic.field == "sampled":
+            self._write(
+                "/tf_static", local_frame(self._messages, header, self._state), is_latched=True
+            )
 
-    def _doubt(self, name: str) -> str:
+    def _distrust(self, name: str) -> str:
         if (estimate := pose_of(self._mapper, name)) is None:
             return "no pose yet"
         robot = self._robots.get(name)
-        return JUMPED if robot and robot.follower.has_jumped_since(estimate) else estimate.doubt
+        return JUMPED if robot and robot.follower.has_jumped_since(estimate) else estimate.distrust
 
-    def _publish_trust(self, name: str, doubt: str) -> Any:
-        self._latest["doubt", name], state = doubt, Solution(pose=pose_of(self._mapper, name))
-        message = diagnostics.trust(state, doubt).message(self._messages, _owner(name))
+    def _publish_trust(self, name: str, distrust: str) -> Any:
+        self._latest["distrust", name], state = distrust, Solution(pose=pose_of(self._mapper, name))
+        message = diagnostics.trust(state, distrust).message(self._messages, _owner(name))
         self._write(f"{_owner(name)}/trust", message, is_latched=True)
         return message
 
     def _publish_health(self) -> None:
         state, messages, found = self._state, self._messages, []
-        doubts = {name: self._doubt(name) for name in names_of(self._mapper)}
-        for name, doubt in doubts.items():
-            found += [self._publish_trust(name, doubt)] * bool(name)
+        distrusts = {name: self._distrust(name) for name in names_of(self._mapper)}
+        for name, distrust in distrusts.items():
+            found += [self._publish_trust(name, distrust)] * bool(name)
             if own := state.of(name).snapshot:
                 counts = {"odometry": own.odometry, "ranges": own.ranges, **own.sensors}
                 parts = [
@@ -150,12 +154,12 @@ class Recording:
                 ]
                 found += [part.message(messages, _owner(name)) for part in parts]
         recent = [text for time, text in self._warnings if self._now - time < _WARNING_SECONDS]
-        doubt, header = diagnostics.common_doubt(doubts), messages.header(self._now, "")
-        parts = [diagnostics.solver(state, doubt), diagnostics.warnings(recent)]
+        distrust, header = diagnostics.common_distrust(distrusts), messages.header(self._now, "")
+        parts = [diagnostics.solver(state, distrust), diagnostics.warnings(recent)]
         parts += [diagnostics.beacons(state.snapshot)] if state.snapshot else []
         found += [part.message(messages, _owner("")) for part in parts]
         self._write("/diagnostics", messages.types.DiagnosticArray(header=header, status=found))
-        self._write(f"/{NAME}/status", diagnostics.status(messages, header, state, doubt))
+        self._write(f"/{NAME}/status", diagnostics.status(messages, header, state, distrust))
 
 
 def _owner(track: str) -> str:

@@ -75,7 +75,7 @@ def _trouble(final: Snapshot, *, has_odometry: bool) -> str:
     if final.pose is None:
         cause = "no odometry could be used" if has_odometry else _TOO_FEW
         return f"{cause}, so there is no map; see the report's counts"
-    if final.pose.doubt == UNJOINED:
+    if final.pose.distrust == UNJOINED:
         return "it has not joined the map at the end; its trajectory is its heaviest mode"
     if not any(counts.used for counts in (final.ranges, *final.sensors.values())):
         return "no range could be used, so this is odometry alone; see the report's counts"

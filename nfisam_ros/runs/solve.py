@@ -38,13 +38,13 @@ def solve(
     history: bool,
 ) -> Outcome:
     """One update for each step. `history` keeps frames for the report, and changes no result."""
-    with _doubts_to(console):
+    with _warnings_to(console):
         return _solve(graph, steps, solver, settings, console, History() if history else None)
 
 
 @contextmanager
-def _doubts_to(console: Console) -> Iterator[None]:
-    """Put each of the solver's doubts on the console, once. Other warnings go their usual way."""
+def _warnings_to(console: Console) -> Iterator[None]:
+    """Put each of the solver's warnings on the console, once. Other warnings go their usual way."""
     with warnings.catch_warnings():
         usual = warnings.showwarning
 

@@ -29,7 +29,7 @@ class Track:
         # map_to_odom, its x and y, its covariance in the plane and its drift.
         self._estimates = GrowingTable(18 + len(Drift._fields))
         self._rate, self._stamp = correction_rate, -math.inf
-        self._doubts: list[tuple[int, str]] = []  # The rows at which the reason changes.
+        self._distrusts: list[tuple[int, str]] = []  # The rows at which the reason changes.
         # The front end counts and reports the same messages, so this tally is never read.
         self._detector, self._bridges = (
             JumpDetector(jump_tolerance, Tally("", Warnings())),
@@ -43,13 +43,13 @@ class Track:
         self._estimate, row = estimate, len(self._odometry)
         to_odom = self._bridges.map_to_odom(estimate)
         if estimate.stamp < self._bridges.latest:
-            estimate = estimate._replace(doubt=JUMPED)
+            estimate = estimate._replace(distrust=JUMPED)
         self._estimates.append(
-            *(row, not estimate.doubt, estimate.stamp, *to_odom[:3], se2.z_of(to_odom)),
+            *(row, not estimate.distrust, estimate.stamp, *to_odom[:3], se2.z_of(to_odom)),
             *(*estimate.pose[:2], *estimate.covariance[:3, :3].ravel(), *estimate.drift),
         )
-        if not self._doubts or self._doubts[-1][1] != estimate.doubt:
-            self._doubts.append((row, estimate.doubt))
+        if not self._distrusts or self._distrusts[-1][1] != estimate.distrust:
+            self._distrusts.append((row, estimate.distrust))
 
     def add(self, stamp: float, odometry: OdometryReading) -> None:
         """Take the newest odometry, unless it has been taken."""
@@ -88,8 +88,10 @@ class Track:
             rows[own, 1:5], spreads[own, 3] = poses, trusted
             spreads[own, :3] = spread[:, [0, 0, 1], [0, 1, 1]]
         first = starts[0] if starts else len(rows)
-        doubts = {stamps[row].item(): doubt for row, doubt in self._doubts if row < len(rows)}
-        return Online(rows[first:, : 7 if spatial else 4], spreads[first:], list(doubts.items()))
+        distrusts = {
+            stamps[row].item(): distrust for row, distrust in self._distrusts if row < len(rows)
+        }
+        return Online(rows[first:, : 7 if spatial else 4], spreads[first:], list(distrusts.items()))
 
     def odometry_from(self, start: Array) -> Array:
         """The odometry, moved so that it begins at the one pose in `start`."""

@@ -255,7 +255,7 @@ def test_a_bad_factor_is_refused_with_its_cause(make, cause):
 
 def test_a_range_that_is_carried_to_another_pose_has_the_same_errors():
     factor = FACTORS["radio's range"]
-    twin = factor.reanchored(X, Y, se2.between(VALUES[Y], VALUES[X]), 0.0)
+    twin = factor.from_pose(X, Y, se2.between(VALUES[Y], VALUES[X]), 0.0)
     assert_allclose(twin.errors(*twin.rows(VALUES)), factor.errors(*factor.rows(VALUES)))
 
 

@@ -125,7 +125,7 @@ def test_a_graph_too_large_to_correct_warns_only_if_its_flows_are_wrong(monkeypa
     rings = [START, Range(X0, A, 5.0, 0.1), Range(X0, B, 5.0, 0.1)]
     solver = solved([*rings, Distance(A, B, 7.0, 0.01)])
     flows = solver._policy.posterior(Effort.LIVE)
-    assert "disagrees with its factors" in flows.take_doubts()[0]
+    assert "disagrees with its factors" in flows.take_warnings()[0]
     with pytest.warns(PosteriorWarning) as caught:
         solver.sample(10)
     assert any("uncorrected" in str(each.message) for each in caught)

@@ -74,7 +74,7 @@ def test_time_differences_place_a_robot_among_known_beacons():
     mapper = finish(readings, surveyed_beacons=surveyed())
     snapshot = mapper.snapshot()
     assert level_error(snapshot, drive) < 0.08 and snapshot.sensors["tdoa"].used > 80
-    assert not mapper.pose().doubt and not mapper.warnings
+    assert not mapper.pose().distrust and not mapper.warnings
 
 
 def test_fixes_in_utm_give_a_local_frame_despite_outliers_and_may_stop(tmp_path):

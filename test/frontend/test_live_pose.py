@@ -47,11 +47,11 @@ def test_the_frame_stays_put_and_the_covariances_are_in_it(monkeypatch, settled)
     into_map = se2.align(DRIVE.poses(path.stamps)[:, :2], path.poses[:, :2])
     early = [each for each in estimates if each.frame_fixed is None]
     assert 0 < fixed - estimates[len(early)].stamp < 1.5  # When that keyframe could be published.
-    assert len(early) > 10 and all(each.doubt for each in early)
+    assert len(early) > 10 and all(each.distrust for each in early)
     assert all(np.abs(each.map_to_odom).max() < 1e-6 for each in early[:10])
     for each in estimates[len(early) + 2 :]:
         miss = each.pose[:2] - se2.compose(into_map, DRIVE.poses(each.stamp))[:2]
-        assert not each.doubt and np.hypot(*miss) < 0.25
+        assert not each.distrust and np.hypot(*miss) < 0.25
     assert estimates[-1].covariance[:2, :2].trace() < 0.15**2
     last = snapshot.samples[path.names[-1]][:, :2]
     ratio = snapshot.pose.covariance[:2, :2].trace() / last.var(0).sum()
@@ -80,20 +80,20 @@ def test_trust_falls_when_a_parked_robot_is_carried_and_when_the_ranges_stop():
     survey = tuple(f"{name} {x} {y}" for name, (x, y) in BEACONS.items())
     drive = replace(laps(30), route=Route(1.0).forward(6).arc(3, 2.0).pause(20))
     mapper = run(during(drive, 0, 22), surveyed_beacons=survey, initial_pose=(0, 0, 0))
-    assert mapper.pose().doubt == "" and mapper.snapshot().ranges.dropped["standing still"]
+    assert mapper.pose().distrust == "" and mapper.snapshot().ranges.dropped["standing still"]
     elsewhere = replace(drive, beacons={name: (x + 5, y - 6) for name, (x, y) in BEACONS.items()})
-    assert run(during(elsewhere, 22, 24), mapper).pose().doubt == trust.MISFIT
+    assert run(during(elsewhere, 22, 24), mapper).pose().distrust == trust.MISFIT
     fit = mapper.snapshot().fits["c"]
     assert abs(fit.residual) > 1 and START + 23 < fit.last_heard < START + 24
-    assert run(during(drive, 24, 28), mapper).pose().doubt == ""
+    assert run(during(drive, 24, 28), mapper).pose().distrust == ""
     last = next(r for r in during(drive, 28) if not isinstance(r, RangeReading))
     still = [OdometryReading(last.stamp + step / 10, *last[1:4]) for step in range(90)]
-    assert run(still, mapper).pose().doubt == trust.SILENT
+    assert run(still, mapper).pose().distrust == trust.SILENT
 
 
 def test_paper_mode_checks_its_pose_too():
     survey = tuple(f"{name} {x} {y}" for name, (x, y) in BEACONS.items())
     mapper = run(during(DRIVE, 0, 3), mode="paper", surveyed_beacons=survey, initial_pose=(0, 0, 0))
-    assert mapper.pose().doubt == ""
+    assert mapper.pose().distrust == ""
     elsewhere = replace(DRIVE, beacons={name: (x + 9, y - 9) for name, (x, y) in BEACONS.items()})
-    assert run(during(elsewhere, 3, 5), mapper).pose().doubt == trust.MISFIT
+    assert run(during(elsewhere, 3, 5), mapper).pose().distrust == trust.MISFIT

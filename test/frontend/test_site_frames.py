@@ -61,7 +61,7 @@ def test_a_datum_is_kept_beside_a_survey_and_refused_against_a_maps_own():
 def test_fixes_go_on_correcting_a_loaded_map_that_they_have_moved():
     drive = laps(45, 1)
     mapper = finish(together(drive.readings(), fixes(drive, XY, (0.8, 0.2))), saved=made())
-    assert not mapper.warnings and not mapper.pose().doubt
+    assert not mapper.warnings and not mapper.pose().distrust
     for name, beacon in mapper.saved_map().beacons.items():
         assert math.dist(beacon.position, seen_from(XY)[name]) < min(0.2, 4 * beacon.tolerance)
 

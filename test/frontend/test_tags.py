@@ -26,7 +26,7 @@ def walk(seconds, **changes):
 def test_it_is_tracked_from_nothing_through_outliers_and_its_offset_is_calibrated():
     drive = walk(30, faults=Faults(range_offset=0.3, outliers=0.05))
     mapper = run(ranges_of(drive), tag(surveyed_beacons=surveyed(), **LEVEL))
-    assert pose_error(mapper, drive) < 0.2 and not mapper.pose().doubt
+    assert pose_error(mapper, drive) < 0.2 and not mapper.pose().distrust
     snapshot = finish([], mapper).snapshot()
     assert level_error(snapshot, drive) < 0.08
     scale, offset = (snapshot.calibration[name].value for name in ("range_scale", "range_offset"))
@@ -47,7 +47,7 @@ def test_its_cloud_is_the_ring_or_the_images_that_a_grid_gives(heard):
     weights = np.exp(-np.sum(np.square(errors), 0) / 2)
     exact = rng.choice(grid, 1000, p=weights / weights.sum())
     assert c2st(exact, snapshot.samples[snapshot.trajectory.names[-1]][:, :2]) < 0.58
-    assert mapper.pose().doubt == AMBIGUOUS
+    assert mapper.pose().distrust == AMBIGUOUS
 
 
 def test_it_is_found_again_after_a_leap():

@@ -19,7 +19,7 @@ from nfisam_ros.simulator.teams import placed
 
 
 def assert_together(crew, mapper, metres=0.4):
-    assert {name: mapper.pose(name).doubt for name in crew.members} == dict.fromkeys(
+    assert {name: mapper.pose(name).distrust for name in crew.members} == dict.fromkeys(
         crew.members, ""
     )
     assert max(live_misses(crew, mapper).values()) < metres
@@ -28,7 +28,7 @@ def assert_together(crew, mapper, metres=0.4):
 def test_robots_join_through_beacons_and_a_tag_is_tracked_on_their_map():
     crew = team(22, tags=1)
     mapper = run(during(crew, 0, 2), mapper_of(crew))
-    assert {mapper.pose(name).doubt for name in crew.robots} == {UNJOINED}
+    assert {mapper.pose(name).distrust for name in crew.robots} == {UNJOINED}
     assert mapper.pose("r3") is None
     assert_together(crew, run(during(crew, 2), mapper))
     final = finish([], mapper).snapshot(50)
@@ -49,7 +49,7 @@ def test_one_common_beacon_joins_nothing():
     crew = team(20, beacons={"a": BEACONS["a"]})
     mapper = finish(crew.readings(), mapper_of(crew))
     assert not all(mapper.pose(name).localized for name in crew.robots)
-    assert mapper.pose("r2").doubt == UNJOINED
+    assert mapper.pose("r2").distrust == UNJOINED
 
 
 def test_a_wrong_clock_and_an_outage_harm_nobody_and_late_readings_count():
@@ -66,8 +66,8 @@ def test_a_robot_whose_radio_hisses_is_never_trusted():
     crew = changed(crew, "r2", drive=replace(drive, faults=replace(drive.faults, outliers=1.0)))
     mapper = mapper_of(crew)
     for item in crew.readings():
-        assert not (pose := run([item], mapper).pose("r2")) or pose.doubt
-    assert not mapper.pose("r1").doubt and resolved(mapper.snapshot()) == set(BEACONS)
+        assert not (pose := run([item], mapper).pose("r2")) or pose.distrust
+    assert not mapper.pose("r1").distrust and resolved(mapper.snapshot()) == set(BEACONS)
 
 
 def test_a_wrong_join_is_undone():
@@ -76,9 +76,9 @@ def test_a_wrong_join_is_undone():
     twin = placed(crew.members["r2"].drive, (0.0, 7.0, -0.5), BEACONS)
     wrong = replace(crew, members=crew.members | {"r2": twin})
     mapper = run(during(wrong, 0, 18), mapper_of(crew))
-    assert not mapper.pose("r2").doubt and live_misses(crew, mapper)["r2"] > 3
+    assert not mapper.pose("r2").distrust and live_misses(crew, mapper)["r2"] > 3
     before = mapper.saved_map().placed
-    assert run(during(crew, 18, 21), mapper).pose("r2").doubt
+    assert run(during(crew, 18, 21), mapper).pose("r2").distrust
     assert_together(crew, run(during(crew, 21), mapper))
     assert all(math.dist(before[n], at) < 0.15 for n, at in mapper.saved_map().placed.items())
 

@@ -83,8 +83,8 @@ def test_a_robot_whose_solver_fails_starts_afresh_alone():
     crew = team(14)
     mapper = run(during(crew, 0, 6), mapper_of(crew, GIVEN))
     mapper.track("r2").mapper.update = fail
-    assert run(during(crew, 6, 6.5), mapper).pose("r1").doubt == ""
-    assert run(during(crew, 6.5), mapper).pose("r2").doubt == ""
+    assert run(during(crew, 6, 6.5), mapper).pose("r1").distrust == ""
+    assert run(during(crew, 6.5), mapper).pose("r2").distrust == ""
     assert "r2: its solver failed (ArithmeticError: injected), and starts afresh" in mapper.warnings
 
 
@@ -92,13 +92,13 @@ def test_no_robot_is_trusted_in_its_own_frame_when_the_teams_solve_fails(monkeyp
     monkeypatch.setattr("nfisam_ros.core.team.solver.TeamSolver.follow", fail)
     crew = team(20)
     mapper = run(crew.readings(), mapper_of(crew))
-    assert mapper.track("r2").has_joined and mapper.pose("r2").doubt == UNJOINED
+    assert mapper.track("r2").has_joined and mapper.pose("r2").distrust == UNJOINED
 
 
 def test_robots_join_again_when_the_log_loops():
     crew = team(19)
     mapper = run([*crew.readings(), *crew.readings()], mapper_of(crew))
-    assert not any(mapper.pose(name).doubt for name in crew.robots)
+    assert not any(mapper.pose(name).distrust for name in crew.robots)
     assert live_misses(crew, mapper)["r2"] < 0.4
 
 

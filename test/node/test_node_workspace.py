@@ -84,6 +84,20 @@ def test_tf_carries_the_odometry_into_the_map_and_is_dated_ahead(rig):
     assert_near(compose(planar(links[-1]), odometry), in_map(rig, truth))
 
 
+def test_the_clouds_of_a_survey_in_utm_have_a_static_frame_near_it(tmp_path):
+    utm = np.array([500_321.0, 5_400_876.0])
+    survey = [f"{name} {utm[0] + x} {utm[1] + y} 0.02" for name, (x, y) in BEACONS.items()]
+    with Rig(tmp_path, surveyed_beacons=survey, initial_pose=[*utm.tolist(), 0.0]) as rig:
+        rig.with_player().play(STRAIGHT.readings())
+        samples = rig.outcome().samples
+        static = rig.listen("/tf_static", optional.TFMessage, LATCHED)
+        rig.wait(lambda: static, "the clouds' frame")
+    (link,) = static[0].transforms
+    assert link.child_frame_id == "map_local" and planar(link).tolist() == [500_000, 5_401_000, 0]
+    for name, at in BEACONS.items():
+        assert samples[f"L{name}"].mean(0) == pytest.approx(utm + at, abs=0.05, rel=0)
+
+
 def test_the_beacon_map_is_latched_and_holds_the_modes(rig):
     rig.play(STRAIGHT.readings())
     rig.finish()

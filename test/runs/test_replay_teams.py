@@ -51,9 +51,13 @@ def home(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def published(home):
+    return messages_in(home / "out" / "published.mcap")
+
+
+def messages_in(bag):
     """Each topic's messages, read by the definitions in the file."""
     store, found = get_typestore(Stores.EMPTY), defaultdict(list)
-    with Reader(home / "out" / "published.mcap") as reader:
+    with Reader(bag) as reader:
         for each in reader.connections:
             store.register(get_types_from_msg(each.msgdef.data, each.msgtype))
         for connection, _, data in reader.messages():
@@ -140,3 +144,17 @@ def test_the_own_types_are_those_that_colcon_builds():
     files = {f"nfisam_ros/msg/{p.stem}": p for p in Path(__file__).parents[2].glob("msg/*.msg")}
     built = {name: get_types_from_msg(p.read_text(), name)[name][1] for name, p in files.items()}
     assert built == {name: fields for name, (_, fields) in own_types().items()}
+
+
+def test_clouds_among_beacons_surveyed_in_utm_stay_sharp_in_a_frame_of_their_own(home, tmp_path):
+    utm = np.array([500_321.0, 5_400_876.0])
+    survey = ",".join(f"{n} {utm[0] + x} {utm[1] + y} 0.02" for n, (x, y) in BEACONS.items())
+    words = [f"--set=surveyed_beacons={survey}", "--samples=100", f"--out={tmp_path}", "--mcap"]
+    assert main(["replay", str(home / "log" / CREW.tags[0]), *words]) == 0
+    found = messages_in(tmp_path / "published.mcap")
+    cloud, (link,) = found["/nfisam/beacon_cloud"][-1], found["/tf_static"][-1].transforms
+    assert (link.header.frame_id, link.child_frame_id) == ("map", cloud.header.frame_id)
+    origin = link.transform.translation.x, link.transform.translation.y
+    points = np.frombuffer(cloud.data, "<f4").reshape(len(BEACONS), 100, 4)[..., :2] + origin
+    assert points.mean(1) == pytest.approx(utm + list(BEACONS.values()), abs=0.05, rel=0)
+    assert points.std(1) == pytest.approx(0.02, rel=0.4)

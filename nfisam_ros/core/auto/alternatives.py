@@ -75,9 +75,7 @@ class Alternatives:
             variance = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
         poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
-            factor.reanchored(
-                factor.pose, pose, seen, np.sqrt(variance + widened * factor.sigma**2)
-            )
+            factor.from_pose(factor.pose, pose, seen, np.sqrt(variance + widened * factor.sigma**2))
             for (factor, _), seen in zip(
                 kept, se2.between(smoother.state[pose], poses), strict=True
             )
@@ -204,8 +202,8 @@ def _other_places(modes: ModeSearch, here: Array) -> Array:
     problem, cells = modes.problem, modes.cells
     (body,), masses = problem.bodies, cells.log_masses
     highest = masses >= np.where(cells.neighbours(), masses, -np.inf).max(1)
-    peaks = cells.means[highest & np.isfinite(masses)]
-    states = np.vstack([here, peaks[np.argsort(problem.energy(peaks, problem.terms.heat()))]])
+    optima = cells.means[highest & np.isfinite(masses)]
+    states = np.vstack([here, optima[np.argsort(problem.energy(optima, problem.terms.heat()))]])
     fits = np.abs(problem.errors(states).errors) < MISFIT
     places = se2.position_of(body.pose(states, np.zeros(3)))
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, 1:2], axis=1))

@@ -39,7 +39,7 @@ _PLANE_POSES = 200  # So many set the plane of a path.
 _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole.
 _WAITING = "it waits for the robot's pose among the known beacons"
 _MIRRORED = "the odometry's drift could have made up its gentle curve: turn more sharply"
-_NEARLY_LEVEL = "its height is still open: climb or sink, or pass closer"
+_NEARLY_LEVEL = "its height is still ambiguous: climb or sink, or pass closer"
 _ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3, 1e6])  # A pose of which nothing is known.
 _SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
 

@@ -123,7 +123,7 @@ def _carried(linearized: LinearizedGraph, factors: list[Factor], pin: Variable) 
             # The factors share the error between the poses, so each gets twice its variance.
             sigma = np.sqrt(2 * (linearized.smoother.loadings([pin, pose], rows)[1] ** 2).sum())
             factor = (
-                factor.reanchored(pose, pin, se2.between(state[pin], state[pose]), sigma) or factor
+                factor.from_pose(pose, pin, se2.between(state[pin], state[pose]), sigma) or factor
             )
         found.append(factor)
     return found

@@ -19,7 +19,7 @@ Twins = Mapping[Any, "Factor"]  # Factors, each with the one that takes its plac
 F = TypeVar("F", bound="Factor")
 
 # What a class says of its own model, and a subclass with another model must not inherit.
-_OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "reanchored")
+_OF_THE_DENSITY = ("rigid", "propose", "reach", "ring", "components", "forecast", "from_pose")
 _OF_THE_ERRORS = ("linearize", "kernel", "is_relative", "row_count")
 
 
@@ -198,12 +198,12 @@ class Factor(ABC):
         """The weights and factors whose sum this is, or none if it is no mixture."""
         return ()
 
-    def reanchored(
-        self, old: Variable, new: Variable, seen: Array, doubt: float
+    def from_pose(
+        self, old: Variable, new: Variable, seen: Array, spread: float
     ) -> "Factor | None":
         """The same measurement expressed from the pose `new`, or None if it cannot be.
 
-        `new` sees the pose `old` at `seen`, give or take `doubt` metres.
+        `new` sees the pose `old` at `seen`, give or take `spread` metres.
         """
         return None
 

@@ -86,7 +86,7 @@ class Odometry(RelativePose):
         return np.diag(sigmas) ** 2
 
     def spin(self) -> Array:
-        """The slippage if its way may not have been driven. Ranges cannot refute its turn."""
+        """The slippage if its way may not have been driven. Its turn is unobservable."""
         whole = _SPIN * se2.log(self.measurement) * (np.arange(len(self.measurement)) != 2)
         return np.outer(whole, whole)
 

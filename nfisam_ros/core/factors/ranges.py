@@ -269,16 +269,16 @@ class AmbiguousRange(Factor):
     def reach(self, target: Variable) -> float:
         return REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
-    def reanchored(self, old: Variable, new: Variable, seen: Array, doubt: float) -> Factor:
+    def from_pose(self, old: Variable, new: Variable, seen: Array, spread: float) -> Factor:
         twin = self._twin()
         twin.pose, twin.variables = cast(Pose, new), (new, *self.variables[1:])
         twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
         _candidates(twin.parameters[None])[0, :, 1] -= se2.z_of(seen)
-        twin._set_sigma(math.hypot(self.sigma, doubt))
+        twin._set_sigma(math.hypot(self.sigma, spread))
         if model := self.radio_model:
             track = se2.rotate(seen[2], model.track.reshape(-1, 2)).reshape(-1, 4)
             twin.radio_model = model._replace(
-                track=track, own_sigma=math.hypot(model.own_sigma, doubt)
+                track=track, own_sigma=math.hypot(model.own_sigma, spread)
             )
             twin.parameters[-track.size :] = track.ravel()
         return twin

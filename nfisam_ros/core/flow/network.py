@@ -97,7 +97,7 @@ def train(
         for step in range(1, steps + 1):
             batch = torch.from_numpy(rng.choice(rows, BATCH))
             gain = _gain([weights[0] * mask, *weights[1:]], inputs[batch], targets[:, batch])
-            adam.climb(gain.mean(1).sum(), RATE * min(1.0, 2.1 - 2 * step / steps))
+            adam.step(gain.mean(1).sum(), RATE * min(1.0, 2.1 - 2 * step / steps))
             if step % CHECK_EVERY and step < steps:
                 continue
             with torch.no_grad():
@@ -141,7 +141,7 @@ class _Adam:
         self._weights, self._count = weights, 0
         self._moments = [(torch.zeros_like(w), torch.zeros_like(w)) for w in weights]
 
-    def climb(self, objective: Tensor, rate: float) -> None:
+    def step(self, objective: Tensor, rate: float) -> None:
         gradients = torch.autograd.grad(objective, self._weights)
         self._count += 1
         rate *= (1 - 0.99**self._count) ** 0.5 / (1 - 0.9**self._count)

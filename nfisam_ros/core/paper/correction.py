@@ -37,14 +37,14 @@ def can_correct(factors: Sequence[Factor]) -> bool:
 class Correction:
     """Samples that follow the raw factors: the flows' draws with weights, or else particles.
 
-    The `flows` are the tree's, parents first, and stay as they are. `doubts` says what failed.
+    The `flows` are the tree's, parents first, and stay as they are. `warnings` says what failed.
     """
 
     def __init__(
         self, factors: Sequence[Factor], flows: Sequence[CliqueSampler], seed: Sequence[int]
     ) -> None:
         self._factors, self._flows, self._seed = factors, flows, seed
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._particles: tuple[ParticleSampler, Array] | None = None
         rng = self._rng(_CHECK)
         draw = _draw(flows, _ROWS, rng)
@@ -72,8 +72,8 @@ class Correction:
 
     def unrefined(self, n: int) -> tuple[dict[Variable, Array], list[str]]:
         """n draws of flows that agree with the posterior, or else what is wrong with them."""
-        flows, doubts = self._agreeing
-        return _draw(flows, n, self._rng(_UNREFINED)).values, doubts
+        flows, warnings = self._agreeing
+        return _draw(flows, n, self._rng(_UNREFINED)).values, warnings
 
     @cached_property
     def _agreeing(self) -> tuple[Sequence[CliqueSampler], list[str]]:
@@ -118,7 +118,7 @@ class Correction:
             if accuracy <= _ALIKE:
                 break
         else:
-            self.doubts.append(
+            self.warnings.append(
                 f"the posterior of {variable} may be wrong, since two runs of tempering disagree "
                 "on it; compare with auto mode"
             )

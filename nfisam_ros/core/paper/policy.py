@@ -73,7 +73,9 @@ class PaperPolicy(Policy):
         return self._posteriors[final]
 
     def failures(self) -> list[str]:
-        return [text for posterior in self._posteriors.values() for text in posterior.take_doubts()]
+        return [
+            text for posterior in self._posteriors.values() for text in posterior.take_warnings()
+        ]
 
     def forget(self, beacon: Point) -> bool:
         self._posteriors = {}

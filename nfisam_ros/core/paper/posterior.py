@@ -1,4 +1,4 @@
-"""The posterior of `paper` mode: samples, their summaries, and the doubts about them."""
+"""The posterior of `paper` mode: samples, their summaries, and the warnings about them."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -28,14 +28,14 @@ _MOST_GAP = 10.0  # Nats between flows and their factors, beyond which their dra
 class PaperPosterior(Posterior):
     """The flows as they were trained. Every summary is taken from their draws."""
 
-    def __init__(self, graph: FittedTree, doubts: Sequence[str] = ()) -> None:
-        self._graph, self._doubts = graph, list(doubts)
+    def __init__(self, graph: FittedTree, warnings: Sequence[str] = ()) -> None:
+        self._graph, self._warnings = graph, list(warnings)
 
-    def take_doubts(self) -> list[str]:
+    def take_warnings(self) -> list[str]:
         """Why the answers since the last call may be wrong."""
         worst = max(self._graph.tree.top_down(), key=lambda c: c.density.gap, default=None)
-        if self._doubts or worst is None or worst.density.gap <= _MOST_GAP:
-            return list(self._doubts)
+        if self._warnings or worst is None or worst.density.gap <= _MOST_GAP:
+            return list(self._warnings)
         return [
             f"the flow of {worst.frontals[0]} disagrees with its factors, so the posterior may be "
             "wrong; use auto mode"
@@ -127,15 +127,15 @@ class CorrectedPosterior(PaperPosterior):
         flows = [clique.density for clique in graph.tree.top_down()]
         self._correction = Correction(graph.factors, flows, [*graph.seed, 2])
 
-    def take_doubts(self) -> list[str]:
-        doubts, self._doubts = self._doubts, []
-        return [*self._correction.doubts, *doubts]
+    def take_warnings(self) -> list[str]:
+        warnings, self._warnings = self._warnings, []
+        return [*self._correction.warnings, *warnings]
 
     def sample(self, n: int, *, refine: bool, recent: int | None = None) -> dict[Variable, Array]:
         if refine:
             values = self._correction.refined(n)
         else:
-            values, self._doubts = self._correction.unrefined(n)
+            values, self._warnings = self._correction.unrefined(n)
         return self._latest(values, recent)
 
     def _draw(self, n: int, variables: Sequence[Variable] | None) -> dict[Variable, Array]:
@@ -143,22 +143,22 @@ class CorrectedPosterior(PaperPosterior):
 
 
 def final_posterior(graph: FittedTree) -> PaperPosterior:
-    """Corrected against the raw factors where that is possible, and else with its doubts."""
+    """Corrected against the raw factors where that is possible, and else with its warnings."""
     if graph.is_whole and can_correct(graph.factors):
         try:
             return CorrectedPosterior(graph)
         except FAILURES as error:
             cause = f"{type(error).__name__}: {error}".splitlines()[0]
-            doubt = f"the flows' correction failed ({cause}), so the posterior may be wrong"
+            warning = f"the flows' correction failed ({cause}), so the posterior may be wrong"
     elif sum(clique.density.gap for clique in graph.tree.top_down()) > _MOST_GAP:
-        doubt = "the flows' errors add up uncorrected on this graph, so the posterior is rough"
+        warning = "the flows' errors add up uncorrected on this graph, so the posterior is rough"
     else:
         return PaperPosterior(graph)
-    return PaperPosterior(graph, [f"{doubt}; use auto mode"])
+    return PaperPosterior(graph, [f"{warning}; use auto mode"])
 
 
 def _beacon(points: Array, frames: list[Array]) -> Beacon:
-    """Doubt in the map's frame, or in the robot's, makes no modes: the simpler view counts."""
+    """An uncertain frame, the map's or the robot's, makes no modes: the simpler view counts."""
     views = [points, *(se2.untransform(frame, points) for frame in frames)]
     options = [
         [rows for rows in plane_groups(view, arcs=True) if len(rows) > _LIGHTEST * len(points)]

@@ -12,7 +12,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.bodies import Body
 from nfisam_ros.core.sampling.paths import circling, path_at, roundness
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.sampling.search import initial_variances, optimize
+from nfisam_ros.core.sampling.search import optimize
 from nfisam_ros.core.sampling.terms import CUSTOM
 from nfisam_ros.core.sampling.weights import effective_share
 from nfisam_ros.core.variables import AntennaCalibration, Point
@@ -45,11 +45,6 @@ class LaplaceMode:
         self.energy = float(top.costs[0])
         # Distances are in the bodies' coordinates if there are any.
         self.own = slice(problem.latents if problem.bodies else 0, None)
-
-    @classmethod
-    def from_inflated(cls, problem: Problem, start: Array) -> "LaplaceMode":
-        """Optimised from a noise that is inflated until most errors are inliers."""
-        return cls(problem, start, initial_variances(problem, start[None]))
 
     def unbounded(self) -> "LaplaceMode":
         """The same one as the Gaussian cliques would hold it: with no bound on a height."""

@@ -44,7 +44,7 @@ class Survey(NamedTuple):
 
     @property
     def is_done(self) -> bool:
-        """Whether all that is left open is above or below."""
+        """Whether all that stays ambiguous is above or below."""
         return all(beacon.level is not None for beacon in self.unresolved.values())
 
 
@@ -204,7 +204,7 @@ class Surveyor:
             motion = survey.named_frame(belief.mean[belief.places(self._frame)], walk)
         if known := [i for i, beacon in enumerate(beacons) if beacon in self._map.known]:
             targets = np.array([self._map.priors[beacons[i]].mean[beacons[i].axes] for i in known])
-            # Too few leave a turn open. The usual frame then tips the balance.
+            # Too few leave a turn unobservable. The usual frame then tips the balance.
             usual = places @ motion.turn.T + motion.shift
             usual += (targets - usual[known]).mean(0)
             faint = 1e-3 * (places - places[known].mean(0)), 1e-3 * (usual - targets.mean(0))

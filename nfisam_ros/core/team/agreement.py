@@ -28,7 +28,7 @@ def verdict(
         own = [link for link in judged if name == link.robot or name == _target(link)]
         beacons = [link in misfits for link in own if link.is_beacon]
         is_held = beacons.count(False) >= max(_HOLDING, sum(beacons) + 1)
-        if own and not (is_held or tracks[name].is_anchored):
+        if own and not (is_held or tracks[name].in_given_frame):
             shares[name] = sum(link in misfits for link in own) / len(own)
     if shares and shares[worst := max(shares, key=shares.__getitem__)] >= 0.5:
         return worst, []

@@ -36,7 +36,7 @@ def mapped(
         sources = {point: key for point, key in problem.sources.items() if key[0] in component}
         motion: Array = np.zeros(4)
         datum_points: list[Key] = []
-        if not any(tracks[name].is_anchored for name in names):
+        if not any(tracks[name].in_given_frame for name in names):
             motion, datum_points = _datum(problem, solution, tracks, names, sources, before)
         motions |= dict.fromkeys(names, motion)
         own = [(point, key) for point, key in sources.items() if key[0] != MAP]
@@ -47,14 +47,14 @@ def mapped(
                 points, keys, moments, strict=True
             ):
                 old, holders = before.get(point), frozenset(problem.holders[point])
-                is_same = old and not old.is_doubted and _is_near(old, mean, covariance)
+                is_same = old and not old.is_disputed and _is_near(old, mean, covariance)
                 target = old.target if old and is_same else datum.as_pose(variable, mean)
                 beacon = cast(BeaconVariable, variable)
                 beacons[point] = Mapped(beacon, mean, covariance, name, target, holders)
     return beacons, motions
 
 
-def doubt(
+def dispute(
     beacons: Beacons,
     problem: Problem,
     tracks: Mapping[str, Track],
@@ -72,7 +72,7 @@ def doubt(
             sum(tracks[n].hears(point) for n in each if n in tracks) for each in (dissent, holders)
         )
         is_lost = bool(mapped.holders) and not holders
-        mapped.is_doubted |= is_reopened or is_lost or against >= max(behind, 1)
+        mapped.is_disputed |= is_reopened or is_lost or against >= max(behind, 1)
 
 
 def _is_near(old: Mapped, mean: Array, covariance: Array) -> bool:
@@ -92,7 +92,7 @@ def _datum(
     """The motion that holds the frame, and the points relative to which the map is uncertain."""
     keys = _spread(solution, [key for point, key in sources.items() if point in before])
     targets = {key: before[Point(key[1])].target for key in keys}
-    targets = {key: at for key, at in targets.items() if not before[Point(key[1])].is_doubted}
+    targets = {key: at for key, at in targets.items() if not before[Point(key[1])].is_disputed}
     poses: list[Key] = []
     for name in names:
         own, path = problem.submaps[name].poses, tracks[name].path

@@ -20,7 +20,7 @@ from nfisam_ros.core.team.tracks import Beacons, Encounter, Link, Track
 from nfisam_ros.core.variables import BeaconVariable, Point, Variable
 
 MAP = ""  # The part that holds what is known in the map frame. No robot has this name.
-_MAST = 0.5  # Metres, one sigma, between the heights of two robots' antennas.
+MAST = 0.5  # Metres, one sigma, between the heights of two robots' antennas.
 _OFFSET = 0.1  # Metres, one sigma, between a beacon's offsets to two robots.
 
 
@@ -49,7 +49,7 @@ class Problem:
         self.links: dict[Link, list[Factor]] = {}
         self.encounters: dict[Factor, Encounter] = {}
         self.targets: set[Variable] = set()  # Each holds a robot's height and offset, for another.
-        self._beacons = {point: each for point, each in beacons.items() if not each.is_doubted}
+        self._beacons = {point: each for point, each in beacons.items() if not each.is_disputed}
         self._ties, self._aliases = list[Tie](), list[tuple[Key, Key, tuple[int, int]]]()
         self._most, self._counts = most, dict[Factor, float]()  # For how many each one stands.
         self._added: dict[str, list[Factor]] = {name: [] for name in (MAP, *tracks)}
@@ -73,7 +73,7 @@ class Problem:
                 self._values[name],
                 starts[name][1],
                 self._values[name][submap.poses[len(submap.poses) // 2]][:2],
-                track.is_anchored,
+                track.in_given_frame,
             )
             for name, (track, submap) in tracks.items()
         }
@@ -145,7 +145,7 @@ class Problem:
         if source[1].spatial != beacon.spatial or (beacon.spatial and not _is_solid(source[1])):
             return
         extras = self._values[source[0]][source[1]][2:4]
-        sigmas = np.array([_MAST * (2 * math.sqrt(abs(extras[0])) + _MAST), _OFFSET])
+        sigmas = np.array([MAST * (2 * math.sqrt(abs(extras[0])) + MAST), _OFFSET])
         if source[0] == MAP:
             sigmas = np.hypot(sigmas, self._beacons[beacon].covariance.diagonal()[2:4] ** 0.5)
         sigmas = np.minimum(sigmas, beacon.prior.sigmas) * [not beacon.spatial, 1]

@@ -80,7 +80,7 @@ class TeamSolver:
                 self.excluded,
                 on_map=True,
                 most=_SEARCHED_FACTORS,
-                firsts={n: first for n, first in firsts.items() if not tracks[n][0].is_anchored},
+                firsts={n: first for n, first in firsts.items() if not tracks[n][0].in_given_frame},
                 inflation=INFLATION,
             )
             return joining.search(problem, name)
@@ -121,7 +121,7 @@ class TeamSolver:
         for name in tracks:
             self._note(name, problem, solution, motions[name])
         self.beacons.update(beacons if tracks else {})
-        mapping.doubt(self.beacons, problem, self.tracks, excluded, undone)
+        mapping.dispute(self.beacons, problem, self.tracks, excluded, undone)
         return _errors(problem, solution), undone
 
     def follow(self, names: Sequence[str]) -> Followed:
@@ -136,7 +136,9 @@ class TeamSolver:
             self.excluded,
             on_map=True,
             most=_FOLLOWED_FACTORS,
-            firsts={n: self._first(*each) for n, each in tracks.items() if not each[0].is_anchored},
+            firsts={
+                n: self._first(*each) for n, each in tracks.items() if not each[0].in_given_frame
+            },
         )
         graph = problem.graph
         solution = graph.solve(graph.start(), rounds=4)

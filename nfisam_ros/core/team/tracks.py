@@ -45,7 +45,7 @@ class Track:
 
     policy: AutoPolicy
     is_free: bool  # Whether only its first pose sets its own frame.
-    is_anchored: bool  # Whether that frame is the map's.
+    in_given_frame: bool  # Whether that frame is the map's.
     given: Container[Point] = ()  # The beacons whose priors its own solver holds.
     unfit: Container[Point] = ()  # Those that it must not share.
     is_silent: bool = False  # Whether it has sent nothing for long.
@@ -81,7 +81,7 @@ class Track:
         solved = np.array([self.path[poses[i]] for i in known])[nearest]
         solved = se2.compose(solved, se2.between(own[known[nearest]], own))
         motion = np.append(se2.compose(solved[0], se2.inverse(own[0])), 0.0)[:4]
-        motion *= not self.is_anchored
+        motion *= not self.in_given_frame
         solved = se2.between(motion, solved)[:, : own.shape[1]]
         solved[:, 2] = own[:, 2] + se2.wrap(solved[:, 2] - own[:, 2])  # As its message has them.
         values.update(zip(poses, solved, strict=True))
@@ -99,7 +99,7 @@ class Mapped:
     holder: str
     target: Array  # Its place when it was first published, by which it holds the frame.
     holders: frozenset[str] = frozenset()  # All that have resolved it there. None if it was given.
-    is_doubted: bool = False  # Whether they disagree, or have all been found wrongly joined.
+    is_disputed: bool = False  # Whether they disagree, or have all been found wrongly joined.
 
 
 Beacons = Mapping[Point, Mapped]

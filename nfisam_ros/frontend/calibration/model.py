@@ -109,7 +109,7 @@ class SensorModel:
         self._antenna, self._unplaced = self._antenna or mount, self._unplaced or not placed
 
     def height(self, beacon: Point, antenna: float | None = None) -> tuple[float, float]:
-        """The stated height of a beacon above an antenna, and the noise that its doubt adds.
+        """The stated height of a beacon above an antenna, and the noise that its uncertainty adds.
 
         An unknown height counts from the first antenna's, so a range from another is less sure.
         """

@@ -148,8 +148,8 @@ def range_evidence(
     apart, found = np.abs(np.subtract.outer(times, times)), []
     for share, seconds in PERSISTING:
         noise = (1 - share) * np.eye(len(mean)) + share * same * np.exp(-apart / seconds)
-        doubts, basis = eigh(predicted, noise)
-        variances = np.add.outer(FACTORS**2, doubts.clip(0))
+        ratios, basis = eigh(predicted, noise)
+        variances = np.add.outer(FACTORS**2, ratios.clip(0))
         squares = ((errors @ basis) ** 2 / variances + np.log(variances)).sum(1)
         found.append(-(squares + np.linalg.slogdet(noise)[1]) / 2)
     return np.array(found)

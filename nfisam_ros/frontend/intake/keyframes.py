@@ -54,7 +54,7 @@ class PlacedMeasurement(NamedTuple):
     pose: Posed
 
 
-class _Anchor(NamedTuple):
+class _Reference(NamedTuple):
     """The state of the path at a keyframe."""
 
     number: int
@@ -97,7 +97,7 @@ class Keyframer:
         self._settings, self._spacing, self._batches, self.path = settings, spacing, batches, path
         self._least_seconds = 0.0 if settings.keyframe_distance else LEAST_SECONDS
         self.noise = MotionNoise(settings, path.pose)
-        self._last = self._anchor(number)
+        self._last = self._reference(number)
         self._last_batch = path.time
         self.pending: list[PlacedRange | PlacedMeasurement] = []
         first = self._keyframe(None, 0.0, *self.noise.finish(path.pose), 0.0)
@@ -155,9 +155,9 @@ class Keyframer:
             abs(pose[2] - last[2]) / self._settings.keyframe_turn,
         )
 
-    def _anchor(self, number: int) -> _Anchor:
+    def _reference(self, number: int) -> _Reference:
         path = self.path
-        return _Anchor(
+        return _Reference(
             number, path.time, path.reading, path.pose, path.drift_seconds, path.removed_turn
         )
 
@@ -170,7 +170,7 @@ class Keyframer:
 
     def _add_keyframe(self) -> int:
         old = self._last
-        new = self._last = self._anchor(old.number + 1)
+        new = self._last = self._reference(old.number + 1)
         motion = np.array([*locate(old.pose, *new.pose[:2]), wrap(new.pose[2] - old.pose[2])])
         covariance, variance = self.noise.finish(new.pose)
         if self._settings.use_odometry_covariance:
@@ -180,50 +180,54 @@ class Keyframer:
         keyframe = self._keyframe(motion, new.pose[3] - old.pose[3], covariance, variance, seconds)
         return self._emit([keyframe], [old, new], len(self.pending))
 
-    def _emit(self, keyframes: list[Keyframe], anchors: list[_Anchor], count: int) -> int:
+    def _emit(self, keyframes: list[Keyframe], references: list[_Reference], count: int) -> int:
         batch = Batch(keyframes)
         for placed in self.pending[:count]:
             if isinstance(placed, PlacedRange):
-                batch.ranges.append(self._attach(placed, anchors))
+                batch.ranges.append(self._attach(placed, references))
             else:
-                batch.measurements.append(_attached(placed, anchors))
+                batch.measurements.append(_attached(placed, references))
         if keyframes or count:
             del self.pending[:count]
             self._batches.append(batch)
             self._last_batch = self.path.time
         return len(batch.ranges)
 
-    def _attach(self, placed: PlacedRange, anchors: list[_Anchor]) -> AttachedRange:
+    def _attach(self, placed: PlacedRange, references: list[_Reference]) -> AttachedRange:
         lever = math.hypot(placed.mount[0], placed.mount[1])
-        variance, _, anchor = min(
+        variance, _, reference = min(
             (
-                self.noise.antenna_variance(anchor.pose, placed.pose, lever),
-                abs(anchor.time - placed.time),
-                anchor,
+                self.noise.antenna_variance(reference.pose, placed.pose, lever),
+                abs(reference.time - placed.time),
+                reference,
             )
-            for anchor in anchors
+            for reference in references
         )
-        reading, (track, rises) = placed.reading, antenna_track(placed, anchor.pose)
+        reading, (track, rises) = placed.reading, antenna_track(placed, reference.pose)
         return AttachedRange(
-            anchor.number,
+            reference.number,
             placed.time,
             reading.beacon,
             reading.metres,
             own_sigma(reading),
-            locate(anchor.pose, *placed.antenna[:2]),
+            locate(reference.pose, *placed.antenna[:2]),
             placed.mount,
             placed.placed,
             math.sqrt(variance + placed.variance),
             track,
-            placed.antenna[2] - anchor.pose[3],
+            placed.antenna[2] - reference.pose[3],
             rises,
         )
 
 
-def _attached(placed: PlacedMeasurement, anchors: list[_Anchor]) -> AttachedMeasurement:
-    anchor, pose = min(anchors, key=lambda each: abs(each.time - placed.time)), placed.pose
-    offset = *locate(anchor.pose, *pose[:2]), pose[2] - anchor.pose[2], pose[3] - anchor.pose[3]
-    return AttachedMeasurement(anchor.number, placed.time, placed.measurement, np.array(offset))
+def _attached(placed: PlacedMeasurement, references: list[_Reference]) -> AttachedMeasurement:
+    reference, pose = min(references, key=lambda each: abs(each.time - placed.time)), placed.pose
+    offset = (
+        *locate(reference.pose, *pose[:2]),
+        pose[2] - reference.pose[2],
+        pose[3] - reference.pose[3],
+    )
+    return AttachedMeasurement(reference.number, placed.time, placed.measurement, np.array(offset))
 
 
 def antenna_track(placed: PlacedRange, keyframe: Posed) -> tuple[Array, tuple[float, ...]]:

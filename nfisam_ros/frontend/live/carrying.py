@@ -16,7 +16,7 @@ _LEVER = 1.0  # Metres that a radian of a correction counts for.
 
 
 def drift_of(noise: Mapping[str, float], terms: Mapping[str, Estimate]) -> Drift:
-    """Raw odometry is carried, so a calibration term counts with its value and with its doubt."""
+    """Raw odometry is carried, so a calibration term counts with its value and its sigma."""
 
     def error(name: str, usual: float = 0.0) -> float:
         value, sigma = terms.get(name, (usual, 0.0))

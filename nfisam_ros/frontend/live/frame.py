@@ -40,7 +40,7 @@ class Beacons(NamedTuple):
 
     heard: Collection[Point]
     resolved: Collection[Point]
-    doubted: Collection[str]  # Those that it has reopened or found moved.
+    reopened: Collection[str]  # Those that it has reopened or found moved.
 
 
 class Frame:
@@ -77,7 +77,9 @@ class Frame:
         """Follow an update. The newest keyframe is `reckoned` from the first by odometry alone."""
         self._keyframes, self._here = self._keyframes + (here != self._here), here
         values = self._policy.estimates([*self._targets, here])
-        gone = [point for point in self._targets if point not in values or point in beacons.doubted]
+        gone = [
+            point for point in self._targets if point not in values or point in beacons.reopened
+        ]
         self._drop(gone)
         self._values = values
         self.motion = self.fitted(values)

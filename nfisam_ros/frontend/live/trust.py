@@ -33,10 +33,10 @@ class Check(NamedTuple):
 
 
 class Trust:
-    """`doubt` is the reason not to trust the pose, or empty."""
+    """`distrust` is the reason not to trust the pose, or empty."""
 
     def __init__(self) -> None:
-        self.doubt = SILENT
+        self.distrust = SILENT
         self._checks: dict[str, deque[Check]] = {}
         self._heard: dict[str, float] = {}
         self._gaps: deque[float] = deque(maxlen=31)
@@ -66,7 +66,7 @@ class Trust:
             self._is_lost = True
         elif now - self._all_since >= _ALL_FIT or now - self._most_since >= _MOST_FIT:
             self._is_lost = False
-        self.doubt = MISFIT if self._is_lost else "" if judged else SILENT
+        self.distrust = MISFIT if self._is_lost else "" if judged else SILENT
 
     def forget(self, beacon: str) -> None:
         """Drop a beacon."""
@@ -75,7 +75,7 @@ class Trust:
 
     def restart(self) -> None:
         """The pose has been replaced, so earlier ranges say nothing of it."""
-        self._checks, self.doubt = {}, SILENT
+        self._checks, self.distrust = {}, SILENT
 
     def fits(self) -> dict[str, BeaconFit]:
         """Of each beacon that has been heard."""

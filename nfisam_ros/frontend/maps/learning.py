@@ -142,7 +142,7 @@ def _ranges(policy: Policy, posterior: Posterior, beacon: Point) -> tuple[SavedR
         pose = mean[at : at + factor.pose.dim]
         x, y = se2.transform(pose, factor.antenna_at(values).reshape(2)).tolist()
         # The place is saved as exact, so its variance goes into the range's.
-        doubt = covariance.diagonal()[at + np.array(factor.pose.axes)].sum()
+        variance = covariance.diagonal()[at + np.array(factor.pose.axes)].sum()
         height = float(factor.heights[0] - se2.z_of(pose))
-        found.append(SavedRange(x, y, factor.metres, math.sqrt(factor.sigma**2 + doubt), height))
+        found.append(SavedRange(x, y, factor.metres, math.sqrt(factor.sigma**2 + variance), height))
     return tuple(found)

@@ -21,9 +21,9 @@ from nfisam_ros.frontend.live.trust import Check, Trust
 from nfisam_ros.frontend.maps.alignment import loosened, moved
 from nfisam_ros.frontend.maps.known import beacon_id, point
 from nfisam_ros.frontend.maps.saved import SavedMap
-from nfisam_ros.frontend.robot.anchoring import Anchoring
 from nfisam_ros.frontend.robot.further import Further
 from nfisam_ros.frontend.robot.gate import Gate
+from nfisam_ros.frontend.robot.georeference import Georeference
 from nfisam_ros.frontend.robot.links import Links
 from nfisam_ros.frontend.robot.parked import place_of
 from nfisam_ros.frontend.robot.segment import Segment
@@ -62,18 +62,18 @@ class Course:
         stated: tuple[Array, Array] | None,
         *,
         spatial: bool,
-        anchored: float | None = None,
+        georeferenced: float | None = None,
     ) -> None:
         self._settings, self.given, self._spatial = settings, given, spatial
         self._all_terms = calibrates_all(settings.mode)
         self.trail, self.links, self._gate = Trail(), Links(), Gate()
         self.trust = Trust()
-        self.further, self.anchoring = Further(settings), Anchoring()
+        self.further, self.georeference = Further(settings), Georeference()
         # Whether the map frame is that of any fixes.
-        self.is_anchored = anchored is not None or bool(
+        self.in_site_frame = georeferenced is not None or bool(
             given.placed and (given.site or given.survey)
         )
-        self._fixed = first.stamp if given.placed else anchored
+        self._fixed = first.stamp if given.placed else georeferenced
         self._first_placed: float | None = None  # The stamp at which a beacon first was.
         self._has_learnt = False  # In the segments that have ended.
         self.learner = Learner(settings.range_sigma, tunable=self._all_terms)
@@ -94,7 +94,7 @@ class Course:
     @property
     def frame_fixed(self) -> float | None:
         """The stamp from which the map frame stays put."""
-        if self.anchoring.waiting:
+        if self.georeference.waiting:
             return None
         if self._fixed is not None:
             return self._fixed
@@ -181,8 +181,8 @@ class Course:
         pose, dim = se2.compose(motion, pose)[: len(pose)], len(pose)
         saved = loosened(moved(self.end(), motion), pose[:2], sigmas)
         self.trail.move(motion)
-        self.is_anchored, self._fixed = True, segment.time
-        self.anchoring.waiting.clear()
+        self.in_site_frame, self._fixed = True, segment.time
+        self.georeference.waiting.clear()
         self.start(
             saved, segment.newest, pose, covariance + (ROUGH + np.diag(sigmas**2))[:dim, :dim]
         )
@@ -194,8 +194,8 @@ class Course:
         saved, placed, self._spatial = self.end(), segment.is_placed(), True
         self.trail.lift(z := segment.newest.vertical.z + self._rise)
         pose = np.append(pose, z)
-        doubt = block_diag(covariance, 1e-8) if placed else None
-        self.start(saved, segment.newest, pose, doubt, goes_on=placed)
+        spatial = block_diag(covariance, 1e-8) if placed else None
+        self.start(saved, segment.newest, pose, spatial, goes_on=placed)
 
     def end(self) -> SavedMap:
         """Finish the segment, and return its map. Another must start."""
@@ -227,7 +227,7 @@ class Course:
         self.trust.restart()
         self._standstill = Standstill()
         self.links.offer_again(saved.placed)
-        if covariance is None and self.is_anchored and not saved.placed:
+        if covariance is None and self.in_site_frame and not saved.placed:
             covariance = ROUGH[:dim, :dim]
         self.segment = Segment(
             self._settings,
@@ -236,7 +236,7 @@ class Course:
             pose,
             covariance,
             goes_on=goes_on,
-            is_anchored=self.is_anchored,
+            in_site_frame=self.in_site_frame,
         )
 
     def _restart(self, first: Keyframe) -> None:
@@ -283,11 +283,15 @@ class Course:
         factors, outcomes = list[Factor](), []
         for attached in measurements:
             cause = self.further.refusal(self.segment, attached) if self._all_terms else Cause.PAPER
-            if not cause and attached.measurement.sensor.is_in_site_frame and not self.is_anchored:
+            if (
+                not cause
+                and attached.measurement.sensor.is_in_site_frame
+                and not self.in_site_frame
+            ):
                 if self._settings.localize_only:
                     cause = Cause.OTHER_FRAME
                 else:
-                    self.anchoring.waiting.append(attached)
+                    self.georeference.waiting.append(attached)
             elif not cause:
                 factors += self.further.factors(self.segment, attached)
             outcomes.append((attached.measurement, cause))

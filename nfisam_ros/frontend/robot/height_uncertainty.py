@@ -1,4 +1,4 @@
-"""In space, the doubts in z that no range can tell. The solver leaves them to the results.
+"""In space, the uncertainties in z that no range can tell. The solver leaves them to the results.
 
 The height of an antenna that nothing places lifts the poses among known beacons, and else all
 beacons alike. An antenna pattern in the sine of the elevation lifts each beacon by itself: it
@@ -21,7 +21,7 @@ from nfisam_ros.settings import Settings
 
 
 class HeightUncertainty:
-    """Adds those doubts. In the plane it changes nothing."""
+    """Adds those uncertainties. In the plane it changes nothing."""
 
     def __init__(self, settings: Settings, given: SavedMap, sensors: SensorModel) -> None:
         self._settings, self._spatial = settings, sensors.floor is not None
@@ -33,11 +33,11 @@ class HeightUncertainty:
         )
 
     def pose(self, estimate: PoseEstimate) -> PoseEstimate:
-        """The same pose with that doubt."""
+        """The same pose with that uncertainty."""
         return estimate._replace(covariance=_widened(estimate.covariance, self._of_poses**2))
 
     def beacons(self, beacons: Mapping[str, Beacon]) -> dict[str, Beacon]:
-        """The same beacons with that doubt."""
+        """The same beacons with that uncertainty."""
         found, variance = dict(beacons), self._shared**2 + self._own**2
         for name in self._lifted(list(beacons)):
             modes = (
@@ -59,7 +59,7 @@ class HeightUncertainty:
         return samples
 
     def _lifted(self, beacons: list[str]) -> list[str]:
-        """Those that the doubt falls on. A given place or a stated height is trusted."""
+        """Those that the uncertainty falls on. A given place or a stated height is trusted."""
         if not self._spatial:
             return []
         heights = HeightPriors(self._settings)

@@ -25,7 +25,7 @@ class Links:
 
     def add(self, ranges: Iterable[BeaconRange], known: Collection[str]) -> list[str]:
         """Take the front end's news. Returns the ids that have turned out to be no beacon's."""
-        doubted = []
+        unknown = []
         for each in ranges:
             changed = math.isnan(each.metres)
             for end in each.ends:
@@ -33,11 +33,11 @@ class Links:
                 pairs[each.ends] = changed or pairs.get(each.ends, False)
             if changed:
                 self._drop(each.ends)
-                doubted += [e for e in each.ends if e not in self._heard and e not in known]
+                unknown += [e for e in each.ends if e not in self._heard and e not in known]
             else:
                 self._ranges[each.ends] = self._waiting[each.ends] = each
                 self._stated.update(each.stated)
-        return [name for name in doubted if self._moves(name)]
+        return [name for name in unknown if self._moves(name)]
 
     def take(self, known: Collection[str]) -> list[BeaconRange]:
         """Those that the present segment may use, and has not been given."""

@@ -63,7 +63,7 @@ class Mapper:
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
         self._course: Course | None = None
         # Once fixes have placed the run: that stamp, and the first pose with its covariance.
-        self._anchored: tuple[float, tuple[Array, Array]] | None = None
+        self._georeferenced: tuple[float, tuple[Array, Array]] | None = None
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
         self._residuals: deque[Residual] = deque(maxlen=10_000)
         self._past, self._is_replaying = Past(), False
@@ -103,9 +103,9 @@ class Mapper:
         if (course := self._course) is None:
             return None
         estimate = self._estimate or self._estimated(course)
-        doubt = estimate.doubt or course.trust.doubt
-        if self._estimate is None or self._trusted is None or self._trusted.doubt != doubt:
-            self._estimate, self._trusted = estimate, estimate._replace(doubt=doubt)
+        distrust = estimate.distrust or course.trust.distrust
+        if self._estimate is None or self._trusted is None or self._trusted.distrust != distrust:
+            self._estimate, self._trusted = estimate, estimate._replace(distrust=distrust)
         return self._trusted
 
     @one_thread
@@ -258,7 +258,9 @@ class Mapper:
     @property
     def _site(self) -> Site | None:
         """That of the fixes, if the map is in their frame."""
-        is_used = self.front_end.measurements.counts() and self._course and self._course.is_anchored
+        is_used = (
+            self.front_end.measurements.counts() and self._course and self._course.in_site_frame
+        )
         return self._given.site or (self.front_end.measurements.site if is_used else None)
 
     def _shown(self) -> SavedMap:
@@ -271,17 +273,17 @@ class Mapper:
     def _estimated(self, course: Course) -> PoseEstimate:
         segment, settings = course.segment, self.settings
         keyframe, (_, mean, covariance) = segment.newest, segment.pose()
-        doubt = trust.REFUTED if self._survey.refuted else ""
-        doubt = doubt or trust.AMBIGUOUS * (not segment.is_placed())
-        doubt = doubt or trust.MISFIT * segment.policy.is_contradicted()
+        distrust = trust.REFUTED if self._survey.refuted else ""
+        distrust = distrust or trust.AMBIGUOUS * (not segment.is_placed())
+        distrust = distrust or trust.MISFIT * segment.policy.is_contradicted()
         terms = segment.sensors.shared_terms(segment.policy.posterior(Effort.GAUSSIAN))
         estimate = PoseEstimate(
             keyframe.stamp,
             mean,
             covariance,
             se2.compose(mean, se2.inverse(keyframe.odometry)),
-            not doubt,
-            doubt or trust.UNFIXED * (course.frame_fixed is None),
+            not distrust,
+            distrust or trust.UNFIXED * (course.frame_fixed is None),
             drift_of(estimates.noise(settings, course.learner.noise), terms),
             course.frame_fixed,
         )
@@ -304,12 +306,12 @@ class Mapper:
         started, records, self._estimate = time.perf_counter(), [], None
         if batch.restart == "time":
             self._ended += [self.saved_map()] * self.has_learnt
-            self._past, self._course, self._anchored = Past(), None, None
+            self._past, self._course, self._georeferenced = Past(), None, None
         if self._all_terms and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
         record = self._use(batch)
-        if batch.measurements and self._course and self._course.anchoring.waiting:
+        if batch.measurements and self._course and self._course.georeference.waiting:
             records += self._align_to_fixes(self._course)
         if batch.spatial and not self._all_terms:
             self._monitor.once("planar", _PLANAR.format(self.settings.mode))
@@ -332,7 +334,7 @@ class Mapper:
     def _align_to_fixes(self, course: Course) -> list[Update]:
         """Go into the fixes' frame once it is known. A young run is done again, and needs less."""
         batches = None if self._given.placed else self._past.batches
-        found = course.anchoring.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
+        found = course.georeference.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
         if found is None:
             return []
         motion, metres = found
@@ -347,7 +349,7 @@ class Mapper:
             se2.compose(motion, start)[: len(start)],
             np.diag(sigmas**2)[: len(start), : len(start)],
         )
-        self._anchored = course.segment.time, stated
+        self._georeferenced = course.segment.time, stated
         return self._replay_batches(batches)
 
     def _replay_batches(self, batches: list[Batch]) -> list[Update]:
@@ -361,9 +363,9 @@ class Mapper:
     def _begin(self, first: Keyframe) -> Course:
         """Start the run, or start it afresh."""
         settings, self._monitor = self.settings, Monitor(self.settings)
-        stamp, stated = self._anchored or (None, self._stated)
+        stamp, stated = self._georeferenced or (None, self._stated)
         self._course = Course(
-            settings, self._given, first, stated, spatial=self._spatial, anchored=stamp
+            settings, self._given, first, stated, spatial=self._spatial, georeferenced=stamp
         )
         return self._course
 

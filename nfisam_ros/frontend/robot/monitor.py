@@ -103,10 +103,12 @@ class Monitor:
         ranges, wheels = terms["range_scale"], terms["odometry_scale"]
         stated = self._settings.odometry_scale / self._settings.range_scale
         ratio = abs(wheels.value / ranges.value / stated)
-        doubt = 3 * math.hypot(wheels.sigma / wheels.value, ranges.sigma / ranges.value)
+        margin = 3 * math.hypot(wheels.sigma / wheels.value, ranges.sigma / ranges.value)
         steady, self._ratio = abs(ratio / self._ratio - 1) < _STEADY, ratio
         mapped = self._next_stall == math.inf  # Before that, only a part of the factor shows.
-        if ((steady and mapped) or final) and abs(math.log(ratio)) - doubt > math.log(_IMPLAUSIBLE):
+        if ((steady and mapped) or final) and abs(math.log(ratio)) - margin > math.log(
+            _IMPLAUSIBLE
+        ):
             self.once(
                 "scale",
                 f"the odometry and the ranges disagree by a factor of {max(ratio, 1 / ratio):.2g}: "

@@ -55,7 +55,7 @@ class Segment:
         covariance: Array | None,
         *,
         goes_on: bool = False,
-        is_anchored: bool = False,
+        in_site_frame: bool = False,
     ) -> None:
         self.saved = saved = known.as_stated(settings, saved)  # What it starts from.
         self.spatial, self._is_tied = saved.floor is not None, goes_on or bool(saved.placed)
@@ -73,7 +73,7 @@ class Segment:
         self.sensors = SensorModel(settings, saved, all_terms=calibrates_all(settings.mode))
         priors = self.sensors.factors() + beacon_priors(saved, self.sensors)
         pose, turn = self.here, np.eye(len(start))
-        if not (saved.placed or is_anchored):
+        if not (saved.placed or in_site_frame):
             priors.append(PosePrior(pose, start, 1e-8 * turn))
         elif covariance is None:
             self.policy.update(priors, fit=False)  # The beacons say whether its z is sought.
@@ -85,7 +85,7 @@ class Segment:
         self._placed, self._heard_at = True, -math.inf
         self.frame: Frame | None = None  # Known beacons or fixes hold the solver's own frame.
         self.update(priors, fit=False)
-        if self.sensors.all_terms and not (saved.placed or is_anchored):
+        if self.sensors.all_terms and not (saved.placed or in_site_frame):
             self.frame = Frame(self.policy, pose, start)
         self.surveyed = [self.sensors.beacon(name) for name in saved.placed]
         self.heard.update(dict.fromkeys(self.surveyed, -1))
@@ -118,14 +118,14 @@ class Segment:
 
     def _noted(self, report: Report) -> Report:
         self._placed = self.policy.is_placed(self.here)
-        doubted = {*report.update.moved, *report.update.reopened}
-        self._resolved = (self._resolved - doubted) | set(map(Point, report.update.resolved))
-        for name in map(known.beacon_id, doubted):
+        reopened = {*report.update.moved, *report.update.reopened}
+        self._resolved = (self._resolved - reopened) | set(map(Point, report.update.resolved))
+        for name in map(known.beacon_id, reopened):
             self.renewed.add(name)
             self.coverage.renew(name)
         if self.frame:
             reckoned = self.dead_reckoning[self.newest.number]
-            beacons = Beacons(self.heard, self._resolved, doubted)
+            beacons = Beacons(self.heard, self._resolved, reopened)
             self.frame.hold(self.here, reckoned, self.time, beacons)
         if self._placed:
             self.coverage.locate(self._guesses_in_frame)
@@ -225,10 +225,10 @@ class Segment:
     ) -> AmbiguousRange:
         """A range's factor, of which the segment takes no note."""
         sensors, pose = self.sensors, self.pose_of(reading.keyframe)
-        heights, doubts = zip(*(sensors.height(b, reading.mount[2]) for b in beacons), strict=True)
+        heights, sigmas = zip(*(sensors.height(b, reading.mount[2]) for b in beacons), strict=True)
         if self.spatial:
-            heights, doubts = (-reading.antenna_z,) * len(beacons), (0.0,)
-        own = math.hypot(reading.sigma or 0.0, reading.antenna_sigma, max(doubts))
+            heights, sigmas = (-reading.antenna_z,) * len(beacons), (0.0,)
+        own = math.hypot(reading.sigma or 0.0, reading.antenna_sigma, max(sigmas))
         sigma = own if reading.sigma else math.hypot(sigma, own)
         radio: dict[str, Any] = {"antenna": reading.antenna, "calibration": CALIBRATION}
         radio["outliers"] = self._settings.outlier_share
@@ -260,8 +260,8 @@ class Segment:
             return RadioDistance(ends, reading.metres, sigma, heights, outliers, CALIBRATION)
         metres = (reading.metres - settings.range_offset) / settings.range_scale
         level = math.sqrt(max(metres**2 - (heights[0] - heights[1]) ** 2, 0.0))
-        doubt = math.hypot(settings.range_offset_sigma, settings.range_scale_sigma * metres)
-        return Distance(first, second, level, math.hypot(sigma, doubt))
+        uncalibrated = math.hypot(settings.range_offset_sigma, settings.range_scale_sigma * metres)
+        return Distance(first, second, level, math.hypot(sigma, uncalibrated))
 
     def antenna(self, reading: AttachedRange, pose: Array) -> Array:
         """Where a range was measured, given its keyframe's pose."""

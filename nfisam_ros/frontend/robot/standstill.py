@@ -38,8 +38,8 @@ class Standstill:
                 for beacon, readings in heard.items():
                     series.setdefault(beacon, []).extend(readings)
             halves = [_halves(own, sigma) for own in series.values() if len(own) > 1]
-            still = sum(change + doubt < _STILL * way for change, doubt, way in halves)
-            moving = sum(change - doubt > _MOVING * way for change, doubt, way in halves)
+            still = sum(change + spread < _STILL * way for change, spread, way in halves)
+            moving = sum(change - spread > _MOVING * way for change, spread, way in halves)
             if moving > len(halves) / 2:
                 break
             if still - _WITNESSES >= moving:  # One that changes may be behind a wall.

@@ -219,9 +219,9 @@ class TagMapper:
         if covariance[2, 2] > _HEADED**2:
             pose, covariance = pose * (np.arange(len(pose)) != 2), covariance.copy()
             covariance[2], covariance[:, 2], covariance[2, 2] = 0.0, 0.0, _ANY_HEADING
-        doubt = trust.MISFIT * (not fix.fits) or AMBIGUOUS * (not fix.is_placed)
-        doubt = doubt or SURVEYING * (solver.fixed is None)
-        doubt = doubt or trust.MISFIT * (self._trust.doubt == trust.MISFIT)
+        distrust = trust.MISFIT * (not fix.fits) or AMBIGUOUS * (not fix.is_placed)
+        distrust = distrust or SURVEYING * (solver.fixed is None)
+        distrust = distrust or trust.MISFIT * (self._trust.distrust == trust.MISFIT)
         self.front_end.place = pose[0], pose[1], se2.z_of(pose)
         self._estimate = PoseEstimate(
             fix.stamp,
@@ -229,7 +229,7 @@ class TagMapper:
             covariance,
             pose,
             fix.is_placed,
-            doubt,
+            distrust,
             frame_fixed=solver.fixed,
             rates=fix.rates,
         )

@@ -86,6 +86,6 @@ def _saved(mapped: Mapped, sensors: SensorModel) -> SavedBeacon:
         square = Estimate(float(mean[2]), sigmas[2] * bool(variable.prior.sigmas[0]))
         terms["height"] = sensors.height_of(sensors.beacon(known.beacon_id(variable)), square)
     tolerance = max(math.hypot(*sigmas[:2]) / math.sqrt(2), EXACT)
-    if mapped.is_doubted:
+    if mapped.is_disputed:
         return SavedBeacon(False, modes, 0.0, (), terms)
     return SavedBeacon(level is None, modes, tolerance, (), terms, level)

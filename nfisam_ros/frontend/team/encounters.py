@@ -17,6 +17,7 @@ from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.factors.ranges import RadioModel
 from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.sampling.laplace import noise_of_errors
+from nfisam_ros.core.team.problem import MAST
 from nfisam_ros.core.team.solver import Error
 from nfisam_ros.core.team.tracks import Encounter, Link
 from nfisam_ros.core.variables import BeaconVariable, ExtraPrior, Point, Pose, SpatialBeaconVariable
@@ -40,7 +41,6 @@ _MOST = 20_000  # Encounters that a robot keeps.
 _FIRST_SIGMA = 0.15  # Metres, until it has been learnt: a UWB radio's, on the wide side.
 _FEWEST, _CHANGE = 50, 1.2  # Errors from which a noise is learnt, and the least factor that counts.
 _FINEST, _WIDEST = 0.1, 2.0  # Its bounds, on the first one. A wrong join must not pass for noise.
-_MAST = 0.5  # Metres, one sigma, between the heights of two antennas that nothing places.
 _SPEED_SECONDS = 0.5  # Over which a target's velocity counts.
 
 
@@ -166,7 +166,7 @@ class Encounters:
     def _encounter(self, observer: End, target: End, there: Located, sensor: str) -> Encounter:
         """Without its factors."""
         segment, is_level = target.course.segment, observer.is_placed and target.is_placed
-        square = 0.0 if is_level or segment.spatial else _MAST**2
+        square = 0.0 if is_level or segment.spatial else MAST**2
         prior = ExtraPrior((square, 0.0), (square, self._settings.beacon_offset_sigma))
         kind = SpatialBeaconVariable if segment.spatial else BeaconVariable
         antenna = _antenna(there.pose, target.mount)

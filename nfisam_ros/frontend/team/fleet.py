@@ -64,7 +64,7 @@ class Fleet:
         self.site = given.site  # That of the fixes, once they hold the map.
         self._clear_pairs: set[tuple[str, str]] = set()  # Whose latest search found one place.
         self._now = self._followed = self._reviewed = self._founded = 0.0
-        self._is_anchored = bool(given.placed)
+        self._in_given_frame = bool(given.placed)
         self._is_urgent = self._has_changed = False  # Since the latest review.
         self._shown = set(given.placed)  # The beacons that updates have called resolved.
 
@@ -133,8 +133,8 @@ class Fleet:
             self._models[robot.name] = robot.course.segment.sensors
             for other in self.robots.values():
                 other.encounters.forget(None if other is robot else robot.name)
-            if track.is_anchored:
-                self._anchor(robot)
+            if track.in_given_frame:
+                self._place(robot)
         if record is None:
             return None
         times.has_news = self._has_changed = True
@@ -161,7 +161,7 @@ class Fleet:
             self._warn("fit", text)
         if not has_followed:
             return None
-        resolved = {known.beacon_id(p) for p, b in self.solver.beacons.items() if not b.is_doubted}
+        resolved = {known.beacon_id(p) for p, b in self.solver.beacons.items() if not b.is_disputed}
         new, gone, self._shown = resolved - self._shown, self._shown - resolved, resolved
         return Update(time.perf_counter() - started, 0, 0, tuple(sorted(new)), tuple(sorted(gone)))
 
@@ -175,8 +175,8 @@ class Fleet:
             ):
                 times.searched, times.has_news = self._now, False
                 due.append(name)
-        usable = sum(not each.is_doubted for each in solver.beacons.values())
-        if not (solver.members or self._is_anchored or usable > 1):
+        usable = sum(not each.is_disputed for each in solver.beacons.values())
+        if not (solver.members or self._in_given_frame or usable > 1):
             self._found(due, waiting, final=final)
             return
         for name in due:
@@ -189,7 +189,7 @@ class Fleet:
                 self._warn(f"misfit {name}", _MISFIT.format(name))
             times.was_clear, times.misfits = bool(found.solved), found.misfits
         misfits = [n for n in waiting if self._times[n].misfits and n not in solver.members]
-        if len(solver.members) < 2 and not self._is_anchored:  # Two that agree outvote one.
+        if len(solver.members) < 2 and not self._in_given_frame:  # Two that agree outvote one.
             self._found_by_pair([name for name in due if name in misfits], misfits, final=final)
 
     def _found(self, due: list[str], waiting: list[str], *, final: bool) -> None:
@@ -223,15 +223,15 @@ class Fleet:
         robot = self.robots[name]
         self.solver.tracks[name].path = {robot.course.segment.here: robot.course.here().mean}
 
-    def _anchor(self, robot: Robot) -> None:
+    def _place(self, robot: Robot) -> None:
         """Known beacons or fixes have placed it, so the map is in their frame."""
-        if not self._is_anchored:
+        if not self._in_given_frame:
             self._begin(robot.name)
         else:
             self.solver.join([robot.name])
             self._admit(robot.name)
-        self._is_anchored = True
-        if robot.course.is_anchored:
+        self._in_given_frame = True
+        if robot.course.in_site_frame:
             self.site = self.site or robot.mapper.front_end.measurements.site
         self.fixed = robot.course.segment.time if self.fixed is None else self.fixed
 
@@ -287,7 +287,7 @@ class Fleet:
         needed = [
             n
             for n in due
-            if has_mapped or self._has_met(n) or not self.solver.tracks[n].is_anchored
+            if has_mapped or self._has_met(n) or not self.solver.tracks[n].in_given_frame
         ]
         poses, errors = NOT_FOLLOWED
         with journal.attempt("the solve of the team's poses"):

@@ -27,7 +27,7 @@ def snapshot(fleet: Fleet, tags: Mapping[str, Tag], samples: int, seed: int) -> 
     own = {name: robot.mapper.snapshot() for name, robot in fleet.robots.items()}
     beacons = {name: as_beacon(beacon) for name, beacon in saved.beacons.items()}
     for point, mapped in fleet.solver.beacons.items():
-        if mapped.is_doubted:
+        if mapped.is_disputed:
             beacons[known.beacon_id(point)] = Beacon(
                 False, beacons[known.beacon_id(point)].modes, DISPUTED
             )

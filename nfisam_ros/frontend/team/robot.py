@@ -43,7 +43,7 @@ class Robot:
         self.mapper.front_end.trace, self._antennas = self._trace, Antennas(settings)
         self.motion: Array = np.zeros(4)
         self.modes: list[Mode] = []  # Of its pose, at the latest search that did not join it.
-        self.has_joined = self._is_anchored = False
+        self.has_joined = self._in_given_frame = False
         self._antenna = (
             self._antennas.find(probe := RangeReading(0.0, "", 0.0))[1],
             self._antennas.is_placed(probe),
@@ -64,7 +64,7 @@ class Robot:
     @property
     def misfits(self) -> bool:
         """Whether its latest measurements contradict its pose in the common map."""
-        return self._trust.doubt == trust.MISFIT
+        return self._trust.distrust == trust.MISFIT
 
     def add(self, reading: Reading) -> None:
         """Take odometry, or a measurement of beacons."""
@@ -124,12 +124,14 @@ class Robot:
             return None
         self._stretch, self.modes = stretch, []
         self.leave()
-        self._is_anchored = segment.is_placed() and bool(course.is_anchored or course.given.placed)
-        self.motion *= not self._is_anchored
-        return Track(policy, segment.frame is not None, self._is_anchored)
+        self._in_given_frame = segment.is_placed() and bool(
+            course.in_site_frame or course.given.placed
+        )
+        self.motion *= not self._in_given_frame
+        return Track(policy, segment.frame is not None, self._in_given_frame)
 
     def brief(self, track: Track, renewed: Set[str]) -> None:
-        """Tell a track which beacons its own mapper was given, and which it doubts.
+        """Tell a track which beacons its own mapper was given, and which it disputes.
 
         On one that any robot has `renewed`, all have a say.
         """
@@ -150,7 +152,7 @@ class Robot:
             self.motion = np.append(se2.compose(self.modes[0].mean, se2.inverse(own.pose)), 0.0)[:4]
 
     def follow(self, pose: Mode | None, errors: Iterable[Error]) -> None:
-        """Take the team's solution for the newest keyframe. With none, an anchored one's holds."""
+        """Take the team's solution for the newest keyframe. With none, its own holds."""
         self._followed = None
         if pose and (own := self.mapper.pose()):
             self.place([pose])
@@ -175,25 +177,34 @@ class Robot:
         """In the map frame, which is `fixed` from a stamp on. The same object until it changes."""
         if (own := self.mapper.pose()) is None:
             return None
-        base, doubt, shown = self._followed or own, self._doubt(own), self._shown
+        base, distrust, shown = self._followed or own, self._distrust(own), self._shown
         is_same = shown and shown[0] is base and shown[1] is self.modes
-        if not (shown and is_same and (shown[2].doubt, shown[2].frame_fixed) == (doubt, fixed)):
-            estimate = base if doubt != UNJOINED else self._unjoined(own)
+        if not (
+            shown and is_same and (shown[2].distrust, shown[2].frame_fixed) == (distrust, fixed)
+        ):
+            estimate = base if distrust != UNJOINED else self._unjoined(own)
             estimate = estimate._replace(
-                localized=doubt != UNJOINED, doubt=doubt, frame_fixed=fixed
+                localized=distrust != UNJOINED, distrust=distrust, frame_fixed=fixed
             )
             shown = self._shown = base, self.modes, estimate
         return shown[2]
 
-    def _doubt(self, own: PoseEstimate) -> str:
+    def _distrust(self, own: PoseEstimate) -> str:
         """Either solver may show that the pose fits, and either that it does not."""
-        if not (self.has_joined and (self._followed or self._is_anchored)):
+        if not (self.has_joined and (self._followed or self._in_given_frame)):
             return UNJOINED
         if self._followed is None:
-            return own.doubt
-        if own.doubt in (trust.MISFIT, trust.REFUTED) or self.course.trust.doubt == trust.MISFIT:
-            return own.doubt if own.doubt == trust.REFUTED else trust.MISFIT
-        return "" if self._trust.doubt == trust.SILENT and not own.doubt else self._trust.doubt
+            return own.distrust
+        if (
+            own.distrust in (trust.MISFIT, trust.REFUTED)
+            or self.course.trust.distrust == trust.MISFIT
+        ):
+            return own.distrust if own.distrust == trust.REFUTED else trust.MISFIT
+        return (
+            ""
+            if self._trust.distrust == trust.SILENT and not own.distrust
+            else self._trust.distrust
+        )
 
     def _unjoined(self, own: PoseEstimate) -> PoseEstimate:
         dim, covariance = len(own.pose), _ANYWHERE

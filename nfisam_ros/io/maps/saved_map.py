@@ -171,7 +171,7 @@ def _site(document: dict[str, Any]) -> Site | None:
 
 
 def _with_common_scale(saved: SavedMap) -> SavedMap:
-    """Up to version 3, a tolerance leaves out the doubt in the size that all beacons share."""
+    """Up to version 3, a tolerance leaves out the uncertainty in the map's size."""
     terms = [saved.calibration.get(name) for name in ("odometry_scale", "range_scale")]
     joint, places = saved.whole_joint(), saved.placed
     surveyed = any(saved.beacons[name].tolerance < 2 * EXACT for name in places)

@@ -26,7 +26,7 @@ _APART = 10.0  # Tolerances by which the two beacons of a frame must be apart, s
 def survey_text(saved: SavedMap, frame: Sequence[str] = ()) -> str:
     """The first beacon of `frame` is the origin, the second lies on the x axis, and z is up.
 
-    A beacon whose only doubt is above or below is listed without z.
+    A beacon whose only ambiguity is above or below is listed without z.
     """
     beacons = {name: b for name, b in saved.beacons.items() if b.is_placed and not b.stale}
     if not beacons:

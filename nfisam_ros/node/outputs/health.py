@@ -30,9 +30,11 @@ class Health:
 
     def publish(self) -> None:
         state, header = self._worker.state, Header(stamp=self._node.get_clock().now().to_msg())
-        doubt = diagnostics.common_doubt({each.track: each.doubt() for each in self._tracks})
+        distrust = diagnostics.common_distrust(
+            {each.track: each.distrust() for each in self._tracks}
+        )
         inbox = self._worker.inbox
-        solver = diagnostics.solver(state, doubt, len(inbox), inbox.lag())
+        solver = diagnostics.solver(state, distrust, len(inbox), inbox.lag())
         if inbox.thinned > self._thinned and not state.error:
             self._thinned, solver = inbox.thinned, solver._replace(trouble=OVERLOAD)
             self._log.warn(OVERLOAD)
@@ -45,4 +47,4 @@ class Health:
         self._diagnostics.publish(DiagnosticArray(header=header, status=[first, *own, *rest]))
         if self._status:
             queue = len(inbox), inbox.lag()
-            self._status.publish(diagnostics.status(MESSAGES, header, state, doubt, *queue))
+            self._status.publish(diagnostics.status(MESSAGES, header, state, distrust, *queue))

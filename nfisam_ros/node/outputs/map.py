@@ -13,7 +13,7 @@ from nfisam_ros.node.outputs.messages import MESSAGES
 from nfisam_ros.node.scope import Scope
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.publishing.solution import Solution
-from nfisam_ros.publishing.topics import MAP_TOPICS, Topic, path_topic
+from nfisam_ros.publishing.topics import MAP_TOPICS, Topic, local_frame, path_topic
 from nfisam_ros.settings import Settings
 
 POLL_SECONDS = 0.05  # The period of the highest `publish_rate`.
@@ -44,6 +44,7 @@ class MapOutput:
         self._topics: list[Outlet] = []
         for topic in MAP_TOPICS:
             self._add(Scope(node, settings, worker), topic)
+        self._static: Any = None  # Made only for a map that needs it.
         self._stop = Event()
         self._thread = Thread(target=self._run, name="map output", daemon=True)
 
@@ -91,3 +92,8 @@ class MapOutput:
             message = topic.build(MESSAGES, header, state)
             if self._active.is_set():  # A long path takes a while to build.
                 publisher.publish(message)
+            if topic.field == "sampled" and (link := local_frame(MESSAGES, header, state)):
+                self._static = self._static or self._node.create_publisher(
+                    type(link), "/tf_static", LATCHED
+                )
+                self._static.publish(link)

@@ -31,16 +31,16 @@ class Lasting:
 class TrackHealth:
     """It also logs what is wrong with the inputs."""
 
-    def __init__(self, scope: Scope, inputs: Inputs, doubt: Callable[[], str], log: Log) -> None:
+    def __init__(self, scope: Scope, inputs: Inputs, distrust: Callable[[], str], log: Log) -> None:
         self._scope, self._node, self._settings = scope, scope.node, scope.settings
-        self._inputs, self.doubt, self._log, self.track = inputs, doubt, log, scope.track
+        self._inputs, self.distrust, self._log, self.track = inputs, distrust, log, scope.track
         self._counted: dict[str, tuple[float, int]] = {}
         self._unused = Lasting(scope.settings.input_timeout)
 
     def parts(self) -> list[DiagnosticStatus]:
         """Call it once a second."""
         snapshot = (state := self._scope.state).snapshot
-        found = [diagnostics.trust(state, self.doubt())] * bool(self.track)
+        found = [diagnostics.trust(state, self.distrust())] * bool(self.track)
         found += [self._odometry(snapshot)] if self._settings.use_odometry else []
         found += [self._ranges(snapshot), *self._sensors(snapshot)]
         found += [diagnostics.calibration(snapshot)] if snapshot else []

@@ -39,7 +39,7 @@ class TrustOutput:
         self._sent: tuple[str, float | None] = "", None
         self._due = 0.0
 
-    def doubt(self) -> str:
+    def distrust(self) -> str:
         """The reason not to trust the pose, or nothing."""
         state = self._scope.state
         if state.error:
@@ -62,15 +62,17 @@ class TrustOutput:
             > self._timeout
         ):
             what = "odometry" if self._poses else "usable reading"
-            return state.pose.doubt or f"no {what} has come lately"
-        return state.pose.doubt
+            return state.pose.distrust or f"no {what} has come lately"
+        return state.pose.distrust
 
     def tick(self) -> None:
         """Publish the answer if it has changed, or is due again."""
-        state, doubt = self._scope.state, self.doubt()
+        state, distrust = self._scope.state, self.distrust()
         fixed = state.pose.frame_fixed if state.pose else None
         if fixed is not None and fixed != self._sent[1]:
             self._log.info(f"the map frame is fixed from the stamp {fixed:.1f} on")
-        if (doubt, fixed) != self._sent or time.monotonic() >= self._due:
-            self._sent, self._due = (doubt, fixed), time.monotonic() + REPEAT_SECONDS
-            self._publisher.publish(diagnostics.trust(state, doubt).message(MESSAGES, self._name))
+        if (distrust, fixed) != self._sent or time.monotonic() >= self._due:
+            self._sent, self._due = (distrust, fixed), time.monotonic() + REPEAT_SECONDS
+            self._publisher.publish(
+                diagnostics.trust(state, distrust).message(MESSAGES, self._name)
+            )

@@ -15,6 +15,7 @@ from nfisam_ros.io.messages.readings import odometry_reading, stamp_of
 from nfisam_ros.node.playing.remote import Remote
 from nfisam_ros.publishing.markers import NAMES
 from nfisam_ros.publishing.messages import POINT
+from nfisam_ros.publishing.topics import local_origin
 
 
 class PlayedMap(NamedTuple):
@@ -47,13 +48,14 @@ def collect(remote: Remote) -> PlayedMap:
     dim = 2 + bool(poses[:, 3].any())
     labels = [each for each in remote.fetch("markers", MarkerArray).markers if each.ns == NAMES]
     points = np.frombuffer(remote.fetch("beacon_cloud", PointCloud2).data, POINT)
+    places = [np.array([getattr(e.pose.position, axis) for axis in "xyz"[:dim]]) for e in labels]
+    origin = local_origin(places[0]) if places else 0.0
     clouds = np.array_split(
-        np.stack([points[axis] for axis in "xyz"[:dim]], -1), max(len(labels), 1)
+        np.stack([points[axis] for axis in "xyz"[:dim]], -1) + origin, max(len(labels), 1)
     )
     advice = remote.values("beacons")
     beacons, samples = {}, {}
-    for label, cloud in zip(labels, clouds, strict=False):
-        place = np.array([getattr(label.pose.position, axis) for axis in "xyz"[:dim]])
+    for label, place, cloud in zip(labels, places, clouds, strict=False):
         resolved = f"unresolved: {label.text}" not in advice
         beacons[label.text] = Beacon(resolved, (Mode(1.0, place, np.cov(cloud.T)),))
         samples[f"L{label.text}"] = cloud

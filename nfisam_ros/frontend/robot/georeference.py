@@ -17,7 +17,7 @@ _YAW = 0.1  # Radians, one sigma, of a fix's own heading.
 _INDEPENDENT = 10  # So many fixes at most have errors of their own.
 
 
-class Anchoring:
+class Georeference:
     """It keeps the latest fixes."""
 
     def __init__(self) -> None:
