@@ -37,9 +37,9 @@ def geodetic(fix):
 
 def test_control_points_in_utm_count_from_the_maps_origin():
     site = Site((500_000.0, 5_401_000.0))
-    settings = Settings(surveyed_beacons=surveyed(seen_from((500_000.3, 5_401_000.0, 0.0))))
+    settings = Settings(surveyed_beacons=surveyed(seen_from((500_005.0, 5_401_000.0, 0.0))))
     moved = known.given(settings, made(site))
-    assert moved.site == site and moved.placed["a"] == pytest.approx([-2.7, -4.0], abs=0.01)
+    assert moved.site == site and moved.placed["a"] == pytest.approx([2.0, -4.0], abs=0.01)
     assert known.given(settings, moved).placed["a"].tolist() == moved.placed["a"].tolist()
 
 

@@ -61,8 +61,9 @@ def surveyed(saved: SavedMap, points: dict[str, ControlPoint], settings: Setting
     heights = HeightPriors(settings)
     if any(len(point.place) > 2 for point in points.values()):
         saved = heights.in_space(saved, 0.0)
-    new = onto(saved, {name: _shifted(point, saved.site) for name, point in points.items()})
-    new = replace(new, site=_site_after(saved, new, settings.datum, has_points=bool(points)))
+    own = {name: _shifted(point, saved.site) for name, point in points.items()}
+    new, may_move = onto(saved, own), bool(points) and own == points
+    new = replace(new, site=_site_after(saved, new, settings.datum, may_move=may_move))
     return new if new.floor is None else heights.in_space(new, new.floor)
 
 
@@ -75,21 +76,19 @@ def _shifted(point: ControlPoint, site: Site | None) -> ControlPoint:
 
 
 def _site_after(
-    old: SavedMap, new: SavedMap, datum: tuple[float, ...], *, has_points: bool
+    old: SavedMap, new: SavedMap, datum: tuple[float, ...], *, may_move: bool
 ) -> Site | None:
     """A map that control points have moved leaves its site. A `datum` is that of a survey."""
     stated, site, after = Site.stated(datum), old.site, new.placed
     shifts = [
         math.dist(at[:2], after[n][:2]) for n, at in old.placed.items() if site and n in after
     ]
-    if max(shifts, default=0.0) > _SAME_FRAME:
+    if may_move and max(shifts, default=0.0) > _SAME_FRAME:
         site = None
     if not stated or (site and site.datum and math.dist(site.datum[:2], datum[:2]) < _SAME_DEGREES):
         return site
-    if site and site.describe() and not has_points:
-        raise InputError(
-            f"the map's origin is at {site.describe()}; remove datum, or give surveyed_beacons too"
-        )
+    if site and site.describe() and not may_move:
+        raise InputError(f"the map's origin is at {site.describe()}; remove datum")
     return stated if site or new.survey else None
 
 
