@@ -159,8 +159,8 @@ def _transform_topics(survey: Survey, settings: Settings) -> list[Topic]:
         elif others:
             cure = f"add --set odom_from_tf=false --odom-topic {others[0]}"
         raise InputError(f"{problem}; {cure}")
-    options = "--set odom_frame=FRAME --set base_frame=FRAME, or for a tag --set use_odometry=false"
-    raise InputError(f"{problem}, which has {listed(sorted(links))}: add {options}")
+    problem += f", which has {listed(sorted(links))} (a tag's bag needs use_odometry=false)"
+    raise InputError(f"{problem}: add --set odom_frame=FRAME --set base_frame=FRAME")
 
 
 def _hinted(topic: Topic, error: InputError, survey: Survey, settings: Settings) -> InputError:
