@@ -159,7 +159,7 @@ def _transform_topics(survey: Survey, settings: Settings) -> list[Topic]:
         elif others:
             cure = f"add --set odom_from_tf=false --odom-topic {others[0]}"
         raise InputError(f"{problem}; {cure}")
-    problem += f", which has {listed(sorted(links))} (a tag's bag needs use_odometry=false)"
+    problem = f"use_odometry is true, but there is {problem}, which has {listed(sorted(links))}"
     raise InputError(f"{problem}: add --set odom_frame=FRAME --set base_frame=FRAME")
 
 
