@@ -25,7 +25,7 @@ from benchmarks.drive_truth import wrong_beacons
 from benchmarks.drives import DRIVES
 from benchmarks.gate import results_folder
 from nfisam_ros.core.auto.fit_record import FitRecord
-from nfisam_ros.core.auto.probation import Probation
+from nfisam_ros.core.auto.provisional import Provisional
 from nfisam_ros.core.auto.resolver import Resolver
 from nfisam_ros.core.batch.solutions import Solutions
 from nfisam_ros.core.sampling.laplace import LaplaceMode
@@ -49,7 +49,8 @@ RULES = {
     "swings": Rule(LaplaceMode, "swings", False),
     "trial": Rule(Resolver, "_is_confirmed", True),
     "across": Rule(ModeSearch, "_across", False),
-    "probation": Rule(Probation, "_is_clear", True),
+    "height": Rule(Provisional, "_is_height_clear", True),
+    "narrow": Rule(Provisional, "_is_narrow", True),
     "drift": Rule(FitRecord, "has_drifted", False),
     "solve": Rule(Solutions, "_differ", False),
 }

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from nfisam_ros.core.policy import Report, Search, Slip
-from nfisam_ros.core.results import Update
+from nfisam_ros.core.results import Mode, Update
 from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
@@ -20,6 +20,7 @@ class Journal:
         self.warnings: dict[str, None] = {}
         self.searches: list[Search] = []
         self.slips: list[Slip] = []
+        self.lost: Mode | None = None
         self.findings: dict[str, float] = {}
 
     def event(self, kind: str, beacon: Variable) -> None:
@@ -46,7 +47,7 @@ class Journal:
         )
         warnings = tuple(self.warnings)
         update = Update(seconds, flow_cliques, affine_cliques, resolved, reopened, moved, warnings)
-        report = Report(update, {}, None, self.searches, self.slips, doubled, self.findings)
+        report = Report(update, {}, self.lost, self.searches, self.slips, doubled, self.findings)
         self._events, self.warnings, self.searches, self.slips = [], {}, [], []
-        self.findings = {}
+        self.findings, self.lost = {}, None
         return report

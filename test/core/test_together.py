@@ -48,6 +48,12 @@ def test_a_beacon_near_the_plane_of_a_flight_waits_until_its_height_is_clear(see
     assert resolved(watched(drive, drive.duration))
 
 
+@pytest.mark.parametrize(("seed", "seconds"), [(20391, 42), (20410, 35)])
+def test_a_beacon_whose_one_mode_reaches_across_the_path_waits(seed, seconds):
+    drive = field_drive(seed)
+    assert resolved(watched(drive, seconds)) == set(drive.beacons)
+
+
 def test_a_place_across_the_path_competes_though_its_own_ring_hides_it():
     drive = field_drive(11015)
     assert resolved(watched(drive, drive.duration))
@@ -93,9 +99,11 @@ def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth(
 
 @pytest.mark.parametrize("placed", [False, True])
 def test_a_small_circle_resolves_nothing_until_the_antenna_is_placed(placed):
+    """The offset and the heights are stated, since they would leave each beacon 0.5 m loose."""
     beacons = {"a": (3.0, 1.0), "b": (-2.0, 4.0), "c": (0.5, -1.5)}
     drive = Drive(Route(0.4).arc(1.5, 4 * math.pi), beacons, 45, noise=Noise(0.03, 0.01))
-    stated = {"antenna_offset_sigma": 0.0} if placed else {}
+    stated = {"range_offset_sigma": 0.0, "beacon_height_sigma": 0.0}
+    stated |= {"antenna_offset_sigma": 0.0} if placed else {}
     assert resolved(finish(drive.readings(), stated=stated).snapshot()) == set(
         beacons if placed else ()
     )

@@ -141,7 +141,7 @@ class Admission:
         self.route(rest[::-1])
         for beacon in beacons:
             if beacon in linearized.smoother.state and not self._levels.is_level(beacon):
-                self._levels.probation.admit(beacon)
+                self._levels.provisional.admit(beacon)
         self._searched += [*factors, *(f for f in rest if f in linearized.smoother)]
 
     def is_robot_pinned(self) -> bool:

@@ -106,13 +106,16 @@ class Alternatives:
         length = float(np.median([factor.length for factor in factors[-SEARCHED:]]))
         return any(p.rigid and p.covariance.trace() < (length / 50) ** 2 for p in priors)  # type: ignore[attr-defined]
 
-    def is_elsewhere(self, beacon: Point, factors: Sequence[Factor]) -> bool:
-        """Whether these factors agree on a place that is not the beacon's."""
+    def place_by(self, beacon: Point, factors: Sequence[Factor]) -> Array | None:
+        """Its value, if these factors alone agree on a place that is not the present one."""
         modes = self.search(beacon, factors, bending=True)
-        return _is_sure(modes) and bool(modes.best.excludes(self._here(modes.best))[0])
+        if not (_is_sure(modes) and (mode := modes.best).excludes(self._here(mode))[0]):
+            return None
+        (body,) = mode.problem.bodies
+        return body.value(mode.state[mode.own], self._linearized.oriented(body.reference))
 
-    def is_refuted(self, beacon: Point, misfits: Sequence[Factor]) -> bool:
-        """Whether a beacon misfits where it used to fit. An echo stays in its part of the room."""
+    def has_fitted_at(self, beacon: Point, misfits: Sequence[Factor]) -> bool:
+        """Whether it used to fit where these were measured."""
         linearized, later = self._linearized, set(misfits)
         raw = [f for f in self.raw(beacon) if f.variables[0] in linearized.poses and f not in later]
         fitting = [f for f, own in linearized.smoother.errors(raw).items() if abs(own[0]) < MISFIT]
@@ -128,9 +131,8 @@ class Alternatives:
     def relocalize(self, misfits: Sequence[Sequence[Factor]]) -> Mode | None:
         """The robot's pose, if each beacon's latest misfitting factors agree on another one."""
         linearized, poses = self._linearized, self._linearized.poses
-        streaks = ([f for f in streak if f in linearized.smoother] for streak in misfits)
         share = SEARCHED // len(misfits) + 1
-        factors = [f for own in streaks for f in thin(linearized, own[len(own) // 4 :], share)]
+        factors = [f for own in misfits for f in thin(linearized, own[len(own) // 4 :], share)]
         factors.sort(key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
         robot: set[Variable] = {v for f in factors for v in f.variables if isinstance(v, Pose)}
         subgraph = subgraph_of(

@@ -5,14 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.hypotheses.base import MISFIT
+from nfisam_ros.core.hypotheses.base import MISFIT, STREAK
 from nfisam_ros.core.variables import Variable
 
-_STREAK = 8  # Factors that must misfit before anything is suspected, if any may be an outlier.
-_BLATANT = (
-    6.0  # Sigmas at which one exact factor outweighs the odds against a mode that was dropped.
-)
-MOVED_RANGES, MOVED_STEPS = 30, 20  # Longer than a wall is usually in the way.
+_BLATANT = 6.0  # Sigmas at which one exact factor outweighs the odds against a dropped mode.
 
 
 class Sighting(NamedTuple):
@@ -34,10 +30,8 @@ class FitRecord:
     next_suspicion: int = 0
     cleared: int = -(10**9)  # The step at which a suspicion last found no other mode.
     fits: deque[bool] = field(default_factory=lambda: deque(maxlen=10))
-    streak: list[Factor] = field(default_factory=list)  # The factors since it stopped fitting.
-    # The long streak before. A moved beacon fits for a while where both places are as far away.
-    earlier: list[Factor] = field(default_factory=list)
-    surprise: float = 0.0  # Sigmas by which the latest factor missed its prediction.
+    streak: int = 0  # Its factors since it stopped fitting.
+    enough: int = STREAK  # The streak that is more than chance, for its kind of factor.
     seen: Sighting | None = None
     drift: float = 0.0  # Metres by which the estimate has carried it since.
 
@@ -47,18 +41,19 @@ class FitRecord:
 
     def is_suspect(self) -> bool:
         """Whether most of its latest factors misfit, and too many for chance."""
-        if not self.streak:
-            return False
-        least = _STREAK if self.streak[0].is_real else 1 if self.surprise > _BLATANT else 2
-        return len(self.streak) >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
+        least = self.enough
+        return self.streak >= least and sum(list(self.fits)[-least:]) <= 0.4 * least
 
     def note(self, factor: Factor, surprise: float) -> None:
-        """Add a factor. A streak ends once nearly all fit again."""
-        self.surprise, fits = surprise, surprise < MISFIT
-        self.fits.append(fits)
+        """Add a factor that missed its prediction by so many sigmas."""
+        self.enough = STREAK if factor.is_real else 1 if surprise > _BLATANT else 2
+        self.fits.append(fits := surprise < MISFIT)
         if self.streak and sum(self.fits) >= 0.8 * len(self.fits):
-            if len(self.streak) >= MOVED_RANGES:
-                self.earlier = self.streak
-            self.streak = []
+            self.streak = 0
         elif self.streak or not fits:
-            self.streak.append(factor)
+            self.streak += 1
+
+    def clear(self) -> None:
+        """Its misfits have been explained."""
+        self.streak = 0
+        self.fits.clear()

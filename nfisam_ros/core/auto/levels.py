@@ -16,7 +16,7 @@ import numpy as np
 from nfisam_ros.core.auto.bundles import thin
 from nfisam_ros.core.auto.height_priors import antenna_levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
-from nfisam_ros.core.auto.probation import Probation
+from nfisam_ros.core.auto.provisional import Provisional
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.levels import EXACT, Image, Level
@@ -51,7 +51,7 @@ class Levels:
 
     def __init__(self, linearized: LinearizedGraph, journal: Journal) -> None:
         self._linearized, self._journal = linearized, journal
-        self.probation = Probation(linearized, journal)  # Of the solid ones.
+        self.provisional = Provisional(linearized, journal)  # Of the solid ones.
         self._beliefs: dict[Variable, _SideBelief] = {}
 
     def is_level(self, variable: Variable) -> bool:
@@ -203,7 +203,7 @@ class Levels:
         was_resolved = self.is_resolved(solid)
         smoother.rebuild([solid], new + self.settle(body), old, {})
         if not was_resolved:
-            self.probation.admit(solid)
+            self.provisional.admit(solid)
 
 
 def _allows_level(factor: Factor) -> bool:

@@ -23,9 +23,10 @@ from nfisam_ros.core.factors.base import Twins
 from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.gaussian.bounds import HeightBounds
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.core.hypotheses.moved import Moved
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Effort, Policy, Posterior, Report
-from nfisam_ros.core.results import Innovation, Mode
+from nfisam_ros.core.results import Innovation
 from nfisam_ros.core.variables import Point, Pose, Variable
 
 _DRIFT_STEPS = 10  # Between looks at how far each beacon has drifted.
@@ -52,18 +53,19 @@ class AutoPolicy(Policy):
         self._searches = Searches(
             self.linearized, self.bundles, levels, self._admission, self._journal
         )
+        self._alternatives = Alternatives(self.linearized, levels)
         self._review = Review(
             self.linearized,
+            self._alternatives,
             self._journal,
             Actions(self._exchange, self.bundles.factors, self._map_again, self._reopen),
         )
-        self._alternatives = Alternatives(self.linearized, levels)
         self._audit = Audit(
             self.linearized,
             self.bundles,
             self._review,
             self._alternatives,
-            levels.probation,
+            levels.provisional,
             self._journal,
         )
         self._bounds = HeightBounds(self.linearized.smoother, self._journal)
@@ -79,15 +81,14 @@ class AutoPolicy(Policy):
         """
         started, before = time.perf_counter(), self.linearized.smoother.refitted
         steps.check_vectors(factors, self.linearized.smoother.state)
-        lost = None
         self.linearized.is_real = self.linearized.is_real or any(
             factor.is_real for factor in factors
         )
         for step in steps.split(factors, self.linearized.poses):
             self._add_pose(step)
             if step.pose is not None or step.factors:
-                lost = self._add_factors(step.factors) or lost
-                lost = self._linearize_unimodal() or lost
+                self._add_factors(step.factors)
+                self._linearize_unimodal()
                 self._review.run_if_due()
                 self._review_beacons()
             if step.pose is not None and self._window:
@@ -96,22 +97,23 @@ class AutoPolicy(Policy):
         if self._admission.is_robot_pinned():
             self.cliques.note_pinned()
         flows = self._refit_flows() if fit and not self.cliques.can_wait() else 0
-        return self._report(started, before, flows, lost)
+        return self._report(started, before, flows)
 
     def finish(self) -> Report:
         started, before = time.perf_counter(), self.linearized.smoother.refitted
         if self.linearized.smoother.factors_of:
             self._converge()
             self._admission.retry(final=True)
-            self._audit.review_probation(final=True)
+            self._audit.review_provisional(final=True)
             self._linearize_unimodal(final=True)
             self._review.run_if_due(final=True)
-            self._audit.review_probation(final=True)
+            self._audit.review_provisional(final=True)
             self._linearize_unimodal(final=True)
             self.levels.review(final=True)
+            self._audit.review_provisional(final=True)
             self._bounds.review(final=True)
             self._converge()
-        return self._report(started, before, self._refit_flows(), None)
+        return self._report(started, before, self._refit_flows())
 
     def posterior(self, effort: Effort) -> Posterior:
         if effort not in self._posteriors:
@@ -154,7 +156,7 @@ class AutoPolicy(Policy):
         factors = [
             f for bundle in self.bundles.of(beacon) if not bundle.is_mixture for f in bundle.factors
         ]
-        if beacon in self.levels.probation:
+        if beacon in self.levels.provisional:
             factors += self._alternatives.raw(beacon)
         return thin(self.linearized, factors, KEPT)
 
@@ -190,7 +192,7 @@ class AutoPolicy(Policy):
         return list(self._queries.warnings)
 
     def is_contradicted(self) -> bool:
-        return bool(self._audit.contradicting())
+        return self._audit.is_contradicted()
 
     def posterior_errors(self, factors: Sequence[Factor]) -> tuple[Array, Array] | None:
         live = [factor for factor in factors if factor in self.linearized.smoother]
@@ -203,11 +205,10 @@ class AutoPolicy(Policy):
     def _exchange(self, twins: Twins) -> None:
         self.linearized.smoother.exchange(twins)
         self.bundles.exchange(twins)
-        self._audit.exchange(twins)
         self._admission.decisions.exchange(twins)
 
-    def _map_again(self, beacon: Point, factors: Sequence[Factor]) -> None:
-        self._audit.map_again(beacon, factors)
+    def _map_again(self, found: Moved) -> None:
+        self._audit.map_again(found)
 
     def _reopen(self, beacon: Point) -> None:
         self._audit.reopen(beacon)
@@ -219,28 +220,24 @@ class AutoPolicy(Policy):
         elif step.pose is not None:
             self.linearized.add_free_pose(step.pose, np.zeros(step.pose.dim))
 
-    def _add_factors(self, factors: Sequence[Factor]) -> Mode | None:
-        """Linearise those that are predicted well, as iSAM2 would, and hold the others.
-
-        Like the next, it returns the relocalised pose if the robot was carried away.
-        """
+    def _add_factors(self, factors: Sequence[Factor]) -> None:
+        """Linearise those that are predicted well, as iSAM2 would, and hold the others."""
         self._admission.route(factors)
-        lost = self._audit_linearized()
+        self._audit_linearized()
         self._admission.retry()
-        return lost
 
-    def _linearize_unimodal(self, *, final: bool = False) -> Mode | None:
+    def _linearize_unimodal(self, *, final: bool = False) -> None:
         """Search the non-Gaussian factors that are due, and linearise those with one mode left."""
         self._searches.run(final=final)
-        self._audit.review_searches(self._journal.searches)
+        self._audit.shared_ids.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._searches.run()
-        return self._audit_linearized()
+        self._audit_linearized()
 
     def _review_beacons(self) -> None:
         """Decide above or below, keep squared heights positive, and reopen drifted beacons."""
         self.levels.review()
-        self._audit.review_probation()
+        self._audit.review_provisional()
         self._bounds.review()
         if self.linearized.step % _DRIFT_STEPS == 0:
             self._audit.review_drift()
@@ -253,19 +250,15 @@ class AutoPolicy(Policy):
             self._admission.decide(chances)
         return bool(found)
 
-    def _audit_linearized(self) -> Mode | None:
-        """Audit the beacons of newly linearised factors. Returns the pose, if it was lost."""
+    def _audit_linearized(self) -> None:
+        """Audit the beacons of newly linearised factors."""
         predictions, searched_factors = self._admission.take_linearized()
         if searched_factors:
             self._review.note_new_beacon()
         for factor, (errors, covariance, _) in predictions.items():
             given = self._admission.given.get(factor, factor)
             self._innovations[given] = Innovation(float(errors[0]), float(covariance[0, 0]))
-        return (
-            self._audit.review(predictions, searched_factors)
-            if predictions or searched_factors
-            else None
-        )
+        self._audit.review(predictions, searched_factors)
 
     def _refit_flows(self) -> int:
         """Fit the affected flow cliques, and return how many there were."""
@@ -274,7 +267,7 @@ class AutoPolicy(Policy):
         self._decide(each for clique in fitted for each in self.cliques.sampled_mixtures(clique))
         return len(fitted)
 
-    def _report(self, started: float, before: int, flows: int, lost: Mode | None) -> Report:
+    def _report(self, started: float, before: int, flows: int) -> Report:
         self._posteriors.clear()
         self._queries = Journal()
         self._admission.given.clear()
@@ -283,6 +276,4 @@ class AutoPolicy(Policy):
             time.perf_counter() - started,
             self.linearized.smoother.refitted - before,
         )
-        return replace(
-            self._journal.report(seconds, flows, gaussians), innovations=innovations, lost=lost
-        )
+        return replace(self._journal.report(seconds, flows, gaussians), innovations=innovations)

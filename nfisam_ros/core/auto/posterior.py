@@ -40,6 +40,7 @@ _SMALL, _SWEEPS = 100, 3  # A graph of so few factors is also refined as a whole
 _WAITING = "it waits for the robot's pose among the known beacons"
 _MIRRORED = "the odometry's drift could have made up its gentle curve: turn more sharply"
 _NEARLY_LEVEL = "its height is still ambiguous: climb or sink, or pass closer"
+_WIDE = "it is uncertain by much of its distance from the path: turn near it, or state its height"
 _ANYWHERE = np.diag([1e6, 1e6, np.pi**2 / 3, 1e6])  # A pose of which nothing is known.
 _SAMPLE, _SUMMARY = 0, 1  # Streams of random numbers.
 
@@ -131,8 +132,12 @@ class AutoPosterior(Posterior):
                 modes: tuple[Mode, ...] = (Mode(1.0, place, marginal),)
                 placed = linearized.component_of[point] is linearized.map or not surveyed
                 found[point] = Beacon(placed, modes, "" if placed else _WAITING)
-                if placed and point in self._levels.probation:
-                    found[point] = Beacon(False, modes, _NEARLY_LEVEL)
+                if placed and point in self._levels.provisional:
+                    found[point] = Beacon(
+                        False,
+                        modes,
+                        _NEARLY_LEVEL if self._levels.provisional.is_near_plane(point) else _WIDE,
+                    )
                 if self._levels.is_level(point):
                     found[point] = self._level(point, mean[own], covariance[own, own], placed)
                 elif (explained[axes] > _SHAPED).any():

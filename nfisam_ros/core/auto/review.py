@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
+from nfisam_ros.core.auto.alternatives import Alternatives
 from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
 from nfisam_ros.core.auto.raw_graph import inflated
 from nfisam_ros.core.batch.graph import Graph, Solution, Values
@@ -18,8 +19,9 @@ from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.walk import EPOCH
 from nfisam_ros.core.hypotheses.base import Hypothesis, Incumbent, width_for
 from nfisam_ros.core.hypotheses.blocked import blocked
+from nfisam_ros.core.hypotheses.carried import Carried, carried
 from nfisam_ros.core.hypotheses.drift import Drift, drifts, in_epochs, walks
-from nfisam_ros.core.hypotheses.moved import Moved, moved
+from nfisam_ros.core.hypotheses.moved import Moved, displaced, remounted
 from nfisam_ros.core.hypotheses.offsets import WiderOffsets, offsets
 from nfisam_ros.core.hypotheses.sideways import Sideways, sideways
 from nfisam_ros.core.hypotheses.slips import slips, stretches
@@ -47,14 +49,21 @@ class Actions:
 
     exchange: Callable[[Twins], None]
     held: Callable[[], list[Factor]]  # The factors outside the Gaussian cliques.
-    map_again: Callable[[Point, Sequence[Factor]], None]
+    map_again: Callable[[Moved], None]
     reopen: Callable[[Point], None]
 
 
 class Review:
     """Lets the hypotheses compete, whenever the data have grown by a share or misfit for long."""
 
-    def __init__(self, linearized: LinearizedGraph, journal: Journal, actions: Actions) -> None:
+    def __init__(
+        self,
+        linearized: LinearizedGraph,
+        alternatives: Alternatives,
+        journal: Journal,
+        actions: Actions,
+    ) -> None:
+        self._alternatives = alternatives
         self._linearized, self._journal, self._actions = linearized, journal, actions
         self._last = self._last_recent = -1  # The steps of the latest solves.
         self._epoch = 0  # The step at which the present one began.
@@ -127,6 +136,9 @@ class Review:
                 best = max(found, key=lambda each: each.log_odds, default=None)
                 if best is None or best.log_odds <= 0:
                     break
+                if isinstance(best, Carried):  # The front end starts again from that pose.
+                    self._journal.lost = best.pose
+                    return
                 self._adopt(best)
                 estimate, present = self._incumbent(poses)
             if estimate.energy - present.solution.energy > _BETTER:
@@ -184,9 +196,11 @@ class Review:
 
     def _hypotheses(self, present: Incumbent, *, whole: bool) -> Iterator[Hypothesis | None]:
         yield slips(present, self._spinning)
+        yield carried(present, self._alternatives.relocalize)
+        yield from displaced(present, self._alternatives)
         if whole:
             yield blocked(present)
-            yield moved(present)
+            yield from remounted(present)
             yield offsets(
                 present, self._linearized.smoother.state.beacon_variables, self._offset_scale
             )
@@ -211,7 +225,7 @@ class Review:
                     self._end_epochs(winner.vector, winner.ends, winner.sigma, values, changed)
                     return
             if isinstance(winner, Moved):
-                self._actions.map_again(winner.beacon, winner.removed)
+                self._actions.map_again(winner)
                 smoother.rebuild(changed, [], [], {})
             else:
                 smoother.rebuild(changed, [], winner.removed, {})

@@ -1,6 +1,6 @@
 """What all hypotheses share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,8 @@ from nfisam_ros.core.variables import Point, Pose
 
 MISFIT = 3.5  # Sigmas beyond which a measurement does not fit.
 AGREEING = 0.75  # The share of the measurements in question that an explanation must fit.
+STREAK = 8  # Measurements that must misfit before anything is suspected, if any may be an outlier.
+LATELY = 10  # Steps within which beacons count as heard together.
 _WIDEST = 81.0  # Sigmas at which a robust loss starts, at most.
 
 
@@ -36,6 +38,10 @@ class Sightings:
     factors: list[Factor]
     numbers: Indices
     rows: Indices
+
+    def part(self, stretch: slice) -> "Sightings":
+        """Some that follow each other."""
+        return Sightings(self.factors[stretch], self.numbers[stretch], self.rows[stretch])
 
 
 @dataclass(frozen=True)
@@ -59,22 +65,44 @@ class Incumbent:
     @cached_property
     def sightings(self) -> dict[Point, Sightings]:
         """Of the real sensors' ranges between a pose and a beacon."""
-        heard: dict[Point, list[tuple[int, int, Factor]]] = {}
-        for factor, row in self.solution.graph.rows.items():
-            if factor.is_real and factor.has_ring() and factor in self._plain:
-                pose, beacon, *_ = factor.variables
-                if isinstance(pose, Pose) and isinstance(beacon, Point):
-                    heard.setdefault(beacon, []).append((self.numbers[pose], row, factor))
+        return self._by_beacon(f for f in self.solution.graph.factors if f.has_ring())
+
+    @cached_property
+    def misfits(self) -> dict[Point, Sightings]:
+        """For each beacon in reach that has stopped fitting, its measurements since.
+
+        Up to two in three of them may fit, as where an old and a new place are as far away.
+        """
+        found = {}
+        for beacon, own in self._in_reach.items():
+            off = np.abs(self.solution.errors[own.rows[::-1]]) > MISFIT
+            if off[:STREAK].sum() > STREAK / 2:
+                found[beacon] = own.part(slice(-1 - np.cumsum(off - 1 / 3).argmax(), None))
+        return found
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether most beacons in reach misfit, so that the robot is to blame."""
+        return is_most(len(self.misfits), len(self._in_reach))
+
+    @cached_property
+    def _in_reach(self) -> dict[Point, Sightings]:
+        heard = self._by_beacon(self.solution.graph.factors)
+        newest = max((own.numbers[-1] for own in heard.values()), default=0)
+        return {b: own for b, own in heard.items() if own.numbers[-1] >= newest - LATELY}
+
+    def _by_beacon(self, factors: Iterable[Factor]) -> dict[Point, Sightings]:
+        heard, rows = dict[Point, list[tuple[int, int, Factor]]](), self.solution.graph.rows
+        for factor in (f for f in factors if f.is_real and f in rows):
+            pose, beacon, *_ = *factor.variables, None
+            if isinstance(pose, Pose) and isinstance(beacon, Point):
+                heard.setdefault(beacon, []).append((self.numbers[pose], rows[factor], factor))
         found = {}
         for beacon, own in heard.items():
             own.sort(key=lambda each: (each[0], each[2].stamp))
-            numbers, rows, factors = zip(*own, strict=True)
-            found[beacon] = Sightings(list(factors), np.array(numbers), np.array(rows))
+            numbers, first_rows, ordered = zip(*own, strict=True)
+            found[beacon] = Sightings(list(ordered), np.array(numbers), np.array(first_rows))
         return found
-
-    @cached_property
-    def _plain(self) -> set[Factor]:
-        return set(self.solution.graph.factors)
 
     def solved(
         self,
@@ -89,6 +117,11 @@ class Incumbent:
         factors = [twin for f in graph.factors if (twin := twins.get(f, f)) is not None]
         start = {**self.solution.values, **(start or {})}
         return Graph([*factors, *added], prior or graph.prior).solve(start, width)
+
+
+def is_most(misfitting: int, heard: int) -> bool:
+    """Whether so many of the beacons misfit that no fault of their own explains it."""
+    return misfitting > max(1, heard / 2)
 
 
 def rows_of(solution: Solution, steps: Sequence[Odometry]) -> Indices:

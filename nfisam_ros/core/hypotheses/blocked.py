@@ -34,9 +34,7 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
     for own in present.sightings.values():
         mask = _between_jumps(-solution.errors[own.rows], ongoing)
         if mask.any():
-            stretches += [
-                Sightings(own.factors[r], own.numbers[r], own.rows[r]) for r in runs(mask)
-            ]
+            stretches += map(own.part, runs(mask))
             others.append(solution.errors[own.rows[~mask]])
     if not stretches:
         return None

@@ -57,7 +57,7 @@ def submap_of(policy: AutoPolicy, count: int, *, is_free: bool, whole_map: bool 
     if is_free or component is not linearized.map:
         factors = [each for factor in factors for each in _without_frame(factor)]
         prior = _pinned(prior, poses[0], values[poses[0]], component.members)
-    resolved = [b for b in beacons if b in values and b not in policy.levels.probation]
+    resolved = [b for b in beacons if b in values and b not in policy.levels.provisional]
     return Submap(factors, prior, values, poses, resolved, held)
 
 
