@@ -35,7 +35,7 @@ from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.graphs.graph import read_graph_truth
 
 AMBIGUOUS = (("six_poses", "X1"), ("six_poses", "X3"), ("plaza1", "X9"), ("plaza1", "X19"))
-TRAINING_ROWS, TRAINING_STEPS = 6000, 100
+TRAINING_SAMPLES, TRAINING_STEPS = 6000, 100
 
 
 def _factors(graph: str, pose: str | None) -> list[Factor]:
@@ -65,7 +65,7 @@ def _fits(graph: str, pose: str) -> dict[str, Score]:
         x, y = np.array([se2.untransform(samples[p], samples[b]) for b, p in anchors.items()]).T
         return np.hstack([np.arctan2(y, x), np.hypot(x, y)] if polar else [x, y])
 
-    training, n = run(graph, until=pose).solver.sample(TRAINING_ROWS), len(anchors)
+    training, n = run(graph, until=pose).solver.sample(TRAINING_SAMPLES), len(anchors)
     choices: dict[str, list[Kind]] = {
         "Cartesian": ["spline"] * (2 * n),
         "polar": ["circular"] * n,
@@ -110,11 +110,11 @@ def _training_samples(graph: str, pose: str) -> dict[str, Score]:
     """One flow over the whole graph, in the first pose's frame."""
     rng, (prior, *factors) = np.random.default_rng(0), _factors(graph, pose)
     first = prior.variables[0]
-    values: dict[Variable, Array] = {first: np.zeros((TRAINING_ROWS, 3))}
+    values: dict[Variable, Array] = {first: np.zeros((TRAINING_SAMPLES, 3))}
     closing = []
     for factor in factors:
         if new := [variable for variable in factor.variables if variable not in values]:
-            values[new[0]] = factor.sample(new[0], values, TRAINING_ROWS, rng)
+            values[new[0]] = factor.sample(new[0], values, TRAINING_SAMPLES, rng)
         else:
             closing.append(factor)
     drawn = [variable for variable in values if variable != first]
@@ -135,7 +135,7 @@ def _training_samples(graph: str, pose: str) -> dict[str, Score]:
             samples[variable] = place(samples[first], own)
         return scoring.score(graph, pose, samples)
 
-    weighted = rows[rng.permutation(resample(log_weights, TRAINING_ROWS, rng))]
+    weighted = rows[rng.permutation(resample(log_weights, TRAINING_SAMPLES, rng))]
     return {"forecast": score(forecasts, rows), "weighted": score(forecasts[:, :0], weighted)}
 
 

@@ -48,10 +48,8 @@ def _live(number: int, path: Path, context: Any) -> float:
     ros = isolated(f"/kills_{os.getpid()}_{number}")
     own = ["-p", f"map_file:={path}", "-p", f"save_file:={path}"]
     own += [] if long else ["-p", "save_period:=0.01", "-p", "initial_pose:=[0.0, 0.0, 0.0]"]
-    child, node = (
-        context.Process(target=_node, args=(ros + own,)),
-        rclpy.create_node("killer", cli_args=ros),
-    )
+    child = context.Process(target=_node, args=(ros + own,))
+    node = rclpy.create_node("killer", cli_args=ros)
     child.start()
     has_saved = False
     try:

@@ -116,10 +116,8 @@ def main() -> None:
     team = site(0, options.tags, options.seconds, range_rate=_RATE)
     survey = tuple(f"{name} {x} {y} 2.0 0.01" for name, (x, y) in team.beacons.items())
     settings = Settings(tags=team.tags, surveyed_beacons=survey, localize_only=True)
-    runs, alone = (
-        [_live(team, settings, nodes) for nodes in (1, 2)],
-        _errors(team, _alone(team, settings)),
-    )
+    runs = [_live(team, settings, nodes) for nodes in (1, 2)]
+    alone = _errors(team, _alone(team, settings))
     report: dict[str, Any] = {"alone": round(float(alone.mean()), 4)}
     for nodes, (paths, figures) in enumerate(runs, 1):
         errors = _errors(team, paths)

@@ -132,10 +132,8 @@ def _propose_beacon(
     """Turn it about a pose, mirror it across the line through two, or nudge it."""
     one, other = poses[int(rng.random() * len(poses))], poses[int(rng.random() * len(poses))]
     pivot = complex(one[0], one[1])
-    offset, line = (
-        complex(beacons[b, 0], beacons[b, 1]) - pivot,
-        complex(other[0], other[1]) - pivot,
-    )
+    offset = complex(beacons[b, 0], beacons[b, 1]) - pivot
+    line = complex(other[0], other[1]) - pivot
     if kind == 0:
         offset *= np.exp(1j * rng.standard_normal() * 10 ** rng.uniform(-2.0, 0.5))
     elif kind == 1 and line != 0:
@@ -162,10 +160,8 @@ def _propose_odometry(
         turn = np.exp(1j * (poses[last, 2] - heading))
         for b in range(len(beacons)):
             offset = turn * (complex(beacons[b, 0], beacons[b, 1]) - pivot)
-            beacons[b, 0], beacons[b, 1] = (
-                poses[last, 0] + offset.real,
-                poses[last, 1] + offset.imag,
-            )
+            beacons[b, 0] = poses[last, 0] + offset.real
+            beacons[b, 1] = poses[last, 1] + offset.imag
 
 
 @numba.njit

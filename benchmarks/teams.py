@@ -74,10 +74,8 @@ def _misplaced(team: Team, mapper: TeamMapper) -> tuple[set[str], set[str]]:
     for name in trusted:
         off = []
         for other, (found, place, variance) in places.items():
-            seen, wanted = (
-                se2.untransform(poses[name].pose, found),
-                se2.untransform(true[name], place),
-            )
+            seen = se2.untransform(poses[name].pose, found)
+            wanted = se2.untransform(true[name], place)
             spread = _WRONG_SIGMAS * math.sqrt(variance + places[name][2])
             share = _WRONG_SHARE + 3 * math.sqrt(poses[name].covariance[2, 2])
             if other != name:

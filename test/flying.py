@@ -17,9 +17,11 @@ MEASURED = {name: value for name, value in mapping.MEASURED.items() if "height" 
 run, finish = partial(mapping.run, stated=MEASURED), partial(mapping.finish, stated=MEASURED)
 
 
-def flight(seconds=40, seed=0, course=UP_AND_DOWN, heights=HEIGHTS, antenna=(0, 0, 0), **changes):
+def flight(seconds=40, seed=0, session=UP_AND_DOWN, heights=HEIGHTS, antenna=(0, 0, 0), **changes):
     faults = Faults(heights=heights, antenna=antenna)
-    drive = laps(seconds, seed, flight=course, faults=faults, noise=Noise(0.05, 0.01, 0.002, 0.005))
+    drive = laps(
+        seconds, seed, flight=session, faults=faults, noise=Noise(0.05, 0.01, 0.002, 0.005)
+    )
     return replace(drive, **changes)
 
 

@@ -24,10 +24,8 @@ def as_pose(variable: Variable, values: Array) -> Array:
 def fit(values: Mapping[Variable, Array], targets: Mapping[Variable, Array]) -> Array:
     """The (..., 4) motion that best carries the datum points onto their targets, `as_pose`."""
     source = np.stack([as_pose(point, values[point]) for point in targets], -2)
-    target, levers = (
-        np.array(list(targets.values())),
-        [LEVER * isinstance(v, Pose) for v in targets],
-    )
+    target = np.array(list(targets.values()))
+    levers = [LEVER * isinstance(v, Pose) for v in targets]
     a, b = (rows[..., 0] + 1j * rows[..., 1] for rows in (source, target))
     turns = np.square(levers) * np.exp(1j * (target[:, 2] - source[..., 2]))
     turn = np.angle(((a - a.mean(-1, keepdims=True)).conj() * (b - b.mean()) + turns).sum(-1))

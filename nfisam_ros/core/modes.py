@@ -14,7 +14,7 @@ _SECTOR = 0.8  # An ellipse describes an arc of at most this many radians.
 _FEWEST = 4  # Samples that make a mode.
 _MOST_MODES = 24  # Enough to follow a ring, and few enough for a message.
 # Without its outer 4%, a Gaussian has a kurtosis of 2.4 and a flat top 1.8. So many rows can tell.
-_FLAT, _FLAT_ROWS = 2.0, 400
+_FLAT, _FLAT_SAMPLES = 2.0, 400
 _DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # In which valleys are looked for.
 _ROUND = 0.15  # The least ratio of the two variances of a ring's modes.
 _HOLLOW = 0.9  # Squared mean radius over mean squared radius: 0.79 for a Gaussian, 1 for a ring.
@@ -28,7 +28,7 @@ def ring_groups(bearings: Array, radii: Array) -> list[Indices]:
         low, high = np.quantile(turned[hump], [0.02, 0.98])
         count = int((high - low) / _SECTOR + 0.7)
         middle = turned[hump][(low <= turned[hump]) & (turned[hump] <= high)]
-        if count < 2 and len(middle) > _FLAT_ROWS and high > low and _kurtosis(middle) < _FLAT:
+        if count < 2 and len(middle) > _FLAT_SAMPLES and high > low and _kurtosis(middle) < _FLAT:
             count = 2  # Two humps that overlap.
         borders = np.linspace(low, high, count + 1)[1:-1]
         sectors = np.searchsorted(borders, turned[hump])

@@ -13,7 +13,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.variables import Variable
 
@@ -111,11 +111,11 @@ class BayesTree(Generic[Density]):
         self.roots += [clique for clique in cliques if not clique.separator]
         return cliques
 
-    def exchange(self, twins: Twins) -> None:
+    def exchange(self, replacements: Replacements) -> None:
         """Put other factors of the same variables in the places of some."""
-        for clique in {self._home[factor] for factor in twins}:
-            clique.factors = [twins.get(factor, factor) for factor in clique.factors]
-        for old, new in twins.items():
+        for clique in {self._home[factor] for factor in replacements}:
+            clique.factors = [replacements.get(factor, factor) for factor in clique.factors]
+        for old, new in replacements.items():
             self._home[new] = self._home.pop(old)
 
     def affected(self, stale: Iterable[Factor]) -> list[Clique[Density]]:

@@ -82,7 +82,7 @@ class ExtraPrior(NamedTuple):
 
     means: tuple[float, ...] = (0.0, 0.0)
     sigmas: tuple[float, ...] = (0.0, 0.0)
-    lifted: bool = False  # Whether the first is the whole squared height, and so not negative.
+    free_height: bool = False  # Whether the first is the whole squared height, and so not negative.
     band: tuple[float, float] = (-math.inf, math.inf)  # In space, the lowest and the highest z.
     side: int = 0  # In space, 1 if it is known to be above the robot and -1 if below.
 
@@ -117,13 +117,13 @@ class SpatialBeaconVariable(BeaconVariable):
     def solid(self) -> "SpatialBeaconVariable":
         """The same variable with the prior of a solid one."""
         (_, offset), (_, sigma) = self.prior[:2]
-        prior = self.prior._replace(means=(0.0, offset), sigmas=(0.0, sigma), lifted=False)
+        prior = self.prior._replace(means=(0.0, offset), sigmas=(0.0, sigma), free_height=False)
         return type(self)(self, prior)
 
     def level(self, sigma: float) -> "SpatialBeaconVariable":
         """The same with the prior of a level one, whose square has this sigma."""
         prior = self.solid().prior
-        return type(self)(self, prior._replace(sigmas=(sigma, prior.sigmas[1]), lifted=True))
+        return type(self)(self, prior._replace(sigmas=(sigma, prior.sigmas[1]), free_height=True))
 
 
 class Vector(Variable):

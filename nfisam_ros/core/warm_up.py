@@ -4,7 +4,7 @@ from importlib import import_module
 
 import numpy as np
 
-from nfisam_ros.core.auto.bundles import spread
+from nfisam_ros.core.auto.clusters import spread
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.batch.graph import Graph
 from nfisam_ros.core.factors import Distance, PosePrior, Range, RelativePose

@@ -52,10 +52,8 @@ def common_distrust(distrusts: Mapping[str, str]) -> str:
 
 
 def solver(state: Solution, distrust: str, queued: int = 0, lag: float = 0.0) -> Part:
-    update, distrust = (
-        state.update or NO_UPDATE,
-        f"failed: {state.error}" if state.error else distrust,
-    )
+    update = state.update or NO_UPDATE
+    distrust = f"failed: {state.error}" if state.error else distrust
     values = {
         "state": state.phase(trusted=not distrust).name.lower(),
         **_frame(state),

@@ -75,10 +75,8 @@ def _state(beacon: SavedBeacon) -> str:
 
 
 def _compared(first: SavedMap, second: SavedMap) -> list[str]:
-    apart, rows = (
-        alignment.differences(first, second),
-        [["beacon", "first", "second", "m", "sigmas"]],
-    )
+    apart = alignment.differences(first, second)
+    rows = [["beacon", "first", "second", "m", "sigmas"]]
     for name in in_order(first.beacons | second.beacons):
         states = [_state(m.beacons[name]) if name in m.beacons else "-" for m in (first, second)]
         numbers = ["-", "-"]

@@ -31,10 +31,8 @@ class Track:
         self._rate, self._stamp = correction_rate, -math.inf
         self._distrusts: list[tuple[int, str]] = []  # The rows at which the reason changes.
         # The front end counts and reports the same messages, so this tally is never read.
-        self._detector, self._bridges = (
-            JumpDetector(jump_tolerance, Tally("", Warnings())),
-            Bridges(),
-        )
+        self._detector = JumpDetector(jump_tolerance, Tally("", Warnings()))
+        self._bridges = Bridges()
         self._estimate: PoseEstimate | None = None
         self._last: OdometryReading | None = None
 

@@ -78,10 +78,8 @@ class Team:
         for step in range(
             int(drive.duration * self.peer_rate) * bool(others and not member.is_tag)
         ):
-            stamp, other = (
-                START + (step + rng.random()) / self.peer_rate,
-                others[step % len(others)],
-            )
+            stamp = START + (step + rng.random()) / self.peer_rate
+            other = others[step % len(others)]
             ends = (m.antenna(stamp - faults.range_delay) for m in (member, self.members[other]))
             if (distance := math.dist(*ends)) <= drive.reach:
                 metres = faults.range_scale * distance + faults.range_offset

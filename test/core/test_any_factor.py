@@ -119,7 +119,7 @@ def test_a_loop_decides_the_odometry_mixtures_on_it_and_no_other():
     closure = RelativePose(Pose("X4"), X0, (0, 0, 0), ODOMETRY)
     solver = solved([AT_ORIGIN], *([step(i, np.pi / 2)] for i in range(5)), [closure])
     assert_allclose([m.weights[1] for m in solver.mixtures()], [1, 1, 1, 1, 0.5], atol=0.05)
-    assert [len(bundle.factors) for bundle in solver._policy.bundles] == [1]
+    assert [len(cluster.factors) for cluster in solver._policy.clusters] == [1]
 
 
 def test_a_mixture_that_was_decided_wrongly_is_decided_again():
@@ -214,7 +214,7 @@ def test_a_robot_with_no_prior_lies_on_a_ring_and_ranges_then_place_it():
     assert radii(first).mean() == pytest.approx(np.hypot(6, 3), abs=0.02)
     assert stats.kstest(first[:, 2], stats.uniform(-np.pi, 2 * np.pi).cdf).statistic < 0.05
     solver = solved(flat(steps))
-    assert not list(solver._policy.bundles)
+    assert not list(solver._policy.clusters)
     assert_allclose(solver.trajectory()[names[-1]][:2], theirs[-1][:2], atol=0.1)
 
 

@@ -24,7 +24,7 @@ from nfisam_ros.core.variables import BeaconVariable, Calibration, ExtraPrior
 
 A, B, K, C = Point("A"), Point("B"), Point("K"), Calibration("C")
 X, Y = [Pose(f"X{i}") for i in range(6)], [Pose(f"Y{i}") for i in range(3)]
-LIFTED = BeaconVariable("L", ExtraPrior((0.0, 0.1), (9.0, 0.2), lifted=True))
+SLANTED = BeaconVariable("L", ExtraPrior((0.0, 0.1), (9.0, 0.2), free_height=True))
 KNOWN = BeaconVariable("N", ExtraPrior((0.0, 0.0), (2.0, 0.1)))
 RADIO = {"antenna": (0.4, -0.2), "outliers": 0.2, "calibration": C}
 
@@ -37,7 +37,7 @@ class Quartic(Distance):
 
 NON_GAUSSIAN = [
     *(Range(pose, A, 5.0 + i / 3, 0.3, height=1.0, **RADIO) for i, pose in enumerate(X)),
-    *(Range(pose, LIFTED, 6.0, 0.3, **RADIO) for pose in X[::2]),
+    *(Range(pose, SLANTED, 6.0, 0.3, **RADIO) for pose in X[::2]),
     Range(Y[0], KNOWN, 4.0, 0.3, **RADIO),
     Range(Y[2], K, 6.0, 0.3, **RADIO),
     Distance(X[4], Y[0], 3.0, 0.5),
@@ -55,8 +55,8 @@ def staged():
     priors.append(PointPrior(KNOWN, (-3, 4), 0.01 * np.eye(2)))
     others = [RelativePose(a, b, (1, 0, 0.3), ODOMETRY) for a, b in (Y[:2], Y[1:])]
     policy.update([*priors, *flat(drive(path([0.2] * 5), {})[0]), *others], fit=False)
-    for point in A, B, LIFTED:
-        policy.linearized.add_lone(point)
+    for point in A, B, SLANTED:
+        policy.linearized.add_isolated(point)
     subgraph = subgraph_of(
         policy.linearized,
         NON_GAUSSIAN,
@@ -65,7 +65,7 @@ def staged():
     )
     rng = np.random.default_rng(0)
     states = rng.standard_normal((6, subgraph.problem.size))
-    proposals.draw(subgraph.problem, states, subgraph.problem.bodies, rng)
+    proposals.draw(subgraph.problem, states, subgraph.problem.blocks, rng)
     states[:, subgraph.problem.radii] = rng.uniform(3, 6, (6, len(subgraph.problem.radii)))
     subgraph.problem.terms.variances[:] = 1.0
     return policy, subgraph, states
@@ -94,12 +94,14 @@ def test_the_gradients_equal_differences(staged):
 def test_a_bodys_coordinates_give_its_pose_and_back(staged):
     problem, states = staged[1].problem, staged[2]
     values = problem.values(states)
-    for body, at in problem.columns.items():
-        reference = problem.pose(values, body.reference)
-        pose = body.pose(states[:, at], reference)
-        assert_allclose(pose[:, :2], problem.pose(values, body.pivot)[:, :2], atol=1e-6)
+    for block, at in problem.columns.items():
+        reference = problem.pose(values, block.reference)
+        pose = block.pose(states[:, at], reference)
+        assert_allclose(pose[:, :2], problem.pose(values, block.pivot)[:, :2], atol=1e-6)
         assert_allclose(
-            body.coordinates(pose, reference, body.extras(states[:, at])), states[:, at], atol=1e-9
+            block.coordinates(pose, reference, block.extras(states[:, at])),
+            states[:, at],
+            atol=1e-9,
         )
 
 

@@ -182,7 +182,7 @@ def test_a_clear_association_ends_as_a_plain_range():
     (added,) = set(policy.linearized.smoother.factors()) - before
     assert type(added) is Range
     assert (added.pose, added.beacon, added.metres) == (last, B, metres)
-    assert not list(policy.bundles)
+    assert not list(policy.clusters)
     assert record.flow_cliques == 0
 
 
@@ -208,7 +208,7 @@ def test_a_beacon_forced_into_its_mirror_mode_is_reopened(
     priors = [PointPrior(A, (0, 0), prior**2 * np.eye(2))] if prior else []
     policy.update([*priors, *flat(steps[:10])], fit=False)
     linearized.place(A, truth[A] * (1, -1), X0)
-    linearized.add(policy.bundles.release(policy.bundles.of(A)))
+    linearized.add(policy.clusters.release(policy.clusters.of(A)))
     with monkeypatch.context() as patch:  # Or the routine audit would find the other mode at once.
         patch.setattr(policy._alternatives, "has_alternative", lambda beacon: False)
         policy.update(flat(steps[10:30]), fit=False)

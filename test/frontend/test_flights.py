@@ -22,7 +22,7 @@ from nfisam_ros.simulator import Flight, field_flight
 DRIVE = flight(60)
 BELOW = dict.fromkeys(BEACONS, -2.0)
 # Odometry whose z wiggles would favour one image by chance.
-LEVEL = flight(80, course=Flight(((45, 0.0), (55, 3.0)), noise=0.0), heights=BELOW)
+LEVEL = flight(80, session=Flight(((45, 0.0), (55, 3.0)), noise=0.0), heights=BELOW)
 
 
 def edited(readings, edit):
@@ -82,8 +82,8 @@ def test_a_parameter_forces_either_way(dimensions, drive, dim):
 def test_a_late_ramp_loses_nothing(monkeypatch, young, ramp):
     if not young:
         monkeypatch.setattr(past, "_MOST_KEYFRAMES", 3)
-    course = Flight(((ramp, 0.0), (ramp + 10, 4.0), (ramp + 22, 0.5), (ramp + 32, 3.0)), noise=0.0)
-    drive, stated = flight(ramp + 36, course=course), {"range_delay_sigma": 0.0}
+    session = Flight(((ramp, 0.0), (ramp + 10, 4.0), (ramp + 22, 0.5), (ramp + 32, 3.0)), noise=0.0)
+    drive, stated = flight(ramp + 36, session=session), {"range_delay_sigma": 0.0}
     mapper = run(during(drive, 0, ramp), stated=stated)
     before = mapper.snapshot()
     assert before.trajectory.poses.shape[1] == 3
@@ -165,7 +165,7 @@ def test_the_pose_is_found_again_after_the_odometry_restarts():
 
 def test_an_antenna_is_placed_by_the_whole_attitude():
     mast = 0.3, 0.0, 1.5
-    drive = flight(course=DRIVE.flight._replace(tilt=0.5), antenna=mast)
+    drive = flight(session=DRIVE.flight._replace(tilt=0.5), antenna=mast)
     errors = [
         beacon_errors(finish(readings, antenna_offset=mast).snapshot().beacons, drive).max()
         for readings in (
@@ -177,8 +177,8 @@ def test_an_antenna_is_placed_by_the_whole_attitude():
 
 
 def test_a_beacon_that_is_moved_up_is_reported_and_mapped_again():
-    course = Flight(tuple((12.0 * i, 4.0 * (i % 2)) for i in range(1, 9)))
-    before, after = (flight(90, course=course, heights=HEIGHTS | {"a": z}) for z in (0.5, 7.0))
+    session = Flight(tuple((12.0 * i, 4.0 * (i % 2)) for i in range(1, 9)))
+    before, after = (flight(90, session=session, heights=HEIGHTS | {"a": z}) for z in (0.5, 7.0))
     mapper = finish(during(before, 0, 40) + during(after, 40))
     assert [name for record in mapper.records for name in record.moved] == ["a"]
     assert_flown(mapper.snapshot().beacons, after)
@@ -227,15 +227,15 @@ def test_jitter_of_z_is_no_flight_and_a_small_hop_is_one():
 
 
 def test_a_z_that_is_stated_before_take_off_is_kept():
-    course = Flight(((4, 0.0), (10, 2.0)), noise=0.0)
-    drive = flight(12, course=course)
+    session = Flight(((4, 0.0), (10, 2.0)), noise=0.0)
+    drive = flight(12, session=session)
     mapper = run(during(drive, 0, 3))
     mapper.set_pose(np.append(drive.poses(START + 3)[:3], 5.0), 0.01 * np.eye(4))
     assert finish(during(drive, 3), mapper).pose().pose[3] == pytest.approx(7.0, abs=0.2)
 
 
 def test_an_antenna_that_nothing_places_leaves_its_height_in_doubt():
-    drive, stated = flight(antenna=(0.0, 0.0, 0.4), course=DRIVE.flight._replace(tilt=0.0)), {}
+    drive, stated = flight(antenna=(0.0, 0.0, 0.4), session=DRIVE.flight._replace(tilt=0.0)), {}
     snapshot = finish(drive.readings(), stated=stated).snapshot(500)
     for name, beacon in snapshot.beacons.items():
         sigma = beacon.modes[0].covariance[2, 2] ** 0.5

@@ -270,7 +270,7 @@ def test_drift_in_height_counts_from_the_middle_of_a_stated_band(height, reopene
     policy._audit.review_drift()
     state.origin[state.columns["La"][2]] += height**2 - 12.0**2
     policy._audit.review_drift()
-    assert bool(policy.bundles.of("La")) == reopened
+    assert bool(policy.clusters.of("La")) == reopened
 
 
 def test_rings_do_not_shake_a_pose_that_resolved_beacons_hold():

@@ -1,11 +1,11 @@
-"""Where a factor goes: into the Gaussian cliques if they predict it well, or else into a bundle."""
+"""Where a factor goes: into the Gaussian cliques if they predict it well, or into a cluster."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import Bundle, Bundles
+from nfisam_ros.core.auto.clusters import Cluster, Clusters
 from nfisam_ros.core.auto.decisions import Decisions
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
@@ -23,7 +23,7 @@ from nfisam_ros.core.variables import Point, Variable
 YOUNG_STEPS = 30  # Steps for which factors stay non-Gaussian although they have only one mode.
 _RECENT_STEPS = 5  # Steps. A beacon ranged so recently needs no test of how well it is predicted.
 _BEACONS_TO_LOCALIZE = 3
-PATIENCE = 10  # Steps that new factors wait for a search, while their bundle is young.
+PATIENCE = 10  # Steps that new factors wait for a search, while their cluster is young.
 _MAX_PREDICTION_VARIANCE = 36.0  # In noise variances. Above it, an outlier would go unseen.
 
 
@@ -31,9 +31,9 @@ class Admission:
     """Decides whether each factor is linearised or stays non-Gaussian."""
 
     def __init__(
-        self, linearized: LinearizedGraph, bundles: Bundles, levels: Levels, journal: Journal
+        self, linearized: LinearizedGraph, clusters: Clusters, levels: Levels, journal: Journal
     ) -> None:
-        self._linearized, self._bundles, self._levels = linearized, bundles, levels
+        self._linearized, self._clusters, self._levels = linearized, clusters, levels
         self._journal = journal
         self._ranged: dict[Variable, int] = {}  # The step of each beacon's latest linearised range.
         self.accepted_at = -1  # The step at which a search last led to linearising factors.
@@ -52,21 +52,21 @@ class Admission:
         """Linearise the factors that a Gaussian can stand for, and hold the others."""
         linearized, inside = self._linearized, list[Factor]()
         rest = self._route_rigid(factors) if any(factor.rigid for factor in factors) else factors
-        for factor in self._widened(rest):
+        for factor in self._inflated(rest):
             for variable in factor.variables:
                 if variable.in_plane and variable not in linearized.component_of:
-                    linearized.add_lone(variable)
+                    linearized.add_isolated(variable)
             components = self._components(factor)
-            if len(components) == 1 and not components[0].lone:
+            if len(components) == 1 and not components[0].isolated:
                 inside.append(factor)
             else:
-                self._bundles.hold(factor)
+                self._clusters.hold(factor)
         for factor in self._linearize_predictable(inside):
             self._reopen_wide_prior(factor)
-            self._bundles.hold(factor)
+            self._clusters.hold(factor)
 
     def decide(self, decisions: Mapping[Factor, Array]) -> None:
-        """Route the likeliest part of each of some mixtures, which have left their bundles."""
+        """Route the likeliest part of each of some mixtures, which have left their clusters."""
         self.route([self._choose(f, p, [int(p.argmax())]) for f, p in decisions.items()])
 
     def retry(self, *, final: bool = False) -> None:
@@ -78,66 +78,77 @@ class Admission:
 
     def retest(self, final: bool) -> None:
         """Test the non-Gaussian factors within each component again, at the present estimate."""
-        step, bundles = self._linearized.step, self._bundles
+        step, clusters = self._linearized.step, self._clusters
         due = final or self.accepted_at >= self._retested or step - self._retested >= PATIENCE
         self._retested = step + (self.accepted_at == step) if due else self._retested
-        for bundle in bundles:
-            touched = any(self._ranged.get(o) == step for o in bundle.owners)  # type: ignore[arg-type]
-            if due or (touched and not bundle.is_mixture):
-                components = bundles.components(bundle)
-                if len(components) == 1 and not components[0].lone and not bundle.factors[0].rigid:
-                    tried = bundle.factors[-4 * SEARCHED :]
-                    bundles.drop(bundle, set(tried).difference(self._linearize_predictable(tried)))
-                    self._linearize_overtaken(bundle)
+        for cluster in clusters:
+            touched = any(self._ranged.get(o) == step for o in cluster.owners)  # type: ignore[arg-type]
+            if due or (touched and not cluster.is_mixture):
+                components = clusters.components(cluster)
+                if (
+                    len(components) == 1
+                    and not components[0].isolated
+                    and not cluster.factors[0].rigid
+                ):
+                    tried = cluster.factors[-4 * SEARCHED :]
+                    clusters.drop(
+                        cluster, set(tried).difference(self._linearize_predictable(tried))
+                    )
+                    self._linearize_overtaken(cluster)
 
-    def accept(self, bundles: list[Bundle], subgraph: Subgraph, top: LaplaceMode | None) -> None:
-        """Linearise the searched factors at their mode, and then try the bundles' others."""
+    def accept(self, clusters: list[Cluster], subgraph: Subgraph, top: LaplaceMode | None) -> None:
+        """Linearise the searched factors at their mode, and then try the clusters' others."""
         with self._linearized.atomic():
-            self._accept(bundles, subgraph, top)
+            self._accept(clusters, subgraph, top)
 
-    def _accept(self, bundles: list[Bundle], subgraph: Subgraph, top: LaplaceMode | None) -> None:
+    def _accept(self, clusters: list[Cluster], subgraph: Subgraph, top: LaplaceMode | None) -> None:
         linearized, problem = self._linearized, top.problem if top else subgraph.problem
         mode, expected = (top.state, top.errors) if top else (np.zeros(0), {})
-        released, searched = dict.fromkeys(self._bundles.release(bundles)), set(problem.factors)
+        released, searched = dict.fromkeys(self._clusters.release(clusters)), set(problem.factors)
         factors = [factor for factor in problem.factors if factor in released]
         rest = [factor for factor in released if factor not in searched]
         changed = linearized.smoother.shift(
             subgraph.columns, self._linearized.inflation * subgraph.basis @ mode[: problem.latents]
         )
-        self.accepted_at, used = (
-            linearized.step,
-            {v for factor in factors for v in factor.variables},
-        )
-        bodies = {b: mode[at] for b, at in problem.columns.items() if b.pivot in used}
+        self.accepted_at = linearized.step
+        used = {v for factor in factors for v in factor.variables}
+        blocks = {b: mode[at] for b, at in problem.columns.items() if b.pivot in used}
         beacons: list[Variable] = []
         if (
-            bodies
-            and not (component := linearized.component_of[(body := problem.bodies[0]).pivot]).lone
+            blocks
+            and not (
+                component := linearized.component_of[(block := problem.blocks[0]).pivot]
+            ).isolated
         ):
-            into = linearized.component_of[body.reference] if body.reference else linearized.map
-            pose = body.pose(bodies[body], linearized.oriented(body.reference))
-            motion = se2.compose(pose, se2.inverse(linearized.oriented(body.pivot)))
+            into = linearized.component_of[block.reference] if block.reference else linearized.map
+            pose = block.pose(blocks[block], linearized.oriented(block.reference))
+            motion = se2.compose(pose, se2.inverse(linearized.oriented(block.pivot)))
             linearized.join(component, into, motion, factors, expected, changed)
             rest += self._released(component)
         else:
             needed = []
-            for body, own in bodies.items():
+            for block, own in blocks.items():
                 linearized.place(
-                    body.pivot, body.value(own, linearized.oriented(body.reference)), body.reference
+                    block.pivot,
+                    block.value(own, linearized.oriented(block.reference)),
+                    block.reference,
                 )
-                needed += self._levels.settle(body)
-            given, factors = factors, self._levels.widened(factors)
-            twins = zip(factors, given, strict=True)
-            expected = {**expected, **{f: expected[old] for f, old in twins if old in expected}}
+                needed += self._levels.settle(block)
+            given, factors = factors, self._levels.inflated(factors)
+            replacements = zip(factors, given, strict=True)
+            expected = {
+                **expected,
+                **{f: expected[old] for f, old in replacements if old in expected},
+            }
             linearized.add(factors + needed, expected, changed)
-            beacons = [body.pivot for body in bodies]
+            beacons = [block.pivot for block in blocks]
             for beacon in beacons:
-                rest += self._bundles.release(
-                    b for b in self._bundles.of(beacon) if not b.is_mixture
+                rest += self._clusters.release(
+                    b for b in self._clusters.of(beacon) if not b.is_mixture
                 )
         for factor in factors:
             self._touch(factor)
-        rest = self._levels.widened(rest)
+        rest = self._levels.inflated(rest)
         self.route(rest[::-1])
         for beacon in beacons:
             if beacon in linearized.smoother.state and not self._levels.is_level(beacon):
@@ -206,9 +217,9 @@ class Admission:
 
     def _released(self, owner: Variable | ConnectedComponent) -> list[Factor]:
         """The non-Gaussian factors on a component that has just been merged, or on its beacons."""
-        self.accepted_at, bundles = self._linearized.step, self._bundles
-        inside = [b for b in bundles if len(bundles.components(b)) == 1]
-        return bundles.release(dict.fromkeys([*bundles.of(owner), *inside]))
+        self.accepted_at, clusters = self._linearized.step, self._clusters
+        inside = [b for b in clusters if len(clusters.components(b)) == 1]
+        return clusters.release(dict.fromkeys([*clusters.of(owner), *inside]))
 
     def _linearize_predictable(self, factors: Sequence[Factor]) -> list[Factor]:
         """Of factors within one component, linearise those that need no search. Returns the rest.
@@ -242,7 +253,7 @@ class Admission:
     def _linearize(self, ready: Mapping[Factor, list[Prediction]]) -> None:
         """Add factors to the Gaussian cliques. Robust weights come from normalised innovations."""
         expected = {}
-        ready = dict(zip(self._widened(list(ready)), ready.values(), strict=True))
+        ready = dict(zip(self._inflated(list(ready)), ready.values(), strict=True))
         for factor, own in ready.items():
             if all(is_heavy_tailed(part) for _, part in parts(factor)):
                 expected[factor] = np.concatenate([prediction.innovations for prediction in own])
@@ -252,10 +263,12 @@ class Admission:
                 self._predictions[factor] = own[0]
                 self._touch(factor)
 
-    def _widened(self, factors: Sequence[Factor]) -> list[Factor]:
-        twins = self._levels.widened(factors)
-        self.given.update((f, old) for f, old in zip(twins, factors, strict=True) if f is not old)
-        return twins
+    def _inflated(self, factors: Sequence[Factor]) -> list[Factor]:
+        replacements = self._levels.inflated(factors)
+        self.given.update(
+            (f, old) for f, old in zip(replacements, factors, strict=True) if f is not old
+        )
+        return replacements
 
     def _touch(self, factor: Factor) -> None:
         if factor.has_ring():
@@ -273,8 +286,8 @@ class Admission:
         """Whether it could be an outlier that would pull the estimate along."""
         if not is_heavy_tailed(factor) or self._is_recent(factor):
             return False
-        bundle = self._bundles.find(factor)
-        waited = bundle is not None and self._linearized.step - bundle.first > PATIENCE
+        cluster = self._clusters.find(factor)
+        waited = cluster is not None and self._linearized.step - cluster.first > PATIENCE
         return (
             not waited
             and self._linearized.inflation**2 * prediction.covariance.trace()
@@ -296,11 +309,11 @@ class Admission:
             if others and variances[0] > max(variances[1:]):
                 with self._journal.attempt("an update"), linearized.atomic():
                     linearized.retire(point, priors)
-                    linearized.add_lone(point)
+                    linearized.add_isolated(point)
                     for prior in priors:
-                        self._bundles.hold(prior)
+                        self._clusters.hold(prior)
 
-    def _linearize_overtaken(self, bundle: Bundle) -> None:
+    def _linearize_overtaken(self, cluster: Cluster) -> None:
         """Linearise the heavy-tailed ranges to a beacon once much later ones are linearised.
 
         They have no loop to close. No search may ever explain them, and as outliers they
@@ -309,11 +322,11 @@ class Admission:
         poses = self._linearized.poses
         overtaken = [
             f
-            for f in bundle.factors
+            for f in cluster.factors
             if isinstance(f, Range) and is_heavy_tailed(f)
             if poses[f.pose] + YOUNG_STEPS < self._ranged.get(f.beacon, 0)
         ]
-        if overtaken and bundle in self._bundles:
+        if overtaken and cluster in self._clusters:
             with self._journal.attempt("an update"):
                 self._linearized.add(overtaken)
-                self._bundles.drop(bundle, set(overtaken))
+                self._clusters.drop(cluster, set(overtaken))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import places, spread, thin
+from nfisam_ros.core.auto.clusters import places, spread, thin
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
 from nfisam_ros.core.auto.raw_graph import SOLVED, RawGraph
@@ -63,19 +63,21 @@ class Alternatives:
         own = [factor for factor in self._linearized.smoother.factors_of[beacon] if factor.reusable]
         return sorted(own, key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
 
-    def revived(self, beacon: Point, live: list[Factor], *, widened: bool) -> list[Factor]:
+    def revived(self, beacon: Point, live: list[Factor], *, inflated: bool) -> list[Factor]:
         """The kept ranges, expressed from the oldest pose that the beacon's live factors have."""
         smoother, kept = self._linearized.smoother, self._kept.get(beacon)
         pose = next((v for f in live for v in f.variables if isinstance(v, Pose)), None)
         if not kept or pose is None:
             return []
         there, variance = smoother.state[beacon][:2], 0.0
-        if widened:
+        if inflated:
             rows = np.hstack([place_rows(smoother.state[pose], there), np.eye(2, beacon.dim)])
             variance = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
         poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
-            factor.from_pose(factor.pose, pose, seen, np.sqrt(variance + widened * factor.sigma**2))
+            factor.from_pose(
+                factor.pose, pose, seen, np.sqrt(variance + inflated * factor.sigma**2)
+            )
             for (factor, _), seen in zip(
                 kept, se2.between(smoother.state[pose], poses), strict=True
             )
@@ -89,7 +91,7 @@ class Alternatives:
         if not live or self.has_mapped_beacon(priors, live):
             return False
         linearized.smoother.solve()
-        revived = self.revived(beacon, live, widened=False)
+        revived = self.revived(beacon, live, inflated=False)
         modes = self.search(beacon, revived + live, bending=False, priors=priors)
         if not len(others := _other_places(modes, self._here(modes.best))):
             return False
@@ -111,8 +113,8 @@ class Alternatives:
         modes = self.search(beacon, factors, bending=True)
         if not (_is_sure(modes) and (mode := modes.best).excludes(self._here(mode))[0]):
             return None
-        (body,) = mode.problem.bodies
-        return body.value(mode.state[mode.own], self._linearized.oriented(body.reference))
+        (block,) = mode.problem.blocks
+        return block.value(mode.state[mode.own], self._linearized.oriented(block.reference))
 
     def has_fitted_at(self, beacon: Point, misfits: Sequence[Factor]) -> bool:
         """Whether it used to fit where these were measured."""
@@ -142,17 +144,17 @@ class Alternatives:
             latents_for(factors),
             inflation=self._linearized.inflation,
         )
-        modes, (body,) = ModeSearch(subgraph.problem), subgraph.problem.bodies
+        modes, (block,) = ModeSearch(subgraph.problem), subgraph.problem.blocks
         if not _is_sure(modes):
             return None
-        pivot = body.pose(
-            modes.best.state[subgraph.problem.columns[body]], linearized.oriented(body.reference)
+        pivot = block.pose(
+            modes.best.state[subgraph.problem.columns[block]], linearized.oriented(block.reference)
         )
         state, newest = linearized.smoother.state, next(reversed(poses))
-        pose = se2.compose(pivot, se2.between(state[body.pivot], state[newest]))
+        pose = se2.compose(pivot, se2.between(state[block.pivot], state[newest]))
         ring = (
-            body.placing.ring(body.pivot, {v: state[v] for v in subgraph.variables})
-            if body.placing
+            block.placing.ring(block.pivot, {v: state[v] for v in subgraph.variables})
+            if block.placing
             else None
         )
         sigma = 3 * ring.sigma if ring else 1.0
@@ -182,17 +184,15 @@ class Alternatives:
         if bending:
             return ModeSearch(problem)
         # The calibration is held where the Gaussian cliques have it, so their model must serve.
-        level = [replace(body, lifted=False) for body in problem.bodies]
-        return ModeSearch(problem.with_bodies(level))
+        level = [replace(block, free_height=False) for block in problem.blocks]
+        return ModeSearch(problem.with_blocks(level))
 
     def _here(self, mode: LaplaceMode) -> Array:
         """A searched beacon's present coordinates."""
-        linearized, (body,) = self._linearized, mode.problem.bodies
-        pose, extras = (
-            linearized.oriented(body.pivot),
-            linearized.smoother.state[body.pivot][2 : 2 + len(body.prior.means)],
-        )
-        return body.coordinates(pose, linearized.oriented(body.reference), extras)[None]
+        linearized, (block,) = self._linearized, mode.problem.blocks
+        pose = linearized.oriented(block.pivot)
+        extras = linearized.smoother.state[block.pivot][2 : 2 + len(block.prior.means)]
+        return block.coordinates(pose, linearized.oriented(block.reference), extras)[None]
 
 
 def _other_places(modes: ModeSearch, here: Array) -> Array:
@@ -202,12 +202,12 @@ def _other_places(modes: ModeSearch, here: Array) -> Array:
     So once the likeliest mode is of other factors, only those that fit both count.
     """
     problem, cells = modes.problem, modes.cells
-    (body,), masses = problem.bodies, cells.log_masses
+    (block,), masses = problem.blocks, cells.log_masses
     highest = masses >= np.where(cells.neighbours(), masses, -np.inf).max(1)
     optima = cells.means[highest & np.isfinite(masses)]
     states = np.vstack([here, optima[np.argsort(problem.energy(optima, problem.terms.heat()))]])
     fits = np.abs(problem.errors(states).errors) < MISFIT
-    places = se2.position_of(body.pose(states, np.zeros(3)))
+    places = se2.position_of(block.pose(states, np.zeros(3)))
     slope = np.median(np.linalg.norm(problem.jacobians(here)[0, :, 1:2], axis=1))
     far = np.linalg.norm(places - places[0], axis=1) * slope > _APART
     alike = (fits & fits[0]).sum(1) >= AGREEING * fits[0].sum()

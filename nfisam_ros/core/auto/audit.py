@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.alternatives import Alternatives
-from nfisam_ros.core.auto.bundles import Bundles
+from nfisam_ros.core.auto.clusters import Clusters
 from nfisam_ros.core.auto.fit_record import FitRecord, Sighting
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.prediction import Prediction
@@ -31,13 +31,13 @@ class Audit:
     def __init__(
         self,
         linearized: LinearizedGraph,
-        bundles: Bundles,
+        clusters: Clusters,
         review: Review,
         alternatives: Alternatives,
         provisional: Provisional,
         journal: Journal,
     ) -> None:
-        self._linearized, self._bundles, self._review = linearized, bundles, review
+        self._linearized, self._clusters, self._review = linearized, clusters, review
         self._alternatives, self._provisional, self._journal = alternatives, provisional, journal
         self.shared_ids = SharedIds(linearized, alternatives, journal)
         self._records: dict[Point, FitRecord] = {}
@@ -142,27 +142,25 @@ class Audit:
         live, used = self._alternatives.raw(beacon), self._records.get(beacon, FitRecord()).used
         is_news = beacon not in self._provisional
         with self._linearized.atomic():
-            self._free(beacon, live, self._alternatives.revived(beacon, live, widened=True))
+            self._free(beacon, live, self._alternatives.revived(beacon, live, inflated=True))
         if is_news:
             self._journal.event("reopened", beacon)
         # Factors that are simply noisier than stated must not reopen it at every step.
         self._records[beacon] = FitRecord(next_suspicion=int(1.25 * used))
 
     def _free(self, beacon: Point, factors: list[Factor], revived: Sequence[Factor] = ()) -> None:
-        waiting = self._bundles.release(self._bundles.of(beacon))
+        waiting = self._clusters.release(self._clusters.of(beacon))
         self._linearized.retire(beacon, factors)
-        self._linearized.add_lone(beacon)
+        self._linearized.add_isolated(beacon)
         self.forget(beacon)
         for factor in [*revived, *factors, *waiting]:
-            self._bundles.hold(factor.widened(0.0) if isinstance(factor, Range) else factor)
+            self._clusters.hold(factor.inflated(0.0) if isinstance(factor, Range) else factor)
 
     def _investigate(self, beacon: Point, record: FitRecord) -> None:
         """The hypotheses compete for its misfits. If none wins, it may be in the wrong mode."""
         raw, step = self._alternatives.raw(beacon), self._linearized.step
-        measured, priors = (
-            [f for f in raw if f.variables[1:]],
-            [f for f in raw if not f.variables[1:]],
-        )
+        measured = [f for f in raw if f.variables[1:]]
+        priors = [f for f in raw if not f.variables[1:]]
         if not measured:
             return
         if not is_heavy_tailed(measured[-1]):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from nfisam_ros.core.auto import particles
-from nfisam_ros.core.auto.bundles import Bundles, stand_for, thin, thin_bundles
+from nfisam_ros.core.auto.clusters import Clusters, stand_for, thin, thin_clusters
 from nfisam_ros.core.auto.groups import Group
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
@@ -42,9 +42,8 @@ class Budget(NamedTuple):
 # A live fit must leave time for the next keyframe. A final one must match exact samples.
 LIVE = Budget(particles=1000, factors=192, tempered=96, latents=32, sweeps=1, final=False)
 FINAL = Budget(particles=4000, factors=4096, tempered=384, latents=64, sweeps=2, final=True)
-_WORK = (
-    600_000  # Particles times factors, at most, as long as the live number of particles remains.
-)
+# Particles times factors, at most, as long as the live number of particles remains.
+_WORK = 600_000
 _MOST_REAL = 384  # More of a real radio's ranges add less than its model gets wrong.
 _FEW_FACTORS = 64  # So many can be tempered in from nothing if the cells are a poor fit.
 _SPLINES = 12  # Latents that may have any shape. The others are seen too little to have one.
@@ -94,7 +93,7 @@ def _most_latents(group: Group, budget: Budget) -> int:
 
     Stars are searched cell by cell, where latents cost far more.
     """
-    paths = 1 if group.is_star else 1 + sum(not component.lone for component in group.floating)
+    paths = 1 if group.is_star else 1 + sum(not component.isolated for component in group.floating)
     return min(paths * budget.latents, max(budget.latents, FINAL.latents))
 
 
@@ -115,21 +114,21 @@ class FlowClique:
     ) -> None:
         self.group, self._budget, self._seed, self._size = group, budget, seed, group.size
         self.checked = linearized.step  # When it was fitted, or last found to be unaffected.
-        self._marks = [(bundle, bundle.edits, len(bundle.factors)) for bundle in group.bundles]
+        self._marks = [(cluster, cluster.edits, len(cluster.factors)) for cluster in group.clusters]
         self._owners = {
             v: linearized.component_of[v]
-            for b in group.bundles
+            for b in group.clusters
             for v in b.owners
             if isinstance(v, Variable)
         }
         factors = previous._extended(linearized, group) if previous else None
         previous = previous if factors else None
-        self._is_real = all(bundle.factors[0].is_real for bundle in group.bundles)
+        self._is_real = all(cluster.factors[0].is_real for cluster in group.clusters)
         count = budget.factors if group.is_star else budget.tempered
         count = min(count, _MOST_REAL) if self._is_real else count
-        factors = factors or thin_bundles(linearized, group.bundles, count)
-        earlier = previous.problem.bodies if previous else ()
-        parts, others = component_parts(linearized, group.root), stand_for(group.bundles, factors)
+        factors = factors or thin_clusters(linearized, group.clusters, count)
+        earlier = previous.problem.blocks if previous else ()
+        parts, others = component_parts(linearized, group.root), stand_for(group.clusters, factors)
         self.subgraph = subgraph_of(
             linearized,
             factors,
@@ -139,7 +138,7 @@ class FlowClique:
             stand_for=others,
         )
         self.problem: Problem = self.subgraph.problem
-        self.frontals = [body.pivot for body in self.problem.bodies]
+        self.frontals = [block.pivot for block in self.problem.blocks]
         self.separator = self.subgraph.variables
         self.from_rings = False  # Whether the rings' cells gave the particles, untempered.
         self.from_flow = False  # Whether the previous clique's flow gave them a start.
@@ -159,14 +158,16 @@ class FlowClique:
         self.particles = particles.finish(self.problem, start, n, rng, sweeps, brief=is_brief)
         if budget.balanced and not self.from_rings and not group.is_tree:
             Mover(self.problem, rng).balance(self.particles)
-        # An uninformative clique is a leaf: its bodies only follow their reference poses.
+        # An uninformative clique is a leaf: its blocks only follow their reference poses.
         self.is_uninformative = not self.problem.latents or (
             not budget.final and self._change() < _NEGLIGIBLE
         )
 
-    def stands(self, linearized: LinearizedGraph, bundles: Bundles) -> bool:
+    def stands(self, linearized: LinearizedGraph, clusters: Clusters) -> bool:
         """Whether its factors are still non-Gaussian and its components unchanged."""
-        held = all(bundle in bundles and bundle.edits == edits for bundle, edits, _ in self._marks)
+        held = all(
+            cluster in clusters and cluster.edits == edits for cluster, edits, _ in self._marks
+        )
         same = held and all(
             linearized.component_of.get(v) is component for v, component in self._owners.items()
         )
@@ -175,7 +176,7 @@ class FlowClique:
     def growth(self, group: Group) -> float:
         """The share by which a group has grown since, or infinity if it is another group."""
         same = group.root is self.group.root and set(group.floating) == set(self.group.floating)
-        holds = same and set(self.group.bundles) <= set(group.bundles)
+        holds = same and set(self.group.clusters) <= set(group.clusters)
         return group.size / self._size - 1 if holds else np.inf
 
     def message(self, smoother: Smoother) -> LatentMessage:
@@ -215,7 +216,7 @@ class FlowClique:
         problem, rng = self.problem, np.random.default_rng([*self._seed, 1])
         others = [i for i in range(problem.latents, problem.size) if i not in problem.angles]
         splines = np.array([*others, *range(min(problem.latents, _SPLINES))], int)
-        splines = problem.lifts if self.from_rings else splines
+        splines = problem.sines if self.from_rings else splines
         kinds = problem.choices(self.particles, problem.terms.heat(), rng)[1]
         if not kinds.any() and not self.from_rings:
             kinds = LaplaceMixture(problem, self.particles, rng).labels(self.particles)
@@ -237,15 +238,15 @@ class FlowClique:
 
     def _extended(self, linearized: LinearizedGraph, group: Group) -> list[Factor] | None:
         """Its factors and a choice of the group's newer ones, if it can carry them."""
-        counts = {bundle: count for bundle, _, count in self._marks}
+        counts = {cluster: count for cluster, _, count in self._marks}
         if (
             self.from_rings
             or group.root is not self.group.root
-            or not counts.keys() <= set(group.bundles)
+            or not counts.keys() <= set(group.clusters)
         ):
             return None
         share = len(self.problem.factors) / self._size
-        news = [bundle.factors[counts.get(bundle, 0) :] for bundle in group.bundles]
+        news = [cluster.factors[counts.get(cluster, 0) :] for cluster in group.clusters]
         factors = [f for new in news for f in thin(linearized, new, max(int(share * len(new)), 1))]
         factors = [*self.problem.factors, *factors]
         return factors if len(factors) <= 2 * self._budget.tempered else None
@@ -263,8 +264,8 @@ class FlowClique:
             if effective_share(known.log_weights) > particles.TRUSTED / 3:
                 self.from_flow = from_flow
                 return particles.from_proposals(problem, n, rng, known, len(previous.frontals))
-        lone = whole and problem.latents and all(body.lone for body in problem.bodies)
-        if rings and lone and any(bundle.has_mirror_mode for bundle in self.group.bundles):
+        isolated = whole and problem.latents and all(block.isolated for block in problem.blocks)
+        if rings and isolated and any(cluster.has_mirror_mode for cluster in self.group.clusters):
             self.from_rings = True
             start, self._images = particles.from_images(problem, rings, n, rng)
             return start
@@ -286,7 +287,7 @@ class FlowClique:
         They are its particles, unless the budget allows `reuse` and the flow fits well.
         """
         old, k = self.problem, self.problem.latents
-        new = heir.problem.part(old.factors, heir.problem.bodies[: len(old.bodies)])
+        new = heir.problem.part(old.factors, heir.problem.blocks[: len(old.blocks)])
         columns, loads, mean = (
             self.subgraph.coupling(smoother)
             if k

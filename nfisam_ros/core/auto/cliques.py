@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfisam_ros.core.auto.admission import YOUNG_STEPS
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, thin_bundles
 from nfisam_ros.core.auto.clique import Budget, FlowClique
+from nfisam_ros.core.auto.clusters import Cluster, Clusters, thin_clusters
 from nfisam_ros.core.auto.groups import Group, groups
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
@@ -27,7 +27,7 @@ _MOST_SENDERS = 8  # Beacons whose messages a live query applies: as many as one
 _UNMOVED = 0.6  # The effective share of its particles at which a clique counts as unaffected.
 
 # Mixtures that have become clear, with the probability of each part.
-Clear = Iterator[tuple[Bundle, dict[Factor, Array]]]
+Clear = Iterator[tuple[Cluster, dict[Factor, Array]]]
 
 
 class FlowCliques:
@@ -36,19 +36,19 @@ class FlowCliques:
     def __init__(
         self,
         linearized: LinearizedGraph,
-        bundles: Bundles,
+        clusters: Clusters,
         seed: int,
         budgets: tuple[Budget, Budget],
     ) -> None:
         self._live, self._final = budgets
-        self._linearized, self._bundles, self._seed = linearized, bundles, seed
+        self._linearized, self._clusters, self._seed = linearized, clusters, seed
         self._kept: list[FlowClique] = []
         self._refitted = 0  # The step of the latest refit.
         self._pinned = -1  # The latest step at which resolved beacons held the robot.
 
     def kept(self) -> list[FlowClique]:
         """Those of the last fits that still stand."""
-        return [clique for clique in self._kept if clique.stands(self._linearized, self._bundles)]
+        return [clique for clique in self._kept if clique.stands(self._linearized, self._clusters)]
 
     def note_pinned(self) -> None:
         """Resolved beacons hold the robot at this step."""
@@ -62,7 +62,7 @@ class FlowCliques:
         """
         linearized = self._linearized
         is_held = self._pinned == linearized.step < self._refitted + _WAIT
-        are_real = all(bundle.factors[0].is_real for bundle in self._bundles)
+        are_real = all(cluster.factors[0].is_real for cluster in self._clusters)
         return are_real and (is_held or not linearized.has_mapped_beacon())
 
     def senders(self, cliques: list[FlowClique]) -> list[FlowClique]:
@@ -71,14 +71,14 @@ class FlowCliques:
         Of real radios, only the latest few that were heard since the robot was last held count. The
         others add little but Monte Carlo noise, and a large hall has dozens of them.
         """
-        latest = sorted(bundle.heard for bundle in self._bundles if _is_real_beacon(bundle))[
+        latest = sorted(cluster.heard for cluster in self._clusters if _is_real_beacon(cluster))[
             -_MOST_SENDERS:
         ]
         since = max(self._pinned + 1, min(latest, default=0))
         return [
             clique
             for clique in cliques
-            if any(b.heard >= since or not _is_real_beacon(b) for b in clique.group.bundles)
+            if any(b.heard >= since or not _is_real_beacon(b) for b in clique.group.clusters)
         ]
 
     def refit(self, journal: Journal) -> list[FlowClique]:
@@ -104,15 +104,15 @@ class FlowCliques:
     def searched_mixtures(self, journal: Journal) -> Clear:
         """The mixtures that a search of all their group's combinations decides."""
         linearized = self._linearized
-        searched = [bundle.searched for bundle in self._bundles if bundle.is_mixture]
-        if not searched or not any(_has_news(b, min(searched)) for b in self._bundles):
+        searched = [cluster.searched for cluster in self._clusters if cluster.is_mixture]
+        if not searched or not any(_has_news(b, min(searched)) for b in self._clusters):
             return
         for group in filter(_is_searchable, self._groups(None)):
-            for bundle in (bundle for bundle in group.bundles if bundle.is_mixture):
-                bundle.searched, bundle.unsearched = linearized.step, 0
+            for cluster in (cluster for cluster in group.clusters if cluster.is_mixture):
+                cluster.searched, cluster.unsearched = linearized.step, 0
             found = None
             with journal.attempt("a search"):
-                factors = thin_bundles(linearized, group.bundles, self._live.factors)
+                factors = thin_clusters(linearized, group.clusters, self._live.factors)
                 parts = component_parts(linearized, group.root)
                 problem = subgraph_of(linearized, factors, parts, self._final.latents).problem
                 found = search_choices(problem) if problem.size else None
@@ -120,7 +120,7 @@ class FlowCliques:
                 chances = dict(zip(factors, found, strict=True))
                 clear = {f: p for f, p in chances.items() if len(p) > 1 and p.max() > 1 - ELSEWHERE}
                 if clear:
-                    yield from _by_bundle(group, clear)
+                    yield from _by_cluster(group, clear)
                     return  # The groups have changed.
 
     def sampled_mixtures(self, clique: FlowClique) -> Clear:
@@ -143,12 +143,12 @@ class FlowCliques:
                 and np.sort(pull)[-2] < ELSEWHERE
             ):
                 clear[factor] = chances
-        yield from _by_bundle(clique.group, clear)
+        yield from _by_cluster(clique.group, clear)
 
     def _fitted(self, old: list[FlowClique], journal: Journal, *, lazy: bool) -> list[FlowClique]:
         found: list[FlowClique] = []
         for number, group in enumerate(self._groups(self._linearized.step - _IN_REACH)):
-            fitted = [clique for clique in old if clique.group.bundles[0] in group.bundles]
+            fitted = [clique for clique in old if clique.group.clusters[0] in group.clusters]
             previous = max(fitted, key=lambda clique: clique.group.size, default=None)
             with journal.attempt("a flow clique's fit"):
                 if previous is None or self._is_affected(previous, group, lazy):
@@ -175,30 +175,30 @@ class FlowCliques:
 
     def _groups(self, since: int | None) -> list[Group]:
         """Without those that nothing places."""
-        return [group for group in groups(self._bundles, since) if not group.root.lone]
+        return [group for group in groups(self._clusters, since) if not group.root.isolated]
 
     def _seed_for(self, number: int) -> list[int]:
         return [self._seed, self._linearized.step, number]
 
 
-def _is_real_beacon(bundle: Bundle) -> bool:
-    return not bundle.is_mixture and bundle.factors[0].is_real
+def _is_real_beacon(cluster: Cluster) -> bool:
+    return not cluster.is_mixture and cluster.factors[0].is_real
 
 
-def _has_news(bundle: Bundle, searched: int) -> bool:
-    return bundle.heard > searched or (bundle.is_mixture and bundle.unsearched > 0)
+def _has_news(cluster: Cluster, searched: int) -> bool:
+    return cluster.heard > searched or (cluster.is_mixture and cluster.unsearched > 0)
 
 
 def _is_searchable(group: Group) -> bool:
     """Whether it has news for its mixtures, and so few combinations that all can be tried."""
-    mixed = [bundle for bundle in group.bundles if bundle.is_mixture]
-    if not mixed or group.is_tree or any(component.lone for component in group.floating):
+    mixed = [cluster for cluster in group.clusters if cluster.is_mixture]
+    if not mixed or group.is_tree or any(component.isolated for component in group.floating):
         return False
-    count = math.prod(len(f.components()) for bundle in mixed for f in bundle.factors[:64])
-    return count <= MOST_CHOICES and any(_has_news(b, mixed[0].searched) for b in group.bundles)
+    count = math.prod(len(f.components()) for cluster in mixed for f in cluster.factors[:64])
+    return count <= MOST_CHOICES and any(_has_news(b, mixed[0].searched) for b in group.clusters)
 
 
-def _by_bundle(group: Group, chances: dict[Factor, Array]) -> Clear:
-    for bundle in group.bundles:
-        if own := {factor: chances[factor] for factor in bundle.factors if factor in chances}:
-            yield bundle, own
+def _by_cluster(group: Group, chances: dict[Factor, Array]) -> Clear:
+    for cluster in group.clusters:
+        if own := {factor: chances[factor] for factor in cluster.factors if factor in chances}:
+            yield cluster, own

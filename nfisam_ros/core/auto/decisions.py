@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.terms import GAUSSIAN, noise_of
 
@@ -38,9 +38,9 @@ class Decisions:
         if not chosen.components() and noise_of(chosen) == GAUSSIAN:
             self._trials[chosen] = _Trial(mixture, self._limits.pop(mixture, _REFUTED))
 
-    def exchange(self, twins: Twins) -> None:
+    def exchange(self, replacements: Replacements) -> None:
         """Follow factors that have been given another noise."""
-        self._trials = {twins.get(f, f): trial for f, trial in self._trials.items()}
+        self._trials = {replacements.get(f, f): trial for f, trial in self._trials.items()}
 
     def is_due(self) -> bool:
         """Trials grow rarer with the graph, so that their mean cost does not grow."""

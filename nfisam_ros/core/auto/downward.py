@@ -21,7 +21,7 @@ _DRAWS = 200  # About the centre. They give a sigma to within 5%.
 class DownwardPass:
     """Draws joint samples and moments, from the root to the leaves.
 
-    Flow cliques set the latents, the Gaussian cliques follow, and then the bodies are placed.
+    Flow cliques set the latents, the Gaussian cliques follow, and then the blocks are placed.
     Only the messages of the `senders` are applied, and where those overlap, the last one holds.
     The `seed` is that of the summaries.
     """
@@ -39,9 +39,9 @@ class DownwardPass:
     def draw(
         self, variables: Sequence[Variable], draw: Draw, *, archived: bool = False
     ) -> dict[Variable, Array]:
-        """Joint samples of some Gaussian variables and of all bodies."""
+        """Joint samples of some Gaussian variables and of all blocks."""
         linearized, state = self._linearized, self._linearized.smoother.state
-        ends = [v for c in self._cliques for b in c.problem.bodies for v in (b.pivot, b.reference)]
+        ends = [v for c in self._cliques for b in c.problem.blocks for v in (b.pivot, b.reference)]
         chain = linearized.poses if self.turns else ()
         needed = [v for v in [*variables, *ends, *chain] if v and v in state]
         needed = list(
@@ -125,10 +125,8 @@ class DownwardPass:
             whole[:, columns] = loads
             loads = whole
         for clique, message in reversed(self.messages.items()):
-            weights, latents = (
-                normalized(message.log_weights),
-                clique.particles[:, : len(message.mean)],
-            )
+            weights = normalized(message.log_weights)
+            latents = clique.particles[:, : len(message.mean)]
             slopes = loads[:, message.columns] @ message.gains
             loads[:, message.columns] -= slopes @ message.loads
             apart = (latents - weights @ latents) @ slopes.T
@@ -191,13 +189,13 @@ class DownwardPass:
     def _place(
         self, samples: dict[Variable, Array], states: dict[object, Array]
     ) -> dict[object, Array]:
-        """Place each body and its component about its reference. Returns the components' frames."""
+        """Place each block and its component about its reference. Returns their frames."""
         linearized, frames = self._linearized, dict[object, Array]()
-        lone, placed = dict[Variable, Array](), dict[Variable, Array]()
+        isolated, placed = dict[Variable, Array](), dict[Variable, Array]()
 
         def oriented(variable: Variable | None, n: int) -> Array:
-            if variable is None or variable in lone:
-                return np.zeros((n, 3)) if variable is None else lone[variable]
+            if variable is None or variable in isolated:
+                return np.zeros((n, 3)) if variable is None else isolated[variable]
             pose = (
                 variable
                 if isinstance(variable, Pose)
@@ -210,17 +208,16 @@ class DownwardPass:
 
         for clique in self._cliques:
             own = states[clique]
-            for body, at in clique.problem.columns.items():
-                reference, component = (
-                    oriented(body.reference, len(own)),
-                    linearized.component_of[body.pivot],
-                )
-                pose = body.pose(own[:, at], reference)
-                if component.lone:
-                    lone[body.pivot], placed[body.pivot] = pose, body.value(own[:, at], reference)
+            for block, at in clique.problem.columns.items():
+                reference = oriented(block.reference, len(own))
+                component = linearized.component_of[block.pivot]
+                pose = block.pose(own[:, at], reference)
+                if component.isolated:
+                    isolated[block.pivot] = pose
+                    placed[block.pivot] = block.value(own[:, at], reference)
                 else:
                     frames[component] = se2.compose(
-                        pose, se2.inverse(oriented(body.pivot, len(own)))
+                        pose, se2.inverse(oriented(block.pivot, len(own)))
                     )
         for variable, draws in samples.items():
             if (frame := frames.get(linearized.component_of.get(variable))) is not None:

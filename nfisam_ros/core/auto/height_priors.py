@@ -1,4 +1,4 @@
-"""The prior on a body's z."""
+"""The prior on a block's z."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.variables import BeaconVariable
 
 
@@ -18,26 +18,26 @@ def antenna_levels(linearized: LinearizedGraph, ranges: Sequence[Range]) -> Arra
     return np.asarray(poses[:, 3] - [factor.heights[0] for factor in ranges])
 
 
-def with_heights(linearized: LinearizedGraph, body: Body, factors: Sequence[Factor]) -> Body:
-    """A body in space, within its walls, or at its component's z if that is known.
+def with_heights(linearized: LinearizedGraph, block: Block, factors: Sequence[Factor]) -> Block:
+    """A block in space, within its z_bounds, or at its component's z if that is known.
 
     "Above the robot" means above the mean level of its antenna, which is where a mirror would be.
     """
-    state, own = linearized.smoother.state, {body.pivot, *body.members}
-    if linearized.component_of[body.pivot].is_level:
-        below = linearized.oriented(body.reference)[3] if body.reference else 0.0
-        return replace(body, rises=False, rise=state[body.pivot][-1] - below)
+    state, own = linearized.smoother.state, {block.pivot, *block.members}
+    if linearized.component_of[block.pivot].is_level:
+        below = linearized.oriented(block.reference)[3] if block.reference else 0.0
+        return replace(block, has_z=False, rise=state[block.pivot][-1] - below)
     ranges = [f for f in factors if isinstance(f, Range) and (f.pose in own) != (f.beacon in own)]
     beacons = [factor.beacon for factor in ranges if isinstance(factor.beacon, BeaconVariable)]
     if not beacons:
-        return body
+        return block
     prior, sigma = beacons[0].prior, min(factor.sigma for factor in ranges)
-    low, high = prior.band if body.lone else (-np.inf, np.inf)
-    if prior.side and body.lone:
+    low, high = prior.band if block.isolated else (-np.inf, np.inf)
+    if prior.side and block.isolated:
         level = antenna_levels(linearized, ranges).mean()
         low, high = (max(low, level), high) if prior.side > 0 else (low, min(high, level))
     elif prior.side and all(beacon in state and beacon not in own for beacon in beacons):
-        above = state[body.pivot][-1] - antenna_levels(linearized, ranges).mean()
+        above = state[block.pivot][-1] - antenna_levels(linearized, ranges).mean()
         level = np.mean([state[beacon][-1] for beacon in beacons]) + above
         low, high = (low, level) if prior.side > 0 else (level, high)
-    return replace(body, walls=(low, high, sigma))
+    return replace(block, z_bounds=(low, high, sigma))

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from nfisam_ros.core.auto.bundles import thin
+from nfisam_ros.core.auto.clusters import thin
 from nfisam_ros.core.auto.height_priors import antenna_levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.provisional import Provisional
@@ -22,7 +22,7 @@ from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.factors.levels import EXACT, Image, Level
 from nfisam_ros.core.factors.radio_distance import RadioDistance
 from nfisam_ros.core.journal import Journal
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.mode_search import ModeSearch
 from nfisam_ros.core.sampling.paths import ranges_to
 from nfisam_ros.core.sampling.problem import Problem
@@ -56,7 +56,7 @@ class Levels:
 
     def is_level(self, variable: Variable) -> bool:
         """Whether it is a level beacon."""
-        return variable.spatial and self._linearized.smoother.state.is_lifted(variable)
+        return variable.spatial and self._linearized.smoother.state.has_free_height(variable)
 
     def above(self, beacon: Variable) -> float:
         """The probability that a level beacon is above its level."""
@@ -68,71 +68,71 @@ class Levels:
         return self._beliefs.get(beacon, _SideBelief()).resolved
 
     def forms(self, problem: Problem) -> Iterator[Problem]:
-        """The forms in which to linearise a lone beacon: solid, or level if its side is unknown."""
-        body = problem.bodies[0] if len(problem.bodies) == 1 else None
+        """How to linearise an isolated beacon: solid, or level if its side is unknown."""
+        block = problem.blocks[0] if len(problem.blocks) == 1 else None
         ranges = [factor for factor in problem.factors if isinstance(factor, Range)]
-        if not (body and body.lone and body.is_spherical and ranges):
+        if not (block and block.isolated and block.is_spherical and ranges):
             yield problem
             return
-        levels, sigma = (
-            antenna_levels(self._linearized, ranges),
-            np.median([f.sigma for f in ranges]),
-        )
-        told = np.isfinite(body.walls[:2]).any() or len(ranges) < len(problem.factors)
+        levels = antenna_levels(self._linearized, ranges)
+        sigma = np.median([f.sigma for f in ranges])
+        told = np.isfinite(block.z_bounds[:2]).any() or len(ranges) < len(problem.factors)
         if told or levels.std() > _FLAT * sigma / 2:
             yield problem
         if levels.std() < _FLAT * sigma and all(map(_allows_level, problem.factors)):
             yield self.flattened(problem)
 
     def flattened(self, problem: Problem, level: float | None = None) -> Problem:
-        """The problem of some lone beacons as level ones, by default at the antennas' mean z.
+        """The problem of some isolated beacons as level ones, by default at the antennas' mean z.
 
         No height is beyond their ranges.
         """
-        bodies = []
-        for body in problem.bodies:
-            ranges = ranges_to(problem, body)
-            pivot = cast(SpatialBeaconVariable, body.pivot).level(
+        blocks = []
+        for block in problem.blocks:
+            ranges = ranges_to(problem, block)
+            pivot = cast(SpatialBeaconVariable, block.pivot).level(
                 max(f.length for f in ranges) ** 2
             )
-            below = self._linearized.oriented(body.reference)[3] if body.reference else 0.0
+            below = self._linearized.oriented(block.reference)[3] if block.reference else 0.0
             rise = (
                 antenna_levels(self._linearized, ranges).mean() if level is None else level
             ) - below
-            bodies.append(replace(body, pivot=pivot, lifted=body.polar, rises=False, rise=rise))
-        return problem.with_bodies(bodies)
+            blocks.append(
+                replace(block, pivot=pivot, free_height=block.polar, has_z=False, rise=rise)
+            )
+        return problem.with_blocks(blocks)
 
-    def settle(self, body: Body) -> list[Factor]:
-        """The further factors that a body needs, which has just been placed."""
-        self._beliefs.pop(body.pivot, None)
-        return self.priors(body)
+    def settle(self, block: Block) -> list[Factor]:
+        """The further factors that a block needs, which has just been placed."""
+        self._beliefs.pop(block.pivot, None)
+        return self.priors(block)
 
-    def priors(self, body: Body) -> list[Factor]:
-        """The factors on a beacon's z that its body stands for."""
-        if body.is_level:
-            return [Level(body.pivot, body.rise, over=cast(Pose, body.reference))]
-        low, high = body.prior.band
-        if body.rises and math.isfinite(high - low):
-            return [Level(body.pivot, (low + high) / 2, max((high - low) / 2, EXACT))]
+    def priors(self, block: Block) -> list[Factor]:
+        """The factors on a beacon's z that its block stands for."""
+        if block.is_level:
+            return [Level(block.pivot, block.rise, over=cast(Pose, block.reference))]
+        low, high = block.prior.band
+        if block.has_z and math.isfinite(high - low):
+            return [Level(block.pivot, (low + high) / 2, max((high - low) / 2, EXACT))]
         return []
 
-    def widened(self, factors: Iterable[Factor]) -> list[Factor]:
+    def inflated(self, factors: Iterable[Factor]) -> list[Factor]:
         """New ranges to level beacons get the noise of the term that is left out."""
         return [
-            self._widened(f)
-            if isinstance(f, Range) and not f.widening and self.is_level(f.beacon)
+            self._inflated(f)
+            if isinstance(f, Range) and not f.added_sigma and self.is_level(f.beacon)
             else f
             for f in factors
         ]
 
-    def _widened(self, factor: Range) -> Range:
+    def _inflated(self, factor: Range) -> Range:
         state = self._linearized.smoother.state
         *_, square, _, level = state[factor.beacon]
         slope = np.clip(math.sqrt(max(square, 0.0)) / factor.length, _LEAST_SLOPE, 1.0)
         metres = float(slope * abs(state[factor.pose][3] - factor.heights[0] - level))
         belief = self._beliefs.setdefault(factor.beacon, _SideBelief())
         belief.evidence += factor.share * (2 * metres / factor.sigma) ** 2
-        return factor.widened(metres)
+        return factor.inflated(metres)
 
     def review(self, *, final: bool = False) -> None:
         """Search the spheres that are due, or with `final` all that have any news."""
@@ -167,7 +167,9 @@ class Levels:
         if not ranges:  # They wait for the robot's pose.
             return
         belief.searched = belief.evidence
-        chosen = [cast(Range, factor).widened(0.0) for factor in thin(linearized, ranges, SEARCHED)]
+        chosen = [
+            cast(Range, factor).inflated(0.0) for factor in thin(linearized, ranges, SEARCHED)
+        ]
         subgraph = subgraph_of(
             linearized,
             [*chosen, *(factor for factor in raw if len(factor.variables) == 1)],
@@ -179,18 +181,16 @@ class Levels:
         modes = ModeSearch(subgraph.problem)
         belief.above = modes.above
         if modes.fits(curved=True):
-            (body,), mode = subgraph.problem.bodies, modes.best
-            value = body.value(mode.state[mode.own], linearized.oriented(body.reference))
+            (block,), mode = subgraph.problem.blocks, modes.best
+            value = block.value(mode.state[mode.own], linearized.oriented(block.reference))
             with linearized.atomic():
-                self._solidify(body, value, ranges)
+                self._solidify(block, value, ranges)
 
-    def _solidify(self, body: Body, value: np.ndarray, ranges: Sequence[Range]) -> None:
+    def _solidify(self, block: Block, value: np.ndarray, ranges: Sequence[Range]) -> None:
         """What a map or old poses say of the level beacon alone stays tied to it."""
-        linearized, smoother, solid = (
-            self._linearized,
-            self._linearized.smoother,
-            cast(SpatialBeaconVariable, body.pivot),
-        )
+        linearized = self._linearized
+        smoother = self._linearized.smoother
+        solid = cast(SpatialBeaconVariable, block.pivot)
         old = [factor for factor in smoother.factors_of[solid] if not factor.reusable]
         new: list[Factor] = []
         if not all(isinstance(factor, Level) and factor.is_relative() for factor in old):
@@ -198,10 +198,10 @@ class Levels:
             new = [factor.renamed(solid, alias) for factor in old]
             new.append(Image(alias, solid, value[-1] - smoother.state[solid][-1]))
             solid = SpatialBeaconVariable(solid, solid.prior._replace(sigmas=(0.0, math.inf)))
-        smoother.exchange({factor: factor.widened(0.0) for factor in ranges})
+        smoother.exchange({factor: factor.inflated(0.0) for factor in ranges})
         smoother.state.reset(solid, value)
         was_resolved = self.is_resolved(solid)
-        smoother.rebuild([solid], new + self.settle(body), old, {})
+        smoother.rebuild([solid], new + self.settle(block), old, {})
         if not was_resolved:
             self.provisional.admit(solid)
 

@@ -35,19 +35,19 @@ _LEVEL = 0.3  # Metres, one sigma, by which a robot that is taken to be at a lev
 class ConnectedComponent:
     """Variables that linearised factors connect, in a frame of their own unless it is the map.
 
-    A `lone` one is a beacon with no linearised factor, and so in no Gaussian clique. In any other
-    but the map, a `gauge` holds the first pose.
+    An `isolated` one is a beacon with no linearised factor, and so in no Gaussian clique. In any
+    other but the map, a `gauge` holds the first pose.
     """
 
     number: int
     members: dict[Variable, None] = field(default_factory=dict)
     gauge: PosePrior | None = None
-    lone: bool = False
+    isolated: bool = False
     is_level: bool = False  # In space, whether its z is already that of the map.
 
     def rank(self) -> tuple[bool, int]:
         """Of two components, the one that ranks lower keeps its frame."""
-        return self.lone, self.number
+        return self.isolated, self.number
 
 
 class Retired(Point):
@@ -133,14 +133,16 @@ class LinearizedGraph:
         gauge = PosePrior(pose, guess, _GAUGE * np.eye(pose.dim))
         self.add_pose(pose, gauge)
         self._settle(pose, component := self._new_component(gauge=gauge))
-        level = [self.smoother.state.is_lifted(v) for v in self.map.members if isinstance(v, Point)]
+        level = [
+            self.smoother.state.has_free_height(v) for v in self.map.members if isinstance(v, Point)
+        ]
         if pose.spatial and sum(level) > len(level) / 2:
             component.is_level = True
             self.smoother.update([Level(pose, guess[3], _LEVEL)])
 
-    def add_lone(self, point: Variable) -> None:
+    def add_isolated(self, point: Variable) -> None:
         """Add a new beacon in a connected component of its own."""
-        self._settle(point, self._new_component(lone=True))
+        self._settle(point, self._new_component(isolated=True))
 
     def place(self, variable: Variable, value: Array, reference: Variable | None = None) -> None:
         """Give a beacon or a vector a value in the reference's component. A factor must follow."""
@@ -210,10 +212,8 @@ class LinearizedGraph:
 
     def alias(self, point: Point) -> Point:
         """A copy of a beacon under another name, which old poses follow. A factor must follow."""
-        state, name = (
-            self.smoother.state,
-            f"{point} (before step {self.step}, fit {self.smoother.refitted})",
-        )
+        state = self.smoother.state
+        name = f"{point} (before step {self.step}, fit {self.smoother.refitted})"
         alias = _RetiredSpatialPoint(name) if point.spatial else Retired(name)
         if beacon := state.beacon_variables.get(point):
             alias = (_RetiredSpatialBeacon if point.spatial else _RetiredBeacon)(name, beacon.prior)
@@ -254,10 +254,10 @@ class LinearizedGraph:
         return se2.with_z(level, state[variable][-1]) if variable.spatial else level
 
     def _new_component(
-        self, *, gauge: PosePrior | None = None, lone: bool = False
+        self, *, gauge: PosePrior | None = None, isolated: bool = False
     ) -> ConnectedComponent:
         self._made += 1
-        return ConnectedComponent(self._made, gauge=gauge, lone=lone)
+        return ConnectedComponent(self._made, gauge=gauge, isolated=isolated)
 
     def _settle(self, variable: Variable, component: ConnectedComponent) -> None:
         if old := self.component_of.get(variable):

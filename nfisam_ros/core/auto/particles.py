@@ -19,7 +19,7 @@ from nfisam_ros.core.sampling.weights import effective_share, normalized, resamp
 TRUSTED = 0.25  # The effective share at which weighted draws need no moves.
 _LEAST_SHARE = 0.2  # Of the particles, for a mirror image that is credible.
 _PILOT = 32  # Draws whose median energy judges them all.
-# Nats above the bodies' own modes at which their product is no use even as a start for moves, and
+# Nats above the blocks' own modes at which their product is no use even as a start for moves, and
 # at which the coarse cells of spheres give clouds that are too narrow.
 _ASTRAY, _STRAINED = 200.0, 20.0
 
@@ -36,7 +36,7 @@ class Start(NamedTuple):
 def from_rings(
     problem: Problem, rings: list[Problem], n: int, rng: np.random.Generator, *, fine: bool
 ) -> Start:
-    """Draws from the cells of each body's ring, weighted by the raw factors."""
+    """Draws from the cells of each block's ring, weighted by the raw factors."""
     settled = [factor for ring in rings for factor in ring.factors]
     known = problem if len(settled) == len(problem.factors) else problem.only(settled)
     searches = [search(ring, fine=fine) for ring in rings]
@@ -78,16 +78,16 @@ def nearest(images: Array, states: Array) -> Indices:
 
 
 def _excess(problem: Problem, searches: list[Cells], states: Array) -> float:
-    """The nats by which typical states lie above the bodies' own modes, beyond chance."""
+    """The nats by which typical states lie above the blocks' own modes, beyond chance."""
     energies = problem.energy(states[:: len(states) // _PILOT], problem.terms.heat())
     alone = sum(cells.costs.min() for cells in searches) + problem.size
     return float(np.nan_to_num(np.median(energies) - alone, nan=np.inf))
 
 
 def _apart(rings: list[Problem], searches: list[Cells], n: int, rng: np.random.Generator) -> Array:
-    """Each body's own draws, for cells whose product lies where none of them holds.
+    """Each block's own draws, for cells whose product lies where none of them holds.
 
-    The bodies take turns to set the path, so the clouds are wider than the posterior.
+    The blocks take turns to set the path, so the clouds are wider than the posterior.
     """
     k, pairs = rings[0].latents, zip(rings, searches, strict=True)
     own = [rng.permutation(combine(ring, [cells], n, rng)[0]) for ring, cells in pairs]
@@ -100,15 +100,15 @@ def from_proposals(
 ) -> Start:
     """Draws from the priors and from what the factors propose.
 
-    The latents and the first `done` bodies may be `known` already.
+    The latents and the first `done` blocks may be `known` already.
     """
     states, settled = rng.standard_normal((n, problem.size)), []
     if known is not None:
         chosen = resample(truncated(known.log_weights), n, rng)
         states[:, : known.states.shape[1]], settled = known.states[chosen], list(known.settled)
-    bodies = problem.bodies[done:]
-    log_weights = proposals.draw(problem, states, bodies, rng)
-    return Start(states, log_weights, settled + [b.placing for b in bodies if b.placing])
+    blocks = problem.blocks[done:]
+    log_weights = proposals.draw(problem, states, blocks, rng)
+    return Start(states, log_weights, settled + [b.placing for b in blocks if b.placing])
 
 
 def finish(
@@ -122,10 +122,8 @@ def finish(
         log_weights = np.where(log_weights > -np.inf, 0.0, -np.inf)
     states = start.states[resample(truncated(log_weights), n, rng)]
     new = set(problem.factors).difference(start.settled)
-    mover, heat = (
-        Mover(problem, rng),
-        problem.terms.heat(powers=[f not in new for f in problem.factors]),
-    )
+    mover = Mover(problem, rng)
+    heat = problem.terms.heat(powers=[f not in new for f in problem.factors])
     if not trusted:
         mover.sweep(states, heat, min(sweeps, 1) if brief else 2 * sweeps)
     if new:

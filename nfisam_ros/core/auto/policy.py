@@ -10,16 +10,16 @@ from nfisam_ros.core.auto import steps, window
 from nfisam_ros.core.auto.admission import Admission
 from nfisam_ros.core.auto.alternatives import KEPT, Alternatives
 from nfisam_ros.core.auto.audit import Audit
-from nfisam_ros.core.auto.bundles import Bundles, thin
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
+from nfisam_ros.core.auto.clusters import Clusters, thin
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.posterior import AutoPosterior
 from nfisam_ros.core.auto.review import Actions, Review
 from nfisam_ros.core.auto.searches import Searches
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.factors.noise import LearntNoise
 from nfisam_ros.core.gaussian.bounds import HeightBounds
 from nfisam_ros.core.geometry import Array
@@ -47,29 +47,29 @@ class AutoPolicy(Policy):
     ) -> None:
         self._seed, self._window = seed, window
         self.linearized, self._journal = LinearizedGraph(self), Journal()
-        self.bundles = Bundles(self.linearized)
+        self.clusters = Clusters(self.linearized)
         self.levels = levels = Levels(self.linearized, self._journal)
-        self._admission = Admission(self.linearized, self.bundles, levels, self._journal)
+        self._admission = Admission(self.linearized, self.clusters, levels, self._journal)
         self._searches = Searches(
-            self.linearized, self.bundles, levels, self._admission, self._journal
+            self.linearized, self.clusters, levels, self._admission, self._journal
         )
         self._alternatives = Alternatives(self.linearized, levels)
         self._review = Review(
             self.linearized,
             self._alternatives,
             self._journal,
-            Actions(self._exchange, self.bundles.factors, self._map_again, self._reopen),
+            Actions(self._exchange, self.clusters.factors, self._map_again, self._reopen),
         )
         self._audit = Audit(
             self.linearized,
-            self.bundles,
+            self.clusters,
             self._review,
             self._alternatives,
             levels.provisional,
             self._journal,
         )
         self._bounds = HeightBounds(self.linearized.smoother, self._journal)
-        self.cliques = FlowCliques(self.linearized, self.bundles, seed, budgets)
+        self.cliques = FlowCliques(self.linearized, self.clusters, seed, budgets)
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
@@ -93,7 +93,7 @@ class AutoPolicy(Policy):
                 self._review_beacons()
             if step.pose is not None and self._window:
                 with self._journal.attempt("the marginalisation"):
-                    window.shrink(self.linearized, self.bundles, self._alternatives, self._window)
+                    window.shrink(self.linearized, self.clusters, self._alternatives, self._window)
         if self._admission.is_robot_pinned():
             self.cliques.note_pinned()
         flows = self._refit_flows() if fit and not self.cliques.can_wait() else 0
@@ -123,7 +123,7 @@ class AutoPolicy(Policy):
                 cliques = fit(self._queries) if fit else kept
             senders = cliques if effort is Effort.FINAL else self.cliques.senders(cliques)
             decided = self._admission.decisions.latest
-            mirrored = {owner for b in self.bundles if b.has_mirror_mode for owner in b.owners}
+            mirrored = {owner for b in self.clusters if b.has_mirror_mode for owner in b.owners}
             self._posteriors[effort] = AutoPosterior(
                 self.linearized, cliques, senders, decided, mirrored, self.levels, self._seed
             )
@@ -136,7 +136,7 @@ class AutoPolicy(Policy):
     def forget(self, beacon: Point) -> bool:
         self._posteriors.clear()
         found = beacon in self.linearized.component_of
-        self.bundles.release(self.bundles.of(beacon))
+        self.clusters.release(self.clusters.of(beacon))
         self.linearized.retire(beacon)
         self._admission.forget(beacon)
         self._audit.forget(beacon)
@@ -154,7 +154,10 @@ class AutoPolicy(Policy):
 
     def non_gaussian_factors(self, beacon: Point) -> list[Factor]:
         factors = [
-            f for bundle in self.bundles.of(beacon) if not bundle.is_mixture for f in bundle.factors
+            f
+            for cluster in self.clusters.of(beacon)
+            if not cluster.is_mixture
+            for f in cluster.factors
         ]
         if beacon in self.levels.provisional:
             factors += self._alternatives.raw(beacon)
@@ -165,14 +168,14 @@ class AutoPolicy(Policy):
 
     def tune(self, noise: LearntNoise) -> None:
         self._posteriors.clear()
-        for bundle in self.bundles:
-            bundle.unsearched = len(bundle.factors)
-        twins = {
+        for cluster in self.clusters:
+            cluster.unsearched = len(cluster.factors)
+        replacements = {
             f: f.tuned(noise)
-            for f in [*self.linearized.smoother.factors(), *self.bundles.factors()]
+            for f in [*self.linearized.smoother.factors(), *self.clusters.factors()]
         }
         with self._journal.attempt("a refit with new noise"), self.linearized.atomic():
-            self._exchange(twins)
+            self._exchange(replacements)
             self.linearized.smoother.converge(rounds=3, share=0.3)
 
     def linearized_factors(self) -> list[Factor]:
@@ -202,10 +205,10 @@ class AutoPolicy(Policy):
         with self._journal.attempt("the convergence"):
             self.linearized.smoother.converge()
 
-    def _exchange(self, twins: Twins) -> None:
-        self.linearized.smoother.exchange(twins)
-        self.bundles.exchange(twins)
-        self._admission.decisions.exchange(twins)
+    def _exchange(self, replacements: Replacements) -> None:
+        self.linearized.smoother.exchange(replacements)
+        self.clusters.exchange(replacements)
+        self._admission.decisions.exchange(replacements)
 
     def _map_again(self, found: Moved) -> None:
         self._audit.map_again(found)
@@ -244,8 +247,8 @@ class AutoPolicy(Policy):
 
     def _decide(self, decisions: Clear) -> bool:
         found = list(decisions)
-        for bundle, chances in found:
-            self.bundles.drop(bundle, chances)
+        for cluster, chances in found:
+            self.clusters.drop(cluster, chances)
         for _, chances in found:
             self._admission.decide(chances)
         return bool(found)
@@ -272,8 +275,6 @@ class AutoPolicy(Policy):
         self._queries = Journal()
         self._admission.given.clear()
         innovations, self._innovations = self._innovations, {}
-        seconds, gaussians = (
-            time.perf_counter() - started,
-            self.linearized.smoother.refitted - before,
-        )
+        seconds = time.perf_counter() - started
+        gaussians = self.linearized.smoother.refitted - before
         return replace(self._journal.report(seconds, flows, gaussians), innovations=innovations)

@@ -28,7 +28,7 @@ from nfisam_ros.core.modes import (
 )
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.refine import Near, refine_samples
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, SpatialBeaconVariable, Variable
@@ -90,10 +90,8 @@ class AutoPosterior(Posterior):
         if refine and recent is None and (factors := self._small_graph(samples)):
             refine_samples(samples, factors, rng, _SWEEPS, jumps=False)
         for beacon in filter(self._levels.is_level, samples):
-            draws, signs = (
-                samples[beacon],
-                np.where(rng.random(n) < self._levels.above(beacon), 1, -1),
-            )
+            draws = samples[beacon]
+            signs = np.where(rng.random(n) < self._levels.above(beacon), 1, -1)
             draws[:, -1], draws[:, 2] = draws[:, -1] + signs * np.sqrt(draws[:, 2].clip(0)), 0.0
         for beacon in filter(self._is_skewed, samples):
             samples[beacon][:, beacon.axes] = self._skew.samples(samples[beacon][:, beacon.axes])
@@ -112,7 +110,8 @@ class AutoPosterior(Posterior):
         points = [
             v
             for v in points
-            if linearized.component_of[v] in self._floating or not linearized.component_of[v].lone
+            if linearized.component_of[v] in self._floating
+            or not linearized.component_of[v].isolated
         ]
         gaussian = [
             point for point in points if linearized.component_of[point] not in self._floating
@@ -146,16 +145,18 @@ class AutoPosterior(Posterior):
             states, samples = self._down.summary(
                 [p for p in drawn if p in linearized.smoother.state]
             )
-            widening = 1 + TAILS * linearized.is_real  # No batch solve has given these their tails.
+            added_sigma = (
+                1 + TAILS * linearized.is_real
+            )  # No batch solve has given these their tails.
             for point in drawn:
                 places = samples[point][:, point.axes]
                 groups = self._mode_indices(point, states, places)
                 modes = tuple(
-                    mode._replace(covariance=widening * mode.covariance)
+                    mode._replace(covariance=added_sigma * mode.covariance)
                     for mode, _ in modes_of(places, groups)
                 )
                 if len(modes) > 1 or point not in found:
-                    is_own_ambiguity = linearized.component_of[point].lone or point in found
+                    is_own_ambiguity = linearized.component_of[point].isolated or point in found
                     cause = _MIRRORED if point in self._mirrored else advice(modes)
                     found[point] = Beacon(False, modes, cause if is_own_ambiguity else _WAITING)
         return {point: found[point] for point in points}
@@ -195,7 +196,7 @@ class AutoPosterior(Posterior):
     @_query
     def mean_poses(self) -> dict[Pose, Array]:
         poses = list(self._linearized.poses)
-        if self._down.messages or any(not component.lone for component in self._floating):
+        if self._down.messages or any(not component.isolated for component in self._floating):
             samples = self._down.summary(poses, None if len(poses) < 200 else _MEAN_SAMPLES)[1]
         else:
             samples = self._down.antithetic_draws(poses) if poses else {}
@@ -211,10 +212,8 @@ class AutoPosterior(Posterior):
     ) -> Array:
         if not datum_points:
             return self._down.linear_moments(variables)[1]
-        state, distinct = (
-            self._linearized.smoother.state,
-            list(dict.fromkeys([*variables, *datum_points])),
-        )
+        state = self._linearized.smoother.state
+        distinct = list(dict.fromkeys([*variables, *datum_points]))
         columns = state.joined([*variables, *datum_points])
         # The cliques are blind to a turn of the points at which they are linearised, and no others.
         draws = projection(variables, datum_points, state.origin[columns])
@@ -249,12 +248,12 @@ class AutoPosterior(Posterior):
                 for v, own in zip(part, _spans(part), strict=True)
             )
         for clique in self._cliques:
-            for body, at in clique.problem.columns.items():
-                if isinstance(body.pivot, BeaconVariable) and body.lone:
-                    draws = body.value(clique.particles[:, at], self._reference(clique, body))[
+            for block, at in clique.problem.columns.items():
+                if isinstance(block.pivot, BeaconVariable) and block.isolated:
+                    draws = block.value(clique.particles[:, at], self._reference(clique, block))[
                         :, 2:
                     ]
-                    found[body.pivot] = draws.mean(0), draws.std(0)
+                    found[block.pivot] = draws.mean(0), draws.std(0)
         return found
 
     def associations(self) -> list[tuple[Factor, Array]]:
@@ -292,11 +291,11 @@ class AutoPosterior(Posterior):
             return Beacon(True, modes, "")
         return Beacon(False, modes, ABOVE_OR_BELOW if modes[1:] else _NEARLY_LEVEL, float(mean[-1]))
 
-    def _reference(self, clique: FlowClique, body: Body) -> Array:
-        """A body's reference pose in each of the clique's particles, if its z matters."""
-        if not body.pivot.spatial:
+    def _reference(self, clique: FlowClique, block: Block) -> Array:
+        """A block's reference pose in each of the clique's particles, if its z matters."""
+        if not block.pivot.spatial:
             return np.zeros(3)
-        return clique.problem.pose(clique.problem.values(clique.particles), body.reference)
+        return clique.problem.pose(clique.problem.values(clique.particles), block.reference)
 
     def _small_graph(self, samples: dict[Variable, Array]) -> list[Factor]:
         """All raw factors and priors, if they are so few that samples can be refined as a whole.
@@ -305,15 +304,17 @@ class AutoPosterior(Posterior):
         """
         gauges = {component.gauge for component in self._floating}
         factors = [factor for factor in self._linearized.smoother.factors() if factor not in gauges]
-        factors += [f for c in self._cliques for bundle in c.group.bundles for f in bundle.factors]
+        factors += [
+            f for c in self._cliques for cluster in c.group.clusters for f in cluster.factors
+        ]
         if len(factors) > _SMALL or not all(factor.reusable for factor in factors):
             return []
         if any(variable.extras for variable in samples):  # Their priors are no factors.
             return []
-        for body in (body for clique in self._cliques for body in clique.problem.bodies):
-            if body.reach < np.inf:
-                centre = samples[body.reference][:, :2].mean(0) if body.reference else np.zeros(2)
-                factors.append(Near(body.pivot, centre, body.reach))
+        for block in (block for clique in self._cliques for block in clique.problem.blocks):
+            if block.reach < np.inf:
+                centre = samples[block.reference][:, :2].mean(0) if block.reference else np.zeros(2)
+                factors.append(Near(block.pivot, centre, block.reach))
         return factors if all(v in samples for f in factors for v in f.variables) else []
 
     def _heaviest(self, pose: Pose) -> tuple[Mode, Indices]:
@@ -325,17 +326,17 @@ class AutoPosterior(Posterior):
     ) -> list[Indices]:
         """The samples of each mode. The uncertainty of the map's frame makes no further modes."""
         component = self._linearized.component_of[point]
-        if not component.lone:
+        if not component.isolated:
             return plane_groups(samples, arcs=component in self._floating)
         clique = self._floating[component]
-        body = clique.problem.bodies[clique.frontals.index(point)]
+        block = clique.problem.blocks[clique.frontals.index(point)]
         if (
-            not body.polar
-            or body.rises
-            or self._linearized.component_of[cast(Variable, body.reference)] in self._floating
+            not block.polar
+            or block.has_z
+            or self._linearized.component_of[cast(Variable, block.reference)] in self._floating
         ):
             return plane_groups(samples, arcs=True)
-        groups = ring_groups(*body.place(states[clique][:, clique.problem.columns[body]]).T)
+        groups = ring_groups(*block.place(states[clique][:, clique.problem.columns[block]]).T)
         if clique.from_rings and len(self._down.messages) < 2:
             return groups
         return [draws[own] for draws in groups for own in plane_groups(samples[draws], arcs=False)]

@@ -7,7 +7,7 @@ robot, those that are heard together are searched and solved together.
 from typing import NamedTuple, cast
 
 from nfisam_ros.core.auto.admission import YOUNG_STEPS, Admission
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
+from nfisam_ros.core.auto.clusters import Cluster, Clusters, stand_for, thin_clusters
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.raw_graph import SOLVED, RawGraph
@@ -21,7 +21,7 @@ from nfisam_ros.core.auto.subgraph import (
 from nfisam_ros.core.factors import Factor, Range
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policy import Search
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.joint import JointModeSearch
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS, ModeSearch
 from nfisam_ros.core.variables import BeaconVariable, Point
@@ -35,7 +35,7 @@ _TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
 
 
 class _Candidate(NamedTuple):
-    edits: int  # Of its bundle, then.
+    edits: int  # Of its cluster, then.
     is_compact: bool  # Whether its own search has found one short mode.
     is_level: bool
 
@@ -46,42 +46,42 @@ class Resolver:
     def __init__(
         self,
         linearized: LinearizedGraph,
-        bundles: Bundles,
+        clusters: Clusters,
         levels: Levels,
         admission: Admission,
         journal: Journal,
     ) -> None:
-        self._linearized, self._bundles, self._levels = linearized, bundles, levels
+        self._linearized, self._clusters, self._levels = linearized, clusters, levels
         self._admission, self._journal = admission, journal
-        self._candidates: dict[Bundle, _Candidate] = {}
-        self._misfits: dict[Bundle, int] = {}  # The step since which each has not fitted.
-        self._clear_since: dict[Bundle, int] = {}  # The step at which each was first agreed on.
+        self._candidates: dict[Cluster, _Candidate] = {}
+        self._misfits: dict[Cluster, int] = {}  # The step since which each has not fitted.
+        self._clear_since: dict[Cluster, int] = {}  # The step at which each was first agreed on.
         self._next = 0  # The step before which a search that linearised nothing is not repeated.
 
-    def offer(self, bundle: Bundle, subgraph: Subgraph, modes: ModeSearch) -> bool:
+    def offer(self, cluster: Cluster, subgraph: Subgraph, modes: ModeSearch) -> bool:
         """Accept a beacon's own search, or queue it for a joint one.
 
         Returns whether no other parameterisation needs a search.
         """
-        mode, old = modes.best, self._linearized.step - bundle.first > YOUNG_STEPS
-        (body,) = mode.problem.bodies
+        mode, old = modes.best, self._linearized.step - cluster.first > YOUNG_STEPS
+        (block,) = mode.problem.blocks
         if mode.swings():
             return False
         if not modes.fits(curved=old):
             if old and modes.elsewhere < _PROMISING and not mode.straight:
-                self._candidates[bundle] = _Candidate(bundle.edits, False, body.is_level)
+                self._candidates[cluster] = _Candidate(cluster.edits, False, block.is_level)
             return False
-        if self._needs_joint_search(bundle):
-            self._candidates[bundle] = _Candidate(bundle.edits, True, body.is_level)
+        if self._needs_joint_search(cluster):
+            self._candidates[cluster] = _Candidate(cluster.edits, True, block.is_level)
             return True
         joint = JointModeSearch(modes.problem, [modes.cells])
-        if clear := self._unambiguous({bundle: body}, [bundle], joint):
+        if clear := self._unambiguous({cluster: block}, [cluster], joint):
             self._admission.accept(clear, subgraph, mode)
         return bool(clear)
 
-    def withdraw(self, bundle: Bundle) -> None:
+    def withdraw(self, cluster: Cluster) -> None:
         """What its own search found no longer holds."""
-        self._candidates.pop(bundle, None)
+        self._candidates.pop(cluster, None)
 
     def run(self, *, final: bool) -> None:
         """Judge together the beacons that are due."""
@@ -92,13 +92,13 @@ class Resolver:
             with self._journal.attempt("a search"):
                 self._search_jointly(group, compact, level=level, final=final)
 
-    def _take_due(self, final: bool) -> list[Bundle]:
-        step, bundles = self._linearized.step, self._bundles
+    def _take_due(self, final: bool) -> list[Cluster]:
+        step, clusters = self._linearized.step, self._clusters
         self._candidates = {
-            b: n for b, n in self._candidates.items() if b in bundles and b.edits == n.edits
+            b: n for b, n in self._candidates.items() if b in clusters and b.edits == n.edits
         }
-        self._misfits = {b: since for b, since in self._misfits.items() if b in bundles}
-        self._clear_since = {b: since for b, since in self._clear_since.items() if b in bundles}
+        self._misfits = {b: since for b, since in self._misfits.items() if b in clusters}
+        self._clear_since = {b: since for b, since in self._clear_since.items() if b in clusters}
         due = sorted(self._candidates, key=self._misfits.__contains__)
         for leader in due if final or step >= self._next else ():
             group = self._group(leader)
@@ -108,100 +108,101 @@ class Resolver:
         return []
 
     def _search_jointly(
-        self, group: list[Bundle], compact: list[Bundle], *, level: bool, final: bool
+        self, group: list[Cluster], compact: list[Cluster], *, level: bool, final: bool
     ) -> None:
         """With `level`, beacons in space are searched as level ones."""
         subgraph = self._subgraph(group)
         modes = JointModeSearch(
             self._levels.flattened(subgraph.problem) if level else subgraph.problem
         )
-        mode, own = modes.best, {body.pivot: body for body in modes.best.problem.bodies}
-        bodies = {b: next(own[o] for o in b.owners if o in own) for b in group}
-        for bundle, body in bodies.items():
-            bundle.has_mirror_mode = modes.mirrored
+        mode, own = modes.best, {block.pivot: block for block in modes.best.problem.blocks}
+        blocks = {b: next(own[o] for o in b.owners if o in own) for b in group}
+        for cluster, block in blocks.items():
+            cluster.has_mirror_mode = modes.mirrored
             if not modes.misfits:
-                self._misfits.pop(bundle, None)
-            elif body.pivot in modes.misfits:
-                self._misfits.setdefault(bundle, self._linearized.step)
+                self._misfits.pop(cluster, None)
+            elif block.pivot in modes.misfits:
+                self._misfits.setdefault(cluster, self._linearized.step)
         if modes.misfits:
             return
         self._journal.searches.append(Search(mode.raw_errors, *mode.strain))
         tried = [
-            bundle
-            for bundle, body in bodies.items()
-            if modes.odds_elsewhere(body) < _PROMISING
-            if bundle in compact or (mode.is_short(body) and not mode.straight)
+            cluster
+            for cluster, block in blocks.items()
+            if modes.odds_elsewhere(block) < _PROMISING
+            if cluster in compact or (mode.is_short(block) and not mode.straight)
         ]
-        clear = [] if mode.swings() else self._unambiguous(bodies, tried, modes)
+        clear = [] if mode.swings() else self._unambiguous(blocks, tried, modes)
         if clear and self._is_confirmed(clear, compact, surprising=modes.surprising, final=final):
             self._next = 0
             self._admission.accept(clear, subgraph, mode)
 
     def _unambiguous(
-        self, bodies: dict[Bundle, Body], tried: list[Bundle], modes: JointModeSearch
-    ) -> list[Bundle]:
-        """Those of the `tried` bundles that fit, and that no credible solution has elsewhere."""
-        states = modes.states(bodies[bundle] for bundle in tried)
+        self, blocks: dict[Cluster, Block], tried: list[Cluster], modes: JointModeSearch
+    ) -> list[Cluster]:
+        """Those of the `tried` clusters that fit, and that no credible solution has elsewhere."""
+        states = modes.states(blocks[cluster] for cluster in tried)
         if not tried or (len(states) == 1 and self._admission.is_robot_pinned()):
             return tried if len(states) else []  # The search was exact, on a known path.
-        factors = thin_bundles(self._linearized, list(bodies), SOLVED * len(bodies))
-        factors += [factor for body in bodies.values() for factor in self._levels.priors(body)]
-        beacons = {bundle: cast(Point, body.pivot) for bundle, body in bodies.items()}
+        factors = thin_clusters(self._linearized, list(blocks), SOLVED * len(blocks))
+        factors += [factor for block in blocks.values() for factor in self._levels.priors(block)]
+        beacons = {cluster: cast(Point, block.pivot) for cluster, block in blocks.items()}
         graph = RawGraph(self._linearized, factors, list(beacons.values()))
         solutions = graph.solve(graph.start_at(modes.problem, state) for state in states)
         return [
-            bundle
-            for bundle in tried
-            if solutions.odds_elsewhere(beacons[bundle]) < ELSEWHERE
-            and solutions.inliers(beacons[bundle]) >= INLIERS
+            cluster
+            for cluster in tried
+            if solutions.odds_elsewhere(beacons[cluster]) < ELSEWHERE
+            and solutions.inliers(beacons[cluster]) >= INLIERS
         ]
 
-    def _subgraph(self, group: list[Bundle]) -> Subgraph:
+    def _subgraph(self, group: list[Cluster]) -> Subgraph:
         linearized = self._linearized
-        factors = thin_bundles(linearized, group, min(len(group), 4) * SEARCHED)
+        factors = thin_clusters(linearized, group, min(len(group), 4) * SEARCHED)
         return subgraph_of(
             linearized,
             factors,
-            component_parts(linearized, self._bundles.components(group[0])[0]),
+            component_parts(linearized, self._clusters.components(group[0])[0]),
             latents_for(factors) + 4 * len(group),
             inflation=linearized.inflation,
             stand_for=stand_for(group, factors),
         )
 
     def _is_confirmed(
-        self, clear: list[Bundle], compact: list[Bundle], *, surprising: bool, final: bool
+        self, clear: list[Cluster], compact: list[Cluster], *, surprising: bool, final: bool
     ) -> bool:
         if surprising:
             return self._has_lasted(clear, _TRIAL if final else _SURPRISE_TRIAL)
         return final or any(b in compact for b in clear) or self._has_lasted(clear, _TRIAL)
 
-    def _has_lasted(self, clear: list[Bundle], share: float) -> bool:
+    def _has_lasted(self, clear: list[Cluster], share: float) -> bool:
         """Whether any of them was clear before the drive had grown by this share."""
         step = self._linearized.step
-        since = {bundle: self._clear_since.setdefault(bundle, step) for bundle in clear}
-        return any(step - then > share * (then - bundle.first) for bundle, then in since.items())
+        since = {cluster: self._clear_since.setdefault(cluster, step) for cluster in clear}
+        return any(step - then > share * (then - cluster.first) for cluster, then in since.items())
 
-    def _needs_joint_search(self, bundle: Bundle) -> bool:
+    def _needs_joint_search(self, cluster: Cluster) -> bool:
         """Whether other beacons have a say on its path."""
-        is_path_uncertain = bundle.factors[0].is_real and not self._admission.is_robot_pinned()
-        return is_path_uncertain and len(self._group(bundle)) > 1
+        is_path_uncertain = cluster.factors[0].is_real and not self._admission.is_robot_pinned()
+        return is_path_uncertain and len(self._group(cluster)) > 1
 
-    def _group(self, leader: Bundle) -> list[Bundle]:
+    def _group(self, leader: Cluster) -> list[Cluster]:
         """The leader, and others ranged over the same steps. One that misfits for long is out."""
         if not all(isinstance(factor, Range) for factor in leader.factors):
             return [leader]
-        bundles, root = self._bundles, self._bundles.components(leader)[0]
+        clusters, root = self._clusters, self._clusters.components(leader)[0]
         step = self._linearized.step
         others = [
-            bundle
-            for bundle in bundles
-            if bundle is not leader and not bundle.is_mixture and len(bundle.factors) >= _FEWEST
-            if min(bundle.heard, leader.heard) > max(bundle.first, leader.first)
-            if step - self._misfits.get(bundle, step) < YOUNG_STEPS
-            if len(components := bundles.components(bundle)) == 2 and components[0] is root
-            if components[1].lone and all(_is_beacon_range(factor) for factor in bundle.factors)
+            cluster
+            for cluster in clusters
+            if cluster is not leader and not cluster.is_mixture and len(cluster.factors) >= _FEWEST
+            if min(cluster.heard, leader.heard) > max(cluster.first, leader.first)
+            if step - self._misfits.get(cluster, step) < YOUNG_STEPS
+            if len(components := clusters.components(cluster)) == 2 and components[0] is root
+            if components[1].isolated
+            and all(_is_beacon_range(factor) for factor in cluster.factors)
         ]
-        others.sort(key=lambda bundle: (bundle not in self._candidates, -len(bundle.factors)))
+        others.sort(key=lambda cluster: (cluster not in self._candidates, -len(cluster.factors)))
         return [leader, *others[: _MOST - 1]]
 
 

@@ -14,7 +14,7 @@ from nfisam_ros.core.auto.raw_graph import inflated
 from nfisam_ros.core.batch.graph import Graph, Solution, Values
 from nfisam_ros.core.batch.solutions import REOPENING, Solutions, mirrored
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.factors.walk import EPOCH
 from nfisam_ros.core.hypotheses.base import Hypothesis, Incumbent, width_for
@@ -35,7 +35,7 @@ _GROWTH, _SOONEST, _LATEST = 1 / 3, 10, 400  # Between solves: a share of the st
 _WHOLE, _RECENT = (800, 8000), (100, 1200)
 _FEWEST_POSES, _MOST_BEACONS = 30, 32  # The latter bounds the dense part, in a large map.
 _YOUNG = 100  # Steps for which each new beacon brings a solve at once.
-_PAUSE = 8  # Steps between solves for a lone beacon's misfits.
+_PAUSE = 8  # Steps between solves for an isolated beacon's misfits.
 _ROUNDS = 4  # Hypotheses that one solve may adopt.
 _BETTER = 3.0  # Nats by which a solution of the same model must beat the estimate to replace it.
 _AHEAD = 5  # Steps for which a slip is taken to go on, after the last one that showed.
@@ -47,7 +47,7 @@ _LARGER = 1.5  # The factor by which it must have grown to be reported again.
 class Actions:
     """What a hypothesis may ask of the rest of the solver."""
 
-    exchange: Callable[[Twins], None]
+    exchange: Callable[[Replacements], None]
     held: Callable[[], list[Factor]]  # The factors outside the Gaussian cliques.
     map_again: Callable[[Moved], None]
     reopen: Callable[[Point], None]
@@ -91,15 +91,15 @@ class Review:
         steps = [
             f for p in poses for f in smoother.factors_of.get(p, ()) if isinstance(f, Odometry)
         ]
-        twins = {
+        replacements = {
             step: step.slipped(step.spin())
             for step in steps
             if step.end in poses and not step.slipping
         }
-        if twins:
+        if replacements:
             with self._journal.attempt("a refit after a slip"), self._linearized.atomic():
-                smoother.exchange(twins)
-                smoother.rebuild([step.variables[1] for step in twins], [], [], {})
+                smoother.exchange(replacements)
+                smoother.rebuild([step.variables[1] for step in replacements], [], [], {})
 
     def note_new_beacon(self) -> None:
         """Old measurements have just been linearised, and may show what earlier ones did not."""
@@ -211,7 +211,7 @@ class Review:
         smoother = self._linearized.smoother
         values = winner.solution.graph.prior.completed(winner.solution.values)
         with self._linearized.atomic():
-            self._actions.exchange(winner.twins)
+            self._actions.exchange(winner.replacements)
             changed = smoother.move_to({v: x for v, x in values.items() if v in smoother.state})
             if isinstance(winner, WiderOffsets):
                 self._offset_scale, changed = winner.scale, [*changed, *winner.priors]
@@ -243,10 +243,12 @@ class Review:
         for past in map(vector.until, ends):
             linearized.place(past, values[past] if values else smoother.state[vector])
         linearized.archive.rename(vector, vector.until(ends[0]))
-        twins = in_epochs(smoother.factors_of[vector], vector, ends, linearized.poses)
-        smoother.rebuild(changed, [*twins.values(), *walks(vector, ends, sigma)], twins, {})
+        replacements = in_epochs(smoother.factors_of[vector], vector, ends, linearized.poses)
+        smoother.rebuild(
+            changed, [*replacements.values(), *walks(vector, ends, sigma)], replacements, {}
+        )
         self._actions.exchange(
-            twins | in_epochs(self._actions.held(), vector, ends, linearized.poses)
+            replacements | in_epochs(self._actions.held(), vector, ends, linearized.poses)
         )
         self._epoch = linearized.step
 

@@ -1,7 +1,7 @@
 """When non-Gaussian factors are searched for their modes, and whether to linearise them then."""
 
 from nfisam_ros.core.auto.admission import PATIENCE, YOUNG_STEPS, Admission
-from nfisam_ros.core.auto.bundles import Bundle, Bundles, stand_for, thin_bundles
+from nfisam_ros.core.auto.clusters import Cluster, Clusters, stand_for, thin_clusters
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
 from nfisam_ros.core.auto.resolver import Resolver
@@ -29,42 +29,42 @@ class Searches:
     def __init__(
         self,
         linearized: LinearizedGraph,
-        bundles: Bundles,
+        clusters: Clusters,
         levels: Levels,
         admission: Admission,
         journal: Journal,
     ) -> None:
-        self._linearized, self._bundles, self._levels = linearized, bundles, levels
+        self._linearized, self._clusters, self._levels = linearized, clusters, levels
         self._admission, self._journal = admission, journal
-        self.resolver = Resolver(linearized, bundles, levels, admission, journal)
+        self.resolver = Resolver(linearized, clusters, levels, admission, journal)
 
     def run(self, *, final: bool = False) -> None:
-        """Search the bundles between each two components, if due, and linearise those that pass."""
+        """Search the clusters of each two components, if due, and linearise those that pass."""
         self._admission.retest(final)
-        questions: dict[object, list[Bundle]] = {}
-        for bundle in self._bundles:
-            components = self._bundles.components(bundle)
-            if not bundle.is_mixture and len(components) < 3 and not components[0].lone:
-                questions.setdefault(tuple(components) if components[1:] else bundle, []).append(
-                    bundle
+        questions: dict[object, list[Cluster]] = {}
+        for cluster in self._clusters:
+            components = self._clusters.components(cluster)
+            if not cluster.is_mixture and len(components) < 3 and not components[0].isolated:
+                questions.setdefault(tuple(components) if components[1:] else cluster, []).append(
+                    cluster
                 )
-        for key, bundles in questions.items():
+        for key, clusters in questions.items():
             # An earlier answer may have changed the components.
-            stands = all(bundle in self._bundles for bundle in bundles)
-            components = self._bundles.components(bundles[0]) if stands else []
-            if key in (tuple(components), bundles[0]) and stands and self._due(bundles, final):
+            stands = all(cluster in self._clusters for cluster in clusters)
+            components = self._clusters.components(clusters[0]) if stands else []
+            if key in (tuple(components), clusters[0]) and stands and self._due(clusters, final):
                 with self._journal.attempt("a search"):
-                    self._ask(bundles, components, final=final)
+                    self._ask(clusters, components, final=final)
         self.resolver.run(final=final)
 
-    def _due(self, bundles: list[Bundle], final: bool) -> bool:
+    def _due(self, clusters: list[Cluster], final: bool) -> bool:
         """Whether to search these now. Searches grow rarer as factors pile up, or stop coming."""
-        count, searched = sum(len(b.factors) for b in bundles), max(b.searched for b in bundles)
+        count, searched = sum(len(b.factors) for b in clusters), max(b.searched for b in clusters)
         waited = self._linearized.step - searched
-        if unsearched := sum(bundle.unsearched for bundle in bundles):
-            first = min(bundle.first for bundle in bundles)
+        if unsearched := sum(cluster.unsearched for cluster in clusters):
+            first = min(cluster.first for cluster in clusters)
             patience = max(PATIENCE, (searched - first) // 8)
-            if bundles[0].factors[0].is_real and not final:
+            if clusters[0].factors[0].is_real and not final:
                 # A real radio's ranges come fast, and say little that is new until it has moved.
                 grown = unsearched >= count // 4 and waited > (searched - first) // 4
                 return (
@@ -75,43 +75,43 @@ class Searches:
             return final or unsearched >= count // 8 or waited >= patience
         # Other factors have been linearised since, which may have constrained the trajectory.
         accepted_at = self._admission.accepted_at >= searched and count > 2
-        return accepted_at and (final or waited > max(2, searched - max(b.heard for b in bundles)))
+        return accepted_at and (final or waited > max(2, searched - max(b.heard for b in clusters)))
 
     def _ask(
-        self, bundles: list[Bundle], components: list[ConnectedComponent], *, final: bool
+        self, clusters: list[Cluster], components: list[ConnectedComponent], *, final: bool
     ) -> None:
         linearized = self._linearized
-        for bundle in bundles:
-            bundle.searched, bundle.unsearched = linearized.step, 0
-            self.resolver.withdraw(bundle)
-        factors = thin_bundles(linearized, bundles, SEARCHED)
+        for cluster in clusters:
+            cluster.searched, cluster.unsearched = linearized.step, 0
+            self.resolver.withdraw(cluster)
+        factors = thin_clusters(linearized, clusters, SEARCHED)
         fewest = _MIN_RANGES if factors[0].is_real else 2 if components[1:] else 1
         if len(factors) < fewest and all(factor.has_ring() for factor in factors):
             return
-        if not final and self._is_collinear(bundles, factors, components):
+        if not final and self._is_collinear(clusters, factors, components):
             return
-        parts, others = component_parts(linearized, components[0]), stand_for(bundles, factors)
+        parts, others = component_parts(linearized, components[0]), stand_for(clusters, factors)
         most = latents_for(factors)
         subgraph = subgraph_of(
             linearized, factors, parts, most, inflation=self._linearized.inflation, stand_for=others
         )
         if not subgraph.problem.size:  # The estimate is too sure for these factors to move it.
-            self._admission.accept(bundles, subgraph, None)
+            self._admission.accept(clusters, subgraph, None)
             return
         for problem in self._levels.forms(subgraph.problem):
-            if self._settles(bundles, subgraph, ModeSearch(problem)):
+            if self._settles(clusters, subgraph, ModeSearch(problem)):
                 return
 
     def _is_collinear(
-        self, bundles: list[Bundle], factors: list[Factor], ends: list[ConnectedComponent]
+        self, clusters: list[Cluster], factors: list[Factor], ends: list[ConnectedComponent]
     ) -> bool:
         """Whether a real radio's ranges all come from one line, so that a mirror image remains.
 
         The odometry may be wrong about that line, so unless resolved beacons constrain the robot,
-        this holds only while the bundle is young.
+        this holds only while the cluster is young.
         """
-        young = self._linearized.step - bundles[0].first <= YOUNG_STEPS
-        if not (ends[-1].lone and (young or self._admission.is_robot_pinned())):
+        young = self._linearized.step - clusters[0].first <= YOUNG_STEPS
+        if not (ends[-1].isolated and (young or self._admission.is_robot_pinned())):
             return False
         ranges = [f for f in factors if isinstance(f, Range) and f.is_real]
         if len(ranges) < len(factors):
@@ -121,20 +121,20 @@ class Searches:
         )
         return spreads(poses[:, :2])[0] < min(factor.sigma for factor in ranges)
 
-    def _settles(self, bundles: list[Bundle], subgraph: Subgraph, modes: ModeSearch) -> bool:
+    def _settles(self, clusters: list[Cluster], subgraph: Subgraph, modes: ModeSearch) -> bool:
         """Linearise the factors if they have one mode. Returns whether no other form is needed."""
-        problem, age = modes.problem, self._linearized.step - min(b.first for b in bundles)
+        problem, age = modes.problem, self._linearized.step - min(b.first for b in clusters)
         real = problem.factors[0].is_real
         if real:
             self._journal.searches.append(Search(modes.best.raw_errors, *modes.best.strain))
-        if len(bundles) == 1 and _is_heard_beacon(problem):
-            return self.resolver.offer(bundles[0], subgraph, modes)
-        if fits := modes.fits(curved=age > YOUNG_STEPS or (real and not problem.bodies)):
-            self._admission.accept(bundles, subgraph, modes.best)
+        if len(clusters) == 1 and _is_heard_beacon(problem):
+            return self.resolver.offer(clusters[0], subgraph, modes)
+        if fits := modes.fits(curved=age > YOUNG_STEPS or (real and not problem.blocks)):
+            self._admission.accept(clusters, subgraph, modes.best)
         return fits
 
 
 def _is_heard_beacon(problem: Problem) -> bool:
-    """Whether it is a lone beacon on a ring about some poses."""
-    body = problem.bodies[0] if has_ring(problem) else None
-    return bool(body and body.lone and ranges_to(problem, body))
+    """Whether it is an isolated beacon on a ring about some poses."""
+    block = problem.blocks[0] if has_ring(problem) else None
+    return bool(block and block.isolated and ranges_to(problem, block))

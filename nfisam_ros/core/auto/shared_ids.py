@@ -29,7 +29,7 @@ class SharedIds:
         self._next: dict[Point, int] = {}  # The step of each beacon's next search.
 
     def review_searches(self, searches: Sequence[Search]) -> None:
-        """Test each lone beacon that has been searched with all the ranges that a search takes."""
+        """Test each beacon that was searched alone, with as many ranges as a search takes."""
         for search in searches:
             points = {v for f in search.errors for v in f.variables if isinstance(v, Point)}
             if len(points) == 1 and len(search.errors) == SEARCHED:

@@ -17,7 +17,7 @@ from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import State
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.bodies import Body, Latents
+from nfisam_ros.core.sampling.blocks import Block, Latents
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import BeaconVariable, Point, Pose, Variable
 
@@ -59,7 +59,7 @@ def component_parts(linearized: LinearizedGraph, root: Hashable) -> Parts:
 
     def part(variable: Variable) -> Hashable:
         component = linearized.component_of[variable]
-        return None if component is root else variable if component.lone else component
+        return None if component is root else variable if component.isolated else component
 
     return part
 
@@ -83,7 +83,7 @@ def subgraph_of(
     most: int,
     *,
     inflation: float = 1.0,
-    earlier: Sequence[Body] = (),
+    earlier: Sequence[Block] = (),
     stand_for: Mapping[Factor, float] | None = None,
 ) -> Subgraph:
     """With at most `most` latents. `inflation` scales the Gaussian cliques' sigmas.
@@ -101,10 +101,12 @@ def subgraph_of(
     vectors = {
         v: smoother.state[v] for v in used if v in fixed.index and (v.extras or not v.in_plane)
     }
-    bodies = proposals.span(factors, part_of, vectors, earlier)
-    bodies = [with_heights(linearized, body, factors) if body.rises else body for body in bodies]
-    problem = Problem(factors, bodies, fixed)
-    if any(np.isnan(body.reach) for body in problem.bodies):
+    blocks = proposals.span(factors, part_of, vectors, earlier)
+    blocks = [
+        with_heights(linearized, block, factors) if block.has_z else block for block in blocks
+    ]
+    problem = Problem(factors, blocks, fixed)
+    if any(np.isnan(block.reach) for block in problem.blocks):
         problem = Problem(factors, proposals.with_reaches(problem), fixed)
     problem.terms.stand_for(stand_for or {})
     origin = smoother.state.values(variables)
@@ -249,7 +251,7 @@ class _View:
         return loads + self._relative @ loads[self._references]
 
     def _choose_references(self) -> Indices:
-        """A body's pivot. For the fixed part, the first reference, unless a factor is absolute."""
+        """A block's pivot. For the fixed part, the first reference, unless a factor is absolute."""
         problem, index = self._problem, self._fixed.index
 
         def reference(variable: Variable) -> int:
@@ -259,21 +261,23 @@ class _View:
         references = np.full(len(index), -1)
         if all(factor.is_relative() for factor in problem.factors):
             first = (
-                problem.bodies[0].reference if problem.bodies else next(iter(problem.parents), None)
+                problem.blocks[0].reference if problem.blocks else next(iter(problem.parents), None)
             )
             references[self._placed] = reference(first) if first else -1
-        for body in problem.bodies:
-            if body.pivot in index:
-                references[[index[v] for v in (body.pivot, *body.members)]] = reference(body.pivot)
+        for block in problem.blocks:
+            if block.pivot in index:
+                references[[index[v] for v in (block.pivot, *block.members)]] = reference(
+                    block.pivot
+                )
         return references
 
     def _probe(self) -> tuple[Array, Array]:
         """The mean square of each entry of slope, and the root of their sum for each column."""
         problem = self._problem
         states = np.zeros((_PROBES, problem.size))
-        proposals.draw(problem, states, problem.bodies, np.random.default_rng(0))
-        for body, at in problem.columns.items():
-            if body.polar and not (body.placing and body.placing.can_sample(body.pivot)):
+        proposals.draw(problem, states, problem.blocks, np.random.default_rng(0))
+        for block, at in problem.columns.items():
+            if block.polar and not (block.placing and block.placing.can_sample(block.pivot)):
                 states[:, at.start + 1] /= proposals.WIDE
         values = problem.values(states)
         slopes = np.nan_to_num(problem.terms.errors(values, slopes=True).slopes)
@@ -281,12 +285,12 @@ class _View:
         sums = np.bincount(problem.terms.table.columns, squares, problem.width)
         nodes = sums[: 3 * len(problem.parents)].reshape(-1, 3)
         nodes[:, :2] = nodes[:, :2].mean(1, keepdims=True)
-        for body in reversed(problem.bodies):
-            if body.reference:  # A body turns with its reference, so the latents must hold that.
-                arm = problem.pose(values, body.pivot) - problem.pose(values, body.reference)
-                pull = sum(nodes[problem.starts[v] // 3, 0] for v in (body.pivot, *body.members))
+        for block in reversed(problem.blocks):
+            if block.reference:  # A block turns with its reference, so the latents must hold that.
+                arm = problem.pose(values, block.pivot) - problem.pose(values, block.reference)
+                pull = sum(nodes[problem.starts[v] // 3, 0] for v in (block.pivot, *block.members))
                 swing = np.median((arm[:, :2] ** 2).sum(1))
-                nodes[problem.starts[body.reference] // 3] += pull * np.array([1.0, 1.0, swing])
+                nodes[problem.starts[block.reference] // 3] += pull * np.array([1.0, 1.0, swing])
         flat = np.zeros(self._held.size + 1)
         flat[self._rows] = sums
         gains = flat[:-1].reshape(self._held.shape)

@@ -1,4 +1,4 @@
-"""Bounded memory for one robot: old poses are marginalised, and their bundles move on."""
+"""Bounded memory for one robot: old poses are marginalised, and their clusters move on."""
 
 from collections import Counter
 from collections.abc import Container
@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.alternatives import KEPT, Alternatives
-from nfisam_ros.core.auto.bundles import Bundles, places, thin
+from nfisam_ros.core.auto.clusters import Clusters, places, thin
 from nfisam_ros.core.auto.linearized import LinearizedGraph, Retired
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.levels import Image
@@ -17,26 +17,25 @@ from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.variables import Point, Pose, Variable, Vector
 
 _MOST_PINS = 64  # Old poses that stay as the references of non-Gaussian factors.
-_LARGEST_SEPARATOR = (
-    32  # Variables that an old pose follows. Each costs memory, and more add little.
-)
-_MOST_NON_GAUSSIAN = 1000  # Factors in one bundle. Beyond that, a well-spread half stays.
+# Variables that an old pose follows. Each costs memory, and more add little.
+_LARGEST_SEPARATOR = 32
+_MOST_NON_GAUSSIAN = 1000  # Factors in one cluster. Beyond that, a well-spread half stays.
 
 
 def shrink(
-    linearized: LinearizedGraph, bundles: Bundles, alternatives: Alternatives, window: int
+    linearized: LinearizedGraph, clusters: Clusters, alternatives: Alternatives, window: int
 ) -> None:
     """Marginalise the poses older than `window` steps, a quarter of a window at a time."""
-    for bundle in bundles:
-        if len(bundle.factors) > _MOST_NON_GAUSSIAN:
-            bundles.replace(bundle, thin(linearized, bundle.factors, _MOST_NON_GAUSSIAN // 2))
+    for cluster in clusters:
+        if len(cluster.factors) > _MOST_NON_GAUSSIAN:
+            clusters.replace(cluster, thin(linearized, cluster.factors, _MOST_NON_GAUSSIAN // 2))
     if linearized.step > window and linearized.step % max(window // 4, 1) == 0:
         with linearized.atomic():
-            _marginalize(linearized, bundles, alternatives, window)
+            _marginalize(linearized, clusters, alternatives, window)
 
 
 def _marginalize(
-    linearized: LinearizedGraph, bundles: Bundles, alternatives: Alternatives, window: int
+    linearized: LinearizedGraph, clusters: Clusters, alternatives: Alternatives, window: int
 ) -> None:
     smoother = linearized.smoother
     old = {
@@ -45,7 +44,7 @@ def _marginalize(
     frame = next(pose for pose in linearized.poses if pose not in old)
     smoother.converge(rounds=1)
     apart = submaps(smoother)
-    pins = _hand_on(linearized, bundles, old, frame).union(*(each.variables for each in apart))
+    pins = _hand_on(linearized, clusters, old, frame).union(*(each.variables for each in apart))
     own = linearized.component_of[frame].members
     leaving = {pose: step for pose, step in old.items() if pose not in pins and pose in own}
     if not leaving:
@@ -58,7 +57,7 @@ def _marginalize(
         and all(isinstance(f, Marginal | Image) or len(f.variables) == 1 for f in factors)
     ]
     retired += _past_epochs(
-        linearized, leaving, pins.union(*(f.variables for f in bundles.factors()))
+        linearized, leaving, pins.union(*(f.variables for f in clusters.factors()))
     )
     for variable in retired:
         linearized.archive.release(variable, smoother.state[variable])
@@ -92,23 +91,23 @@ def _past_epochs(
 
 
 def _hand_on(
-    linearized: LinearizedGraph, bundles: Bundles, old: Container[Variable], frame: Pose
+    linearized: LinearizedGraph, clusters: Clusters, old: Container[Variable], frame: Pose
 ) -> set[Variable]:
-    """Tie each bundle's old factors to one pose. Returns the old poses that must stay."""
+    """Tie each cluster's old factors to one pose. Returns the old poses that must stay."""
     gauge = linearized.component_of[frame].gauge
     pins: set[Variable] = set(gauge.variables) if gauge else set()
-    for bundle in sorted(bundles, key=lambda bundle: -len(bundle.factors)):
-        stale = [factor for factor in bundle.factors if factor.variables[0] in old]
-        fresh = [factor for factor in bundle.factors if factor.variables[0] not in old]
-        if stale and bundle.is_mixture:
-            bundles.replace(bundle, fresh)
+    for cluster in sorted(clusters, key=lambda cluster: -len(cluster.factors)):
+        stale = [factor for factor in cluster.factors if factor.variables[0] in old]
+        fresh = [factor for factor in cluster.factors if factor.variables[0] not in old]
+        if stale and cluster.is_mixture:
+            clusters.replace(cluster, fresh)
         elif stale:
-            worth_a_pin = len(pins) < _MOST_PINS and len(bundle.factors) > 2
+            worth_a_pin = len(pins) < _MOST_PINS and len(cluster.factors) > 2
             pin = stale[len(stale) // 2].variables[0] if worth_a_pin else frame
             if any(factor.variables[0] != pin for factor in stale):
                 stale = _carried(linearized, thin(linearized, stale, KEPT), pin)
-                bundles.replace(bundle, stale + fresh)
-                bundle.unsearched = len(bundle.factors)
+                clusters.replace(cluster, stale + fresh)
+                cluster.unsearched = len(cluster.factors)
             pins.update(v for factor in stale for v in factor.variables)
     return pins
 

@@ -101,15 +101,15 @@ class Graph:
 
     def with_noise(self, scales: Array) -> "Graph":
         """With each row's sigma times its scale. An infinite one leaves its factor out."""
-        twin = copy.copy(self)
-        twin._scales = scales
-        return twin
+        changed = copy.copy(self)
+        changed._scales = scales
+        return changed
 
     def tilted(self, force: Array) -> "Graph":
         """With a constant force on each column."""
-        twin = copy.copy(self)
-        twin._force = force
-        return twin
+        changed = copy.copy(self)
+        changed._force = force
+        return changed
 
     def heat(self, width: float) -> tuple[Heat, float]:
         """With robust losses so many times as wide, and the constant of that energy."""

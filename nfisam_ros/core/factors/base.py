@@ -15,7 +15,7 @@ from nfisam_ros.core.variables import Variable
 from nfisam_ros.errors import InputError
 
 Values = Mapping[Variable, Array]
-Twins = Mapping[Any, "Factor"]  # Factors, each with the one that takes its place.
+Replacements = Mapping[Any, "Factor"]  # Factors, each with the one that takes its place.
 F = TypeVar("F", bound="Factor")
 
 # What a class says of its own model, and a subclass with another model must not inherit.
@@ -221,9 +221,9 @@ class Factor(ABC):
 
     def renamed(self, old: Variable, new: Variable) -> "Factor":
         """The same measurement, of another variable."""
-        twin = copy.copy(self)
-        twin.variables = tuple(new if v == old else v for v in self.variables)
-        return twin
+        changed = copy.copy(self)
+        changed.variables = tuple(new if v == old else v for v in self.variables)
+        return changed
 
     def rows(self, values: Values) -> tuple[Array, Array]:
         """The arguments of `errors` for n rows of the variables."""

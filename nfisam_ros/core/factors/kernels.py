@@ -266,10 +266,8 @@ def relative_poses(
                     slopes[s, at + 3], slopes[s, at + 7] = -scale * by_z, scale * by_z
                 if has_drift:
                     swing = by_y * (x + step_x / 2) - by_x * (y + step_y / 2) + by_turn
-                    slopes[s, at + terms + RANGE_SCALE], slopes[s, at + terms + RANGE_OFFSET] = (
-                        0.0,
-                        0.0,
-                    )
+                    slopes[s, at + terms + RANGE_SCALE] = 0.0
+                    slopes[s, at + terms + RANGE_OFFSET] = 0.0
                     slopes[s, at + terms + DRIFT] = seconds * swing
                     if has_scales:
                         slopes[s, at + terms + STEP_SCALE] = by_x * dx + by_y * dy + by_z * dz

@@ -44,18 +44,18 @@ class Odometry(RelativePose):
 
     def tuned(self, noise: LearntNoise) -> "Odometry":
         scales = noise.position, noise.heading
-        return self if scales == self._scales else self._twin(scales, self.slippage)
+        return self if scales == self._scales else self._with_noise(scales, self.slippage)
 
     def slipped(self, slippage: Array | float) -> "Odometry":
         """The same with this covariance added, or with zero an ordinary step again."""
-        return self._twin(self._scales, slippage + np.zeros_like(self.covariance))
+        return self._with_noise(self._scales, slippage + np.zeros_like(self.covariance))
 
     def with_sideways(self, scale: float) -> "Odometry":
         """The same for an odometry that reads `scale` times its sideways motion."""
-        twin, twist = copy.copy(self), self._twist.copy()
+        changed, twist = copy.copy(self), self._twist.copy()
         twist[1] /= scale
-        twin.measurement = se2.exp(twist)
-        return twin._twin(self._scales, self.slippage)
+        changed.measurement = se2.exp(twist)
+        return changed._with_noise(self._scales, self.slippage)
 
     @property
     def by_sideways(self) -> Array:
@@ -63,12 +63,14 @@ class Odometry(RelativePose):
         dim = len(self.measurement)
         return self.parameters[dim + 1 : dim + dim * dim : dim] * self._twist[1]
 
-    def _twin(self, scales: tuple[float, float], slippage: Array) -> "Odometry":
-        twin, dim = copy.copy(self), len(self.measurement)
-        twin._scales, twin.slippage, rows = scales, slippage, np.array(scales)[[0, 0, 1, 0][:dim]]
+    def _with_noise(self, scales: tuple[float, float], slippage: Array) -> "Odometry":
+        changed, dim = copy.copy(self), len(self.measurement)
+        changed._scales = scales
+        changed.slippage = slippage
+        rows = np.array(scales)[[0, 0, 1, 0][:dim]]
         covariance = self._stated * np.outer(rows, rows) + slippage
-        twin._set_noise(self.measurement, covariance, dim, self.parameters[-1])
-        return twin
+        changed._set_noise(self.measurement, covariance, dim, self.parameters[-1])
+        return changed
 
     @property
     def way(self) -> Array:

@@ -108,7 +108,7 @@ class AmbiguousRange(Factor):
             self.variables = (*self.variables, *model.calibrations)
             rises = () if model.rises is None else model.rises
             self.parameters = np.concatenate([self.parameters, rises, model.track.ravel()])
-        self.widening = 0.0  # Metres of its sigma that stand for a term which is left out.
+        self.added_sigma = 0.0  # Metres of its sigma that stand for a term which is left out.
         self.measurement = self.parameters[:1]
         self._set_sigma(float(sigma))
         self._components: list[tuple[float, Factor]] | None = None
@@ -157,25 +157,26 @@ class AmbiguousRange(Factor):
     def tuned(self: R, noise: LearntNoise) -> R:
         if not (model := self.radio_model):
             return self
-        twin, own = self._twin(), math.hypot(model.own_sigma, noise.range_sigma * model.learnt)
-        twin._set_sigma(math.hypot(own, self.widening))
-        twin.parameters[SHARE] = 1 / (1 + noise.persistence / model.gap)
-        return twin
+        changed = self._copy()
+        own = math.hypot(model.own_sigma, noise.range_sigma * model.learnt)
+        changed._set_sigma(math.hypot(own, self.added_sigma))
+        changed.parameters[SHARE] = 1 / (1 + noise.persistence / model.gap)
+        return changed
 
-    def widened(self: R, metres: float) -> R:
-        """The same with this `widening`."""
-        if metres == self.widening:
+    def inflated(self: R, metres: float) -> R:
+        """The same with this `added_sigma`."""
+        if metres == self.added_sigma:
             return self
-        twin = self._twin()
-        twin._set_sigma(math.sqrt(self.sigma**2 - self.widening**2 + metres**2))
-        twin.widening = metres
-        return twin
+        changed = self._copy()
+        changed._set_sigma(math.sqrt(self.sigma**2 - self.added_sigma**2 + metres**2))
+        changed.added_sigma = metres
+        return changed
 
-    def _twin(self: R) -> R:
-        twin = copy.copy(self)
-        twin.parameters, twin._components = self.parameters.copy(), None
-        twin.measurement = twin.parameters[:1]
-        return twin
+    def _copy(self: R) -> R:
+        changed = copy.copy(self)
+        changed.parameters, changed._components = self.parameters.copy(), None
+        changed.measurement = changed.parameters[:1]
+        return changed
 
     def _set_sigma(self, sigma: float) -> None:
         self.sigma = self.parameters[SIGMA] = sigma
@@ -270,28 +271,28 @@ class AmbiguousRange(Factor):
         return REACH * self.length if self.outliers or len(self.beacons) > 1 else np.inf
 
     def from_pose(self, old: Variable, new: Variable, seen: Array, spread: float) -> Factor:
-        twin = self._twin()
-        twin.pose, twin.variables = cast(Pose, new), (new, *self.variables[1:])
-        twin.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
-        _candidates(twin.parameters[None])[0, :, 1] -= se2.z_of(seen)
-        twin._set_sigma(math.hypot(self.sigma, spread))
+        changed = self._copy()
+        changed.pose, changed.variables = cast(Pose, new), (new, *self.variables[1:])
+        changed.parameters[ANTENNA:SHARE] = se2.transform(seen, self.antenna)
+        _candidates(changed.parameters[None])[0, :, 1] -= se2.z_of(seen)
+        changed._set_sigma(math.hypot(self.sigma, spread))
         if model := self.radio_model:
             track = se2.rotate(seen[2], model.track.reshape(-1, 2)).reshape(-1, 4)
-            twin.radio_model = model._replace(
+            changed.radio_model = model._replace(
                 track=track, own_sigma=math.hypot(model.own_sigma, spread)
             )
-            twin.parameters[-track.size :] = track.ravel()
-        return twin
+            changed.parameters[-track.size :] = track.ravel()
+        return changed
 
     def renamed(self, old: Variable, new: Variable) -> Factor:
-        twin = cast(AmbiguousRange, super().renamed(old, new))
-        twin._components = None
+        changed = cast(AmbiguousRange, super().renamed(old, new))
+        changed._components = None
         if old == self.calibration:
-            twin.calibration = cast(Calibration, new)
+            changed.calibration = cast(Calibration, new)
         if model := self.radio_model:
-            terms = cast("tuple[Vector, ...]", twin.variables[-len(model.calibrations) :])
-            twin.radio_model = model._replace(calibrations=terms)
-        return twin
+            terms = cast("tuple[Vector, ...]", changed.variables[-len(model.calibrations) :])
+            changed.radio_model = model._replace(calibrations=terms)
+        return changed
 
     def forecast(self, values: Values, rng: np.random.Generator) -> Array:
         errors = self.errors(*self.rows(values))
@@ -355,7 +356,7 @@ class Range(AmbiguousRange):
             room *= max(radius, self.sigma)
         if target != self.beacon:
             return Ring(self.beacon, CENTRE, antenna, radius, self.sigma, room, rise)
-        if isinstance(target, BeaconVariable) and target.prior.lifted and not target.spatial:
+        if isinstance(target, BeaconVariable) and target.prior.free_height and not target.spatial:
             # Heights and place together have more room, until the prior bounds the height.
             room *= math.erf(max(slant, self.sigma) ** 2 / target.prior.sigmas[0])
         return Ring(self.pose, antenna, CENTRE, radius, self.sigma, room, -rise)
@@ -386,10 +387,8 @@ class Range(AmbiguousRange):
         self, target: Variable, values: Values, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         slant = self._slant(self.metres - self.sigma * draw_excess(self.outliers, n, rng), values)
-        other, antenna = (
-            values[self.beacon if target == self.pose else self.pose],
-            self.antenna_at(values),
-        )
+        other = values[self.beacon if target == self.pose else self.pose]
+        antenna = self.antenna_at(values)
         centre = other[:, :2] if target == self.pose else se2.transform(other, antenna)
         if target.spatial:
             rise = self.heights[0] if target == self.pose else -self.heights[0]

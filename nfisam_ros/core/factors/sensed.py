@@ -35,17 +35,13 @@ class Sensed(Factor):
         wheels: OdometryCalibration | None = None,
     ) -> None:
         self.factor, self.outliers = factor, outliers
-        self.variables, self._has_wheels = (
-            (*factor.variables, *filter(None, [wheels])),
-            bool(wheels),
-        )
+        self.variables = (*factor.variables, *filter(None, [wheels]))
+        self._has_wheels = bool(wheels)
         self.stamp, self.share, self.length = stamp, share, factor.length
         head = np.zeros(_INNER)
-        head[_SHARE], head[_OUTLIERS], head[_OFFSET : _OFFSET + len(offset)] = (
-            share,
-            outliers,
-            offset,
-        )
+        head[_SHARE] = share
+        head[_OUTLIERS] = outliers
+        head[_OFFSET : _OFFSET + len(offset)] = offset
         self.parameters = np.concatenate([head, factor.parameters])
         self.log_normalizer, self.narrows_rings = factor.log_normalizer, factor.narrows_rings
 

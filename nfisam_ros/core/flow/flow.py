@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Kind = Literal["circular", "spline", "affine"]
 HELD_OUT = 0.2  # The share of the rows that judges the training, and takes no part in it.
-MIN_TRAINING_ROWS = 50  # Distinct rows. With fewer, too few are held out to show a gain.
+MIN_TRAINING_SAMPLES = 50  # Distinct rows. With fewer, too few are held out to show a gain.
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Flow:
             )
             stages.append(_Stage(block, columns, features.shape[1]))
             features = np.hstack([features, block.features(x, features)])
-        if steps > 0 and len(counts) >= MIN_TRAINING_ROWS:
+        if steps > 0 and len(counts) >= MIN_TRAINING_SAMPLES:
             # The copies of a row stay on one side, or held-out rows would reward memorising.
             held_out = (rng.permutation(len(counts)) < HELD_OUT * len(counts))[group]
             _train(stages, samples, features, held_out, rng, steps)

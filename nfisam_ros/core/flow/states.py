@@ -11,7 +11,7 @@ from nfisam_ros.core.geometry import Array, Indices
 _BINS = 90  # Of the histogram that measures how spread an angle is: 4 degrees each.
 _MOST_KINDS = 12  # With a flow of their own.
 _FEWEST = 30  # Rows that such a flow needs, and at least two for each column.
-_ROWS_A_SPLINE = 100  # With fewer, the regressions on the splines' features overfit.
+_SAMPLES_A_SPLINE = 100  # With fewer, the regressions on the splines' features overfit.
 _ARC = np.pi / 4  # Radians from the mean. A tail from such rows does not reach round the circle.
 _SIMPLER = 0.3  # Nats by which an angle must be simpler relative to another, to be taken so.
 
@@ -71,7 +71,7 @@ class StateFlow:
         *,
         arcs: bool,
     ) -> None:
-        shaped = [*angles, *splines[: len(rows) // _ROWS_A_SPLINE]]
+        shaped = [*angles, *splines[: len(rows) // _SAMPLES_A_SPLINE]]
         self._order = np.array(
             [*shaped, *(i for i in range(rows.shape[1]) if i not in shaped)], int
         )

@@ -97,10 +97,8 @@ class Archive:
             s.means, s.gains, s.roots = se2.compose(motion, s.means), turn @ s.gains, turn @ s.roots
             for point in (v for v in s.separator if isinstance(v, Point)):
                 whole = s.part(point)
-                s.then[whole], part = (
-                    point.moved(motion, s.then[whole]),
-                    slice(whole.start, whole.start + 2),
-                )
+                s.then[whole] = point.moved(motion, s.then[whole])
+                part = slice(whole.start, whole.start + 2)
                 s.gains[..., part] = s.gains[..., part] @ turn[:2, :2].T
 
 

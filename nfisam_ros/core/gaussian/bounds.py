@@ -43,7 +43,7 @@ class HeightBounds:
         counts = {
             v: (smoother.state.born[v], len(smoother.factors_of[v]))
             for v in near
-            if isinstance(v, BeaconVariable) and smoother.state.is_lifted(v)
+            if isinstance(v, BeaconVariable) and smoother.state.has_free_height(v)
         }
         if final or any(self._is_due(beacon, *own) for beacon, own in counts.items()):
             self._counts.update(counts)

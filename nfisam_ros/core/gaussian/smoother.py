@@ -10,7 +10,7 @@ import numpy as np
 
 from nfisam_ros.core.batch.graph import Prior
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins, by_kind
+from nfisam_ros.core.factors.base import Replacements, by_kind
 from nfisam_ros.core.gaussian.clique import AffineFlow, Linearized, dense, eliminate, quadratic_form
 from nfisam_ros.core.gaussian.ordering import fill_reducing
 from nfisam_ros.core.gaussian.state import State
@@ -169,19 +169,21 @@ class Smoother:
             self._refit(new, stale, removed, expected)
             self._relax(expected)
 
-    def exchange(self, twins: Twins) -> None:
+    def exchange(self, replacements: Replacements) -> None:
         """Put other factors of the same variables in the places of some. A refit must follow."""
-        twins = {old: new for old, new in twins.items() if new is not old and old in self}
-        if not twins:
+        replacements = {
+            old: new for old, new in replacements.items() if new is not old and old in self
+        }
+        if not replacements:
             return
 
         def exchanged(table: dict[Factor, Any]) -> dict[Factor, Any]:
-            return dict(zip(map(twins.get, table, table), table.values(), strict=True))
+            return dict(zip(map(replacements.get, table, table), table.values(), strict=True))
 
         self._columns, self._kinds = exchanged(self._columns), exchanged(self._kinds)
-        for variable in {v for factor in twins for v in factor.variables}:
+        for variable in {v for factor in replacements for v in factor.variables}:
             self.factors_of[variable] = exchanged(self.factors_of[variable])
-        self.tree.exchange(twins)
+        self.tree.exchange(replacements)
 
     def top(self, poses: Iterable[Variable]) -> tuple[list[Factor], Prior]:
         """The raw factors of the cliques from some poses to the root, and what the rest says."""

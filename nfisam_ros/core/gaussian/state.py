@@ -74,9 +74,11 @@ class State:
         self._priors[own], self.sites[own] = prior_rows(beacon), 0.0
         self.beacon_variables[beacon] = beacon
 
-    def is_lifted(self, variable: Variable) -> bool:
+    def has_free_height(self, variable: Variable) -> bool:
         """Whether it is a beacon whose height is held as a square."""
-        return variable in self.beacon_variables and self.beacon_variables[variable].prior.lifted
+        return (
+            variable in self.beacon_variables and self.beacon_variables[variable].prior.free_height
+        )
 
     def remove(self, variable: Variable) -> None:
         """Free a variable's slots."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.core.batch.graph import Graph, Prior, Solution, Values
 from nfisam_ros.core.factors import Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.factors.odometry import Odometry
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Point, Pose
@@ -27,7 +27,7 @@ class Hypothesis:
 
     log_odds: float
     solution: Solution
-    twins: Twins = field(default_factory=dict)  # With another noise.
+    replacements: Replacements = field(default_factory=dict)  # With another noise.
     removed: Sequence[Factor] = ()
 
 
@@ -106,7 +106,7 @@ class Incumbent:
 
     def solved(
         self,
-        twins: Mapping[Any, Factor | None],
+        replacements: Mapping[Any, Factor | None],
         start: Values | None = None,
         width: float = 1.0,
         added: Sequence[Factor] = (),
@@ -114,7 +114,9 @@ class Incumbent:
     ) -> Solution:
         """With some factors exchanged, left out or added, and perhaps another prior."""
         graph = self.solution.graph
-        factors = [twin for f in graph.factors if (twin := twins.get(f, f)) is not None]
+        factors = [
+            changed for f in graph.factors if (changed := replacements.get(f, f)) is not None
+        ]
         start = {**self.solution.values, **(start or {})}
         return Graph([*factors, *added], prior or graph.prior).solve(start, width)
 

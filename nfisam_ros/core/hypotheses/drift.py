@@ -42,12 +42,12 @@ def in_epochs(
     factors: Iterable[Factor], vector: Vector, ends: Sequence[int], numbers: Mapping[Pose, int]
 ) -> dict[Factor, Factor]:
     """Each of the vector's factors on its own epoch's. Those with no pose go on the first."""
-    twins = {}
+    replacements = {}
     for factor in (factor for factor in factors if vector in factor.variables):
         step = numbers.get(factor.variables[0], 0) if factor.is_real else 0  # type: ignore[call-overload]
         if (epoch := int(np.searchsorted(ends, step))) < len(ends):
-            twins[factor] = factor.renamed(vector, vector.until(ends[epoch]))
-    return twins
+            replacements[factor] = factor.renamed(vector, vector.until(ends[epoch]))
+    return replacements
 
 
 def walks(vector: Vector, ends: Sequence[int], sigma: float) -> list[Factor]:
@@ -75,10 +75,10 @@ def _onset(present: Incumbent, vector: Vector) -> Iterator[Drift]:
         start: dict[Variable, np.ndarray] = {
             vector.until(end): solution.values[vector] for end in ends
         }
-        twins = in_epochs(graph.factors, vector, ends, present.numbers)
+        replacements = in_epochs(graph.factors, vector, ends, present.numbers)
         older = [vector.until(ends[0]) if v == vector else v for v in graph.prior.variables]
         prior = graph.prior._replace(variables=older)
-        found = present.solved(twins, start, 3.0, walks(vector, ends, sigma), prior)
+        found = present.solved(replacements, start, 3.0, walks(vector, ends, sigma), prior)
         odds = found.log_evidence - solution.log_evidence - _RARE
         yield Drift(odds, found, vector=vector, sigma=sigma, ends=ends)
 
@@ -88,7 +88,7 @@ def _other_rates(present: Incumbent, vector: Vector, sigma: float) -> Iterator[D
     own = [walk for walk in own if isinstance(walk.variables[0], type(vector))]
     for other in (sigma / _CHANGE, sigma * _CHANGE) if own else ():
         if _RATES[0] / 2 < other / vector.drift_unit < 2 * _RATES[-1]:
-            twins = {walk: Walk(*walk.variables, other) for walk in own}  # type: ignore[arg-type,call-arg]
-            found = present.solved(twins)
+            replacements = {walk: Walk(*walk.variables, other) for walk in own}  # type: ignore[arg-type,call-arg]
+            found = present.solved(replacements)
             odds = found.log_evidence - present.solution.log_evidence - _SETTLED
-            yield Drift(odds, found, twins, vector=vector, sigma=other)
+            yield Drift(odds, found, replacements, vector=vector, sigma=other)

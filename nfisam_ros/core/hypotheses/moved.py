@@ -101,20 +101,23 @@ def _shifted(
     present: Incumbent, beacon: Point, own: Sightings, start: Array, *, was_echo: bool = False
 ) -> Moved | None:
     before, new = present.solution, type(beacon)(f"{beacon} (moved)")
-    twins = {factor: factor.renamed(beacon, new) for factor in own.factors}
+    replacements = {factor: factor.renamed(beacon, new) for factor in own.factors}
     apart, width = np.abs(start - before.values[beacon]), width_for(before.errors[own.rows])
     sigmas = np.maximum(apart, _SAME)
     sigmas[beacon.axes] = max(_SHIFT, float(np.linalg.norm(apart[beacon.axes])))
-    found = present.solved(twins, {new: start}, width, [_Shift(beacon, new, sigmas)])
+    found = present.solved(replacements, {new: start}, width, [_Shift(beacon, new, sigmas)])
     shift = (found.values[new] - found.values[beacon])[beacon.axes]
     slopes = before.jacobian[own.rows][:, before.graph.columns[beacon][beacon.axes]]
-    if np.abs(slopes @ shift).max() < _LEAST or fitting_share(found, [*twins.values()]) < AGREEING:
+    if (
+        np.abs(slopes @ shift).max() < _LEAST
+        or fitting_share(found, [*replacements.values()]) < AGREEING
+    ):
         return None
     alternative = before.log_evidence + _RARE
     # Ranges that are all longer by as much may well be blocked.
     if isinstance(beacon, BeaconVariable):
         biased = _Shift(beacon, new, np.where(np.arange(beacon.dim) == OFFSET, _SHIFT, _SAME))
-        longer = present.solved(twins, {new: before.values[beacon]}, width, [biased])
+        longer = present.solved(replacements, {new: before.values[beacon]}, width, [biased])
         if longer.values[new][OFFSET] > longer.values[beacon][OFFSET]:
             alternative = max(alternative, longer.log_evidence + _RARE / 2)
     odds = found.log_evidence - alternative

@@ -34,6 +34,8 @@ def sideways(present: Incumbent, scale: float) -> Sideways | None:
     if shift**2 / precision / 2 < cost:
         return None
     scale *= np.exp(shift / precision)
-    twins = {step: step.with_sideways(scale) for step in steps}
-    found = present.solved(twins)
-    return Sideways(found.log_evidence - solution.log_evidence - cost, found, twins, scale=scale)
+    replacements = {step: step.with_sideways(scale) for step in steps}
+    found = present.solved(replacements)
+    return Sideways(
+        found.log_evidence - solution.log_evidence - cost, found, replacements, scale=scale
+    )

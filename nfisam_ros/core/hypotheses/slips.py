@@ -61,15 +61,15 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     rare = np.where(expected & ~is_checked, _ONSET, _FURTHER)
     rare[expected & (heard < _JUDGES)] = -_FURTHER
     kept = _needed(trial, list(inflated.values()), rare[tried])
-    twins: dict[Odometry, Odometry] = {}
-    for (step, twin), is_kept in zip(inflated.items(), kept, strict=True):
+    replacements: dict[Odometry, Odometry] = {}
+    for (step, changed), is_kept in zip(inflated.items(), kept, strict=True):
         if is_kept:
-            twins[step] = _stretched(trial, twin)
+            replacements[step] = _stretched(trial, changed)
         elif step.slipping:
-            twins[step] = step.slipped(0.0)
-    if not (twins := {old: new for old, new in twins.items() if new is not old}):
+            replacements[step] = step.slipped(0.0)
+    if not (replacements := {old: new for old, new in replacements.items() if new is not old}):
         return None
-    found, after = present.solved(twins, trial.values), before.copy()
+    found, after = present.solved(replacements, trial.values), before.copy()
     after[tried] = kept
     if (after & ~before).any() and fitting_share(found, judges) < AGREEING:
         return None
@@ -77,7 +77,7 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     odds = found.log_evidence + prior - present.solution.log_evidence
     if odds > 0 and (after & ~before).any():
         odds -= _best_alternative(present, is_lost=bool(lost[-_NEAR:].any()))
-    return Hypothesis(odds, found, twins)
+    return Hypothesis(odds, found, replacements)
 
 
 def _best_alternative(present: Incumbent, *, is_lost: bool) -> float:

@@ -49,8 +49,8 @@ class LatentFlow:
         self._clique, self._problem = clique, clique.problem
         turning = (
             at.start + 2
-            for body, at in clique.problem.columns.items()
-            if body.spins and not isinstance(body.pivot, Pose)
+            for block, at in clique.problem.columns.items()
+            if block.has_heading and not isinstance(block.pivot, Pose)
         )
         self._latents = [*range(clique.problem.latents), *turning]
 
@@ -77,11 +77,12 @@ class LatentFlow:
         states[:, self._latents] = rows[_LATENTS]
         if not problem.size:
             return np.zeros(len(states))
-        for body, at in problem.columns.items():  # Each comes after its reference pose.
-            reference, own = problem.pose(problem.values(states), body.reference), rows[body.pivot]
-            if not isinstance(body.pivot, Pose):
-                turn = states[:, at.start + 2] if body.spins else 0.0
+        for block, at in problem.columns.items():  # Each comes after its reference pose.
+            reference = problem.pose(problem.values(states), block.reference)
+            own = rows[block.pivot]
+            if not isinstance(block.pivot, Pose):
+                turn = states[:, at.start + 2] if block.has_heading else 0.0
                 own = np.insert(own, 2, reference[:, 2] + turn, axis=1)
-            states[:, at] = body.coordinates(own, reference, np.zeros((len(own), 0)))
+            states[:, at] = block.coordinates(own, reference, np.zeros((len(own), 0)))
         with np.errstate(divide="ignore"):
             return self._clique.flow.log_density(states) - problem.log_rooms(states)

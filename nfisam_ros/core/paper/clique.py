@@ -9,12 +9,12 @@ from nfisam_ros.core.flow.flow import Flow, Kind
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.paper.agreement import divergence, log_density
 from nfisam_ros.core.paper.chart import Chart
-from nfisam_ros.core.paper.training import TRAINING_ROWS, TrainingSamples
+from nfisam_ros.core.paper.training import TRAINING_SAMPLES, TrainingSamples
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Variable
 
 TRAINING_STEPS = 60  # Few, because training starts from the closed form.
-_CHECK_ROWS = 500  # Draws from which a flow's gap is estimated.
+_CHECK_SAMPLES = 500  # Draws from which a flow's gap is estimated.
 
 
 class CliqueSampler:
@@ -63,7 +63,7 @@ class CliqueSampler:
         rng: np.random.Generator,
     ) -> None:
         """Set `gap`, from the product of the messages and the factors that it was trained on."""
-        n = _CHECK_ROWS
+        n = _CHECK_SAMPLES
         columns = self.flow.sample(n, rng, self._measured(n))
         values = self._chart.decode(columns[:, self._observed :])
         with np.errstate(all="ignore"):
@@ -84,10 +84,8 @@ class CliqueSampler:
 
     def sample_separator(self, samples: TrainingSamples, rng: np.random.Generator) -> None:
         """Multiply p(S) into a parent's samples: weight the variables they have, draw the rest."""
-        n, shared = (
-            len(samples.log_weights),
-            tuple(v for v in self.separator if v in samples.values),
-        )
+        n = len(samples.log_weights)
+        shared = tuple(v for v in self.separator if v in samples.values)
         if not shared:
             stop = self._observed + sum(variable.dim for variable in self.separator)
             columns = self.flow.sample(n, rng, self._measured(n), stop)
@@ -96,7 +94,7 @@ class CliqueSampler:
             samples.centres.update(self._chart.centres(values))
             return
         if shared not in self._reordered:  # A triangular flow is conditioned on its first columns.
-            own = TrainingSamples(np.zeros(TRAINING_ROWS))
+            own = TrainingSamples(np.zeros(TRAINING_SAMPLES))
             self.sample_separator(own, rng)
             rest = [variable for variable in self.separator if variable not in shared]
             self._reordered[shared] = CliqueSampler(own, shared, rest, rng)

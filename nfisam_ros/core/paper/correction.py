@@ -18,7 +18,7 @@ from nfisam_ros.core.variables import Variable
 
 # Bounds on the time of tempering. The moves also need five particles for each coordinate.
 MOST_FACTORS, MOST_COORDINATES = 128, 200
-_ROWS = 2000  # Of the corrected posterior.
+_SAMPLES = 2000  # Of the corrected posterior.
 _TRUSTED = 0.25  # The effective share at which importance weights correct the flows' draws.
 _SWEEPS = 2  # Of the moves that part the copies which resampling makes.
 # Accuracies of the two-sample test: up to which no more work is done, and from which it warns.
@@ -47,11 +47,11 @@ class Correction:
         self.warnings: list[str] = []
         self._particles: tuple[ParticleSampler, Array] | None = None
         rng = self._rng(_CHECK)
-        draw = _draw(flows, _ROWS, rng)
+        draw = _draw(flows, _SAMPLES, rng)
         self._drawn = draw.values
         if not self._weights_suffice(draw):
             self._particles = self._tempered(rng)
-        self.rows = self.refined(_ROWS)
+        self.rows = self.refined(_SAMPLES)
         best = log_density(factors, self.rows).max()
         if not np.spacing(abs(best)) < 1:
             raise FloatingPointError("the factors' energy is too large to compare samples by")
@@ -64,7 +64,7 @@ class Correction:
         if self._particles:
             sampler, states = self._particles
             return sampler.values(sampler.moved(states, n, rng))
-        draw = _draw(self._flows, 2 * max(n, _ROWS // 2), rng)
+        draw = _draw(self._flows, 2 * max(n, _SAMPLES // 2), rng)
         chosen = rng.permutation(resample(self._log_weights(draw), n, rng))
         values = {variable: rows[chosen] for variable, rows in draw.values.items()}
         refine_samples(values, self._factors, rng, _SWEEPS, jumps=True)
@@ -84,7 +84,7 @@ class Correction:
             if accuracy <= _ALIKE and nats <= _MOST_EXCESS:
                 break
             flows = [flow.refitted(self.rows, rng, train=train) for flow in self._flows]
-            accuracy, variable, nats = self._compare(_draw(flows, _ROWS, rng).values)
+            accuracy, variable, nats = self._compare(_draw(flows, _SAMPLES, rng).values)
         if accuracy <= _APART and nats <= _MOST_EXCESS:
             return flows, []
         fault = f"misplace {variable}" if accuracy > _APART else "do not fit the raw factors"
@@ -112,7 +112,7 @@ class Correction:
     def _tempered(self, rng: np.random.Generator) -> tuple[ParticleSampler, Array]:
         """Two independent runs, which must agree. If they do not, two that are twice as large."""
         sampler = ParticleSampler(self._factors, self._drawn, rng)
-        for n in (_ROWS // 2, _ROWS):
+        for n in (_SAMPLES // 2, _SAMPLES):
             runs = [sampler.run(n) for _ in range(2)]
             accuracy, variable = least_alike(*map(sampler.values, runs))
             if accuracy <= _ALIKE:

@@ -12,7 +12,7 @@ from nfisam_ros.core.paper.clique import CliqueSampler
 from nfisam_ros.core.tree import BayesTree, Draw
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-PATH_ROWS = 300  # Samples for a mean.
+PATH_SAMPLES = 300  # Samples for a mean.
 
 
 class FittedTree:
@@ -99,6 +99,6 @@ class FittedTree:
 
     def refresh(self, variables: Sequence[Variable] | None) -> None:
         """Draw the means again, from the root down to some variables."""
-        values = self.draw(PATH_ROWS, variables).values
+        values = self.draw(PATH_SAMPLES, variables).values
         self.means.update({v: se2.mean_pose(x) for v, x in values.items() if isinstance(v, Pose)})
         self.stale &= variables is not None

@@ -9,7 +9,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.paper.plan import ancestral_plan, can_draw
 from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.alone import states_alone
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.refine import FLAT, values_of, vector_latents
@@ -33,15 +33,15 @@ class ParticleSampler:
         means = {vector: rough[vector].mean(0) for vector in vectors}
         self._centre = np.concatenate([[], *means.values()])
         self._width = FLAT * np.concatenate([[], *(rough[v].std(0) for v in vectors)]) + 1e-12
-        self._bodies: dict[Variable, Body] = {}
+        self._blocks: dict[Variable, Block] = {}
         self._pools: dict[Variable, Array] = {}  # Draws from the factors that have no sampler.
         for factor, target in self._plan:
             if not factor.can_sample(target):
-                self._bodies[target], self._pools[target] = states_alone(factor, target, rng)
+                self._blocks[target], self._pools[target] = states_alone(factor, target, rng)
             elif target.in_plane:
-                (self._bodies[target],) = proposals.span([factor], {target: target}, means)
+                (self._blocks[target],) = proposals.span([factor], {target: target}, means)
         latents = vector_latents(vectors, self._centre, self._width)
-        self._problem = Problem(factors, list(self._bodies.values()), latents)
+        self._problem = Problem(factors, list(self._blocks.values()), latents)
 
     def run(self, n: int) -> Array:
         """n states of the posterior, independent of those of any other run."""
@@ -64,11 +64,11 @@ class ParticleSampler:
         states, log_weights = np.zeros((n, problem.size)), np.zeros(n)
         for factor, target in self._plan:
             if target in self._pools:
-                states[:, problem.columns[self._bodies[target]]] = rng.choice(
+                states[:, problem.columns[self._blocks[target]]] = rng.choice(
                     self._pools[target], n
                 )
             elif target.in_plane:
-                log_weights += proposals.draw(problem, states, [self._bodies[target]], rng)
+                log_weights += proposals.draw(problem, states, [self._blocks[target]], rng)
             else:
                 rows = factor.sample(target, values_of(problem, states, factor.variables), n, rng)
                 own, done = slice(done, done + target.dim), done + target.dim

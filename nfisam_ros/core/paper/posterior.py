@@ -11,13 +11,13 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.journal import FAILURES
 from nfisam_ros.core.modes import advice, modes_of, plane_groups
 from nfisam_ros.core.paper.correction import Correction, can_correct
-from nfisam_ros.core.paper.fitted import PATH_ROWS, FittedTree
+from nfisam_ros.core.paper.fitted import PATH_SAMPLES, FittedTree
 from nfisam_ros.core.policy import Posterior
 from nfisam_ros.core.results import Beacon, Mode
 from nfisam_ros.core.sampling.refine import refine_samples
 from nfisam_ros.core.variables import Point, Pose, Variable
 
-_SUMMARY_ROWS = 1000  # Samples. A mode of 1% needs more than a mean does.
+_SUMMARY_SAMPLES = 1000  # Samples. A mode of 1% needs more than a mean does.
 _SWEEPS = 8  # Of the Metropolis moves that refine the final samples.
 _LIGHTEST = 0.02  # A flow leaves a little mass between its modes, which is no mode.
 _RAY = 0.3  # A ray's least sigma over its distance, and its greatest width over its length.
@@ -82,7 +82,7 @@ class PaperPosterior(Posterior):
     def associations(self) -> list[tuple[Factor, Array]]:
         ranges = [f for f in self._graph.factors[-_LATEST:] if isinstance(f, AmbiguousRange)]
         ranges = [factor for factor in ranges if factor.components()]
-        values = self._draw(PATH_ROWS, [f.pose for f in ranges]) if ranges else {}
+        values = self._draw(PATH_SAMPLES, [f.pose for f in ranges]) if ranges else {}
         return [(factor, factor.probabilities(values).mean(0)) for factor in ranges]
 
     def _latest(self, values: dict[Variable, Array], recent: int | None) -> dict[Variable, Array]:
@@ -109,11 +109,11 @@ class PaperPosterior(Posterior):
     def _top(self) -> dict[Variable, Array]:
         """The newest pose and all that is no pose, which lie at the root."""
         graph = self._graph
-        return graph.shown(self._draw(_SUMMARY_ROWS, [*list(graph.means)[-1:], *self._others]))
+        return graph.shown(self._draw(_SUMMARY_SAMPLES, [*list(graph.means)[-1:], *self._others]))
 
     @cached_property
     def _all(self) -> dict[Variable, Array]:
-        return self._graph.shown(self._draw(_SUMMARY_ROWS, None))
+        return self._graph.shown(self._draw(_SUMMARY_SAMPLES, None))
 
     def _rows(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
         return self._top if all(variable in self._top for variable in variables) else self._all

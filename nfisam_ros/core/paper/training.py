@@ -15,10 +15,10 @@ from nfisam_ros.core.sampling.weights import effective_share, resample
 from nfisam_ros.core.variables import Point, Variable
 from nfisam_ros.errors import InputError
 
-TRAINING_ROWS = 3000  # So many give a mode's weight to within 1%.
+TRAINING_SAMPLES = 3000  # So many give a mode's weight to within 1%.
 # The rows that are drawn to choose those from: at first, and at most.
-FORECAST_ROWS, MOST_FORECAST_ROWS = 16_000, 80_000
-MOST_WEIGHTED_ROWS = 200_000  # It bounds the time and the memory of a clique with poor weights.
+FORECAST_SAMPLES, MOST_FORECAST_SAMPLES = 16_000, 80_000
+MOST_WEIGHTED_SAMPLES = 200_000  # It bounds the time and the memory of a clique with poor weights.
 NEAR = 0.5  # The spread of the kept forecasts that is narrow enough.
 
 Plan = list[tuple[Factor, Variable | None]]
@@ -79,13 +79,13 @@ def draw_training_samples(
     if len(set(known)) < len(known) or not all(map(_has_forecast, forecast_factors)):
         return _weighted(messages, plan, duplicate_priors, rng)
     if not forecast_factors:
-        return _draw(messages, plan, TRAINING_ROWS, rng)
-    samples = _draw(messages, plan, FORECAST_ROWS, rng).nearest(TRAINING_ROWS)
+        return _draw(messages, plan, TRAINING_SAMPLES, rng)
+    samples = _draw(messages, plan, FORECAST_SAMPLES, rng).nearest(TRAINING_SAMPLES)
     # Forecasts are in sigmas. Where few come near the measurements, more rows narrow the choice.
     width = float((np.hstack(samples.forecasts).std(0) / NEAR).prod())
     if width > 1.5:
-        n = int(min(width * FORECAST_ROWS, MOST_FORECAST_ROWS))
-        samples = _draw(messages, plan, n, rng).nearest(TRAINING_ROWS)
+        n = int(min(width * FORECAST_SAMPLES, MOST_FORECAST_SAMPLES))
+        samples = _draw(messages, plan, n, rng).nearest(TRAINING_SAMPLES)
     return samples
 
 
@@ -102,15 +102,15 @@ def _weighted(
     duplicate_priors: Sequence[Factor],
     rng: np.random.Generator,
 ) -> TrainingSamples:
-    n = 2 * TRAINING_ROWS
+    n = 2 * TRAINING_SAMPLES
     while True:
         samples = _draw(messages, plan, n, rng, weigh=True)
         for prior in duplicate_priors:
             samples.log_weights -= prior.log_density(samples.values)
         effective = n * effective_share(samples.log_weights)
-        if effective > TRAINING_ROWS / 2 or n == MOST_WEIGHTED_ROWS:
-            return samples.take(resample(samples.log_weights, TRAINING_ROWS, rng))
-        n = int(min(n * TRAINING_ROWS / max(effective, 1.0), MOST_WEIGHTED_ROWS))
+        if effective > TRAINING_SAMPLES / 2 or n == MOST_WEIGHTED_SAMPLES:
+            return samples.take(resample(samples.log_weights, TRAINING_SAMPLES, rng))
+        n = int(min(n * TRAINING_SAMPLES / max(effective, 1.0), MOST_WEIGHTED_SAMPLES))
 
 
 def _draw(

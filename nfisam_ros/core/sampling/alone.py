@@ -5,7 +5,7 @@ import numpy as np
 from nfisam_ros.core.factors import Factor, Values
 from nfisam_ros.core.geometry import Array, as_pose
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.bodies import Body, Latents
+from nfisam_ros.core.sampling.blocks import Block, Latents
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.tempering import temper
@@ -22,28 +22,28 @@ def can_draw_alone(factor: Factor, target: Variable) -> bool:
     return placed and whole and len(factor.variables) == 1 + factor.is_relative()
 
 
-def states_alone(factor: Factor, target: Variable, rng: np.random.Generator) -> tuple[Body, Array]:
-    """The target as a body on the factor's other variable, and draws of its coordinates."""
+def states_alone(factor: Factor, target: Variable, rng: np.random.Generator) -> tuple[Block, Array]:
+    """The target as a block on the factor's other variable, and draws of its coordinates."""
     others = [variable for variable in factor.variables if variable != target]
     origin = Latents(dict.fromkeys(others, 0), np.zeros((1, 3)), np.zeros((1, 3, 0)), [-1])
     problem = Problem([factor], proposals.span([factor], {target: target}, {}), origin)
     problem = Problem([factor], proposals.with_reaches(problem), origin)
-    (body,) = problem.bodies
+    (block,) = problem.blocks
     states: Array = np.zeros((_PARTICLES, problem.size))
-    states = states[resample(proposals.draw(problem, states, [body], rng), _PARTICLES, rng)]
-    if body.placing is None:
+    states = states[resample(proposals.draw(problem, states, [block], rng), _PARTICLES, rng)]
+    if block.placing is None:
         states = temper(problem, states, [factor], Mover(problem, rng), rng, sweeps=2)
-    return body, states
+    return block, states
 
 
 def draw_alone(
     factor: Factor, target: Variable, values: Values, n: int, rng: np.random.Generator
 ) -> Array:
     """Like `Factor.sample`."""
-    body, states = states_alone(factor, target, rng)
+    block, states = states_alone(factor, target, rng)
     others = [variable for variable in factor.variables if variable != target]
     reference = values[others[0]] if others else np.zeros((n, 3))
     reference = (
         reference if reference.shape[1] == 3 else as_pose(reference, rng.uniform(-np.pi, np.pi, n))
     )
-    return body.pose(states[rng.integers(_PARTICLES, size=n)], reference)[:, : target.dim]
+    return block.pose(states[rng.integers(_PARTICLES, size=n)], reference)[:, : target.dim]

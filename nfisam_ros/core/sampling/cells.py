@@ -1,4 +1,4 @@
-"""States of several bodies at once, from each body's own cells over the latents that they share."""
+"""States of several blocks at once, from each block's own cells over their shared latents."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _BEAM = 32  # Combinations that a beam search keeps, besides the best one of eac
 def combine(
     problem: Problem, searches: Sequence[Cells], n: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Pick a cell for each body, by how well they agree on the latents, and draw from them.
+    """Pick a cell for each block, by how well they agree on the latents, and draw from them.
 
     Returns the states, and their log weights by the raw factors.
     """
@@ -51,9 +51,9 @@ def combine(
     noise = states.copy()
     own = list(zip(problem.columns.values(), searches, splits, (chosen - starts).T, strict=True))
     for at, _, split, pick in own:
-        states[:, at] = split.body_at(latents, pick)
+        states[:, at] = split.block_at(latents, pick)
     if k and _is_curved(problem, states, own):
-        # Each body follows the bend of its ridge. That shift depends on the latents alone.
+        # Each block follows the bend of its ridge. That shift depends on the latents alone.
         slopes = _slopes(problem, states, own)
         for at, _, split, pick in own:
             whitened = np.einsum("nji,nj->ni", split.roots[pick], slopes[:, at])
@@ -62,14 +62,14 @@ def combine(
             inside = shifted[:, at.start + 1] > 0
             states[inside] = shifted[inside]
     for at, cells, split, pick in own:
-        centres = states[:, at.start + 2].copy() if at.start + 2 in problem.lifts else None
+        centres = states[:, at.start + 2].copy() if at.start + 2 in problem.sines else None
         states[:, at] += np.einsum("nij,nj->ni", split.roots[pick], noise[:, at])
         if centres is not None:
             # A draw below the level is mirrored up, and shares its weight with the draw there.
-            lifts, variances = states[:, at.start + 2], (split.roots[pick, 2] ** 2).sum(1)
-            log_weights -= np.logaddexp(0.0, -2 * lifts * centres / variances)
+            sines, variances = states[:, at.start + 2], (split.roots[pick, 2] ** 2).sum(1)
+            log_weights -= np.logaddexp(0.0, -2 * sines * centres / variances)
             # So few draws pass the zenith that their weight hardly matters.
-            lifts[:] = np.clip(1 - np.abs(1 - np.abs(lifts)), 1e-6, 1 - 1e-6)
+            sines[:] = np.clip(1 - np.abs(1 - np.abs(sines)), 1e-6, 1 - 1e-6)
         angles = states[
             :, problem.angles[(at.start <= problem.angles) & (problem.angles < at.stop)]
         ]
@@ -79,9 +79,9 @@ def combine(
 
 
 def likeliest(problem: Problem, searches: Sequence[Cells]) -> Array:
-    """For each cell of each body, the mode of the heaviest combination that has it. Heaviest first.
+    """For each block's cells, the mode of the heaviest combination that has each. Heaviest first.
 
-    A beam search adds one body at a time, and never drops the best combination of any cell.
+    A beam search adds one block at a time, and never drops the best combination of any cell.
     """
     k = problem.latents
     splits = [_Split(cells, k) for cells in searches]
@@ -100,17 +100,17 @@ def likeliest(problem: Problem, searches: Sequence[Cells]) -> Array:
     chosen, latents = chosen[best], np.zeros((len(best), k))
     _multiply(informations, shifts, chosen, latents)
     picks = zip(splits, (chosen - starts).T, strict=True)
-    return np.hstack([latents, *(split.body_at(latents, pick) for split, pick in picks)])
+    return np.hstack([latents, *(split.block_at(latents, pick) for split, pick in picks)])
 
 
-def _slopes(problem: Problem, states: Array, bodies: "_Bodies") -> Array:
-    """The slope of the energy by each body's coordinates, which is zero on the cell's ridge.
+def _slopes(problem: Problem, states: Array, blocks: "_Blocks") -> Array:
+    """The slope of the energy by each block's coordinates, which is zero on the cell's ridge.
 
     The noise is widened for it, so that a state that is off the ridge does not pass for an outlier.
     """
     heat = problem.terms.heat((_WIDER - 1) * problem.terms.variances)
     slopes = problem.gradient(states, heat)[1]
-    for at, cells, _, pick in bodies:
+    for at, cells, _, pick in blocks:
         used, number = np.unique(pick, return_inverse=True)
         modes = np.tile(states[0], (len(used), 1))
         modes[:, : problem.latents], modes[:, at] = np.hsplit(cells.means[used], [problem.latents])
@@ -118,19 +118,19 @@ def _slopes(problem: Problem, states: Array, bodies: "_Bodies") -> Array:
     return _WIDER * np.nan_to_num(slopes)
 
 
-def _is_curved(problem: Problem, states: Array, bodies: "_Bodies") -> bool:
+def _is_curved(problem: Problem, states: Array, blocks: "_Blocks") -> bool:
     """Whether a few of the states lie further off their ridges than the noise would put them."""
     few = np.arange(0, len(states), len(states) // _PILOT + 1)
-    bodies = [(at, cells, split, pick[few]) for at, cells, split, pick in bodies]
-    slopes = _slopes(problem, states[few], bodies)
+    blocks = [(at, cells, split, pick[few]) for at, cells, split, pick in blocks]
+    slopes = _slopes(problem, states[few], blocks)
     off = [
-        np.einsum("nji,nj->ni", split.roots[pick], slopes[:, at]) for at, _, split, pick in bodies
+        np.einsum("nji,nj->ni", split.roots[pick], slopes[:, at]) for at, _, split, pick in blocks
     ]
     return bool((np.hstack(off) ** 2).sum(1).mean() > _STRAIGHT)
 
 
 class _Split:
-    """Each cell as a Gaussian on the latents, times one on the body given the latents."""
+    """Each cell as a Gaussian on the latents, times one on the block given the latents."""
 
     def __init__(self, cells: Cells, k: int) -> None:
         precisions = cells.roots @ cells.roots.transpose(0, 2, 1)
@@ -141,16 +141,16 @@ class _Split:
         self.marginals = precisions[:, :k, :k] + precisions[:, :k, k:] @ self.gains
         self.shifts = np.einsum("cij,cj->ci", self.marginals, cells.means[:, :k])
         self.constants = cells.costs + (self.shifts * cells.means[:, :k]).sum(1) / 2
-        self._latents, self._bodies = np.hsplit(cells.means, [k])
+        self._latents, self._blocks = np.hsplit(cells.means, [k])
 
-    def body_at(self, latents: Array, pick: Indices) -> Array:
-        """The body's mean coordinates in each picked cell, given a row of latents."""
+    def block_at(self, latents: Array, pick: Indices) -> Array:
+        """The block's mean coordinates in each picked cell, given a row of latents."""
         apart = latents - self._latents[pick]
-        return np.asarray(self._bodies[pick] + np.einsum("nik,nk->ni", self.gains[pick], apart))
+        return np.asarray(self._blocks[pick] + np.einsum("nik,nk->ni", self.gains[pick], apart))
 
 
 def _stacked(splits: Sequence[_Split]) -> tuple[Indices, Array, Array, Array]:
-    """Where each body's cells start, and all cells' likelihoods of the latents, for `_multiply`."""
+    """Where each block's cells start, and their likelihoods of the latents, for `_multiply`."""
     starts = np.cumsum([0] + [len(split.constants) for split in splits[:-1]])
     marginals = np.concatenate([split.marginals for split in splits])
     shifts = np.concatenate([split.shifts for split in splits])
@@ -158,7 +158,7 @@ def _stacked(splits: Sequence[_Split]) -> tuple[Indices, Array, Array, Array]:
     return starts, marginals - np.eye(shifts.shape[1]), shifts, constants
 
 
-_Bodies = list[tuple[slice, Cells, _Split, Indices]]  # With each one's columns and chosen cells.
+_Blocks = list[tuple[slice, Cells, _Split, Indices]]  # With each one's columns and chosen cells.
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The modes of several lone beacons together, which share one uncertain path.
+"""The modes of several isolated beacons together, which share one uncertain path.
 
 Alone, a beacon fits any path that gives it the same ranges, and only the odometry's prior chooses
 among those. Beacons that are heard together must agree on the path.
@@ -11,7 +11,7 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.cells import likeliest
 from nfisam_ros.core.sampling.laplace import OTHER_VIEW, SAME_MODE, LaplaceMode, inlier_share
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
@@ -30,7 +30,7 @@ from nfisam_ros.core.variables import Variable
 # Nats behind a ring's best cell within which the others may still favour a mode, or an arc's cell.
 _MODES, _ARCS = 30.0, 10.0
 _STARTS = 24  # Combinations of modes that are optimised. The search's time grows with them.
-_MISSED = 3.0  # Nats by which an image must beat its mode to be more than a twin of it.
+_MISSED = 3.0  # Nats by which an image must beat its mode to be more than a changed of it.
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that inflation has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _CONCEIVABLE = 40.0  # Nats behind the best mode within which another is solved from raw factors.
@@ -71,19 +71,19 @@ class JointModeSearch:
         gain = self._top.energy - sum(cells.costs[0] for _, cells in self._alone)
         if gain > self._top.total_strain[1] + _CONFLICT:
             ring, _ = min(self._alone, key=lambda each: _inliers(each[0], each[1].means))
-            return [ring.bodies[0].pivot]
-        return [b.pivot for b in self.best.problem.bodies if self.best.inliers_of(b) < INLIERS]
+            return [ring.blocks[0].pivot]
+        return [b.pivot for b in self.best.problem.blocks if self.best.inliers_of(b) < INLIERS]
 
-    def odds_elsewhere(self, body: Body) -> float:
+    def odds_elsewhere(self, block: Block) -> float:
         """Those of the likeliest mode that has a beacon elsewhere. Many starts end at each one."""
-        return float(np.exp(-self._behind(body).min()))
+        return float(np.exp(-self._behind(block).min()))
 
-    def states(self, bodies: Iterable[Body]) -> Array:
-        """The best mode, and for each body the likeliest that has it elsewhere, if conceivable.
+    def states(self, blocks: Iterable[Block]) -> Array:
+        """The best mode, and for each block the likeliest that has it elsewhere, if conceivable.
 
         None if all starts diverged.
         """
-        behind = [self._behind(body) for body in bodies]
+        behind = [self._behind(block) for block in blocks]
         others = sorted({int(own.argmin()) for own in behind if own.min() < _CONCEIVABLE})
         states = np.vstack([self._top.state, self._states[others]])
         return states if np.isfinite(self._log_masses.max()) else states[:0]
@@ -96,22 +96,22 @@ class JointModeSearch:
     @property
     def mirrored(self) -> bool:
         """Whether the path is curved, and yet its mirror image fits too."""
-        behind = self._behind(self.problem.bodies[0])[:_IMAGES].min()
+        behind = self._behind(self.problem.blocks[0])[:_IMAGES].min()
         return self.best.is_curved and bool(behind < -np.log(ELSEWHERE))
 
-    def _behind(self, body: Body) -> Array:
+    def _behind(self, block: Block) -> Array:
         """The nats by which each mode is behind the best, or infinity if it has the same place."""
-        if body.pivot not in self._known:
+        if block.pivot not in self._known:
             problem, states = self.problem, np.vstack([self._top.state, self._states])
-            (body,) = (own for own in problem.bodies if own.pivot == body.pivot)
-            seen = views(problem, body, problem.values(states)).reshape(len(states), -1)
+            (block,) = (own for own in problem.blocks if own.pivot == block.pivot)
+            seen = views(problem, block, problem.values(states)).reshape(len(states), -1)
             away = np.linalg.norm(seen[1:] - seen[0], axis=1) > OTHER_VIEW * np.linalg.norm(seen[0])
-            away |= self._top.place_squares(body, self._states) > SAME_MODE
+            away |= self._top.place_squares(block, self._states) > SAME_MODE
             away &= np.isfinite(self._log_masses)
             behind = np.full(len(away), np.inf)
             behind[away] = (self._log_masses.max() - self._log_masses[away]) / self.best.temperature
-            self._known[body.pivot] = behind
-        return self._known[body.pivot]
+            self._known[block.pivot] = behind
+        return self._known[block.pivot]
 
 
 def _optimize_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:
@@ -142,14 +142,14 @@ def _exchanges(problem: Problem, state: Array, candidates: list[Cells]) -> Array
     A ring's own masses hold on a path that it bent alone, so places across the path are added.
     """
     starts, behind, images = [state], [-np.inf], []
-    for (body, at), cells in zip(problem.columns.items(), candidates, strict=True):
+    for (block, at), cells in zip(problem.columns.items(), candidates, strict=True):
         own = np.tile(state, (len(cells.means), 1))
         own[:, at] = cells.means[:, problem.latents :]
         turns = se2.wrap(own - state)[:, problem.angles]
         others = np.abs(turns).max(1) > cells.width
         starts += list(own[others])
         behind += list(cells.log_masses.max() - cells.log_masses[others])
-        images.append(across_path(problem, body, state))
+        images.append(across_path(problem, block, state))
     return np.vstack([np.array(starts)[np.argsort(behind)[:_STARTS]], *images])
 
 
@@ -159,7 +159,7 @@ def _inliers(problem: Problem, states: Array) -> float:
 
 def _optimize_inflated(problem: Problem, starts: Array) -> Cells:
     starts[:, problem.radii] = np.abs(starts[:, problem.radii])
-    starts[:, problem.lifts] = starts[:, problem.lifts].clip(1e-3, 0.95)
+    starts[:, problem.sines] = starts[:, problem.sines].clip(1e-3, 0.95)
     return optimize(problem, starts, added_variances=initial_variances(problem, starts))
 
 

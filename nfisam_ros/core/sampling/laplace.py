@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, null_space, solve_triangular
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.paths import circling, path_at, roundness
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import optimize
@@ -43,19 +43,19 @@ class LaplaceMode:
         top = optimize(problem, start[None], added_variances=added_variances)
         self.problem, self.state, self._root = problem, top.means[0], top.roots[0]
         self.energy = float(top.costs[0])
-        # Distances are in the bodies' coordinates if there are any.
-        self.own = slice(problem.latents if problem.bodies else 0, None)
+        # Distances are in the blocks' coordinates if there are any.
+        self.own = slice(problem.latents if problem.blocks else 0, None)
 
     def unbounded(self) -> "LaplaceMode":
         """The same one as the Gaussian cliques would hold it: with no bound on a height."""
-        if not self.problem.lifts.size:
+        if not self.problem.sines.size:
             return self
-        state, bodies, origin = self.state.copy(), list[Body](), np.zeros(3)
-        for body, at in self.problem.columns.items():
-            bodies.append(replace(body, lifted=False))
-            pose, extras = body.pose(state[at], origin), body.extras(state[at])
-            state[at] = bodies[-1].coordinates(pose, origin, extras)
-        return LaplaceMode(self.problem.with_bodies(bodies), state)
+        state, blocks, origin = self.state.copy(), list[Block](), np.zeros(3)
+        for block, at in self.problem.columns.items():
+            blocks.append(replace(block, free_height=False))
+            pose, extras = block.pose(state[at], origin), block.extras(state[at])
+            state[at] = blocks[-1].coordinates(pose, origin, extras)
+        return LaplaceMode(self.problem.with_blocks(blocks), state)
 
     @cached_property
     def raw_errors(self) -> dict[Factor, Array]:
@@ -72,9 +72,9 @@ class LaplaceMode:
         """The share of the errors that it explains."""
         return inlier_share(self._sigmas)
 
-    def inliers_of(self, body: Body) -> float:
-        """The same, among the errors of one body's factors."""
-        own = [errors for f, errors in self.errors.items() if body.pivot in f.variables]
+    def inliers_of(self, block: Block) -> float:
+        """The same, among the errors of one block's factors."""
+        own = [errors for f, errors in self.errors.items() if block.pivot in f.variables]
         return inlier_share(np.concatenate(own))
 
     @property
@@ -104,7 +104,7 @@ class LaplaceMode:
         return float(self.state[:k] @ self.state[:k]), float(k - self._covariance[:k, :k].trace())
 
     def excludes(self, coordinates: Array) -> np.ndarray:
-        """Whether each of the body's (n, size) coordinates lies outside it."""
+        """Whether each of the block's (n, size) coordinates lies outside it."""
         return self.squares(coordinates) > SAME_MODE
 
     def squares(self, coordinates: Array) -> Array:
@@ -114,15 +114,15 @@ class LaplaceMode:
         apart[:, self.problem.angles] = se2.wrap(apart[:, self.problem.angles])
         return np.asarray(((apart @ self._root[:, self.own]) ** 2).sum(1))
 
-    def place_squares(self, body: Body, states: Array) -> Array:
-        """The squared sigmas by which a lone beacon lies off in each state, by its own marginal."""
-        at = self.problem.columns[body].start + np.arange(2 + body.rises)
+    def place_squares(self, block: Block, states: Array) -> Array:
+        """An isolated beacon's squared Mahalanobis distance in each state, by its marginal."""
+        at = self.problem.columns[block].start + np.arange(2 + block.has_z)
         apart = states[:, at] - self.state[at]
         apart[:, 0] = se2.wrap(apart[:, 0])
         return np.asarray((apart @ np.linalg.inv(self._covariance[np.ix_(at, at)]) * apart).sum(1))
 
     def z_sigma(self) -> float:
-        """That of a lone body on a sphere, over its reference."""
+        """That of an isolated block on a sphere, over its reference."""
         (_, radius, elevation, *_), own = (
             self.state[self.own],
             self.problem.latents + np.arange(1, 3),
@@ -130,8 +130,8 @@ class LaplaceMode:
         slopes = np.array([np.sin(elevation), radius * np.cos(elevation)])
         return float(slopes @ self._covariance[np.ix_(own, own)] @ slopes) ** 0.5
 
-    def is_short(self, body: Body) -> bool:
-        """Whether a body with polar coordinates lies on a short, straight piece of its ring.
+    def is_short(self, block: Block) -> bool:
+        """Whether a block with polar coordinates lies on a short, straight piece of its ring.
 
         On a circle the antenna's place and the delay swing all beacons together, for good. So
         after a round path the calibration's part only has to be moderate. Lap after lap it seems
@@ -139,25 +139,29 @@ class LaplaceMode:
         """
         if not self._is_heading_observable:
             return False
-        at = self.problem.columns[body].start
-        own = np.eye(self.problem.size)[[at, *[at + 2 + body.spins] * body.rises, at + 1]]
-        if body.lone:  # One heading may be far less sure than the lie of the path, or of the map.
-            frames = [own[0] + twist for twist in self._twists(body)]
+        at = self.problem.columns[block].start
+        own = np.eye(self.problem.size)[[at, *[at + 2 + block.has_heading] * block.has_z, at + 1]]
+        if (
+            block.isolated
+        ):  # One heading may be far less sure than the lie of the path, or of the map.
+            frames = [own[0] + twist for twist in self._twists(block)]
             own[0] = min(own[0], *frames, key=lambda row: row @ self._covariance @ row)
-        if body.rises:
-            own[0] *= np.cos(self.state[at + 2 + body.spins])
+        if block.has_z:
+            own[0] *= np.cos(self.state[at + 2 + block.has_heading])
         covariance, angles = own @ self._covariance @ own.T, own[:-1]
         bearing, along = np.linalg.eigvalsh(covariance[:-1, :-1])[-1], covariance[-1, -1]
         swing, radius, widest = bearing, self.state[at + 1], _WIDEST_TURN
         if roundness(self._path) > _ROUND and (
-            body.spins or (body.lone and circling(self._path)[1] <= _LAPS)
+            block.has_heading or (block.isolated and circling(self._path)[1] <= _LAPS)
         ):
             swing = np.linalg.eigvalsh(angles @ self._calibrated @ angles.T)[-1]
-            widest = _MODERATE if body.spins else widest
+            widest = _MODERATE if block.has_heading else widest
         straight = radius * swing / 2 < _SAGITTA * np.linalg.inv(covariance)[-1, -1] ** -0.5
         # An unknown height leaves the radius as uncertain as the bearing.
-        moderate = max(bearing, along / radius**2 * bool(body.free)) < widest**2
-        return bool((body.spins or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2)
+        moderate = max(bearing, along / radius**2 * bool(block.free)) < widest**2
+        return bool(
+            (block.has_heading or straight) and moderate and swing < (_WIDEST_TURN / 2) ** 2
+        )
 
     def swings(self) -> bool:
         """Whether the path keeps to a circle that is small beside the antenna position's sigma.
@@ -186,19 +190,19 @@ class LaplaceMode:
     def gaussian(self) -> bool:
         """Whether a Gaussian in the reference's frame describes it.
 
-        With many factors only the body is tested, with the trajectory following it.
+        With many factors only the block is tested, with the trajectory following it.
         """
         if not self._is_heading_observable:
             return False
         problem, state = self.problem, self.state
         noise = _fixed_noise(problem.size).copy()
-        if problem.bodies and len(problem.factors) > _SHORT:
+        if problem.blocks and len(problem.factors) > _SHORT:
             noise[: problem.latents] = 0.0
         steps = solve_triangular(self._root, noise, lower=True, trans="T").T
         states = state + steps
-        for body, at in problem.columns.items():
-            if body.polar:
-                _straighten(body, states[:, at], state[at])
+        for block, at in problem.columns.items():
+            if block.polar:
+                _straighten(block, states[:, at], state[at])
         # The Gaussian cliques will hold each range at its weight, so that is what is compared.
         heat = problem.terms.heat()
         weights = problem.terms.sums(problem.errors(state[None]), heat).weights[0]
@@ -230,7 +234,7 @@ class LaplaceMode:
         """The covariance if those were known, and for a robot the map: no drive narrows them."""
         free, gaussians = self._uncalibrated, self.problem.gaussians
         beacons = [i for variable, i in gaussians.index.items() if isinstance(variable, Point)]
-        if beacons and free.size and any(body.spins for body in self.problem.bodies):
+        if beacons and free.size and any(block.has_heading for block in self.problem.blocks):
             loads = gaussians.loads[beacons, :2].reshape(-1, len(free))
             free = free @ null_space(loads @ free, 1e-5)
         free = block_diag(free, np.eye(self.problem.size - self.problem.latents))
@@ -247,10 +251,10 @@ class LaplaceMode:
         size = self.problem.size
         return self.problem.values(self.state + _STEP * np.eye(size + 1, size, -1))
 
-    def _twists(self, body: Body) -> list[Array]:
+    def _twists(self, block: Block) -> list[Array]:
         """The slopes, by the state, of the reference's heading against the map and the path."""
         paths = self.problem.path(self._stepped)
-        headings = self.problem.pose(self._stepped, body.reference)[:, 2]
+        headings = self.problem.pose(self._stepped, block.reference)[:, 2]
         turns = se2.align(paths[0], paths[1:])[:, 2] if paths.shape[1] > 1 else 0.0
         return [(headings[1:] - headings[0] - turn) / _STEP for turn in (0.0, turns)]
 
@@ -267,10 +271,10 @@ class LaplaceMode:
     @cached_property
     def _is_heading_observable(self) -> bool:
         """It is not, if all ranges are to one beacon or to several that stand together."""
-        spins = [at.start + 2 for body, at in self.problem.columns.items() if body.spins]
+        headings = [at.start + 2 for block, at in self.problem.columns.items() if block.has_heading]
         return all(
             self._covariance[i, i] < _MODERATE**2 and self._calibrated[i, i] < _WIDEST_TURN**2
-            for i in spins
+            for i in headings
         )
 
     def _by_part(self, errors: Array) -> dict[Factor, Array]:
@@ -295,17 +299,17 @@ def noise_of_errors(sigmas: Array) -> float:
     return float(np.median(sigmas**2) / _MEDIAN_SQUARE) ** 0.5 if len(sigmas) else 1.0
 
 
-def _straighten(body: Body, states: Array, mode: Array) -> None:
-    """Take a polar body's steps from its mode along straight lines, in place."""
+def _straighten(block: Block, states: Array, mode: Array) -> None:
+    """Take a polar block's steps from its mode along straight lines, in place."""
     along, across = states[:, 1].copy(), mode[1] * (states[:, 0] - mode[0])
-    if body.rises:
-        at = 2 + body.spins
+    if block.has_z:
+        at = 2 + block.has_heading
         along, up = se2.rotate(
             mode[at], np.column_stack([along, mode[1] * (states[:, at] - mode[at])])
         ).T
         across *= np.cos(mode[at])
     states[:, 0], states[:, 1] = mode[0] + np.arctan2(across, along), np.hypot(along, across)
-    if body.rises:
+    if block.has_z:
         states[:, at], states[:, 1] = np.arctan2(up, states[:, 1]), np.hypot(up, states[:, 1])
 
 

@@ -2,10 +2,10 @@
 
 Each pose or point is a *node* with x, y and heading, placed in the frame of its parent. A Gaussian
 node sits at its mean there and moves with the latents, so a turn swings all that follows it. A
-body's node has coordinates of its own. Plain numbers follow the nodes in a row of values.
+block's node has coordinates of its own. Plain numbers follow the nodes in a row of values.
 
-A LIFTED node is a beacon of unknown height. Its coordinates are its bearing, its slant distance and
-the sine of its elevation, in which a sphere is flat and has the same area everywhere.
+A SLANTED node is a beacon of unknown height. Its coordinates are its bearing, its slant distance
+and the sine of its elevation, in which a sphere is flat and has the same area everywhere.
 
 In space a node's z is one of the numbers, and counts from its parent's. A POLAR node that has a
 coordinate for it is on a sphere: its radius is slanted, and that coordinate is its elevation.
@@ -20,32 +20,32 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.gaussian.curved import arc
 from nfisam_ros.core.geometry import Array, Indices
 
-GAUSSIAN, POLAR, CARTESIAN, LIFTED = 0, 1, 2, 3
+GAUSSIAN, POLAR, CARTESIAN, SLANTED = 0, 1, 2, 3
 Node = int | np.integer
 
 
 class Layout(NamedTuple):
-    """Arrays for the kernels, parents first. A state is the latents, then each body's columns."""
+    """Arrays for the kernels, parents first. A state is the latents, then each block's columns."""
 
     parents: Indices  # -1 is the map.
     kinds: Indices
     bases: Array  # (nodes, 5): the mean or centre in the parent's frame; its turn's cos and sin
     loads: Array  # (nodes, 3, latents): the twist that each latent adds at the mean
-    columns: Indices  # (nodes, 3): a body's place, its spin or lift and its rise in a state, or -1
-    tips: Array  # (nodes, 2): the point of a body that its place refers to
-    reaches: Array  # The sigma of a body's prior about its centre.
+    columns: Indices  # (nodes, 3): in a state, a block's place, heading or sine, and z, or -1
+    tips: Array  # (nodes, 2): the point of a block that its place refers to
+    reaches: Array  # The sigma of a block's prior about its centre.
     vectors: Array  # (values, 1 + latents): the mean and loads of each plain number
     owns: Indices  # For each plain number, the standard normal coordinate that it has, or -1.
     sigmas: Array  # Of the priors of those numbers, and of the squared heights.
-    lifts: Indices  # For each node, the number that is its squared height, or -1.
-    tilt: Array  # The slope of the bodies' prior energy by the latents.
+    squares: Indices  # For each node, the number that is its squared height, or -1.
+    tilt: Array  # The slope of the blocks' prior energy by the latents.
     heights: Indices  # For each node, the column of its z in the values, or -1.
-    walls: Array  # (nodes, 3): the bounds on a body's z, and their sigma
+    z_bounds: Array  # (nodes, 3): the bounds on a block's z, and their sigma
 
 
 @kernel
 def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
-    """Fill in the (n, width) values, and return the energy of the latents' and bodies' priors.
+    """Fill in the (n, width) values, and return the energy of the latents' and blocks' priors.
 
     Unless `steps` is empty, it gets each node's (x, y) slopes by its three local coordinates.
     """
@@ -75,15 +75,15 @@ def place(layout: Layout, states: Array, values: Array, steps: Array) -> Array:
                 dx, dy = ax * u + bx * v, ay * u + by * v
                 cx, cy = -dy / 2, dx / 2
                 heading, cos, sin = heading + bases[i, 2] + turn, cos - turn * ay, sin + turn * ax
-            elif layout.kinds[i] == LIFTED:
+            elif layout.kinds[i] == SLANTED:
                 u, v = states[s, layout.columns[i, 0]], states[s, layout.columns[i, 0] + 1]
-                lift, number = states[s, layout.columns[i, 1]], layout.lifts[i]
-                level = math.sqrt(max(1 - lift * lift, 1e-12))
+                sine, number = states[s, layout.columns[i, 1]], layout.squares[i]
+                level = math.sqrt(max(1 - sine * sine, 1e-12))
                 bx, by = level * math.cos(heading + u), level * math.sin(heading + u)
                 dx, dy, ax, ay = v * bx, v * by, -v * by, v * bx
-                cx, cy = -lift * dx / level**2, -lift * dy / level**2
-                values[s, 3 * nodes + number] = square = (v * lift) ** 2
-                energies[s] += -2 * math.log(v) if v > 0 and 0 < lift < 1 else np.inf
+                cx, cy = -sine * dx / level**2, -sine * dy / level**2
+                values[s, 3 * nodes + number] = square = (v * sine) ** 2
+                energies[s] += -2 * math.log(v) if v > 0 and 0 < sine < 1 else np.inf
                 energies[s] += (square / layout.sigmas[number]) ** 2 / 2
                 energies[s] += (v / layout.reaches[i]) ** 2 / 2
             else:
@@ -125,21 +125,21 @@ def _place_heights(layout: Layout, states: Array, values: Array, energies: Array
                 up = v * math.sin(up)
                 energies[s] += -math.log(v * level) if min(v, level) > 0 else np.inf
             values[s, z] += up + (values[s, layout.heights[p]] if p >= 0 else 0.0)
-            beyond = _beyond(layout.walls, i, values[s, z])
+            beyond = _beyond(layout.z_bounds, i, values[s, z])
             energies[s] += ((up / layout.reaches[i]) ** 2 + beyond**2) / 2 if rise >= 0 else 0.0
 
 
 @kernel
-def _beyond(walls: Array, node: Node, z: float) -> float:
-    """By how many of their sigmas a node lies beyond its walls."""
-    return float((z - min(max(z, walls[node, 0]), walls[node, 1])) / walls[node, 2])
+def _beyond(z_bounds: Array, node: Node, z: float) -> float:
+    """By how many of their sigmas a node lies beyond its z_bounds."""
+    return float((z - min(max(z, z_bounds[node, 0]), z_bounds[node, 1])) / z_bounds[node, 2])
 
 
 @kernel
 def _rise_slopes(
     layout: Layout, node: Node, state: Array, steps: Array
 ) -> tuple[float, float, float, float]:
-    """The slopes of a body's x, y and z by its rise coordinate, and that of z by its radius."""
+    """The slopes of a block's x, y and z by its rise coordinate, and that of z by its radius."""
     if layout.kinds[node] != POLAR:
         return 0.0, 0.0, 1.0, 0.0
     v, elevation = state[layout.columns[node, 0] + 1], state[layout.columns[node, 2]]
@@ -181,12 +181,12 @@ def pull_back(layout: Layout, states: Array, values: Array, steps: Array, forces
             b, c = b + fy * steps[s, i, 3], fx * steps[s, i, 4] + fy * steps[s, i, 5] + torque
             if layout.kinds[i] == GAUSSIAN:
                 twists[s, 3 * i], twists[s, 3 * i + 1], twists[s, 3 * i + 2] = a, b, c
-            elif layout.kinds[i] == LIFTED:
-                at, up, number = layout.columns[i, 0], layout.columns[i, 1], layout.lifts[i]
-                v, lift, at_square = states[s, at + 1], states[s, up], 3 * nodes + number
+            elif layout.kinds[i] == SLANTED:
+                at, up, number = layout.columns[i, 0], layout.columns[i, 1], layout.squares[i]
+                v, sine, at_square = states[s, at + 1], states[s, up], 3 * nodes + number
                 force = forces[s, at_square] + values[s, at_square] / layout.sigmas[number] ** 2
-                gradients[s, at], gradients[s, up] = a, c - torque + 2 * force * v * v * lift
-                b += 2 * force * v * lift * lift
+                gradients[s, at], gradients[s, up] = a, c - torque + 2 * force * v * v * sine
+                b += 2 * force * v * sine * sine
                 gradients[s, at + 1] = b + v / layout.reaches[i] ** 2 - 2 / v
             else:
                 at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
@@ -218,7 +218,7 @@ def _pull_heights(
         at, rise = layout.columns[i, 0], layout.columns[i, 2]
         for s in range(len(states)):
             if rise >= 0:
-                forces[s, z] += _beyond(layout.walls, i, values[s, z]) / layout.walls[i, 2]
+                forces[s, z] += _beyond(layout.z_bounds, i, values[s, z]) / layout.z_bounds[i, 2]
                 by_x, by_y, by_z, outwards = _rise_slopes(layout, i, states[s], steps[s])
                 level = forces[s, 3 * i] * by_x + forces[s, 3 * i + 1] * by_y
                 gradients[s, rise] = level + forces[s, z] * by_z
@@ -273,15 +273,15 @@ def value_slopes(layout: Layout, state: Array, values: Array, steps: Array, slop
                 slopes[x + 1, j] += ay * u + by * v + cy * turn
                 slopes[x + 2, j] += turn
         else:
-            at, spin = layout.columns[i, 0], layout.columns[i, 1]
+            at, heading = layout.columns[i, 0], layout.columns[i, 1]
             slopes[x, at], slopes[x + 1, at] = ax, ay
             slopes[x, at + 1], slopes[x + 1, at + 1] = bx, by
-            if layout.kinds[i] == LIFTED:
-                v, lift, square = state[at + 1], state[spin], 3 * nodes + layout.lifts[i]
-                slopes[x, spin], slopes[x + 1, spin] = cx, cy
-                slopes[square, at + 1], slopes[square, spin] = 2 * v * lift**2, 2 * v**2 * lift
-            elif spin >= 0:
-                slopes[x, spin], slopes[x + 1, spin], slopes[x + 2, spin] = cx, cy, 1.0
+            if layout.kinds[i] == SLANTED:
+                v, sine, square = state[at + 1], state[heading], 3 * nodes + layout.squares[i]
+                slopes[x, heading], slopes[x + 1, heading] = cx, cy
+                slopes[square, at + 1], slopes[square, heading] = 2 * v * sine**2, 2 * v**2 * sine
+            elif heading >= 0:
+                slopes[x, heading], slopes[x + 1, heading], slopes[x + 2, heading] = cx, cy, 1.0
             rise = layout.columns[i, 2]
             if rise >= 0:
                 slopes[x, rise], slopes[x + 1, rise] = _rise_slopes(layout, i, state, steps)[:2]
@@ -317,16 +317,16 @@ def add_priors(
             at, precision = layout.columns[i, 0], 1 / layout.reaches[i] ** 2
             gradient[at + 1] += precision * state[at + 1]
             hessian[at + 1, at + 1] += precision
-            if layout.kinds[i] == LIFTED:
+            if layout.kinds[i] == SLANTED:
                 up, v = layout.columns[i, 1], state[at + 1]
-                error = (v * state[up]) ** 2 / layout.sigmas[layout.lifts[i]]
-                by_slant, by_lift = 2 * error / v, 2 * error / state[up]
+                error = (v * state[up]) ** 2 / layout.sigmas[layout.squares[i]]
+                by_slant, by_sine = 2 * error / v, 2 * error / state[up]
                 gradient[at + 1] += error * by_slant - 2 / v
-                gradient[up] += error * by_lift
+                gradient[up] += error * by_sine
                 hessian[at + 1, at + 1] += by_slant**2 + 2 / v**2
-                hessian[up, up] += by_lift**2
-                hessian[at + 1, up] += by_slant * by_lift
-                hessian[up, at + 1] += by_slant * by_lift
+                hessian[up, up] += by_sine**2
+                hessian[at + 1, up] += by_slant * by_sine
+                hessian[up, at + 1] += by_slant * by_sine
             elif layout.kinds[i] == POLAR:
                 gradient[at + 1] -= 1 / state[at + 1]
                 hessian[at + 1, at + 1] += 1 / state[at + 1] ** 2
@@ -350,7 +350,7 @@ def _add_height_priors(
         else:
             gradient[rise] += state[rise] / layout.reaches[i] ** 2
             hessian[rise, rise] += 1 / layout.reaches[i] ** 2
-        beyond, sigma = _beyond(layout.walls, i, values[z]), layout.walls[i, 2]
+        beyond, sigma = _beyond(layout.z_bounds, i, values[z]), layout.z_bounds[i, 2]
         for j in range(len(state) if beyond else 0):
             gradient[j] += beyond * slopes[z, j] / sigma
             for m in range(len(state)):

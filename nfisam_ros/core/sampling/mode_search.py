@@ -17,7 +17,7 @@ _TAILS = 0.01  # The mass that a compact mode may have beyond half of `SAME_MODE
 
 
 class ModeSearch:
-    """What the search of a problem with one body, or with none, says."""
+    """What the search of a problem with one block, or with none, says."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cells = problem, search(problem)
@@ -29,7 +29,7 @@ class ModeSearch:
 
     @property
     def above(self) -> float:
-        """The mass in which a lone body on a sphere is above the path's mean level."""
+        """The mass in which an isolated block on a sphere is above the path's mean level."""
         heights = over_path(self.problem, self.cells.means)[0]
         return self._mass(heights > 0)
 
@@ -51,23 +51,23 @@ class ModeSearch:
 
     @cached_property
     def compact(self) -> bool:
-        """Whether the body's own marginal is one short, straight piece of its ring.
+        """Whether the block's own marginal is one short, straight piece of its ring.
 
         Along a long stretch the trajectory itself is no Gaussian, and more factors cannot cure
         that. Such a mode is merely curved, and the Gaussian cliques relinearise.
         """
         if not has_ring(self.problem):
-            bodies, is_real = self.best.problem.bodies, self.problem.factors[0].is_real
-            return not bodies or (
-                is_real and all(b.polar and b.spins and self.best.is_short(b) for b in bodies)
+            blocks, is_real = self.best.problem.blocks, self.problem.factors[0].is_real
+            return not blocks or (
+                is_real and all(b.polar and b.has_heading and self.best.is_short(b) for b in blocks)
             )
         tails = normalized(self.cells.log_masses)[self._squares > SAME_MODE / 2].sum()
-        return bool(tails < _TAILS) and self.best.is_short(self.best.problem.bodies[0])
+        return bool(tails < _TAILS) and self.best.is_short(self.best.problem.blocks[0])
 
     def _across(self) -> np.ndarray:
         """Whether each cell lies across a straight or level path. Such images overlap at first."""
         problem, across = self.problem, np.zeros(len(self.cells.means), bool)
-        if has_ring(problem) and problem.latents and problem.bodies[0].lone:
+        if has_ring(problem) and problem.latents and problem.blocks[0].isolated:
             states = np.vstack([self._top.state, self.cells.means])
             if self._top.straight:
                 across |= on_other_side(problem, states)

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array, Indices
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import optimize
 from nfisam_ros.core.sampling.terms import Heat
@@ -20,7 +20,7 @@ _LEAPS = 6  # Leapfrog steps of one Hamiltonian move.
 _ACCEPTANCE = 0.7  # That the Hamiltonian step is tuned to.
 _PARTICLES_PER_COLUMN = 5  # A full mass matrix needs at least so many states for each coordinate.
 _FEWEST = 30  # States from which a mass is estimated.
-_JUMPERS = 8  # Bodies that try to jump in one sweep.
+_JUMPERS = 8  # Blocks that try to jump in one sweep.
 _STARTS, _PASSES = 16, 3  # States that are optimised together to find the modes, and how often.
 _OFFERS = 8  # Draws for each state. If half are taken, under 1% of an error in a weight is left.
 
@@ -107,11 +107,11 @@ class Mover:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self._rng = problem, rng
         self._step = 0.9 * problem.size**-0.25
-        self._jumpers = [b for b in problem.bodies if b.polar or not isinstance(b.pivot, Pose)]
-        self._partners: dict[Body, list[Variable]] = {}
+        self._jumpers = [b for b in problem.blocks if b.polar or not isinstance(b.pivot, Pose)]
+        self._partners: dict[Block, list[Variable]] = {}
 
     def sweep(self, states: Array, heat: Heat, count: int = 1, *, jumps: bool = True) -> None:
-        """Rigid jumps of the bodies, and then a Hamiltonian step of everything."""
+        """Rigid jumps of the blocks, and then a Hamiltonian step of everything."""
         for _ in range(count):
             if jumps and self._jumpers:
                 self._jump(states, heat)
@@ -179,7 +179,7 @@ class Mover:
         self._step *= math.exp(self._accept(states, trials, old, new).mean() - _ACCEPTANCE)
 
     def _jump(self, states: Array, heat: Heat) -> None:
-        """Turn bodies about a variable, mirror them across the line through two, or swap two."""
+        """Turn blocks about a variable, mirror them across the line through two, or swap two."""
         rng, jumpers = self._rng, self._jumpers
         groups = [[jumpers[i]] for i in rng.permutation(len(jumpers))[:_JUMPERS]]
         groups += [jumpers] * (len(jumpers) > 1)
@@ -188,19 +188,19 @@ class Mover:
             if partners := list(dict.fromkeys(v for b in group for v in self._around(b, group))):
                 values = self._problem.values(states)
                 motion = self._motion(values, partners, group[0] if len(group) == 1 else None)
-                poses = [motion(self._problem.pose(values, body.pivot)) for body in group]
+                poses = [motion(self._problem.pose(values, block.pivot)) for block in group]
                 self._try(states, heat, energies, values, dict(zip(group, poses, strict=True)))
-        points = [body for body in jumpers if not body.spins]
+        points = [block for block in jumpers if not block.has_heading]
         if len(points) > 1 and self._problem.terms.has_mixtures:
             a, b = (points[i] for i in sorted(rng.permutation(len(points))[:2]))
             values = self._problem.values(states)
-            first, second = (self._problem.pose(values, body.pivot) for body in (a, b))
+            first, second = (self._problem.pose(values, block.pivot) for block in (a, b))
             self._try(states, heat, energies, values, {a: second, b: first})
 
-    def _motion(self, values: Array, partners: list[Variable], body: Body | None) -> Motion:
+    def _motion(self, values: Array, partners: list[Variable], block: Block | None) -> Motion:
         """For each state, at random, a move that is as likely as its inverse."""
         n, rng = len(values), self._rng
-        own = [body.pivot, *sorted(body.members)] if body and body.spins else []
+        own = [block.pivot, *sorted(block.members)] if block and block.has_heading else []
         a, b, c = (self._pick(values, names) for names in (partners, partners, own or partners))
         dice = rng.random(n)
         mirrors = (dice < 0.35) & (a != b).any(1)
@@ -229,15 +229,15 @@ class Mover:
         return np.take_along_axis(values, starts[:, None] + np.arange(2), 1)
 
     def _try(
-        self, states: Array, heat: Heat, energies: Array, values: Array, poses: dict[Body, Array]
+        self, states: Array, heat: Heat, energies: Array, values: Array, poses: dict[Block, Array]
     ) -> None:
         problem, trials = self._problem, states.copy()
-        for i, (body, pose) in enumerate(poses.items()):
-            if i and self._follows(body.reference, list(poses)):
+        for i, (block, pose) in enumerate(poses.items()):
+            if i and self._follows(block.reference, list(poses)):
                 values = problem.values(trials)
-            reference = problem.pose(values, body.reference)
-            own = trials[:, problem.columns[body]]
-            own[:] = body.coordinates(pose, reference, body.extras(own))
+            reference = problem.pose(values, block.reference)
+            own = trials[:, problem.columns[block]]
+            own[:] = block.coordinates(pose, reference, block.extras(own))
         new = self._plane_energy(trials, heat)
         taken = self._accept(states, trials, energies, new)
         energies[taken] = new[taken]
@@ -247,19 +247,19 @@ class Mover:
         with np.errstate(all="ignore"):
             return self._problem.energy(states, heat) + self._problem.log_rooms(states)
 
-    def _around(self, body: Body, group: Sequence[Body]) -> list[Variable]:
-        """The variables that share a factor with a body, and that stay when the group moves."""
-        if body not in self._partners:
-            own = {body.pivot, *body.members}
+    def _around(self, block: Block, group: Sequence[Block]) -> list[Variable]:
+        """The variables that share a factor with a block, and that stay when the group moves."""
+        if block not in self._partners:
+            own = {block.pivot, *block.members}
             near = (f.variables for f in self._problem.factors if not own.isdisjoint(f.variables))
             found = dict.fromkeys(v for variables in near for v in variables if v.in_plane)
-            self._partners[body] = [v for v in found if not self._follows(v, [body])]
+            self._partners[block] = [v for v in found if not self._follows(v, [block])]
         if len(group) == 1:
-            return self._partners[body]
-        return [v for v in self._partners[body] if not self._follows(v, group)]
+            return self._partners[block]
+        return [v for v in self._partners[block] if not self._follows(v, group)]
 
-    def _follows(self, node: Variable | None, group: Sequence[Body]) -> bool:
-        pivots = {body.pivot for body in group}
+    def _follows(self, node: Variable | None, group: Sequence[Block]) -> bool:
+        pivots = {block.pivot for block in group}
         while node is not None and node not in pivots:
             node = self._problem.parents[node]
         return node is not None

@@ -1,11 +1,11 @@
-"""The shape of a problem's path, and how its bodies lie to it."""
+"""The shape of a problem's path, and how its blocks lie to it."""
 
 import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Range
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.problem import Problem
 
 _ON_CIRCLE = 0.1  # The share of its own size by which a path may leave a circle.
@@ -42,40 +42,40 @@ def circling(path: Array) -> tuple[float, float]:
     return (float(radius), float(laps)) if keeps else (np.inf, 0.0)
 
 
-def ranges_to(problem: Problem, body: Body) -> list[Range]:
-    """The problem's ranges from poses to a lone beacon."""
-    return [f for f in problem.factors if isinstance(f, Range) and f.beacon == body.pivot]
+def ranges_to(problem: Problem, block: Block) -> list[Range]:
+    """The problem's ranges from poses to an isolated beacon."""
+    return [f for f in problem.factors if isinstance(f, Range) and f.beacon == block.pivot]
 
 
-def views(problem: Problem, body: Body, values: Array) -> Array:
+def views(problem: Problem, block: Block, values: Array) -> Array:
     """The beacon's place in the frame of each range's pose, as (rows of values, ranges, 2 or 3)."""
-    poses = [problem.pose(values, factor.pose) for factor in ranges_to(problem, body)]
+    poses = [problem.pose(values, factor.pose) for factor in ranges_to(problem, block)]
     return se2.position_of(
-        se2.between(np.stack(poses, 1), problem.pose(values, body.pivot)[:, None])
+        se2.between(np.stack(poses, 1), problem.pose(values, block.pivot)[:, None])
     )
 
 
-def across_path(problem: Problem, body: Body, state: Array) -> Array:
-    """Two states: with a lone beacon on the path's main axis, and mirrored in that."""
-    values, at = problem.values(state[None]), problem.columns[body]
-    path, pose = problem.path(values)[0] @ [1, 1j], problem.pose(values, body.pivot)
+def across_path(problem: Problem, block: Block, state: Array) -> Array:
+    """Two states: with an isolated beacon on the path's main axis, and mirrored in that."""
+    values, at = problem.values(state[None]), problem.columns[block]
+    path, pose = problem.path(values)[0] @ [1, 1j], problem.pose(values, block.pivot)
     twice, here = np.exp(1j * np.angle(((path - path.mean()) ** 2).sum())), pose[0, :2] @ [1, 1j]
     image = path.mean() + twice * (here - path.mean()).conj()
     states, poses = np.tile(state, (2, 1)), np.tile(pose, (2, 1))
     poses[:, :2] = np.array([(here + image) / 2, image]).view(float).reshape(2, 2)
-    reference = problem.pose(values, body.reference)[0]
-    states[:, at] = body.coordinates(poses, reference, body.extras(states[:, at]))
+    reference = problem.pose(values, block.reference)[0]
+    states[:, at] = block.coordinates(poses, reference, block.extras(states[:, at]))
     return states
 
 
 def on_other_side(problem: Problem, states: Array) -> np.ndarray:
-    """Whether each further state has the one body on the other side of the path than the first.
+    """Whether each further state has the one block on the other side of the path than the first.
 
     A long path may bow past both images of a near beacon. Then it winds about them differently.
     """
     values = problem.values(states)
     paths = problem.path(values) @ [1, 1j]
-    place = problem.pose(values, problem.bodies[0].pivot)[:, :2] @ [1, 1j]
+    place = problem.pose(values, problem.blocks[0].pivot)[:, :2] @ [1, 1j]
     windings = se2.wrap(np.diff(np.angle(paths - place[:, None]))).sum(1)
     place, paths = place - paths.mean(1), paths - paths.mean(1, keepdims=True)
     ahead = (paths * np.real(paths[0] / np.sqrt((paths[0] ** 2).sum() + 1e-18))).sum(1)
@@ -84,7 +84,7 @@ def on_other_side(problem: Problem, states: Array) -> np.ndarray:
 
 
 def over_path(problem: Problem, states: Array) -> tuple[Array, float]:
-    """The one body's z over the path's mean in each state, and the path's spread in the first."""
+    """The one block's z over the path's mean in each state, and the path's spread in the first."""
     values = problem.values(states)
     levels = problem.levels(values)
-    return problem.pose(values, problem.bodies[0].pivot)[:, 3] - levels.mean(1), levels[0].std()
+    return problem.pose(values, problem.blocks[0].pivot)[:, 3] - levels.mean(1), levels[0].std()

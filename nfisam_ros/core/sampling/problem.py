@@ -11,7 +11,7 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import layout as kinds
-from nfisam_ros.core.sampling.bodies import Body, Latents
+from nfisam_ros.core.sampling.blocks import Block, Latents
 from nfisam_ros.core.sampling.layout import Layout, add_priors, place, pull_back, value_slopes
 from nfisam_ros.core.sampling.terms import Errors, Heat, TermIndex, Terms
 from nfisam_ros.core.variables import Point, Pose, Variable
@@ -20,16 +20,18 @@ _CHUNK = 100_000  # Numbers that are worked on together, so that they stay in th
 
 
 class Problem:
-    """The density of some factors, times the priors of the latents and of the bodies.
+    """The density of some factors, times the priors of the latents and of the blocks.
 
-    The bodies come after their references. A plain vector must be among the latents' variables.
+    The blocks come after their references. A plain vector must be among the latents' variables.
     """
 
-    def __init__(self, factors: Sequence[Factor], bodies: Sequence[Body], latents: Latents) -> None:
-        self.factors, self.bodies = factors, bodies
+    def __init__(
+        self, factors: Sequence[Factor], blocks: Sequence[Block], latents: Latents
+    ) -> None:
+        self.factors, self.blocks = factors, blocks
         needed = dict.fromkeys(v for factor in factors for v in factor.variables)
-        needed.update({body.reference: None for body in bodies if body.reference})
-        self.parents = _node_parents([v for v in needed if v.in_plane], bodies, latents)
+        needed.update({block.reference: None for block in blocks if block.reference})
+        self.parents = _node_parents([v for v in needed if v.in_plane], blocks, latents)
         self.starts = {node: 3 * i for i, node in enumerate(self.parents)}
         self.width = 3 * len(self.parents)
         every = np.arange(self.width)
@@ -48,28 +50,28 @@ class Problem:
 
     def with_latents(self, latents: Latents) -> "Problem":
         """The same problem with other loads."""
-        twin = copy.copy(self)
-        twin._set(latents)
-        return twin
+        changed = copy.copy(self)
+        changed._set(latents)
+        return changed
 
-    def with_bodies(self, bodies: Sequence[Body]) -> "Problem":
-        """The same problem with other coordinates for its bodies."""
-        twin = copy.copy(self)
-        twin.bodies = bodies
-        twin._set(self.gaussians)
-        return twin
+    def with_blocks(self, blocks: Sequence[Block]) -> "Problem":
+        """The same problem with other coordinates for its blocks."""
+        changed = copy.copy(self)
+        changed.blocks = blocks
+        changed._set(self.gaussians)
+        return changed
 
     def only(self, factors: Sequence[Factor]) -> "Problem":
         """The same coordinates with some of the factors."""
-        twin, kept = copy.copy(self), set(factors)
-        twin.factors = [factor for factor in self.factors if factor in kept]
-        twin.terms = Terms(twin.factors, self.places).widened_like(self.terms)
-        return twin
+        changed, kept = copy.copy(self), set(factors)
+        changed.factors = [factor for factor in self.factors if factor in kept]
+        changed.terms = Terms(changed.factors, self.places).inflated_like(self.terms)
+        return changed
 
-    def part(self, factors: Sequence[Factor], bodies: Sequence[Body]) -> "Problem":
-        """Some of the factors and bodies, with the same latents."""
-        part = Problem(factors, bodies, self.gaussians)
-        part.terms.widened_like(self.terms)
+    def part(self, factors: Sequence[Factor], blocks: Sequence[Block]) -> "Problem":
+        """Some of the factors and blocks, with the same latents."""
+        part = Problem(factors, blocks, self.gaussians)
+        part.terms.inflated_like(self.terms)
         return part
 
     def values(self, states: Array) -> Array:
@@ -96,15 +98,15 @@ class Problem:
 
     def outside(self, states: Array) -> np.ndarray:
         """Whether each state lies beyond the bounds of its coordinates."""
-        lifts, over = states[:, self.lifts], np.cos(states[:, self.elevations]) <= 0
-        return np.hstack([states[:, self.radii] <= 0, lifts <= 0, lifts >= 1, over]).sum(1) > 0
+        sines, over = states[:, self.sines], np.cos(states[:, self.elevations]) <= 0
+        return np.hstack([states[:, self.radii] <= 0, sines <= 0, sines >= 1, over]).sum(1) > 0
 
     def log_rooms(self, states: Array) -> Array:
         """The log of the room in space that a unit of each state's coordinates stands for."""
-        rooms = np.log(states[:, self.radii]).sum(1) + np.log(states[:, self.lifts - 1]).sum(1)
-        for body, at in self.columns.items():
-            if body.is_spherical:
-                rooms += np.log(body.place(states[:, at])[:, 1])
+        rooms = np.log(states[:, self.radii]).sum(1) + np.log(states[:, self.sines - 1]).sum(1)
+        for block, at in self.columns.items():
+            if block.is_spherical:
+                rooms += np.log(block.place(states[:, at])[:, 1])
         return np.asarray(rooms)
 
     def errors(self, states: Array, *, slopes: bool = False) -> Errors:
@@ -191,44 +193,44 @@ class Problem:
     def _set(self, latents: Latents) -> None:
         self.gaussians = latents
         self.latents = self.size = latents.loads.shape[2]
-        self.columns: dict[Body, slice] = {}
-        for body in self.bodies:
-            self.columns[body] = slice(self.size, self.size + body.size)
-            self.size = self.columns[body].stop
+        self.columns: dict[Block, slice] = {}
+        for block in self.blocks:
+            self.columns[block] = slice(self.size, self.size + block.size)
+            self.size = self.columns[block].stop
         own = self.columns.items()
-        self.radii = np.array([at.start + 1 for body, at in own if body.polar], int)
-        self.lifts = np.array([at.start + 2 for body, at in own if body.lifted], int)
-        spins = [at.start + 2 for body, at in own if body.spins]
-        spherical = [at.start + 2 + body.spins for body, at in own if body.is_spherical]
+        self.radii = np.array([at.start + 1 for block, at in own if block.polar], int)
+        self.sines = np.array([at.start + 2 for block, at in own if block.free_height], int)
+        headings = [at.start + 2 for block, at in own if block.has_heading]
+        spherical = [at.start + 2 + block.has_heading for block, at in own if block.is_spherical]
         self.elevations = np.array(spherical, int)
-        self.angles = np.array(sorted([*(self.radii - 1), *spins, *spherical]), int)
+        self.angles = np.array(sorted([*(self.radii - 1), *headings, *spherical]), int)
         self.layout = _layout(self.parents, self.columns, self._numbers, latents)
 
 
 def _node_parents(
-    needed: list[Variable], bodies: Sequence[Body], latents: Latents
+    needed: list[Variable], blocks: Sequence[Block], latents: Latents
 ) -> dict[Variable, Variable | None]:
-    """The nodes in their order, each after its nearest link. A body's links lead to its pivot."""
-    body_of = {v: body for body in bodies for v in (body.pivot, *body.members)}
+    """The nodes in their order, each after its nearest link. A block's links lead to its pivot."""
+    block_of = {v: block for block in blocks for v in (block.pivot, *block.members)}
     names = list(latents.index)
-    listed = {latents.index[v] for v in [*needed, *body_of] if v in latents.index}
+    listed = {latents.index[v] for v in [*needed, *block_of] if v in latents.index}
     listed |= {i for i, variable in enumerate(names) if latents.whole and variable.in_plane}
     listed |= {latents.parents[i] for i in listed if isinstance(names[i], Point)} - {-1}
     parents: dict[Variable, Variable | None] = {}
     near: dict[Variable, list[Variable]] = defaultdict(list)
     for i in sorted(listed):
-        body, above = body_of.get(names[i]), latents.parents[i]
+        block, above = block_of.get(names[i]), latents.parents[i]
         while above >= 0 and above not in listed:
             above = latents.parents[above]
-        parent = names[above] if above >= 0 and body_of.get(names[above]) is body else None
-        if body is None:
+        parent = names[above] if above >= 0 and block_of.get(names[above]) is block else None
+        if block is None:
             parents[names[i]] = parent
         elif parent is not None:
             near[parent].append(names[i])
             near[names[i]].append(parent)
-    for body in bodies:
-        for top in [body.pivot, *sorted(body.members, key=latents.index.__getitem__)]:
-            stack = [(top, body.reference if top == body.pivot else body.pivot)]
+    for block in blocks:
+        for top in [block.pivot, *sorted(block.members, key=latents.index.__getitem__)]:
+            stack = [(top, block.reference if top == block.pivot else block.pivot)]
             while stack:
                 node, parent = stack.pop()
                 if node not in parents:
@@ -239,7 +241,7 @@ def _node_parents(
 
 def _layout(
     nodes: Mapping[Variable, Variable | None],
-    bodies: Mapping[Body, slice],
+    blocks: Mapping[Block, slice],
     numbers: list[tuple[Variable, int]],
     latents: Latents,
 ) -> Layout:
@@ -271,27 +273,33 @@ def _layout(
         np.full(len(numbers), -1, np.int64),
         np.zeros(len(numbers)),
         np.full(count, -1, np.int64),
-        sum((body.tilt(latents) for body in bodies), np.zeros(k)),
+        sum((block.tilt(latents) for block in blocks), np.zeros(k)),
         np.full(count, -1, np.int64),
         np.tile([-np.inf, np.inf, 1.0], (count, 1)),
     )
     _stack_heights(layout, list(nodes), numbers)
-    for body, at in bodies.items():
-        i = number[body.pivot]
-        layout.kinds[i] = kinds.POLAR if body.polar else kinds.CARTESIAN
-        layout.bases[i, :2], layout.tips[i], layout.reaches[i] = body.centre, body.tip, body.reach
-        layout.columns[i, :2] = at.start, at.start + 2 if body.spins or body.lifted else -1
-        if body.pivot.spatial:
-            layout.vectors[layout.heights[i] - 3 * count] = body.rise * np.eye(1, 1 + k)
-        if body.rises:
-            layout.columns[i, 2], layout.walls[i] = at.start + 2 + body.spins, body.walls
-        if body.prior.means:
-            first = numbers.index((body.pivot, 3))
-            extras = slice(first, first + len(body.prior.means))
-            layout.vectors[extras, 0], layout.sigmas[extras] = body.prior[:2]
-            layout.owns[extras][body.free] = range(at.start + body.first_extra, at.stop)
-            if body.lifted:
-                layout.kinds[i], layout.lifts[i], layout.owns[first] = kinds.LIFTED, first, -1
+    for block, at in blocks.items():
+        i = number[block.pivot]
+        layout.kinds[i] = kinds.POLAR if block.polar else kinds.CARTESIAN
+        layout.bases[i, :2] = block.centre
+        layout.tips[i] = block.tip
+        layout.reaches[i] = block.reach
+        layout.columns[i, :2] = (
+            at.start,
+            at.start + 2 if block.has_heading or block.free_height else -1,
+        )
+        if block.pivot.spatial:
+            layout.vectors[layout.heights[i] - 3 * count] = block.rise * np.eye(1, 1 + k)
+        if block.has_z:
+            layout.columns[i, 2] = at.start + 2 + block.has_heading
+            layout.z_bounds[i] = block.z_bounds
+        if block.prior.means:
+            first = numbers.index((block.pivot, 3))
+            extras = slice(first, first + len(block.prior.means))
+            layout.vectors[extras, 0], layout.sigmas[extras] = block.prior[:2]
+            layout.owns[extras][block.free] = range(at.start + block.first_extra, at.stop)
+            if block.free_height:
+                layout.kinds[i], layout.squares[i], layout.owns[first] = kinds.SLANTED, first, -1
     return layout
 
 

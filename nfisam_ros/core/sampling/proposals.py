@@ -1,4 +1,4 @@
-"""Bodies for the variables that no Gaussian places, and first draws of where they are."""
+"""Blocks for the variables that no Gaussian places, and first draws of where they are."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -8,27 +8,27 @@ import numpy as np
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor, Values
-from nfisam_ros.core.factors.base import Ring, Twins, parts
+from nfisam_ros.core.factors.base import Replacements, Ring, parts
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import BeaconVariable, Pose, SpatialBeaconVariable, Variable
 
-_RINGS = 16  # Of a body's rings, so many are looked at for its reference.
+_RINGS = 16  # Of a block's rings, so many are looked at for its reference.
 _BLOB = 5.0  # A ring with a radius of fewer sigmas has no hole to measure bearings about.
 WIDE = 50.0  # A prior this many times as wide as the scene shifts nothing that factors place.
-_PROBES = 2048  # Radii that are tried for a body with no ring: over 200 in each decade.
+_PROBES = 2048  # Radii that are tried for a block with no ring: over 200 in each decade.
 
 
 def span(
     factors: Sequence[Factor],
     part_of: Mapping[Variable, Hashable],
     vectors: Values,
-    earlier: Sequence[Body] = (),
-) -> list[Body]:
-    """A body for each part, placed about the parts before it. Variables in none are placed already.
+    earlier: Sequence[Block] = (),
+) -> list[Block]:
+    """A block for each part, placed about the parts before it. Other variables are placed already.
 
-    The `earlier` bodies keep their coordinates. A body that needs a prior, and whose factors do
+    The `earlier` blocks keep their coordinates. A block that needs a prior, and whose factors do
     not say how wide, has a reach of NaN.
     """
     members: dict[Hashable, set[Variable]] = {}
@@ -39,7 +39,7 @@ def span(
         touched = {part_of[v] for v in factor.variables if v in part_of}
         for part in touched:
             touching[part].append((factor, touched))
-    bodies: list[Body] = []
+    blocks: list[Block] = []
     placed: set[Hashable] = set()
 
     def is_placed(variable: Variable) -> bool:
@@ -53,97 +53,101 @@ def span(
     while len(placed) < len(members):
         waiting = [part for part in members if part not in placed]
         if kept:
-            body = kept.pop(0)
+            block = kept.pop(0)
         else:
             options = ((p, reaching(p, alone=alone)) for alone in (True, False) for p in waiting)
             part, own = next((part, own) for part, own in options if own)
-            body = _body(own, members[part], is_placed, vectors)
-        part = part_of[body.pivot]
-        spins = len(members[part]) > 1 or isinstance(body.pivot, Pose)
-        body = replace(body, members=frozenset(members[part] - {body.pivot}), spins=spins)
-        lone = isinstance(body.pivot, BeaconVariable) and part == body.pivot
-        on_ring = body.placing is not None and body.placing.has_ring()
-        if isinstance(body.pivot, SpatialBeaconVariable):
-            body = replace(body, pivot=body.pivot.solid())
-        lifted = lone and on_ring and _is_lifted(body.pivot)
-        bodies.append(replace(body, lone=lone, lifted=lifted, rises=body.pivot.spatial))
+            block = _block(own, members[part], is_placed, vectors)
+        part = part_of[block.pivot]
+        has_heading = len(members[part]) > 1 or isinstance(block.pivot, Pose)
+        block = replace(
+            block, members=frozenset(members[part] - {block.pivot}), has_heading=has_heading
+        )
+        isolated = isinstance(block.pivot, BeaconVariable) and part == block.pivot
+        on_ring = block.placing is not None and block.placing.has_ring()
+        if isinstance(block.pivot, SpatialBeaconVariable):
+            block = replace(block, pivot=block.pivot.solid())
+        free_height = isolated and on_ring and _has_free_height(block.pivot)
+        blocks.append(
+            replace(block, isolated=isolated, free_height=free_height, has_z=block.pivot.spatial)
+        )
         placed.add(part)
-    return bodies
+    return blocks
 
 
-def with_reaches(problem: Problem) -> list[Body]:
-    """The bodies, each with a prior so wide that it only keeps an unbounded posterior finite.
+def with_reaches(problem: Problem) -> list[Block]:
+    """The blocks, each with a prior so wide that it only keeps an unbounded posterior finite.
 
     The scale is that of the scene, or of the nearest places that fit the factors if it is larger.
     """
-    unknown = [body for body in problem.bodies if np.isnan(body.reach)]
+    unknown = [block for block in problem.blocks if np.isnan(block.reach)]
     if not unknown:
-        return list(problem.bodies)
+        return list(problem.blocks)
     rng = np.random.default_rng(0)
     states = rng.uniform(-np.pi, np.pi, (_PROBES, problem.size))
     radii = 10 ** rng.uniform(-2, 7, _PROBES)
-    for body, at in problem.columns.items():
-        radius = radii if body in unknown else np.full(_PROBES, _length(body.placing))
+    for block, at in problem.columns.items():
+        radius = radii if block in unknown else np.full(_PROBES, _length(block.placing))
         place = np.column_stack([states[:, at.start], radius])
-        if not body.polar:
+        if not block.polar:
             place = se2.rotate(place[:, 0], place[:, 1:] * np.array([1.0, 0.0]))
         states[:, at.start : at.start + 2] = place
     energies = problem.terms.sums(problem.errors(states), problem.terms.heat()).energies
     fitting = np.quantile(radii[np.argsort(energies)[: _PROBES // 50]], 0.1)
     steps = np.hypot(*problem.layout.bases[problem.layout.parents >= 0, :2].T)
     scale = max(fitting, steps.max(initial=0.0), *map(_length, problem.factors))
-    return [replace(b, reach=WIDE * float(scale)) if b in unknown else b for b in problem.bodies]
+    return [replace(b, reach=WIDE * float(scale)) if b in unknown else b for b in problem.blocks]
 
 
 def draw(
     problem: Problem,
     states: Array,
-    bodies: Sequence[Body],
+    blocks: Sequence[Block],
     rng: np.random.Generator,
-    chosen: Twins | None = None,
+    chosen: Replacements | None = None,
 ) -> Array:
-    """Fill in some bodies' columns of the states, from their placing factors and their priors.
+    """Fill in some blocks' columns of the states, from their placing factors and their priors.
 
     Returns the log weights under which they follow both. `chosen` replaces mixtures by parts.
     """
     n, log_weights = len(states), np.zeros(len(states))
-    for body in bodies:
-        own = states[:, problem.columns[body]]
+    for block in blocks:
+        own = states[:, problem.columns[block]]
         own[:] = rng.uniform(-np.pi, np.pi, own.shape)
-        if body.free:
-            own[:, body.first_extra :] = rng.standard_normal((n, len(body.free)))
-            own[:, 2] *= not body.lifted  # Its ring is drawn level, and lifted afterwards.
-        if body.placing is None:
-            own[:, :2] = rng.normal(0, body.reach, (n, 2))
-            if body.polar:
+        if block.free:
+            own[:, block.first_extra :] = rng.standard_normal((n, len(block.free)))
+            own[:, 2] *= not block.free_height  # Its ring is drawn level, and raised afterwards.
+        if block.placing is None:
+            own[:, :2] = rng.normal(0, block.reach, (n, 2))
+            if block.polar:
                 own[:, 0], own[:, 1] = np.arctan2(*own[:, :2].T), np.hypot(*own[:, :2].T)
-            if body.rises:
-                up = own[:, 2 + body.spins] = rng.normal(0, body.reach, n)
-                if body.polar:
-                    own[:, 2 + body.spins] = np.arctan2(up, own[:, 1])
+            if block.has_z:
+                up = own[:, 2 + block.has_heading] = rng.normal(0, block.reach, n)
+                if block.polar:
+                    own[:, 2 + block.has_heading] = np.arctan2(up, own[:, 1])
                     own[:, 1] = np.hypot(up, own[:, 1])
             continue
-        factor, values = (chosen or {}).get(body.placing, body.placing), problem.values(states)
+        factor, values = (chosen or {}).get(block.placing, block.placing), problem.values(states)
         given = {v: values[:, problem.places[v]] for v in factor.variables}
-        offer = factor.propose(body.pivot, given, n, rng, body.reach)
+        offer = factor.propose(block.pivot, given, n, rng, block.reach)
         assert offer is not None
-        draws, reference = offer[0], problem.pose(values, body.reference)
-        if not isinstance(body.pivot, Pose):
-            heading = reference[:, 2] + (own[:, 2] if body.spins else 0.0)
+        draws, reference = offer[0], problem.pose(values, block.reference)
+        if not isinstance(block.pivot, Pose):
+            heading = reference[:, 2] + (own[:, 2] if block.has_heading else 0.0)
             draws = np.column_stack([draws[:, :2], heading, draws[:, 2:]])
-        own[:] = body.coordinates(draws, reference, body.extras(own))
-        if body.lifted:
-            log_weights += _lift(own, body.prior.sigmas[0], rng)
-        radius = own[:, 1] if body.polar else np.hypot(*own[:, :2].T)
-        if body.rises:
-            radius = radius if body.polar else np.hypot(radius, own[:, 2 + body.spins])
-            log_weights -= body.wall_energy(draws[:, 3])
-        log_weights += offer[1] - (radius / body.reach) ** 2 / 2
-        log_weights -= states[:, : problem.latents] @ body.tilt(problem.gaussians)
+        own[:] = block.coordinates(draws, reference, block.extras(own))
+        if block.free_height:
+            log_weights += _draw_elevation(own, block.prior.sigmas[0], rng)
+        radius = own[:, 1] if block.polar else np.hypot(*own[:, :2].T)
+        if block.has_z:
+            radius = radius if block.polar else np.hypot(radius, own[:, 2 + block.has_heading])
+            log_weights -= block.bound_energy(draws[:, 3])
+        log_weights += offer[1] - (radius / block.reach) ** 2 / 2
+        log_weights -= states[:, : problem.latents] @ block.tilt(problem.gaussians)
     return log_weights
 
 
-def _lift(own: Array, sigma: float, rng: np.random.Generator) -> Array:
+def _draw_elevation(own: Array, sigma: float, rng: np.random.Generator) -> Array:
     """Give level draws an elevation, up to the prior's reach. Returns their log weights."""
     highest = np.minimum(own[:, 1], 2 * math.sqrt(sigma))
     heights = highest * rng.uniform(1e-6, 1.0, len(own))
@@ -151,8 +155,8 @@ def _lift(own: Array, sigma: float, rng: np.random.Generator) -> Array:
     return np.asarray(np.log(highest) - (heights**2 / sigma) ** 2 / 2)
 
 
-def _is_lifted(variable: Variable) -> bool:
-    return isinstance(variable, BeaconVariable) and variable.prior.lifted
+def _has_free_height(variable: Variable) -> bool:
+    return isinstance(variable, BeaconVariable) and variable.prior.free_height
 
 
 def _length(factor: Factor | None) -> float:
@@ -163,12 +167,12 @@ def _reference(factor: Factor, is_placed: Callable[[Variable], bool]) -> Variabl
     return next((v for v in factor.variables if v.in_plane and is_placed(v)), None)
 
 
-def _body(
+def _block(
     factors: list[Factor],
     members: set[Variable],
     is_placed: Callable[[Variable], bool],
     vectors: Values,
-) -> Body:
+) -> Block:
     """Polar about a ring if there is one, since that straightens the ring out."""
     ends = [(f, [v for v in f.variables if v.in_plane and not is_placed(v)]) for f in factors]
     single = [(factor, own[0]) for factor, own in ends if len(own) == 1]
@@ -177,8 +181,8 @@ def _body(
         reach = factor.reach(pivot)
         if reach != np.inf:
             reach = max(r for f, v in single if (r := f.reach(v)) is not None and r < np.inf)
-        body = Body(pivot, ring.other, polar=True, centre=ring.centre, tip=ring.tip, reach=reach)
-        return replace(body, rise=ring.rise, placing=factor, tilts=_tilts(factor, pivot, vectors))
+        block = Block(pivot, ring.other, polar=True, centre=ring.centre, tip=ring.tip, reach=reach)
+        return replace(block, rise=ring.rise, placing=factor, tilts=_tilts(factor, pivot, vectors))
     single.sort(key=lambda pair: not pair[0].can_sample(pair[1]))
     pivot = single[0][1] if single else next(v for v in factors[0].variables if v in members)
     own = [factor for factor in factors if pivot in factor.variables]
@@ -189,9 +193,9 @@ def _body(
         reach = np.nan
     tie = next((f for f in own if _reference(f, is_placed) and f.is_relative()), None)
     if tie is None:
-        return Body(pivot, reach=reach, placing=placing)
+        return Block(pivot, reach=reach, placing=placing)
     polar = not all(part.rigid for _, part in parts(tie))
-    return Body(pivot, _reference(tie, is_placed), polar=polar, reach=reach, placing=placing)
+    return Block(pivot, _reference(tie, is_placed), polar=polar, reach=reach, placing=placing)
 
 
 def _ring(
@@ -209,7 +213,9 @@ def _ring(
     if not hollow:
         return rings[-1] if rings else None
     # A short range to a beacon of unknown height may come from right below it.
-    return hollow[len(hollow) // (2 if _is_lifted(hollow[0][1]) or hollow[0][1].spatial else 4)]
+    return hollow[
+        len(hollow) // (2 if _has_free_height(hollow[0][1]) or hollow[0][1].spatial else 4)
+    ]
 
 
 def _tilts(factor: Factor, target: Variable, vectors: Values) -> dict[Variable, Array]:

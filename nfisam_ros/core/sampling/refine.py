@@ -7,7 +7,7 @@ import numpy as np
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.core.sampling.bodies import Body, Latents
+from nfisam_ros.core.sampling.blocks import Block, Latents
 from nfisam_ros.core.sampling.moves import Mover
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose, Variable
@@ -37,11 +37,11 @@ def refine_samples(
     """Replace the samples of the factors' variables. With `jumps`, beacons may change modes."""
     variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
     vectors = [v for v in variables if not v.in_plane]
-    bodies = [Body(v, spins=isinstance(v, Pose)) for v in variables if v.in_plane]
-    states = np.hstack([values[v] for v in [*vectors, *(body.pivot for body in bodies)]])
+    blocks = [Block(v, has_heading=isinstance(v, Pose)) for v in variables if v.in_plane]
+    states = np.hstack([values[v] for v in [*vectors, *(block.pivot for block in blocks)]])
     k = sum(vector.dim for vector in vectors)
     centre, width = states[:, :k].mean(0), FLAT * states[:, :k].std(0) + 1e-12
-    problem = Problem(factors, bodies, vector_latents(vectors, centre, width))
+    problem = Problem(factors, blocks, vector_latents(vectors, centre, width))
     states[:, :k] = (states[:, :k] - centre) / width
     Mover(problem, rng).sweep(states, problem.terms.heat(), sweeps, jumps=jumps)
     values.update(values_of(problem, states, variables))

@@ -16,13 +16,13 @@ from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling import proposals
-from nfisam_ros.core.sampling.bodies import Body
+from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' parts that can be gone through.
-_CELLS = 64, 24, 12  # In a full turn, for a body with one, two and three angles.
+_CELLS = 64, 24, 12  # In a full turn, for a block with one, two and three angles.
 _COARSE_CELLS = 32, 12, 8  # Enough to find the modes.
 _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2%.
 # The most rounds of Gauss-Newton at the true noise, and before that while an inflated one shrinks.
@@ -60,11 +60,11 @@ class Cells(NamedTuple):
 
 
 def has_ring(problem: Problem) -> bool:
-    """Whether it is one body on a ring, and only factors that have one mode across the ring."""
-    if len(problem.bodies) != 1 or problem.terms.has_mixtures:
+    """Whether it is one block on a ring, and only factors that have one mode across the ring."""
+    if len(problem.blocks) != 1 or problem.terms.has_mixtures:
         return False
-    (body,) = problem.bodies
-    on_ring = body.polar and body.placing is not None and body.placing.has_ring()
+    (block,) = problem.blocks
+    on_ring = block.polar and block.placing is not None and block.placing.has_ring()
     return on_ring and all(map(_suits_ring, problem.factors))
 
 
@@ -73,17 +73,17 @@ def _suits_ring(factor: Factor) -> bool:
 
 
 def own_rings(problem: Problem) -> list[Problem] | None:
-    """Each body with the factors that tie it alone to the fixed part, if all of these are rings."""
-    body_of = {v: body for body in problem.bodies for v in (body.pivot, *body.members)}
-    own: dict[Body | None, list[Factor]] = {body: [] for body in problem.bodies}
+    """Each block with the factors that tie it alone to the fixed part, if these are all rings."""
+    block_of = {v: block for block in problem.blocks for v in (block.pivot, *block.members)}
+    own: dict[Block | None, list[Factor]] = {block: [] for block in problem.blocks}
     for factor in problem.factors:
-        touched = {body_of.get(v) for v in factor.variables if v.in_plane}
+        touched = {block_of.get(v) for v in factor.variables if v.in_plane}
         alone = len(touched - {None}) == 1 and _suits_ring(factor)
         if alone and (None in touched or not factor.is_relative()):
             own[(touched - {None}).pop()].append(factor)
-    if not own or any(body.placing not in own[body] for body in problem.bodies):
+    if not own or any(block.placing not in own[block] for block in problem.blocks):
         return None
-    rings = [problem.part(own[body], [body]) for body in problem.bodies]
+    rings = [problem.part(own[block], [block]) for block in problem.blocks]
     return rings if all(map(has_ring, rings)) else None
 
 
@@ -92,8 +92,8 @@ def search(problem: Problem, *, fine: bool = False) -> Cells:
     if has_ring(problem):
         return _ring_cells(problem, _CELLS if fine else _usual_counts(problem))
     rng = np.random.default_rng(0)
-    states = rng.standard_normal((_DRAWS if problem.bodies else 8 * _STARTS, problem.size))
-    proposals.draw(problem, states, problem.bodies, rng)
+    states = rng.standard_normal((_DRAWS if problem.blocks else 8 * _STARTS, problem.size))
+    proposals.draw(problem, states, problem.blocks, rng)
     best = np.argsort(problem.energy(states, problem.terms.heat()))[:_STARTS]
     starts = states[np.union1d(best, np.arange(_STARTS))]
     return _distinct(
@@ -102,7 +102,7 @@ def search(problem: Problem, *, fine: bool = False) -> Cells:
 
 
 def search_coarsely(problem: Problem) -> Cells:
-    """A lone beacon's ring or sphere in few cells."""
+    """An isolated beacon's ring or sphere in few cells."""
     return _ring_cells(problem, _COARSE_CELLS)
 
 
@@ -161,11 +161,11 @@ def _fit_headings(slopes: Array, wanted: Array, share: float) -> tuple[Array, fl
 def search_choices(problem: Problem) -> list[Array] | None:
     """For each factor the probability of each of its parts, from every combination of them.
 
-    None if there are too many, or if a body's place would need a search of its own.
+    None if there are too many, or if a block's place would need a search of its own.
     """
     terms = problem.terms
     mixture_parts = terms.members()
-    placings = [body.placing for body in problem.bodies]
+    placings = [block.placing for block in problem.blocks]
     if np.prod([float(len(own)) for own in mixture_parts]) > MOST_CHOICES or terms.custom.any():
         return None
     if not all(
@@ -182,12 +182,12 @@ def search_choices(problem: Problem) -> list[Array] | None:
     choices, rng = np.repeat(choices, repeats, 0), np.random.default_rng(0)
     starts = rng.standard_normal((len(choices), problem.size))
     starts[::repeats] = 0.0
-    for body in problem.bodies:
-        assert body.placing is not None
-        number = problem.factors.index(body.placing)
+    for block in problem.blocks:
+        assert block.placing is not None
+        number = problem.factors.index(block.placing)
         for part in mixture_parts[number]:
             own = starts[choices[:, number] == part]
-            proposals.draw(problem, own, [body], rng, {body.placing: terms.mixture_parts[part]})
+            proposals.draw(problem, own, [block], rng, {block.placing: terms.mixture_parts[part]})
             starts[choices[:, number] == part] = own
     log_masses = optimize(problem, starts, choices=choices).log_masses.reshape(-1, repeats).max(1)
     masses = np.exp(log_masses - log_masses.max())
@@ -226,7 +226,7 @@ def optimize(
         found = problem.curvature(
             trials[active], heat, None if choices is None else choices[active]
         )
-        _step(cells, active, *found, problem.angles, problem.radii, problem.lifts, trials, gains)
+        _step(cells, active, *found, problem.angles, problem.radii, problem.sines, trials, gains)
         costs, left = cells.costs[active], gains[active]
         best = min(best, costs.min())
         hopeless = (turn > 1) & (costs - 2 * left > best + _HOPELESS)
@@ -236,8 +236,8 @@ def optimize(
         if not len(active):
             break
     cells.costs[gains < 0.01] -= gains[gains < 0.01]
-    lifts = cells.means[:, problem.lifts]
-    cells.costs[:] += np.log(lifts * (1 - lifts)).sum(1)  # The barrier is no part of the mass.
+    sines = cells.means[:, problem.sines]
+    cells.costs[:] += np.log(sines * (1 - sines)).sum(1)  # The barrier is no part of the mass.
     cells.roots[~np.isfinite(cells.costs)] = np.eye(size)
     return cells
 
@@ -257,13 +257,13 @@ def _step(
     hessians: Array,
     angles: Indices,
     radii: Indices,
-    lifts: Indices,
+    sines: Indices,
     trials: Array,
     gains: Array,
 ) -> None:
     """Keep each trial that is an improvement and step on from it, or else step a third as far.
 
-    A barrier keeps each lift off its bounds, so that a Gaussian there covers what they cut off.
+    A barrier keeps each sine off its bounds, so that a Gaussian there covers what they cut off.
     """
     for i in range(len(active)):
         c, cost, step, root = active[i], costs[i], gradients[i], hessians[i]
@@ -272,7 +272,7 @@ def _step(
             cost += (apart / cells.width) ** 2 / 2
             step[angles[j]] += apart / cells.width**2
             root[angles[j], angles[j]] += 1 / cells.width**2
-        for j in lifts:
+        for j in sines:
             low, high = trials[c, j], 1 - trials[c, j]
             cost -= math.log(low * high)
             step[j] += 1 / high - 1 / low
@@ -285,7 +285,7 @@ def _step(
         cholesky(root)
         cells.costs[c], gains[c] = cost, solve_lower(root, step) / 2
         solve_upper(root, step)
-        for j in lifts:
+        for j in sines:
             step /= max(1.0, step[j] / (0.7 * trials[c, j]), step[j] / (0.7 * (trials[c, j] - 1)))
         for j in radii:
             step[j] = min(step[j], 0.7 * trials[c, j])
@@ -310,11 +310,11 @@ def _added_variances(problem: Problem, states: Array, width: float) -> Array | N
 
 def _usual_counts(problem: Problem) -> tuple[int, ...]:
     """A sphere in fine cells would cost four times as much."""
-    return _COARSE_CELLS if problem.bodies[0].rises else _CELLS
+    return _COARSE_CELLS if problem.blocks[0].has_z else _CELLS
 
 
 def _ring_cells(problem: Problem, counts: tuple[int, ...], latents: Array | float = 0.0) -> Cells:
-    (body,), count = problem.bodies, counts[len(problem.angles) - 1]
+    (block,), count = problem.blocks, counts[len(problem.angles) - 1]
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count - np.pi
     upright = angles[np.abs(angles) < np.pi / 2]
     grids = [upright if angle in problem.elevations else angles for angle in problem.angles]
@@ -325,8 +325,8 @@ def _ring_cells(problem: Problem, counts: tuple[int, ...], latents: Array | floa
     starts[:, : problem.latents] = latents
     options = _radii(problem, starts[:, problem.angles[0]], starts[:, problem.elevations].sum(1))
     starts[:, problem.radii[0]] = options[0]
-    if body.lifted:
-        starts[:, problem.lifts[0]] = np.minimum(body.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
+    if block.free_height:
+        starts[:, problem.sines[0]] = np.minimum(block.prior.sigmas[0] ** 0.5 / options[0], 1.0) / 3
     added_variances = _added_variances(problem, starts, width)
     if len(options) > 1:
         tried = np.tile(starts, (len(options), 1))
@@ -339,22 +339,24 @@ def _ring_cells(problem: Problem, counts: tuple[int, ...], latents: Array | floa
 
 def _radii(problem: Problem, bearings: Array, elevations: Array) -> Array:
     """The reference's radius and, in case that is an outlier, where each ray meets other rings."""
-    (body,) = problem.bodies
-    assert body.placing is not None
+    (block,) = problem.blocks
+    assert block.placing is not None
     values = problem.values(np.eye(1, problem.size, problem.radii[0]))
     vectors = {v: values[0, at] for v, at in problem.places.items() if v.extras or not v.in_plane}
-    own = body.placing.ring(body.pivot, vectors)
+    own = block.placing.ring(block.pivot, vectors)
     assert own is not None
     radii = [np.full(len(bearings), max(own.radius, own.sigma))]
     if (problem.terms.noises > 0).any():
-        others = [f for f in problem.factors if body.pivot in f.variables and f is not body.placing]
+        others = [
+            f for f in problem.factors if block.pivot in f.variables and f is not block.placing
+        ]
         for factor in others[:: len(others) // _RADII + 1]:
-            if ring := factor.ring(body.pivot, vectors):
+            if ring := factor.ring(block.pivot, vectors):
                 other, reference = (
-                    problem.pose(values, v)[0] for v in (ring.other, body.reference)
+                    problem.pose(values, v)[0] for v in (ring.other, block.reference)
                 )
-                x, y = se2.untransform(reference, se2.transform(other, ring.centre)) - body.centre
-                z = se2.z_of(other) + ring.rise - se2.z_of(reference) - body.rise
+                x, y = se2.untransform(reference, se2.transform(other, ring.centre)) - block.centre
+                z = se2.z_of(other) + ring.rise - se2.z_of(reference) - block.rise
                 along = (x * np.cos(bearings) + y * np.sin(bearings)) * np.cos(elevations)
                 along += z * np.sin(elevations)
                 square = np.maximum(ring.radius**2 - x * x - y * y - z * z + along**2, 0.0)

@@ -106,7 +106,7 @@ class Terms:
         """Whether any factor has several parts."""
         return len(self.mixture_parts) > len(self.factors)
 
-    def widened_like(self, other: "Terms") -> "Terms":
+    def inflated_like(self, other: "Terms") -> "Terms":
         """Take the variances and the counts from terms that hold all of these factors."""
         first = dict(zip(other.mixture_parts, other.table.first_row.tolist(), strict=False))
         offsets = np.array([first[part] for part in self.mixture_parts]) - self.table.first_row[:-1]
@@ -132,10 +132,10 @@ class Terms:
         """Each factor's parts, in the order of its `components`."""
         return np.split(self.table.members, self.table.first_member[1:-1])
 
-    def heat(self, widening: Array | float = 0.0, powers: ArrayLike = 1.0) -> Heat:
+    def heat(self, added_sigma: Array | float = 0.0, powers: ArrayLike = 1.0) -> Heat:
         """With this much more variance in each row. A custom energy cannot be widened."""
         fixed = self.custom[self.owners[self.row_parts]]
-        scales = np.where(fixed, 1.0, (self.variances + widening) ** -0.5)
+        scales = np.where(fixed, 1.0, (self.variances + added_sigma) ** -0.5)
         powers = np.ones(len(self.factors)) * np.array(powers, float)
         return Heat(scales, powers, self.noises, self.counts)
 

@@ -82,7 +82,9 @@ def beacon_values(
 def _statics(belief: Belief, n: int, rng: np.random.Generator) -> Array:
     """Draws, in which no height's square is negative."""
     draws = belief.draws(n, rng)
-    for beacon in (v for v in belief.variables if isinstance(v, BeaconVariable) and v.prior.lifted):
+    for beacon in (
+        v for v in belief.variables if isinstance(v, BeaconVariable) and v.prior.free_height
+    ):
         draws[:, belief.joined([beacon])[2]] = np.abs(draws[:, belief.joined([beacon])[2]])
     return draws
 

@@ -134,9 +134,9 @@ class Problem:
 
     def with_belief(self, belief: Belief) -> "Problem":
         """With another prior on the same statics."""
-        twin = copy.copy(self)
-        twin.belief = belief
-        return twin
+        changed = copy.copy(self)
+        changed.belief = belief
+        return changed
 
     def solve(self, path: Path, statics: Array, width: float = 1.0, rounds: int = 20) -> "Solution":
         """Descend from a start. Robust losses begin `width` times as wide, and narrow in steps."""

@@ -88,10 +88,8 @@ class Tracker:
             same = was_placed == self._is_placed and self._fits()
             self._pause = min(2 * self._pause, _LONGEST_PAUSE) if same else _PAUSE
         assert self.solution is not None and self._path is not None
-        pose, covariance = (
-            self._path.poses(np.array([now]))[0],
-            self.solution.own_covariance(now, belief),
-        )
+        pose = self._path.poses(np.array([now]))[0]
+        covariance = self.solution.own_covariance(now, belief)
         pose[2], rates = se2.wrap(pose[2]), self._path.states[-2, 1]
         self.fix = Fix(now, Mode(1.0, pose, covariance), rates, self._is_placed, self._fits())
 

@@ -148,11 +148,9 @@ class _TieTable:
         for i, tie in enumerate(ties):
             tied, source = graph.columns(tie.tied), graph.columns(tie.source)
             own, other = graph.frames[tie.tied[0]], graph.frames[tie.source[0]]
-            self.tied[i], self._source[i], self._frames[:, i] = (
-                tied[0],
-                source[0],
-                (own[0], other[0]),
-            )
+            self.tied[i] = tied[0]
+            self._source[i] = source[0]
+            self._frames[:, i] = (own[0], other[0])
             self._centres[:, i] = centres[tie.tied[0]], centres[tie.source[0]]
             for j, (key, coordinate, gain) in enumerate(tie.terms):
                 self._terms[i, j], self._gains[i, j] = graph.columns(key)[coordinate], gain

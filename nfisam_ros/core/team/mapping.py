@@ -8,7 +8,7 @@ import numpy as np
 
 from nfisam_ros.core import datum
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import spread
+from nfisam_ros.core.auto.clusters import spread
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.tails import TAILS
 from nfisam_ros.core.team.graph import Key, TeamSolution

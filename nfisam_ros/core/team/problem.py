@@ -149,12 +149,12 @@ class Problem:
         if source[0] == MAP:
             sigmas = np.hypot(sigmas, self._beacons[beacon].covariance.diagonal()[2:4] ** 0.5)
         sigmas = np.minimum(sigmas, beacon.prior.sigmas) * [not beacon.spatial, 1]
-        prior = beacon.prior._replace(means=tuple(extras), sigmas=tuple(sigmas), lifted=False)
-        twin = type(beacon)(f"{beacon} as it is heard", prior)
-        counts = {factors[i].renamed(beacon, twin): n for i, n in self._thinned(len(factors))}
+        prior = beacon.prior._replace(means=tuple(extras), sigmas=tuple(sigmas), free_height=False)
+        changed = type(beacon)(f"{beacon} as it is heard", prior)
+        counts = {factors[i].renamed(beacon, changed): n for i, n in self._thinned(len(factors))}
         self._counts |= counts
-        self._add_point(name, twin, counts)
-        self._tie_places((name, twin), source)
+        self._add_point(name, changed, counts)
+        self._tie_places((name, changed), source)
         self.links.setdefault(Link(name, beacon, True), []).extend(counts)
 
     def _prior_source(self, beacon: Point) -> Key | None:
@@ -205,13 +205,13 @@ class Problem:
 
     def _tie_first(self, name: str, first: Mode) -> None:
         pose = self.submaps[name].poses[0]
-        twin, turn = type(pose)(f"{pose} of {name}"), np.eye(pose.dim)
+        changed, turn = type(pose)(f"{pose} of {name}"), np.eye(pose.dim)
         turn[:2, :2] = se2.rotation(first.mean[2])
-        self._added[MAP].append(PosePrior(twin, first.mean, turn.T @ first.covariance @ turn))
-        self._values[MAP][twin] = first.mean
-        self._ties.append(Tie((MAP, twin), (name, pose), pose.spatial))
+        self._added[MAP].append(PosePrior(changed, first.mean, turn.T @ first.covariance @ turn))
+        self._values[MAP][changed] = first.mean
+        self._ties.append(Tie((MAP, changed), (name, pose), pose.spatial))
 
 
 def _is_solid(beacon: Variable) -> bool:
     """Whether its z is its own, and not that of the path from which it was heard."""
-    return beacon.spatial and not (isinstance(beacon, BeaconVariable) and beacon.prior.lifted)
+    return beacon.spatial and not (isinstance(beacon, BeaconVariable) and beacon.prior.free_height)

@@ -41,8 +41,8 @@ def submap_of(policy: AutoPolicy, count: int, *, is_free: bool, whole_map: bool 
         if beacon in component.members and not isinstance(beacon, Retired)
     ]
     held, own = dict[BeaconVariable, list[Factor]](), set(poses)
-    for bundle in (bundle for bundle in policy.bundles if not bundle.is_mixture):
-        for factor in bundle.factors:
+    for cluster in (cluster for cluster in policy.clusters if not cluster.is_mixture):
+        for factor in cluster.factors:
             points = [v for v in factor.variables if isinstance(v, Point)]
             if factor.variables[0] in own and len(points) == 1:
                 assert isinstance(points[0], BeaconVariable)

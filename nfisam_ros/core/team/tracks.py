@@ -65,7 +65,7 @@ class Track:
     def has_reopened(self, beacon: Point) -> bool:
         """Whether it has heard a beacon of which it has no place."""
         component = self.policy.linearized.component_of.get(beacon)
-        return component is not None and component.lone
+        return component is not None and component.isolated
 
     def start(self, submap: Submap) -> tuple[dict[Variable, Array], Array]:
         """The latest solution in the submap's frame, and that frame's pose in the map.

@@ -191,11 +191,9 @@ class SensorModel:
         return height, ExtraPrior((excess, offset.value), (sigma, offset.sigma), height is None)
 
     def _spatial_prior(self, name: str, floor: float) -> ExtraPrior:
-        stated, offset, saved = (
-            self.height_priors.stated(name),
-            self._offset(name),
-            self._saved.get(name),
-        )
+        stated = self.height_priors.stated(name)
+        offset = self._offset(name)
+        saved = self._saved.get(name)
         low, high = self.height_priors.band if stated is None else (stated, stated)
         square = sigma = 0.0
         if saved and saved.level is not None:

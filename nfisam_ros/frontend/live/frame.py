@@ -14,7 +14,7 @@ import numpy as np
 
 from nfisam_ros.core import datum
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.auto.bundles import spread
+from nfisam_ros.core.auto.clusters import spread
 from nfisam_ros.core.gaussian.curved import with_bend
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort, Policy, Posterior
@@ -23,9 +23,8 @@ from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.frontend.batch import name_of
 from nfisam_ros.frontend.live.carrying import pending
 
-_DATUM_POINTS = (
-    32  # The most. Poses are spread evenly over the keyframes, and beacons over the map.
-)
+# The most. Poses are spread evenly over the keyframes, and beacons over the map.
+_DATUM_POINTS = 32
 # Keyframes after which beacons become the datum points. They have settled by then, they never leave
 # the window, and they lie at the tree's root, so the fit's cost stays flat.
 _SETTLED = 300
@@ -158,10 +157,8 @@ class Frame:
     ) -> dict[Variable, Array]:
         """Joint samples. Once this frame is fixed, each is fitted into it by its own poses."""
         if self.fixed is None:
-            motion, drawn = (
-                self.motion_of(posterior),
-                posterior.sample(n, refine=refine, recent=recent),
-            )
+            motion = self.motion_of(posterior)
+            drawn = posterior.sample(n, refine=refine, recent=recent)
             return {v: v.moved(motion, rows)[:, : v.dim] for v, rows in drawn.items()}
         poses = self.path_datum_points()
         drawn = posterior.sample_with(poses, n, refine=refine, recent=recent)

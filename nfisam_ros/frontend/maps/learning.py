@@ -55,10 +55,8 @@ def with_joint(
         for name, beacon in before.beacons.items()
         if name in renewed or name not in places or beacon.has_z != found.beacons[name].has_z
     ]
-    before, coordinates = (
-        before.without(lost),
-        _Coordinates(found, posterior, sensors, datum_points),
-    )
+    before = before.without(lost)
+    coordinates = _Coordinates(found, posterior, sensors, datum_points)
     joint = net.fit(places, coordinates.covariance, before.joint)
     prior = {node: before.coordinates(node) for node in before.joint}, before.joint
     powers = dict.fromkeys(joint, novelty[1]) | dict(novelty[0])

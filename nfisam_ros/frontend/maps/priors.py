@@ -18,11 +18,9 @@ def beacon_priors(saved: SavedMap, sensors: SensorModel) -> list[Factor]:
     nodes = {node: _node(saved, sensors, node) for node in joint}
     found = [_conditional(saved, joint, nodes, name) for name in joint if name != SHARED]
     for name, place in saved.placed.items():
-        beacon, point, dim = (
-            saved.beacons[name],
-            sensors.beacon(name),
-            2 + saved.beacons[name].has_z,
-        )
+        beacon = saved.beacons[name]
+        point = sensors.beacon(name)
+        dim = 2 + saved.beacons[name].has_z
         variances = np.full(dim, max(beacon.tolerance, EXACT) ** 2)
         variances[2:] = np.maximum(variances[2:], beacon.modes[0].covariance.diagonal()[2:dim])
         kind = MarginalPrior if name in joint else PointPrior

@@ -50,11 +50,9 @@ class Further:
     def factors(self, segment: Segment, attached: AttachedMeasurement) -> list[Factor]:
         """Those of a measurement, after the priors of any terms that are new."""
         number, stamp, measurement, offset = attached
-        sensor, pose, terms = (
-            measurement.sensor,
-            segment.pose_of(number),
-            dict[Term, tuple[float, float]](),
-        )
+        sensor = measurement.sensor
+        pose = segment.pose_of(number)
+        terms = dict[Term, tuple[float, float]]()
         sigma = self.sigmas[sensor.name] = self.sigma(sensor)
         scene = Surroundings(sensor, pose, sigma, measurement.mount, segment.sensors.beacon, terms)
         names, made = measurement.ids, scene.factors(measurement)

@@ -27,10 +27,8 @@ class HeightUncertainty:
         self._settings, self._spatial = settings, sensors.floor is not None
         self._placed = set(given.placed)
         self._of_poses = sensors.mast_sigma if self._placed else 0.0
-        self._shared, self._own = (
-            sensors.mast_sigma - self._of_poses,
-            settings.antenna_pattern_sigma,
-        )
+        self._shared = sensors.mast_sigma - self._of_poses
+        self._own = settings.antenna_pattern_sigma
 
     def pose(self, estimate: PoseEstimate) -> PoseEstimate:
         """The same pose with that uncertainty."""

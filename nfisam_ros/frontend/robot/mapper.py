@@ -27,11 +27,11 @@ from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.maps.site import Site
 from nfisam_ros.frontend.readings import Reading
 from nfisam_ros.frontend.robot import estimates
-from nfisam_ros.frontend.robot.course import ROUGH, BatchResult, Course
 from nfisam_ros.frontend.robot.height_uncertainty import HeightUncertainty
 from nfisam_ros.frontend.robot.monitor import Monitor
 from nfisam_ros.frontend.robot.past import Past
 from nfisam_ros.frontend.robot.segment import Segment
+from nfisam_ros.frontend.robot.session import ROUGH, BatchResult, Session
 from nfisam_ros.frontend.robot.survey import SurveyCheck
 from nfisam_ros.frontend.robot.trail import Trail
 from nfisam_ros.frontend.snapshot import PoseEstimate, Residual, Snapshot
@@ -61,7 +61,7 @@ class Mapper:
         shaped = replace(settings, dimensions="3d") if self._spatial else settings
         self.front_end = FrontEnd(shaped, known.site_of(self._given))
         self._stated = (np.array(settings.initial_pose), ROUGH) if settings.initial_pose else None
-        self._course: Course | None = None
+        self._session: Session | None = None
         # Once fixes have placed the run: that stamp, and the first pose with its covariance.
         self._georeferenced: tuple[float, tuple[Array, Array]] | None = None
         self._monitor, self._survey = Monitor(settings), SurveyCheck(self._free_map)
@@ -89,10 +89,10 @@ class Mapper:
         """Stop waiting for late readings, and iterate to convergence. More readings may follow."""
         started, batches = time.perf_counter(), self.front_end.flush()
         records = [self._take(batch) for batch in batches]
-        if course := self._course:
-            self._review_noise(course, final=True)
-            report = course.segment.finish()
-            self._monitor.review(course.segment, report, course.trail)
+        if session := self._session:
+            self._review_noise(session, final=True)
+            report = session.segment.finish()
+            self._monitor.review(session.segment, report, session.trail)
             records.append(report.update)
         self._estimate = None
         self._check()
@@ -100,10 +100,10 @@ class Mapper:
 
     def pose(self) -> PoseEstimate | None:
         """The newest keyframe. It is the same object until anything in it changes."""
-        if (course := self._course) is None:
+        if (session := self._session) is None:
             return None
-        estimate = self._estimate or self._estimated(course)
-        distrust = estimate.distrust or course.trust.distrust
+        estimate = self._estimate or self._estimated(session)
+        distrust = estimate.distrust or session.trust.distrust
         if self._estimate is None or self._trusted is None or self._trusted.distrust != distrust:
             self._estimate, self._trusted = estimate, estimate._replace(distrust=distrust)
         return self._trusted
@@ -116,26 +116,24 @@ class Mapper:
 
         Those that are `rough` are not refined, whatever the settings say.
         """
-        course, settings = self._course, self.settings
+        session, settings = self._session, self.settings
         counts = self.front_end.odometry_counts(), self.front_end.range_counts()
-        if course is None:
+        if session is None:
             beacons = {name: estimates.as_beacon(b) for name, b in self._shown().beacons.items()}
             calibration = SensorModel(settings, self._given, all_terms=self._all_terms).priors
             return Snapshot(None, Trail().trajectory({}), beacons, {}, calibration, (), *counts)
-        segment, effort = (
-            course.segment,
-            Effort.FINAL if samples and recent is None else Effort.LIVE,
-        )
+        segment = session.segment
+        effort = Effort.FINAL if samples and recent is None else Effort.LIVE
         posterior = segment.policy.posterior(effort)
         refine = settings.refine and not rough
         draw = partial(segment.frame.samples, posterior) if segment.frame else posterior.sample
         drawn = draw(samples, refine=refine, recent=recent) if samples else {}
         heights, (path, motion) = self._height_uncertainty(segment), segment.path(posterior)
-        noise = estimates.noise(settings, course.learner.noise)
-        noise |= {f"{name}_sigma": sigma for name, sigma in course.further.sigmas.items()}
+        noise = estimates.noise(settings, session.learner.noise)
+        noise |= {f"{name}_sigma": sigma for name, sigma in session.further.sigmas.items()}
         snapshot = Snapshot(
             self.pose(),
-            course.trail.trajectory(path),
+            session.trail.trajectory(path),
             heights.beacons(estimates.beacons(segment, posterior, motion, self._monitor.doubled)),
             heights.samples(estimates.samples(drawn)),
             segment.sensors.shared_terms(posterior),
@@ -144,7 +142,7 @@ class Mapper:
             segment.sensors.beacon_terms(posterior),
             noise if self._all_terms else {},
             self.front_end.between_counts(),
-            course.trust.fits(),
+            session.trust.fits(),
             self.front_end.measurements.counts(),
             self._site,
         )
@@ -175,7 +173,7 @@ class Mapper:
     @property
     def has_learnt(self) -> bool:
         """Whether the `saved_map` holds anything that the one at the start did not."""
-        driven = self._course is not None and self._course.has_learnt and not self._survey.refuted
+        driven = self._session is not None and self._session.has_learnt and not self._survey.refuted
         return (driven or self._has_forgotten) and not self.settings.localize_only
 
     def take_ended_maps(self) -> list[SavedMap]:
@@ -192,11 +190,11 @@ class Mapper:
         self._monitor.forget(beacon)
         self._past.forget(beacon)
         self._survey = SurveyCheck(self._free_map)
-        if self._course:
-            self._course.given = self._course.given.without([beacon])
-            self._course.links.forget(beacon)
-            self._course.trust.forget(beacon)
-            found = self._course.segment.forget(beacon)
+        if self._session:
+            self._session.given = self._session.given.without([beacon])
+            self._session.links.forget(beacon)
+            self._session.trust.forget(beacon)
+            found = self._session.segment.forget(beacon)
         self._has_forgotten, self._estimate = self._has_forgotten or found, None
         return found
 
@@ -211,11 +209,11 @@ class Mapper:
             covariance = covariance[:3, :3] if _is_usable(covariance[:3, :3]) else ROUGH
         if batches := self.front_end.flush():
             self._update(batches)
-        if course := self._course:
+        if session := self._session:
             self._past.end()
             self._estimate = None
-            pose = np.append(pose, course.here().mean[len(pose) :])
-            course.start(course.end(), course.segment.newest, pose, covariance)
+            pose = np.append(pose, session.here().mean[len(pose) :])
+            session.start(session.end(), session.segment.newest, pose, covariance)
         else:
             self._stated = pose, covariance
 
@@ -224,12 +222,12 @@ class Mapper:
         """Go on among the beacons of a newer map, in the same frame and dimensions."""
         self._given, self._survey = known.given(self.settings, saved), SurveyCheck(self._free_map)
         self._past.end()
-        if course := self._course:
-            (_, pose, covariance), dim = course.here(), course.segment.here.dim
-            prior = covariance + ROUGH[:dim, :dim] / 25 if course.segment.is_placed() else None
-            course.end()
-            course.given, self._estimate = self._given, None
-            course.start(self._given, course.segment.newest, pose, prior)
+        if session := self._session:
+            (_, pose, covariance), dim = session.here(), session.segment.here.dim
+            prior = covariance + ROUGH[:dim, :dim] / 25 if session.segment.is_placed() else None
+            session.end()
+            session.given, self._estimate = self._given, None
+            session.start(self._given, session.segment.newest, pose, prior)
 
     def take_warnings(self) -> list[str]:
         """The warnings since the last call, limited in rate."""
@@ -242,9 +240,9 @@ class Mapper:
         return residuals
 
     @property
-    def course(self) -> Course | None:
+    def session(self) -> Session | None:
         """The run so far, from its first keyframe on."""
-        return self._course
+        return self._session
 
     @property
     def doubled(self) -> Collection[str]:
@@ -253,13 +251,13 @@ class Mapper:
 
     @property
     def _segment(self) -> Segment | None:
-        return self._course.segment if self._course else None
+        return self._session.segment if self._session else None
 
     @property
     def _site(self) -> Site | None:
         """That of the fixes, if the map is in their frame."""
         is_used = (
-            self.front_end.measurements.counts() and self._course and self._course.in_site_frame
+            self.front_end.measurements.counts() and self._session and self._session.in_site_frame
         )
         return self._given.site or (self.front_end.measurements.site if is_used else None)
 
@@ -270,8 +268,8 @@ class Mapper:
         )
 
     @one_thread
-    def _estimated(self, course: Course) -> PoseEstimate:
-        segment, settings = course.segment, self.settings
+    def _estimated(self, session: Session) -> PoseEstimate:
+        segment, settings = session.segment, self.settings
         keyframe, (_, mean, covariance) = segment.newest, segment.pose()
         distrust = trust.REFUTED if self._survey.refuted else ""
         distrust = distrust or trust.AMBIGUOUS * (not segment.is_placed())
@@ -283,16 +281,16 @@ class Mapper:
             covariance,
             se2.compose(mean, se2.inverse(keyframe.odometry)),
             not distrust,
-            distrust or trust.UNFIXED * (course.frame_fixed is None),
-            drift_of(estimates.noise(settings, course.learner.noise), terms),
-            course.frame_fixed,
+            distrust or trust.UNFIXED * (session.frame_fixed is None),
+            drift_of(estimates.noise(settings, session.learner.noise), terms),
+            session.frame_fixed,
         )
         return self._height_uncertainty(segment).pose(estimate)
 
     def _check(self) -> None:
         self._checked, probes = self.front_end.time, self.front_end.take_probes()
-        if self._course:
-            self._course.check(probes, self._checked)
+        if self._session:
+            self._session.check(probes, self._checked)
 
     def _height_uncertainty(self, segment: Segment) -> HeightUncertainty:
         return HeightUncertainty(self.settings, self._given, segment.sensors)
@@ -306,90 +304,90 @@ class Mapper:
         started, records, self._estimate = time.perf_counter(), [], None
         if batch.restart == "time":
             self._ended += [self.saved_map()] * self.has_learnt
-            self._past, self._course, self._georeferenced = Past(), None, None
+            self._past, self._session, self._georeferenced = Past(), None, None
         if self._all_terms and batch.spatial != self._spatial:
             records = self._change_dimensions()
         self._past.add(batch)
         record = self._use(batch)
-        if batch.measurements and self._course and self._course.georeference.waiting:
-            records += self._align_to_fixes(self._course)
+        if batch.measurements and self._session and self._session.georeference.waiting:
+            records += self._align_to_fixes(self._session)
         if batch.spatial and not self._all_terms:
             self._monitor.once("planar", _PLANAR.format(self.settings.mode))
         return merged([*records, record], started) if records else record
 
     def _change_dimensions(self) -> list[Update]:
         """Do the run again if it is young. Else go on from its map."""
-        course, self._spatial = self._course, not self._spatial
-        if course and self._past.batches is not None:
+        session, self._spatial = self._session, not self._spatial
+        if session and self._past.batches is not None:
             records = self._replay_batches(self._past.batches)
-            if self._segment and self._segment.frame and course.segment.frame:
-                self._segment.frame.adopt(course.segment.frame, self._segment.heard)
+            if self._segment and self._segment.frame and session.segment.frame:
+                self._segment.frame.adopt(session.segment.frame, self._segment.heard)
             return records
-        if course and self._spatial:
-            course.switch_to_3d()
-        elif course:  # Its z was never a height, so its map is worthless.
-            self._begin(course.segment.newest.planar())
+        if session and self._spatial:
+            session.switch_to_3d()
+        elif session:  # Its z was never a height, so its map is worthless.
+            self._begin(session.segment.newest.planar())
         return []
 
-    def _align_to_fixes(self, course: Course) -> list[Update]:
+    def _align_to_fixes(self, session: Session) -> list[Update]:
         """Go into the fixes' frame once it is known. A young run is done again, and needs less."""
         batches = None if self._given.placed else self._past.batches
-        found = course.georeference.motion(course.segment, _ROUGH_TURN if batches else _FINE_TURN)
+        found = session.georeference.motion(session.segment, _ROUGH_TURN if batches else _FINE_TURN)
         if found is None:
             return []
         motion, metres = found
         if not batches:
             self._past.end()
-            course.move(motion, np.array([metres, metres, 5 * _FINE_TURN, metres]))
+            session.move(motion, np.array([metres, metres, 5 * _FINE_TURN, metres]))
             return []
-        path = course.segment.path(course.segment.policy.posterior(Effort.GAUSSIAN))[0]
-        start = course.trail.trajectory(path).poses[0]
+        path = session.segment.path(session.segment.policy.posterior(Effort.GAUSSIAN))[0]
+        start = session.trail.trajectory(path).poses[0]
         sigmas = 2 * np.array([metres, metres, _ROUGH_TURN, metres])
         stated = (
             se2.compose(motion, start)[: len(start)],
             np.diag(sigmas**2)[: len(start), : len(start)],
         )
-        self._georeferenced = course.segment.time, stated
+        self._georeferenced = session.segment.time, stated
         return self._replay_batches(batches)
 
     def _replay_batches(self, batches: list[Batch]) -> list[Update]:
         """Do the run again. What it has counted and warned of stays."""
-        unread, self._course, self._is_replaying = self._monitor.warnings, None, True
+        unread, self._session, self._is_replaying = self._monitor.warnings, None, True
         self._survey, residuals = SurveyCheck(self._free_map), self._residuals.copy()
         records = [self._use(batch) for batch in batches]
         self._monitor.warnings, self._residuals, self._is_replaying = unread, residuals, False
         return records
 
-    def _begin(self, first: Keyframe) -> Course:
+    def _begin(self, first: Keyframe) -> Session:
         """Start the run, or start it afresh."""
         settings, self._monitor = self.settings, Monitor(self.settings)
         stamp, stated = self._georeferenced or (None, self._stated)
-        self._course = Course(
+        self._session = Session(
             settings, self._given, first, stated, spatial=self._spatial, georeferenced=stamp
         )
-        return self._course
+        return self._session
 
     def _use(self, batch: Batch) -> Update:
-        keyframes = batch.keyframes if self._course else batch.keyframes[1:]
-        course = self._course or self._begin(batch.keyframes[0])
-        result = course.take(keyframes, batch)
-        segment, report = course.segment, result.report
+        keyframes = batch.keyframes if self._session else batch.keyframes[1:]
+        session = self._session or self._begin(batch.keyframes[0])
+        result = session.take(keyframes, batch)
+        segment, report = session.segment, result.report
         self._count(result)
         self._residuals += estimates.residuals(segment, result.ranges, report.innovations)
-        if self._check_survey(course, batch, report):
+        if self._check_survey(session, batch, report):
             return replace(report.update, moved=())
         self._monitor.name_misfits(result.misfitting)
         if self.settings.localize_only and (report.update.moved or report.update.reopened):
-            _, last, covariance = course.here()
+            _, last, covariance = session.here()
             wider = covariance + ROUGH[: len(last), : len(last)]
-            course.start(course.end(), segment.newest, last, wider)
+            session.start(session.end(), segment.newest, last, wider)
             return replace(report.update, moved=(), reopened=())
-        self._monitor.review(segment, report, course.trail)
-        if course.learner.is_due(report) and not report.lost:
-            self._review_noise(course)
+        self._monitor.review(segment, report, session.trail)
+        if session.learner.is_due(report) and not report.lost:
+            self._review_noise(session)
         if result.has_moved and segment.newest.number % 1000 == 0:
-            course.trail.prune(segment.policy.posterior(Effort.KEPT).path())
-        self._relocalize(course, batch, report)
+            session.trail.prune(segment.policy.posterior(Effort.KEPT).path())
+        self._relocalize(session, batch, report)
         return report.update
 
     def _count(self, result: BatchResult) -> None:
@@ -401,27 +399,27 @@ class Mapper:
             for check in result.checks:
                 self.front_end.measurements.note_error(check.beacon.split()[0], check.sigmas)
 
-    def _check_survey(self, course: Course, batch: Batch, report: Report) -> bool:
+    def _check_survey(self, session: Session, batch: Batch, report: Report) -> bool:
         """Whether known beacons misfit, so that the pose is sought again. They stay as given."""
-        segment, alarm = course.segment, bool(report.lost or report.slips or report.update.moved)
+        segment, alarm = session.segment, bool(report.lost or report.slips or report.update.moved)
         if self._all_terms and (fault := self._survey.review(self._given, segment, batch, alarm)):
             text = f"{fault}. They stay as given, and the pose is not localised"
             self._monitor.warnings.add(text)
         if restarts := bool(alarm and self._survey.refuted):
-            last = course.here().mean
-            course.end()
-            course.start(self._given, segment.newest, last, None)
+            last = session.here().mean
+            session.end()
+            session.start(self._given, segment.newest, last, None)
         return restarts
 
-    def _relocalize(self, course: Course, batch: Batch, report: Report) -> None:
+    def _relocalize(self, session: Session, batch: Batch, report: Report) -> None:
         """Go on from where a robot that was carried away has been found."""
         if lost := report.lost:
             # Known beacons that are wrong would look the same.
             fault = "the ranges put the robot elsewhere" if self._survey.is_undecided else _CARRIED
             self._monitor.warn("lost", f"{fault}; its pose was found again")
-            found, newest = course.segment.in_frame(lost.mean), course.segment.newest
-            course.start(course.end(), newest, found, lost.covariance)
-        elif batch.displaced and course.find_parked(batch.displaced):
+            found, newest = session.segment.in_frame(lost.mean), session.segment.newest
+            session.start(session.end(), newest, found, lost.covariance)
+        elif batch.displaced and session.find_parked(batch.displaced):
             self._monitor.warn("lost", f"{_CARRIED} while it stood; its place was found again")
 
     def _free_map(self, batches: Iterable[Batch]) -> dict[str, Array]:
@@ -433,12 +431,12 @@ class Mapper:
         found = twin._segment.policy.guesses(list(twin._segment.heard)) if twin._segment else {}
         return {known.beacon_id(point): place[:2] for point, place in found.items()}
 
-    def _review_noise(self, course: Course, *, final: bool = False) -> None:
+    def _review_noise(self, session: Session, *, final: bool = False) -> None:
         if self._all_terms:
             journal = Journal()
             with journal.attempt("the review of the noise"):
-                course.learner.review(course.segment.policy)
-                self._monitor.review_sensors(course.segment, course.learner, final=final)
+                session.learner.review(session.segment.policy)
+                self._monitor.review_sensors(session.segment, session.learner, final=final)
             for text in journal.warnings:
                 self._monitor.warn("fit", text)
 

@@ -39,7 +39,7 @@ class Trail:
             self._frozen = {pose: self._frozen[pose] for pose in list(self._stamps)[::-2]}
             self.prune({})
 
-    def lift(self, z: float) -> None:
+    def switch_to_3d(self, z: float) -> None:
         """Put the planar poses of the ended segments into space."""
         self._frozen = {pose: np.append(planar, z) for pose, planar in self._frozen.items()}
 

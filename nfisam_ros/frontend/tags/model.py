@@ -72,7 +72,9 @@ class TagModel:
         if name not in self._beacons:
             beacon, saved = self.sensors.beacon(name), self.given.beacons.get(name)
             assert isinstance(beacon, BeaconVariable)
-            if beacon.prior.lifted and not (beacon.spatial or (saved and "height" in saved.terms)):
+            if beacon.prior.free_height and not (
+                beacon.spatial or (saved and "height" in saved.terms)
+            ):
                 (_, offset), (square, spread) = beacon.prior[:2]
                 square = min(square, _HEIGHT**2)
                 prior = beacon.prior._replace(means=(square / 2, offset), sigmas=(square, spread))

@@ -22,10 +22,8 @@ def from_saved(saved: SavedMap) -> dict[Point, Mapped]:
     for name, place in saved.placed.items():
         beacon, own = saved.beacons[name], saved.coordinates(name)
         variable = (SpatialBeaconVariable if beacon.has_z else BeaconVariable)(known.point(name))
-        mean, sigmas = (
-            np.append(own, own[2])[: variable.dim],
-            np.full(variable.dim, beacon.tolerance),
-        )
+        mean = np.append(own, own[2])[: variable.dim]
+        sigmas = np.full(variable.dim, beacon.tolerance)
         mean[2], sigmas[2] = (
             (0.0, 0.0) if beacon.has_z else (own[2], sigma_of_square(*saved.height(name)))
         )
@@ -79,7 +77,7 @@ def _saved(mapped: Mapped, sensors: SensorModel) -> SavedBeacon:
     modes: tuple[Mode, ...] = (
         Mode(1.0, mean[variable.axes], covariance[np.ix_(variable.axes, variable.axes)]),
     )
-    level = float(mean[-1]) if variable.spatial and variable.prior.lifted else None
+    level = float(mean[-1]) if variable.spatial and variable.prior.free_height else None
     if level is not None:
         modes = level_images(mean, covariance, 0.5)
     elif not variable.spatial:

@@ -31,7 +31,7 @@ from nfisam_ros.frontend.intake.measurements import Surroundings
 from nfisam_ros.frontend.intake.odometry import Posed, apart, locate
 from nfisam_ros.frontend.intake.range_checks import PLACE_RANGES, own_sigma
 from nfisam_ros.frontend.readings import RANGES, Heard, Place, RangeReading
-from nfisam_ros.frontend.robot.course import Course
+from nfisam_ros.frontend.robot.session import Session
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.trace import Located, Trace
 from nfisam_ros.sensors.base import Measurement, Term
@@ -48,7 +48,7 @@ class End(NamedTuple):
     """One of the two robots, at the moment of a measurement."""
 
     name: str
-    course: Course
+    session: Session
     trace: Trace
     time: float  # On its own clock.
     mount: Mount
@@ -86,7 +86,7 @@ class Encounters:
         here, there = observer.trace.at(observer.time), target.trace.at(target.time)
         if not (here and there):
             return Cause.NO_ODOMETRY
-        if observer.course.segment.spatial != target.course.segment.spatial:
+        if observer.session.segment.spatial != target.session.segment.spatial:
             return Cause.DIMENSIONS
         sensor = reading.kind
         key, ends = (target.name, sensor), (here.keyframe, there.keyframe)
@@ -96,7 +96,7 @@ class Encounters:
             return Cause.STILL
         gap, self._made = self._gaps.note(key, observer.time), self._made + 1
         self._targets.add(target.name)
-        first = self._first_sigma(reading, observer.course, target.name)
+        first = self._first_sigma(reading, observer.session, target.name)
         if not 1 / _CHANGE < first / self._first.get(sensor, math.inf) < _CHANGE:
             self._first[sensor] = first
         encounter = self._encounter(observer, target, there, sensor)
@@ -104,7 +104,7 @@ class Encounters:
             factor = self._range(reading, encounter.point, (observer, target), (here, there), gap)
             self._kept.append(_Kept(ends, encounter, lambda noise: ([factor.tuned(noise)], [])))
         else:
-            pose = observer.course.segment.pose_of(here.keyframe)
+            pose = observer.session.segment.pose_of(here.keyframe)
             made = partial(self._sensed, reading, encounter.point, pose, here, observer.time, gap)
             self._kept.append(_Kept(ends, encounter, made))
         if len(self._kept) > 2 * _MOST:
@@ -152,20 +152,20 @@ class Encounters:
     def _noise(self, sensor: str) -> LearntNoise:
         return self._learnt.get(sensor) or LearntNoise(self._first[sensor], FIRST_PERSISTENCE)
 
-    def _first_sigma(self, reading: Heard, course: Course, target: str) -> float:
+    def _first_sigma(self, reading: Heard, session: Session, target: str) -> float:
         if not isinstance(reading, RangeReading):
-            return course.further.sigma(reading.sensor)
+            return session.further.sigma(reading.sensor)
         recent = self._recent.setdefault(target, deque(maxlen=3))
         recent.append(reading.metres)
         if len(recent) > 2:
             self._scatter.append(abs(recent[0] - 2 * recent[1] + recent[2]) / 6**0.5)
         scatter = median(self._scatter) / MAD if len(self._scatter) > 20 else 0.0
-        own = course.learner.noise.range_sigma if course.segment.heard else 0.0
+        own = session.learner.noise.range_sigma if session.segment.heard else 0.0
         return self._settings.range_sigma or max(_FIRST_SIGMA, own, scatter * (not own))
 
     def _encounter(self, observer: End, target: End, there: Located, sensor: str) -> Encounter:
         """Without its factors."""
-        segment, is_level = target.course.segment, observer.is_placed and target.is_placed
+        segment, is_level = target.session.segment, observer.is_placed and target.is_placed
         square = 0.0 if is_level or segment.spatial else MAST**2
         prior = ExtraPrior((square, 0.0), (square, self._settings.beacon_offset_sigma))
         kind = SpatialBeaconVariable if segment.spatial else BeaconVariable
@@ -199,11 +199,9 @@ class Encounters:
         gap: float,
     ) -> Range:
         (observer, target), here = ends, places[0]
-        segment, time = observer.course.segment, observer.time
-        antenna, before = (
-            _antenna(here.pose, observer.mount),
-            [observer.trace.pose(time - delay) for delay in DELAYS[1:]],
-        )
+        segment, time = observer.session.segment, observer.time
+        antenna = _antenna(here.pose, observer.mount)
+        before = [observer.trace.pose(time - delay) for delay in DELAYS[1:]]
         placed = PlacedRange(
             time, reading, here.pose, antenna, observer.mount, 0.0, observer.is_placed, before
         )

@@ -76,7 +76,7 @@ class Fleet:
         """Call it after a track's update."""
         if not ((robot := self.robots.get(name)) and (times := self._times.get(name))):
             return None
-        ahead = robot.has_joined and robot.course.segment.newest.number - times.followed
+        ahead = robot.has_joined and robot.session.segment.newest.number - times.followed
         is_due = self._now - self._followed >= _PERIOD or 2 * ahead >= FOLLOWED
         return self._solve(final=False) if is_due else None
 
@@ -130,7 +130,7 @@ class Fleet:
             self._times[robot.name] = times = _Times(
                 times.offset, times.own, times.heard, self._now
             )
-            self._models[robot.name] = robot.course.segment.sensors
+            self._models[robot.name] = robot.session.segment.sensors
             for other in self.robots.values():
                 other.encounters.forget(None if other is robot else robot.name)
             if track.in_given_frame:
@@ -146,7 +146,7 @@ class Fleet:
     def _solve(self, *, final: bool) -> Update | None:
         started, journal, self._followed = time.perf_counter(), Journal(), self._now
         renewed = {known.beacon_id(p) for p, each in self.solver.beacons.items() if each.holders}
-        renewed.update(*(self.robots[n].course.segment.renewed for n in self.solver.tracks))
+        renewed.update(*(self.robots[n].session.segment.renewed for n in self.solver.tracks))
         for name, track in self.solver.tracks.items():
             self.robots[name].brief(track, renewed)
             track.is_silent = self._now - self._times[name].heard > _SILENT
@@ -221,7 +221,7 @@ class Fleet:
     def _seed(self, name: str) -> None:
         """Start a robot's path in the frame in which its own mapper publishes."""
         robot = self.robots[name]
-        self.solver.tracks[name].path = {robot.course.segment.here: robot.course.here().mean}
+        self.solver.tracks[name].path = {robot.session.segment.here: robot.session.here().mean}
 
     def _place(self, robot: Robot) -> None:
         """Known beacons or fixes have placed it, so the map is in their frame."""
@@ -231,9 +231,9 @@ class Fleet:
             self.solver.join([robot.name])
             self._admit(robot.name)
         self._in_given_frame = True
-        if robot.course.in_site_frame:
+        if robot.session.in_site_frame:
             self.site = self.site or robot.mapper.front_end.measurements.site
-        self.fixed = robot.course.segment.time if self.fixed is None else self.fixed
+        self.fixed = robot.session.segment.time if self.fixed is None else self.fixed
 
     def _begin(self, name: str) -> None:
         """Start the map, or start it afresh, in a robot's frame."""
@@ -244,7 +244,7 @@ class Fleet:
             self.robots[other].leave()
             self.solver.tracks[other].path.clear()
         self.solver.members, self.solver.beacons, self._clear_pairs = [name], {}, set()
-        self.fixed, self._founded = self.robots[name].course.segment.time, self._now
+        self.fixed, self._founded = self.robots[name].session.segment.time, self._now
         self._seed(name)
         self._admit(name)
         for times in self._times.values():  # The others' searches have a map now.
@@ -296,7 +296,7 @@ class Fleet:
             robot, times = self.robots[name], self._times[name]
             if name in poses or name in due:
                 robot.follow(poses.get(name), errors)
-                times.followed, times.has_news = robot.course.segment.newest.number, False
+                times.followed, times.has_news = robot.session.segment.newest.number, False
                 self._is_urgent |= robot.misfits
         return bool(poses)
 

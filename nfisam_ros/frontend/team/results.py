@@ -111,10 +111,8 @@ def _of_robot(
 
 def _size(beacon: Beacon) -> float:
     """The variance of its place over all modes."""
-    weights, means = (
-        np.array([m.weight for m in beacon.modes]),
-        np.array([m.mean for m in beacon.modes]),
-    )
+    weights = np.array([m.weight for m in beacon.modes])
+    means = np.array([m.mean for m in beacon.modes])
     own = [mode.covariance.trace() for mode in beacon.modes]
     return float(weights @ (((means - weights @ means) ** 2).sum(1) + own))
 

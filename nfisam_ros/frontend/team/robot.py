@@ -20,8 +20,8 @@ from nfisam_ros.frontend.live.carrying import pending
 from nfisam_ros.frontend.maps import known
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import RANGES, Heard, RangeReading, Reading
-from nfisam_ros.frontend.robot.course import Course
 from nfisam_ros.frontend.robot.mapper import Mapper
+from nfisam_ros.frontend.robot.session import Session
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Cause
 from nfisam_ros.frontend.team.backlog import LATE, Backlog
@@ -56,10 +56,10 @@ class Robot:
         self._shown: tuple[PoseEstimate, list[Mode], PoseEstimate] | None = None
 
     @property
-    def course(self) -> Course:
+    def session(self) -> Session:
         """Its mapper's, once it has one."""
-        assert self.mapper.course is not None
-        return self.mapper.course
+        assert self.mapper.session is not None
+        return self.mapper.session
 
     @property
     def misfits(self) -> bool:
@@ -91,20 +91,20 @@ class Robot:
 
     def meet(self, robots: dict[str, "Robot"], *, final: bool = False) -> bool:
         """Make encounters of the sightings that no longer wait. Returns whether there were any."""
-        has_met, course = False, self.mapper.course
+        has_met, session = False, self.mapper.session
         for name, waiting in self._waiting.items():
             other = robots.get(name)
-            skew, theirs = (self._skew(other), other.mapper.course) if other else (0.0, None)
+            skew, theirs = (self._skew(other), other.mapper.session) if other else (0.0, None)
             while waiting:
                 time, reading = waiting[0]
                 cause: Cause | None = Cause.NO_ODOMETRY
                 if (
                     other
-                    and course
+                    and session
                     and theirs
                     and time < min(self._trace.time, other._trace.time - skew)
                 ):
-                    observer = End(self.name, course, self._trace, time, *self._mount(reading))
+                    observer = End(self.name, session, self._trace, time, *self._mount(reading))
                     target = End(name, theirs, other._trace, time + skew, *other._antenna)
                     cause = self.encounters.add(reading, observer, target)
                 elif not final and abs(self._trace.time - time) < LATE:
@@ -115,9 +115,9 @@ class Robot:
 
     def new_track(self) -> Track | None:
         """One for the team's solver, if its own has started again or has found its pose."""
-        if not (course := self.mapper.course):
+        if not (session := self.mapper.session):
             return None
-        segment, policy = course.segment, course.segment.policy
+        segment, policy = session.segment, session.segment.policy
         assert isinstance(policy, AutoPolicy)
         stretch = segment, policy.linearized.component_of[segment.here]
         if stretch == self._stretch:
@@ -125,7 +125,7 @@ class Robot:
         self._stretch, self.modes = stretch, []
         self.leave()
         self._in_given_frame = segment.is_placed() and bool(
-            course.in_site_frame or course.given.placed
+            session.in_site_frame or session.given.placed
         )
         self.motion *= not self._in_given_frame
         return Track(policy, segment.frame is not None, self._in_given_frame)
@@ -135,10 +135,10 @@ class Robot:
 
         On one that any robot has `renewed`, all have a say.
         """
-        course = self.course
-        given = course.given.placed.keys() - renewed
+        session = self.session
+        given = session.given.placed.keys() - renewed
         track.given = set(map(known.point, given))
-        track.unfit = set(map(known.point, [*self.mapper.doubled, *course.segment.coverage.stale]))
+        track.unfit = set(map(known.point, [*self.mapper.doubled, *session.segment.coverage.stale]))
 
     def leave(self) -> None:
         """It must join the map again."""
@@ -197,7 +197,7 @@ class Robot:
             return own.distrust
         if (
             own.distrust in (trust.MISFIT, trust.REFUTED)
-            or self.course.trust.distrust == trust.MISFIT
+            or self.session.trust.distrust == trust.MISFIT
         ):
             return own.distrust if own.distrust == trust.REFUTED else trust.MISFIT
         return (

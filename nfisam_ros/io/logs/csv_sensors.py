@@ -17,10 +17,8 @@ def read_sensor_table(
     path: Path, sensor: Sensor, units: Mapping[str, str], warn: Callable[[str], None]
 ) -> Table:
     """`units` serve where the file does not tell."""
-    kinds, optional = (
-        kinds_for({**sensor.columns, **sensor.optional}),
-        [*sensor.optional, "antenna"],
-    )
+    kinds = kinds_for({**sensor.columns, **sensor.optional})
+    optional = [*sensor.optional, "antenna"]
     return read_table(path, ("time", *sensor.columns), warn, optional, units, kinds=kinds)
 
 

@@ -1,4 +1,4 @@
-"""What a problem's coordinates stand for: the Gaussian cliques' latents, and the bodies."""
+"""What a problem's coordinates stand for: the Gaussian cliques' latents, and the blocks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,19 +30,19 @@ class Latents:
 
 
 @dataclass(frozen=True, eq=False)
-class Body:
-    """Variables that move as one, and whose place no Gaussian describes.
+class Block:
+    """A parameter block: variables that move rigidly, and whose place no Gaussian describes.
 
     Its coordinates are the place of the pivot's point `tip` about the point `centre` of the
-    reference, in that pose's frame, and then the pivot's heading in that frame if it `spins`. If it
-    `rises`, its z or, about a slanted radius, its elevation comes next. A `lone` beacon is in no
-    Gaussian clique, so its free extras follow, in sigmas of their prior.
+    reference, in that pose's frame, and then the pivot's heading in that frame if it `has_heading`.
+    If it `has_z`, its z or, about a slanted radius, its elevation comes next. An `isolated` beacon
+    is in no Gaussian clique, so its free extras follow, in sigmas of their prior.
     """
 
     pivot: Variable
     reference: Variable | None = None  # None is the map.
     members: frozenset[Variable] = frozenset()  # Besides the pivot.
-    spins: bool = False
+    has_heading: bool = False
     polar: bool = False  # Bearing and radius, and not x and y.
     centre: Array = field(default_factory=lambda: np.zeros(2))
     tip: Array = field(default_factory=lambda: np.zeros(2))
@@ -51,17 +51,24 @@ class Body:
     # The slope of its prior energy by each calibration. A larger ring has more room, which under a
     # flat prior would pass for evidence of a smaller scale. This cancels that.
     tilts: Mapping[Variable, Array] = field(default_factory=dict)
-    lone: bool = False
-    lifted: bool = False  # The radius is slanted, and the elevation's sine stands for the height.
-    rises: bool = False
+    isolated: bool = False
+    # The radius is slanted, and the elevation's sine stands for the height.
+    free_height: bool = False
+    has_z: bool = False
     rise: float = 0.0  # In space, the z of the centre over the reference's.
-    walls: tuple[float, float, float] = (-np.inf, np.inf, 1.0)  # Bounds on its z, and their sigma.
+    z_bounds: tuple[float, float, float] = (
+        -np.inf,
+        np.inf,
+        1.0,
+    )  # Bounds on its z, and their sigma.
 
     @property
     def prior(self) -> ExtraPrior:
         """Of the extras that are its own."""
         return (
-            self.pivot.prior if self.lone and isinstance(self.pivot, BeaconVariable) else _NO_EXTRAS
+            self.pivot.prior
+            if self.isolated and isinstance(self.pivot, BeaconVariable)
+            else _NO_EXTRAS
         )
 
     @cached_property
@@ -77,17 +84,17 @@ class Body:
     @property
     def first_extra(self) -> int:
         """Where its extras' coordinates start."""
-        return 2 + self.spins + self.rises
+        return 2 + self.has_heading + self.has_z
 
     @property
     def is_spherical(self) -> bool:
         """Whether it has an elevation."""
-        return self.polar and self.rises
+        return self.polar and self.has_z
 
     @property
     def is_level(self) -> bool:
-        """Whether it is a lone beacon in space whose height is held as a square."""
-        return self.lone and self.pivot.spatial and not self.rises
+        """Whether it is an isolated beacon in space whose height is held as a square."""
+        return self.isolated and self.pivot.spatial and not self.has_z
 
     def tilt(self, latents: Latents) -> Array:
         """The slope of its prior energy by the latents."""
@@ -97,21 +104,21 @@ class Body:
     def place(self, coordinates: Array) -> Array:
         """Its (..., 2) bearing and level radius, or x and y."""
         place = coordinates[..., :2].copy()
-        if self.lifted:
+        if self.free_height:
             place[..., 1] *= np.sqrt(np.maximum(1 - coordinates[..., 2] ** 2, 0.0))
         elif self.is_spherical:
-            place[..., 1] *= np.cos(coordinates[..., 2 + self.spins])
+            place[..., 1] *= np.cos(coordinates[..., 2 + self.has_heading])
         return place
 
     def pose(self, coordinates: Array, reference: Array) -> Array:
-        """The pivot's pose. Without a spin, it has the reference's heading."""
+        """The pivot's pose. Without one of its own, it has the reference's heading."""
         place = self.place(coordinates)
         if self.polar:
             place = se2.rotate(place[..., 0], place[..., 1:] * np.array([1.0, 0.0]))
-        spin = coordinates[..., 2] if self.spins else 0.0
-        local = se2.as_pose(self.centre + place - se2.rotate(spin, self.tip), spin)
+        heading = coordinates[..., 2] if self.has_heading else 0.0
+        local = se2.as_pose(self.centre + place - se2.rotate(heading, self.tip), heading)
         if self.pivot.spatial:
-            up = coordinates[..., 2 + self.spins] if self.rises else 0.0
+            up = coordinates[..., 2 + self.has_heading] if self.has_z else 0.0
             up = coordinates[..., 1] * np.sin(up) if self.polar else up
             local = se2.with_z(local, self.rise + up)
         return se2.compose(reference, local)
@@ -121,9 +128,9 @@ class Body:
         pose = self.pose(coordinates, reference)
         return np.concatenate([pose[..., :2], self.extras(coordinates), pose[..., 3:]], -1)
 
-    def wall_energy(self, z: Array) -> Array:
-        """That of the prior which keeps its z within the walls."""
-        low, high, sigma = self.walls
+    def bound_energy(self, z: Array) -> Array:
+        """That of the prior which keeps its z within the z_bounds."""
+        low, high, sigma = self.z_bounds
         return np.asarray(((z - np.clip(z, low, high)) / sigma) ** 2 / 2)
 
     def extras(self, coordinates: Array) -> Array:
@@ -132,7 +139,7 @@ class Body:
         found = np.zeros((*coordinates.shape[:-1], len(means))) + means
         own = coordinates[..., self.first_extra :]
         found[..., self.free] += own * np.array(sigmas)[self.free]
-        if self.lifted:
+        if self.free_height:
             found[..., 0] = (coordinates[..., 1] * coordinates[..., 2]) ** 2
         return found
 
@@ -145,13 +152,13 @@ class Body:
             local[..., 0], local[..., 1] = np.arctan2(y, x), np.hypot(x, y)
         means, sigmas, *_ = self.prior
         own = (extras - means)[..., self.free] / np.array(sigmas)[self.free]
-        if self.lifted:
+        if self.free_height:
             height = np.sqrt(np.maximum(extras[..., 0], 0.0))
             local[..., 1] = np.hypot(local[..., 1], height)
             own[..., 0] = height / local[..., 1]
-        if self.rises:
+        if self.has_z:
             up = local[..., 3] - self.rise
             if self.polar:
                 up, local[..., 1] = np.arctan2(up, local[..., 1]), np.hypot(up, local[..., 1])
             own = np.concatenate([up[..., None], own], -1)
-        return np.concatenate([local[..., : 2 + self.spins], own], -1)
+        return np.concatenate([local[..., : 2 + self.has_heading], own], -1)

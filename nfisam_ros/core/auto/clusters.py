@@ -1,4 +1,4 @@
-"""The non-Gaussian factors, which cannot be linearised yet, in bundles by what they connect."""
+"""The non-Gaussian factors, which cannot be linearised yet, in clusters by what they connect."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
 from nfisam_ros.core.compiled import kernel
 from nfisam_ros.core.factors import AmbiguousRange, Factor
-from nfisam_ros.core.factors.base import Twins
+from nfisam_ros.core.factors.base import Replacements
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Point, Pose, Variable
 
@@ -17,7 +17,7 @@ Owner = Variable | ConnectedComponent
 
 
 @dataclass(eq=False)
-class Bundle:
+class Cluster:
     """Non-Gaussian factors on the same beacons and connected components, oldest first."""
 
     owners: tuple[Owner, ...]
@@ -28,78 +28,79 @@ class Bundle:
     edits: int = 0  # How often factors have left it.
     unsearched: int = 0
     searched: int = -1  # The step of the latest search.
-    has_mirror_mode: bool = (
-        False  # Whether the whole path's mirror image fitted in the latest joint one.
-    )
+    # Whether the whole path's mirror image fitted in the latest joint one.
+    has_mirror_mode: bool = False
 
 
-class Bundles:
+class Clusters:
     """All non-Gaussian factors."""
 
     def __init__(self, linearized: LinearizedGraph) -> None:
         self._linearized = linearized
-        self._bundles: dict[tuple[frozenset[Owner], bool], Bundle] = {}
+        self._clusters: dict[tuple[frozenset[Owner], bool], Cluster] = {}
 
-    def __iter__(self) -> Iterator[Bundle]:
-        return iter(list(self._bundles.values()))
+    def __iter__(self) -> Iterator[Cluster]:
+        return iter(list(self._clusters.values()))
 
-    def __contains__(self, bundle: Bundle) -> bool:
-        return self._bundles.get((frozenset(bundle.owners), bundle.is_mixture)) is bundle
+    def __contains__(self, cluster: Cluster) -> bool:
+        return self._clusters.get((frozenset(cluster.owners), cluster.is_mixture)) is cluster
 
     def hold(self, factor: Factor) -> None:
         """Keep a factor out of the Gaussian cliques for now."""
-        linearized, owners, mixed = (
-            self._linearized,
-            self._owners(factor),
-            bool(factor.components()),
-        )
+        linearized = self._linearized
+        owners = self._owners(factor)
+        mixed = bool(factor.components())
         steps = [linearized.poses[v] for v in factor.variables if isinstance(v, Pose)]
         first = min(steps, default=linearized.step)
-        bundle = self._bundles.setdefault((frozenset(owners), mixed), Bundle(owners, mixed, first))
-        bundle.factors.append(factor)
-        bundle.first, bundle.heard = min(bundle.first, first), linearized.step
+        cluster = self._clusters.setdefault(
+            (frozenset(owners), mixed), Cluster(owners, mixed, first)
+        )
+        cluster.factors.append(factor)
+        cluster.first, cluster.heard = min(cluster.first, first), linearized.step
         # A prior can decide at one stroke.
-        bundle.unsearched += 1 if factor.is_relative() else 10**6
+        cluster.unsearched += 1 if factor.is_relative() else 10**6
 
     def factors(self) -> list[Factor]:
-        """Those of all bundles."""
-        return [factor for bundle in self._bundles.values() for factor in bundle.factors]
+        """Those of all clusters."""
+        return [factor for cluster in self._clusters.values() for factor in cluster.factors]
 
-    def find(self, factor: Factor) -> Bundle | None:
-        """The bundle that a factor would join."""
-        return self._bundles.get((frozenset(self._owners(factor)), bool(factor.components())))
+    def find(self, factor: Factor) -> Cluster | None:
+        """The cluster that a factor would join."""
+        return self._clusters.get((frozenset(self._owners(factor)), bool(factor.components())))
 
-    def of(self, owner: Owner) -> list[Bundle]:
-        """The bundles on a beacon, or on a connected component's poses."""
-        return [bundle for bundle in self._bundles.values() if owner in bundle.owners]
+    def of(self, owner: Owner) -> list[Cluster]:
+        """The clusters on a beacon, or on a connected component's poses."""
+        return [cluster for cluster in self._clusters.values() if owner in cluster.owners]
 
-    def release(self, bundles: Iterable[Bundle]) -> list[Factor]:
-        """Take bundles out, and return their factors."""
-        gone = [self._bundles.pop((frozenset(b.owners), b.is_mixture)) for b in bundles]
-        return [factor for bundle in gone for factor in bundle.factors]
+    def release(self, clusters: Iterable[Cluster]) -> list[Factor]:
+        """Take clusters out, and return their factors."""
+        gone = [self._clusters.pop((frozenset(b.owners), b.is_mixture)) for b in clusters]
+        return [factor for cluster in gone for factor in cluster.factors]
 
-    def replace(self, bundle: Bundle, factors: list[Factor]) -> None:
-        """Give a bundle other factors. With none, it goes."""
-        bundle.factors, bundle.edits = factors, bundle.edits + 1
+    def replace(self, cluster: Cluster, factors: list[Factor]) -> None:
+        """Give a cluster other factors. With none, it goes."""
+        cluster.factors, cluster.edits = factors, cluster.edits + 1
         if not factors:
-            self.release([bundle])
+            self.release([cluster])
 
-    def exchange(self, twins: Twins) -> None:
+    def exchange(self, replacements: Replacements) -> None:
         """Put other factors of the same owners in the places of some."""
-        for bundle in self:
-            if any(twins.get(factor, factor) is not factor for factor in bundle.factors):
-                self.replace(bundle, [twins.get(factor, factor) for factor in bundle.factors])
+        for cluster in self:
+            if any(replacements.get(factor, factor) is not factor for factor in cluster.factors):
+                self.replace(
+                    cluster, [replacements.get(factor, factor) for factor in cluster.factors]
+                )
 
-    def drop(self, bundle: Bundle, factors: Collection[Factor]) -> None:
-        """Take some factors out of a bundle."""
+    def drop(self, cluster: Cluster, factors: Collection[Factor]) -> None:
+        """Take some factors out of a cluster."""
         if factors:
-            self.replace(bundle, [factor for factor in bundle.factors if factor not in factors])
+            self.replace(cluster, [factor for factor in cluster.factors if factor not in factors])
 
-    def components(self, bundle: Bundle) -> list[ConnectedComponent]:
-        """The connected components that a bundle joins, the one that keeps its frame first."""
+    def components(self, cluster: Cluster) -> list[ConnectedComponent]:
+        """The connected components that a cluster joins, the one that keeps its frame first."""
         found = {
             o if isinstance(o, ConnectedComponent) else self._linearized.component_of[o]
-            for o in bundle.owners
+            for o in cluster.owners
         }
         return sorted(found, key=ConnectedComponent.rank)
 
@@ -114,29 +115,29 @@ class Bundles:
 
 
 def thin(linearized: LinearizedGraph, factors: Sequence[Factor], count: int) -> list[Factor]:
-    """At most `count` of a bundle's factors, from places that lie far apart."""
+    """At most `count` of a cluster's factors, from places that lie far apart."""
     if len(factors) <= count:
         return list(factors)
     return [factors[i] for i in spread(places(linearized, factors), count)]
 
 
-def thin_bundles(
-    linearized: LinearizedGraph, bundles: Sequence[Bundle], count: int
+def thin_clusters(
+    linearized: LinearizedGraph, clusters: Sequence[Cluster], count: int
 ) -> list[Factor]:
-    """About `count` of the bundles' factors, with an equal share for each that can use it."""
-    chosen, ordered = {}, sorted(bundles, key=lambda bundle: len(bundle.factors))
-    for done, bundle in enumerate(ordered):
-        chosen[bundle] = thin(linearized, bundle.factors, max(count // (len(ordered) - done), 2))
-        count -= len(chosen[bundle])
-    return [factor for bundle in bundles for factor in chosen[bundle]]
+    """About `count` of the clusters' factors, with an equal share for each that can use it."""
+    chosen, ordered = {}, sorted(clusters, key=lambda cluster: len(cluster.factors))
+    for done, cluster in enumerate(ordered):
+        chosen[cluster] = thin(linearized, cluster.factors, max(count // (len(ordered) - done), 2))
+        count -= len(chosen[cluster])
+    return [factor for cluster in clusters for factor in chosen[cluster]]
 
 
-def stand_for(bundles: Iterable[Bundle], chosen: Collection[Factor]) -> dict[Factor, float]:
-    """For how many of its bundle's factors each chosen one stands."""
+def stand_for(clusters: Iterable[Cluster], chosen: Collection[Factor]) -> dict[Factor, float]:
+    """For how many of its cluster's factors each chosen one stands."""
     found, kept = dict[Factor, float](), set(chosen)
-    for bundle in bundles:
-        own = [factor for factor in bundle.factors if factor in kept]
-        found.update(dict.fromkeys(own, len(bundle.factors) / max(len(own), 1)))
+    for cluster in clusters:
+        own = [factor for factor in cluster.factors if factor in kept]
+        found.update(dict.fromkeys(own, len(cluster.factors) / max(len(own), 1)))
     return found
 
 

@@ -48,7 +48,7 @@ class BatchResult(NamedTuple):
     checks: list[Check]  # Of those, each named by its sensor first.
 
 
-class Course:
+class Session:
     """One run: its successive segments, with the noise, trajectory and trust that outlive each.
 
     It begins at `first`, with the `given` map and, if one is `stated`, a pose and covariance.
@@ -192,7 +192,7 @@ class Course:
         segment, (_, pose, covariance) = self.segment, self.here()
         self.learner.range_noise.forget_places()
         saved, placed, self._spatial = self.end(), segment.is_placed(), True
-        self.trail.lift(z := segment.newest.vertical.z + self._rise)
+        self.trail.switch_to_3d(z := segment.newest.vertical.z + self._rise)
         pose = np.append(pose, z)
         spatial = block_diag(covariance, 1e-8) if placed else None
         self.start(saved, segment.newest, pose, spatial, goes_on=placed)
