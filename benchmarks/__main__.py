@@ -1,15 +1,16 @@
 """Run benchmarks one after another, and write each one's JSON to out/benchmarks/.
 
 Each gets a process of its own, so that none pays for another's memory or threads.
+With no names, those that have already run on the present source are skipped.
 """
 
 import argparse
 import subprocess
 import sys
 import time
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from benchmarks.results import ROOT, results_folder
+
 OUT = ROOT / "out" / "benchmarks"
 # Each result's module and options. Those that are judged by their times come first.
 BENCHMARKS = {
@@ -38,9 +39,9 @@ BENCHMARKS = {
     "large_graphs": "large_graphs --seeds 0 1",
     "paper_plaza": "paper_plaza --seeds 0",
     "logs": "logs --seeds 0 1 2",
-    "drives": "drives --drives 1000 --faults all --noise default --jobs 2",
-    "flights": "drives --drives 300 --faults flights --noise default --jobs 2",
-    "rules": "rules --first 3000 --drives 50 --flights 12 --more-drives 564",
+    "drives": "drives --first 30000 --drives 500 --faults all --noise default --jobs 2",
+    "flights": "drives --first 30000 --drives 200 --faults flights --noise default --jobs 2",
+    "rules": "rules --first 3000 --drives 50 --flights 12 --more-drives 564 20029 20357 20391",
     "live_soak": "live_soak",
 }
 
@@ -55,6 +56,7 @@ def _run(name: str) -> bool:
     OUT.mkdir(parents=True, exist_ok=True)
     path = OUT / f"{name}.json"
     path.write_bytes(result.stdout)
+    (results_folder() / f"{name}.done").touch()
     print(f"{name}: wrote {path} after {time.monotonic() - start:.0f} s", flush=True)
     return True
 
@@ -63,7 +65,8 @@ def main() -> None:
     known = ", ".join(BENCHMARKS)
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {known}; default: all")
-    names = parser.parse_args().names or BENCHMARKS
+    owed = [name for name in BENCHMARKS if not (results_folder() / f"{name}.done").exists()]
+    names = parser.parse_args().names or owed
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"no benchmark {unknown[0]!r}; choose from {known}")
     if failed := [name for name in names if not _run(name)]:

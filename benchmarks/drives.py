@@ -30,6 +30,7 @@ from benchmarks.drive_truth import (
     true_place,
     wrong_beacons,
 )
+from benchmarks.results import kept, results_folder
 from benchmarks.scoring import has_alarm
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import OdometryReading
@@ -92,6 +93,14 @@ def run_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides:
         "live": _live(level, snapshot, track.online(spatial=False)),
         "warnings": mapper.take_warnings(),
     }
+
+
+def kept_drive(seed: int, faults: str, true_noise: bool, samples: int, overrides: Record) -> Record:
+    """The same. Only a drive with default settings is kept on the disk."""
+    run = partial(run_drive, seed, faults, true_noise, samples, overrides)
+    if true_noise or samples or overrides:
+        return run()
+    return kept(results_folder() / f"{faults}.{seed}.json", run)
 
 
 def _live(drive: Drive, snapshot: Snapshot, online: Online) -> dict[str, int]:
@@ -176,7 +185,8 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--drives", type=int, default=200, help="run seeds 0 to this")
+    parser.add_argument("--drives", type=int, default=200, help="how many")
+    parser.add_argument("--first", type=int, default=0, help="the first one's seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="run these seeds instead")
     meaning = "`all` states no heights and no antenna, and `flights` is the same in 3D"
     parser.add_argument("--faults", nargs="+", choices=DRIVES, default=tuple(DRIVES), help=meaning)
@@ -195,13 +205,13 @@ def main() -> None:
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         for faults, noise in product(options.faults, options.noise):
             run = partial(
-                run_drive,
+                kept_drive,
                 faults=faults,
                 true_noise=noise == "true",
                 samples=options.samples,
                 overrides=parse_assignments(options.set),
             )
-            seeds = options.seeds or range(options.drives)
+            seeds = options.seeds or range(options.first, options.first + options.drives)
             records = list(pool.map(run, seeds) if options.jobs > 1 else map(run, seeds))
             details = {"details": records} if options.details else {}
             report[f"faults {faults}, {noise} noise"] = {**summarise(records), **details}

@@ -3,18 +3,16 @@
 python -m benchmarks.gate
 python -m benchmarks.gate --only woods shadow --drives 0 --flights 0
 
-Each result is kept under the hash of the package's source, so a run that was cut off goes on.
 The jobs are forked from one warm process, and their seconds are CPU time without the start.
 """
 
 import argparse
-import hashlib
 import io
 import json
 import resource
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from multiprocessing import get_context
@@ -22,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import drives, field
-from benchmarks.__main__ import ROOT
+from benchmarks.results import kept, results_folder
 from nfisam_ros import cli
 from nfisam_ros.core.warm_up import warm_up
 
@@ -39,29 +37,12 @@ def in_process(words: Sequence[str], out: Path) -> tuple[float, int, dict[str, A
     return time.process_time() - began, megabytes, json.loads((out / "report.json").read_text())
 
 
-def kept(path: Path, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """The result in a file, which is first made if it is not there."""
-    if not path.exists():
-        path.with_suffix(".part").write_text(json.dumps(run()))
-        path.with_suffix(".part").replace(path)
-    return dict(json.loads(path.read_text()))
-
-
 def _run(folder: Path, seed: int, job: Job) -> tuple[Job, dict[str, Any]]:
     kind, name = job
     if kind == "log":
         run = partial(field.replay, field.ROWS[str(name)], seed, in_process)
         return job, kept(folder / f"{name}.{seed}.json", run)
-    run = partial(drives.run_drive, int(name), kind, False, 0, {})
-    return job, kept(folder / f"{kind}.{name}.json", run)
-
-
-def results_folder() -> Path:
-    sources = sorted((ROOT / "nfisam_ros").rglob("*.py"))
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:12]
-    folder = ROOT / "out" / "gate" / digest
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
+    return job, drives.kept_drive(int(name), kind, False, 0, {})
 
 
 def main() -> None:

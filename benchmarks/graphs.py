@@ -19,7 +19,6 @@ from benchmarks.peers import Isam2
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.results import Update
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graphs.graph import read_graph_truth
 from nfisam_ros.library.solver import Solver
 from nfisam_ros.view.style import GRID, MUTED, PALETTE
 
@@ -49,11 +48,11 @@ def run(graph: str, seed: int = 0, mode: str = "auto", until: str | None = None)
 
 
 def _aligned(graph: str, estimate: Mapping[Any, Array]) -> tuple[Array, Array]:
-    return scoring.aligned(estimate, read_graph_truth(scoring.graph_path(graph)))
+    return scoring.aligned(estimate, scoring.graph_truth(graph))
 
 
 def _error(graph: str, estimate: Mapping[Any, Array]) -> float:
-    return scoring.trajectory_error(estimate, read_graph_truth(scoring.graph_path(graph)))
+    return scoring.trajectory_error(estimate, scoring.graph_truth(graph))
 
 
 def _convergence(graph: str, seeds: Sequence[int]) -> dict[str, Any]:
@@ -72,7 +71,7 @@ def _median_and_worst(seconds: Array) -> dict[str, float]:
 
 
 def _run_peer() -> tuple[Isam2, Array]:
-    isam = Isam2(read_graph_truth(scoring.graph_path(TIMED)))
+    isam = Isam2(scoring.graph_truth(TIMED))
     return isam, np.array([isam.update(factors) for _, factors in scoring.graph_steps(TIMED)])
 
 

@@ -32,7 +32,6 @@ from nfisam_ros.core.sampling.weights import resample
 from nfisam_ros.core.tree import Draw
 from nfisam_ros.core.variables import Pose, Variable
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graphs.graph import read_graph_truth
 
 AMBIGUOUS = (("six_poses", "X1"), ("six_poses", "X3"), ("plaza1", "X9"), ("plaza1", "X19"))
 TRAINING_SAMPLES, TRAINING_STEPS = 6000, 100
@@ -51,7 +50,7 @@ def _splines(graph: str, pose: str) -> dict[str, Score]:
             "flows": sum(update.flow_cliques for update in updates),
             "seconds": round(float(seconds.sum()), 3),
         }
-    isam = Isam2(read_graph_truth(scoring.graph_path(graph)))
+    isam = Isam2(scoring.graph_truth(graph))
     total = sum(isam.update(factors) for _, factors in scoring.graph_steps(graph, pose))
     cost = {"flows": 0, "seconds": round(total, 3)}
     return found | {"on none": scoring.score(graph, pose, isam.sample(ROWS)) | cost}

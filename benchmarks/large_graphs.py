@@ -20,7 +20,7 @@ from benchmarks.peers import Isam2
 from benchmarks.scoring import Samples, Steps
 from nfisam_ros import Factor, Mixture, Solver
 from nfisam_ros.core.warm_up import warm_up
-from nfisam_ros.io.graphs.graph import read_graph, read_graph_truth
+from nfisam_ros.io.graphs.graph import read_graph, read_timed_truth
 
 FILES = {"tiers": "tiers.pyfg", "city_2000": "city_2000.fg"}
 LIMITS_M = {"tiers": 0.06, "city_2000": 0.35}
@@ -95,7 +95,7 @@ def measure(
     report = {}
     for graph in graphs:
         path = scoring.shared_folder() / "data" / "graphs" / FILES[graph]
-        fed, truth = read_graph(path).steps()[:steps], read_graph_truth(path)
+        fed, truth = read_graph(path).steps()[:steps], read_timed_truth(path)[0]
         peer, runs = _isam2(fed, truth), {}
         print(graph, "iSAM2", peer, file=sys.stderr, flush=True)
         for seed in seeds:

@@ -3,7 +3,7 @@
 python -m benchmarks.rules --drives 100 --flights 20
 
 A drive ends once all its beacons have resolved. It is run again without a rule only if that rule
-ever acted in it. Results are kept under the hash of the package's source, as the gate's are.
+ever acted in it.
 """
 
 import argparse
@@ -23,7 +23,7 @@ import numpy as np
 
 from benchmarks.drive_truth import wrong_beacons
 from benchmarks.drives import DRIVES
-from benchmarks.gate import results_folder
+from benchmarks.results import kept, results_folder
 from nfisam_ros.core.auto.fit_record import FitRecord
 from nfisam_ros.core.auto.provisional import Provisional
 from nfisam_ros.core.auto.resolver import Resolver
@@ -107,13 +107,10 @@ def _drive(kind: str, seed: int, without: str) -> Record:
 
 
 def _kept(folder: Path, without: str, job: tuple[str, int]) -> Record:
-    path = folder / f"rules.{job[0]}.{job[1]}.{without}.json"
-    if not path.exists():
-        whole = _kept(folder, "", job) if without else None
-        same = whole and not set(without.split("+")) & set(whole["acted"])
-        path.with_suffix(".part").write_text(json.dumps(whole if same else _drive(*job, without)))
-        path.with_suffix(".part").replace(path)
-    return dict(json.loads(path.read_text()))
+    whole = _kept(folder, "", job) if without else None
+    if whole and not set(without.split("+")) & set(whole["acted"]):
+        return whole
+    return kept(folder / f"rules.{job[0]}.{job[1]}.{without}.json", partial(_drive, *job, without))
 
 
 def _summary(records: list[Record]) -> Record:

@@ -21,7 +21,7 @@ from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.policy import Effort
 from nfisam_ros.core.variables import Pose
-from nfisam_ros.io.graphs.graph import read_graph
+from nfisam_ros.io.graphs.graph import read_graph, read_timed_truth
 from nfisam_ros.io.graphs.robots import pose_number
 from nfisam_ros.library.solver import Solver
 
@@ -48,6 +48,10 @@ def shared_folder() -> Path:
 
 def graph_path(graph: str) -> Path:
     return shared_folder() / "data" / "graphs" / f"{graph}.fg"
+
+
+def graph_truth(name: str) -> dict[str, Array]:
+    return read_timed_truth(graph_path(name))[0]
 
 
 def graph_steps(graph: str, until: str | None = None) -> Steps:

@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import ekf, scoring
-from benchmarks.gate import in_process, kept, results_folder
+from benchmarks.gate import in_process
+from benchmarks.results import kept, results_folder
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.io.logs.truth import read_truth

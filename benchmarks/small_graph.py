@@ -20,7 +20,6 @@ from benchmarks.nested import nested_samples
 from benchmarks.peers import Isam2
 from benchmarks.scoring import IMAGES, ROWS, Samples, Score, Steps
 from nfisam_ros.core.geometry import Array
-from nfisam_ros.io.graphs.graph import read_graph_truth
 from nfisam_ros.library.solver import Solver
 from nfisam_ros.view.style import GRID, INK, MUTED, PALETTE, colours
 
@@ -121,7 +120,7 @@ def _save(figure: Figure, name: str) -> None:
 
 def measure() -> dict[str, Any]:
     """Run every method, draw the figures, and return each method's scores for each pose."""
-    steps, truth = scoring.graph_steps(GRAPH), read_graph_truth(scoring.graph_path(GRAPH))
+    steps, truth = scoring.graph_steps(GRAPH), scoring.graph_truth(GRAPH)
     methods: dict[str, Callable[[Steps], Iterator[Step]]] = {
         "auto": partial(_ours, mode="auto", refine=True),
         "auto, no refine": partial(_ours, mode="auto", refine=False),

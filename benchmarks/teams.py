@@ -21,7 +21,8 @@ import numpy as np
 
 from benchmarks import scoring
 from benchmarks.drive_truth import has_mirror_image, pinned_beacons
-from benchmarks.gate import in_process, kept, results_folder
+from benchmarks.gate import in_process
+from benchmarks.results import kept, results_folder
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.warm_up import warm_up
 from nfisam_ros.frontend.team.mapper import TeamMapper

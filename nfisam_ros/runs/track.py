@@ -21,9 +21,8 @@ class Track:
     """Corrections enter at `correction_rate`, if that is not zero."""
 
     def __init__(self, correction_rate: float, jump_tolerance: float = math.inf) -> None:
-        self._odometry = GrowingTable(
-            9
-        )  # Stamp, x, y, heading, z, roll, pitch, and the way driven.
+        # Stamp, x, y, heading, z, roll, pitch, and the way driven.
+        self._odometry = GrowingTable(9)
         self._odometer = Odometer()
         # The first row of odometry that each holds for, whether it is trusted, its stamp,
         # map_to_odom, its x and y, its covariance in the plane and its drift.

@@ -101,65 +101,25 @@ class AutoPosterior(Posterior):
 
     @_query
     def beacons(self) -> dict[Point, Beacon]:
-        linearized = self._linearized
-        points = [
-            v
-            for v in linearized.component_of
+        components = {
+            v: component
+            for v, component in self._linearized.component_of.items()
             if isinstance(v, Point) and not isinstance(v, Retired)
-        ]
-        points = [
-            v
-            for v in points
-            if linearized.component_of[v] in self._floating
-            or not linearized.component_of[v].isolated
-        ]
-        gaussian = [
-            point for point in points if linearized.component_of[point] not in self._floating
-        ]
-        surveyed = linearized.has_mapped_beacon()
-        found: dict[Variable, Beacon] = {}
-        shaped = []
-        for start in range(0, len(gaussian), 64):
-            part = gaussian[start : start + 64]
-            mean, covariance, explained = self._down.moments(part)
-            for point, own in zip(part, _spans(part), strict=True):
-                axes = own.start + np.array(point.axes)
-                place, marginal = mean[axes], covariance[np.ix_(axes, axes)]
-                marginal = (
-                    self._skew.covariance(place, marginal) if self._is_skewed(point) else marginal
-                )
-                modes: tuple[Mode, ...] = (Mode(1.0, place, marginal),)
-                placed = linearized.component_of[point] is linearized.map or not surveyed
-                found[point] = Beacon(placed, modes, "" if placed else _WAITING)
-                if placed and point in self._levels.provisional:
-                    found[point] = Beacon(
-                        False,
-                        modes,
-                        _NEARLY_LEVEL if self._levels.provisional.is_near_plane(point) else _WIDE,
-                    )
-                if self._levels.is_level(point):
-                    found[point] = self._level(point, mean[own], covariance[own, own], placed)
-                elif (explained[axes] > _SHAPED).any():
-                    shaped.append(point)
-        if drawn := [point for point in points if point not in found] + shaped:
-            states, samples = self._down.summary(
-                [p for p in drawn if p in linearized.smoother.state]
-            )
-            added_sigma = (
-                1 + TAILS * linearized.is_real
-            )  # No batch solve has given these their tails.
+            if component in self._floating or not component.isolated
+        }
+        found, shaped = self._gaussian(
+            [v for v in components if components[v] not in self._floating]
+        )
+        if drawn := [point for point in components if point not in found] + shaped:
+            held = [point for point in drawn if point in self._linearized.smoother.state]
+            states, samples = self._down.summary(held)
             for point in drawn:
-                places = samples[point][:, point.axes]
-                groups = self._mode_indices(point, states, places)
-                modes = tuple(
-                    mode._replace(covariance=added_sigma * mode.covariance)
-                    for mode, _ in modes_of(places, groups)
-                )
+                modes = self._modes(point, states, samples[point][:, point.axes])
                 if len(modes) > 1 or point not in found:
-                    is_own_ambiguity = linearized.component_of[point].isolated or point in found
+                    is_own_ambiguity = components[point].isolated or point in found
                     cause = _MIRRORED if point in self._mirrored else advice(modes)
                     found[point] = Beacon(False, modes, cause if is_own_ambiguity else _WAITING)
-        return {point: found[point] for point in points}
+        return {point: found[point] for point in components}
 
     @_query
     def pose(self, pose: Pose) -> Mode:
@@ -273,7 +233,7 @@ class AutoPosterior(Posterior):
         return Skew(se2.position_of(values.reshape(-1, poses[0].dim)))
 
     def _is_skewed(self, variable: Variable) -> bool:
-        """Whether it is a solid radio that the Gaussian cliques hold, by its ranges alone."""
+        """Whether it is a solid beacon that the Gaussian cliques hold, by its ranges alone."""
         linearized = self._linearized
         if not isinstance(variable, SpatialBeaconVariable) or self._levels.is_level(variable):
             return False
@@ -281,6 +241,40 @@ class AutoPosterior(Posterior):
             bool(linearized.poses) and linearized.component_of.get(variable) is linearized.map
         )
         return is_mapped and all(f.variables[1:] for f in linearized.smoother.factors_of[variable])
+
+    def _gaussian(self, points: Sequence[Point]) -> tuple[dict[Point, Beacon], list[Point]]:
+        """These beacons by their moments, and those that flow cliques may give several modes."""
+        linearized, found, shaped = self._linearized, {}, []
+        surveyed = linearized.has_mapped_beacon()
+        for start in range(0, len(points), 64):
+            part = points[start : start + 64]
+            mean, covariance, explained = self._down.moments(part)
+            for point, own in zip(part, _spans(part), strict=True):
+                placed = linearized.component_of[point] is linearized.map or not surveyed
+                is_level = self._levels.is_level(point)
+                describe = self._level if is_level else self._point
+                found[point] = describe(point, mean[own], covariance[own, own], placed)
+                shaped += [point] * bool(
+                    not is_level and (explained[own][point.axes] > _SHAPED).any()
+                )
+        return found, shaped
+
+    def _point(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
+        """A beacon with these moments, and one mode."""
+        place, marginal = mean[point.axes], covariance[np.ix_(point.axes, point.axes)]
+        marginal = self._skew.covariance(place, marginal) if self._is_skewed(point) else marginal
+        modes, provisional = (Mode(1.0, place, marginal),), self._levels.provisional
+        if not placed:
+            return Beacon(False, modes, _WAITING)
+        if point not in provisional:
+            return Beacon(True, modes, "")
+        return Beacon(False, modes, _NEARLY_LEVEL if provisional.is_near_plane(point) else _WIDE)
+
+    def _modes(self, point: Point, states: dict[object, Array], places: Array) -> tuple[Mode, ...]:
+        """Of a beacon's samples. No batch solve has given these their tails."""
+        inflation = 1 + TAILS * self._linearized.is_real
+        found = modes_of(places, self._mode_indices(point, states, places))
+        return tuple(mode._replace(covariance=inflation * mode.covariance) for mode, _ in found)
 
     def _level(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:
         """A level beacon with these moments."""

@@ -1,11 +1,12 @@
 """Gauss-Newton with a backtracking line search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
 from nfisam_ros.core.geometry import Array
 
 _CONVERGED = 0.05  # Nats. Far below what decides between two hypotheses.
+_NARROWING = 3.0  # From one width of a robust loss to the next.
 
 
 class Linearized(Protocol):
@@ -17,6 +18,13 @@ class Linearized(Protocol):
 
 
 L = TypeVar("L", bound=Linearized)
+
+
+def wider_losses(width: float) -> Iterator[float]:
+    """Graduated non-convexity: the widths, over their own, through which robust losses narrow."""
+    while width > 1:
+        yield width
+        width /= _NARROWING
 
 
 def descend(found: L, at: Callable[[Array], L], rounds: int, tries: int) -> L:

@@ -12,7 +12,7 @@ from scipy.linalg import cho_solve
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
-from nfisam_ros.core.batch.descent import descend
+from nfisam_ros.core.batch.descent import descend, wider_losses
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.gaussian.clique import cholesky
 from nfisam_ros.core.geometry import Array, Indices
@@ -23,7 +23,6 @@ Values = Mapping[Variable, Array]
 
 _ROUNDS = 15  # Of Gauss-Newton at the true loss. Each wider loss gets a third as many.
 _MANY = 128  # Columns whose arithmetic outweighs the rest of a step.
-_NARROWING = 3.0  # From one width of the loss to the next.
 
 
 class Prior(NamedTuple):
@@ -137,9 +136,8 @@ class Graph:
     def solve(self, start: Values, width: float = 1.0) -> "Solution":
         """Descend from a start. Robust losses begin `width` times as wide, and narrow in steps."""
         found = self.at(start)
-        while width > 1:
-            found = Solution(self, found.x, width).descended(_ROUNDS // 3)
-            width /= _NARROWING
+        for wider in wider_losses(width):
+            found = Solution(self, found.x, wider).descended(_ROUNDS // 3)
         return Solution(self, found.x, 1.0).descended(_ROUNDS)
 
     def prior_energy(self, x: Array) -> tuple[float, Array]:

@@ -56,11 +56,8 @@ class Block:
     free_height: bool = False
     has_z: bool = False
     rise: float = 0.0  # In space, the z of the centre over the reference's.
-    z_bounds: tuple[float, float, float] = (
-        -np.inf,
-        np.inf,
-        1.0,
-    )  # Bounds on its z, and their sigma.
+    # The lowest and the highest z, and the sigma of those bounds.
+    z_bounds: tuple[float, float, float] = (-np.inf, np.inf, 1.0)
 
     @property
     def prior(self) -> ExtraPrior:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfisam_ros.core.batch.arrowhead import Arrowhead, add_rows
-from nfisam_ros.core.batch.descent import descend
+from nfisam_ros.core.batch.descent import descend, wider_losses
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.sampling.laplace import inlier_share
@@ -20,7 +20,7 @@ from nfisam_ros.core.variables import Variable
 # Sigmas that keep the problem regular where nothing is measured: of a pose about its start, in
 # metres or radians, and of a rate.
 _ANYWHERE, _ANY_HEADING, _ANY_RATE = 1e3, 30.0, 10.0
-_NARROWING, _WIDE_ROUNDS = 3.0, 5  # From one width of the loss to the next, and the steps at each.
+_WIDE_ROUNDS = 5  # Of Gauss-Newton at each wider loss.
 _PROBES = 16  # Random vectors, which give a trace to a few percent.
 
 
@@ -141,8 +141,8 @@ class Problem:
     def solve(self, path: Path, statics: Array, width: float = 1.0, rounds: int = 20) -> "Solution":
         """Descend from a start. Robust losses begin `width` times as wide, and narrow in steps."""
         x = np.concatenate([path.states.ravel(), statics])
-        while width > 1:
-            x, width = Solution(self, x, width).descended(_WIDE_ROUNDS).x, width / _NARROWING
+        for wider in wider_losses(width):
+            x = Solution(self, x, wider).descended(_WIDE_ROUNDS).x
         return Solution(self, x, 1.0).descended(rounds)
 
     def measured(self, x: Array, width: float) -> tuple[float, list[Rows]]:

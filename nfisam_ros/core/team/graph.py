@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nfisam_ros.core import geometry as se2
-from nfisam_ros.core.batch.descent import descend
+from nfisam_ros.core.batch.descent import descend, wider_losses
 from nfisam_ros.core.batch.graph import Graph, Solution
 from nfisam_ros.core.geometry import Array, Indices
 from nfisam_ros.core.variables import Pose, Variable
@@ -23,7 +23,7 @@ Term = tuple[Key, int, complex]  # A coordinate, and what a unit of it adds to a
 
 _DAMPING = np.array([10.0, 10.0, 1.0, 10.0]) ** -2  # It keeps a frame that nothing holds finite.
 _JITTER = 1e-10  # A share of the diagonal.
-_NARROWING, _WIDE_ROUNDS = 3.0, 3  # From one width of the loss to the next, and the steps at each.
+_WIDE_ROUNDS = 3  # Of Gauss-Newton at each wider loss.
 _DENSE = 200  # Neighbours from which a column is eliminated last.
 
 
@@ -127,8 +127,8 @@ class TeamGraph:
 
     def solve(self, x: Array, width: float = 1.0, rounds: int = 15) -> "TeamSolution":
         """Descend from a start. Robust losses begin `width` times as wide, and narrow in steps."""
-        while width > 1:
-            x, width = TeamSolution(self, x, width).descended(_WIDE_ROUNDS).x, width / _NARROWING
+        for wider in wider_losses(width):
+            x = TeamSolution(self, x, wider).descended(_WIDE_ROUNDS).x
         return TeamSolution(self, x, 1.0).descended(rounds)
 
 

@@ -63,13 +63,8 @@ def read_graph(path: str | Path) -> Graph:
     return Graph(str(path), poses_in_order(times, factors), times, factors)
 
 
-def read_graph_truth(path: str | Path) -> dict[str, Array]:
-    """The values on the variables' lines, for scoring only."""
-    return _read_items(path).truth
-
-
 def read_timed_truth(path: str | Path) -> tuple[dict[str, Array], dict[Pose, float]]:
-    """The same, and the poses' times."""
+    """For scoring only: the values on the variables' lines, and the poses' times."""
     items = _read_items(path)
     lines = {v: line for line, v in items.declared.values() if isinstance(v, Pose)}
     return items.truth, _times(path, items, lines)
