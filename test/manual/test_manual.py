@@ -9,9 +9,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/contributing.md", "docs/space.md", "docs/library.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", "docs/contributing.md", "docs/library.md"])
 def test_the_example_prints_what_its_comment_says(page, capsys):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
     assert examples

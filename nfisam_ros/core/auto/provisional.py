@@ -22,7 +22,7 @@ from nfisam_ros.core.variables import Point, SpatialBeaconVariable, Variable
 
 _NEWS = 1 / 8  # The share of new ranges that is worth another look, or another search.
 # A resolved beacon's largest sigma: a share of its distance from the path, plus sigmas of a range.
-_SHARE, _SIGMAS = 0.1, 3.0
+_SHARE, _SIGMAS = 1 / 4, 3.0
 
 
 @dataclass

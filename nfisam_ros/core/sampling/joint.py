@@ -30,7 +30,7 @@ from nfisam_ros.core.variables import Variable
 # Nats behind a ring's best cell within which the others may still favour a mode, or an arc's cell.
 _MODES, _ARCS = 30.0, 10.0
 _STARTS = 24  # Combinations of modes that are optimised. The search's time grows with them.
-_MISSED = 3.0  # Nats by which an image must beat its mode to be more than a changed of it.
+_MISSED = 3.0  # Nats by which an image must beat its mode to be more than a copy of it.
 _ODD_STRAIN = 3.0  # Squared sigmas, of priors that inflation has doubled, which chance may add.
 _CONFLICT = 10.0  # Nats that a common path may cost, beyond one for each direction that it shares.
 _CONCEIVABLE = 40.0  # Nats behind the best mode within which another is solved from raw factors.
