@@ -8,8 +8,9 @@ from nfisam_ros.settings import Settings
 HEAD = """\
 # Parameters
 
-The node, `--params` and `--set` take these. Start from [config/robot.yaml](../config/robot.yaml). Only
-`map_file` and `save_file` can change while the node runs. `make parameters` writes this page."""
+The node, `--params` and `--set` take these. Start from [config/robot.yaml](../config/robot.yaml).
+Only `map_file` and `save_file` can change while the node runs.
+`make parameters` writes this page."""
 
 
 def row(field: Field) -> str:

@@ -11,7 +11,7 @@ from nfisam_ros.frontend.intake.timeline import LEAP
 from nfisam_ros.frontend.live.carrying import drift_of, variances
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.frontend.readings import OdometryReading
-from nfisam_ros.frontend.robot.course import ROUGH
+from nfisam_ros.frontend.robot.session import ROUGH
 from nfisam_ros.frontend.snapshot import PoseEstimate
 from nfisam_ros.frontend.tally import Warnings
 from nfisam_ros.settings import Settings

@@ -54,6 +54,13 @@ def test_a_beacon_whose_one_mode_reaches_across_the_path_waits(seed, seconds):
     assert resolved(watched(drive, seconds)) == set(drive.beacons)
 
 
+@pytest.mark.parametrize(("seed", "seconds"), [(21035, 75), (20182, 60)])
+def test_no_blocked_stretch_takes_the_ranges_that_hold_a_beacon(seed, seconds):
+    drive = field_drive(seed)
+    beacons = watched(drive, seconds).beacons.values()
+    assert all(beacon.resolved and beacon.modes[0].sigma < 0.2 for beacon in beacons)
+
+
 def test_a_place_across_the_path_competes_though_its_own_ring_hides_it():
     drive = field_drive(11015)
     assert resolved(watched(drive, drive.duration))

@@ -44,6 +44,16 @@ def test_a_restart_a_loop_and_a_reset_each_save_beside_a_good_map(path):
     assert path.read_bytes() == GOOD
 
 
+def test_the_log_tells_of_a_map_from_a_log_that_starts_at_zero(tmp_path):
+    files = dict.fromkeys(["map_file", "save_file"], str(tmp_path / "hall.json"))
+    with Rig(tmp_path, **files) as rig:
+        first = READINGS[0].stamp
+        rig.with_player().play([r._replace(stamp=r.stamp - first) for r in READINGS])
+        rig.finish()
+        rig.wait_for_log(" beacons resolved")
+    assert "hall.json does not exist yet" in rig.log and "set back" not in rig.log
+
+
 def test_two_nodes_share_a_file_and_the_terminal_closes(path):
     files = {"map_file": str(path), "save_file": str(path), "save_period": 0}
     drive = replace(LOOP, beacons={**BEACONS, "new": (3.0, 9.0)}, range_rate=12)

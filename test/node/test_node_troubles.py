@@ -293,6 +293,7 @@ def test_ranges_that_are_never_used_are_warned_of(tmp_path):
         ({"map_file": "damaged.json"}, "damaged.json"),
         ({"save_file": "damaged.json"}, "left untouched"),
         ({"save_file": "damaged.json/map.json"}, "cannot write into"),
+        ({"map_file": "typo.json", "save_file": "typo.json", "localize_only": True}, "typo.json"),
         ({"tf_rate": 0}, "tf_rate must be from 1 to 200"),
         ({"range_type": "absent_msgs/Range"}, "absent_msgs/msg/Range is not installed"),
         ({"odom_topic": "my odom"}, "'my odom' is no topic name"),

@@ -39,7 +39,10 @@ R = TypeVar("R", bound="AmbiguousRange")
 
 
 class RadioModel(NamedTuple):
-    """What a real radio's range depends on, beyond its pose, its beacons and their scale."""
+    """What a real radio's range depends on, beyond its pose, its beacons and their scale.
+
+    Ranges between beacons, a saved map's raw ranges and `paper` mode go without it.
+    """
 
     # The antenna's, the odometry's and the pattern. Their numbers follow the `Calibration`'s.
     calibrations: tuple[Vector, ...]

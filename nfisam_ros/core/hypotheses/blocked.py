@@ -19,11 +19,13 @@ from nfisam_ros.core.hypotheses.base import (
     runs,
     width_for,
 )
+from nfisam_ros.core.variables import Variable
 
 _SIDE = 5  # Ranges on each side of a jump, whose medians are compared.
 _JUMP = 3.5  # Sigmas of a range between those medians, which is 4.6 of their difference's.
 _LONG = 1.5  # Sigmas by which a blocked range reads too long, at least.
 _RARE = 6.0  # Nats against each stretch.
+_LOOSER = 3.0  # The most by which a beacon's sigma may grow without its stretches.
 _MATTERS = 1.0  # Squared sigmas of the map. Stretches that move it by less stay as outliers.
 
 
@@ -44,6 +46,7 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
         return None
     found = graph.with_noise(scales).solve(solution.values, width)
     long = [own for own in stretches if np.mean(found.errors[own.rows] < -_LONG) > AGREEING]
+    long = [own for own in long if _stays_placed(own.factors[0].variables[1], solution, found)]
     if not long:
         return None
     if len(long) < len(stretches):
@@ -51,6 +54,14 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
     fit = sum(_log_likelihood(own.factors, found.errors[own.rows], ongoing) - _RARE for own in long)
     odds = found.log_evidence + fit - solution.log_evidence
     return Hypothesis(odds, found, removed=[factor for own in long for factor in own.factors])
+
+
+def _stays_placed(beacon: Variable, before: Solution, after: Solution) -> bool:
+    """Whether its other ranges hold it. If not, it is free to go where any stretch reads long."""
+    columns = before.graph.columns[beacon][beacon.axes]
+    own = np.equal.outer(np.arange(before.graph.size), columns).astype(float)
+    old, new = (np.linalg.norm(each.hessian.solve(own)[columns], 2) for each in (before, after))
+    return bool(new < _LOOSER**2 * old)
 
 
 def _left_out(solution: Solution, stretches: list[Sightings]) -> Array:

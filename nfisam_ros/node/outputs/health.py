@@ -8,6 +8,7 @@ from nfisam_ros.node import optional
 from nfisam_ros.node.inputs import troubles
 from nfisam_ros.node.log import Log
 from nfisam_ros.node.outputs.messages import MESSAGES
+from nfisam_ros.node.outputs.progress import Progress
 from nfisam_ros.node.outputs.track_health import Lasting, TrackHealth
 from nfisam_ros.node.solving.worker import Worker
 from nfisam_ros.publishing import diagnostics
@@ -27,6 +28,7 @@ class Health:
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._status = optional.Status and node.create_publisher(optional.Status, "~/status", 10)
         self._clock, self._thinned = Lasting(settings.input_timeout), 0
+        self._progress = Progress(log)
 
     def publish(self) -> None:
         state, header = self._worker.state, Header(stamp=self._node.get_clock().now().to_msg())
@@ -41,6 +43,8 @@ class Health:
         own = [part for track in self._tracks for part in track.parts()]
         if trouble := self._clock.check(troubles.clock_trouble(self._node)):
             self._log.warn(trouble)
+        if state.snapshot:
+            self._progress.tick(state.snapshot, distrust)
         common = [diagnostics.beacons(state.snapshot)] if state.snapshot else []
         common.append(diagnostics.warnings(self._log.recent_warnings()))
         first, *rest = (part.message(MESSAGES, self._name) for part in (solver, *common))

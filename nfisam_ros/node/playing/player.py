@@ -108,7 +108,10 @@ class Player:
             self._next_tick = time.monotonic() + TICK_SECONDS
 
     def _odometry_message(self, reading: OdometryReading) -> Odometry:
-        header = Header(stamp=MESSAGES.time(reading.stamp), frame_id=self._settings.odom_frame)
+        # A log may start at zero, which in a message means that it has no stamp.
+        is_start = not self.sent["odometry"] and reading.received is None
+        stamp = reading.stamp or 1e-9 * is_start
+        header = Header(stamp=MESSAGES.time(stamp), frame_id=self._settings.odom_frame)
         message = Odometry(header=header, child_frame_id=self._settings.base_frame)
         message.pose.pose = MESSAGES.pose((*reading[1:4], reading.z), (reading.roll, reading.pitch))
         if reading.variances:

@@ -29,7 +29,12 @@ class MapFiles:
         if not self._parameter("map_file"):
             return None
         path = self._path("map_file")
-        return None if path == saving and not path.exists() else self._store.read(path)
+        if will_save and path == saving and not path.exists():
+            self._log.info(f"{path} does not exist yet, so the map starts empty")
+            return None
+        saved = self._store.read(path)
+        self._log.info(f"loaded {len(saved.beacons)} beacons from {path}")
+        return saved
 
     def read(self) -> tuple[SavedMap, MapStore]:
         """`map_file`, and the store of a run that starts from it."""
