@@ -19,7 +19,7 @@ START = 1.7e9  # At times since 1970 a float holds less than the bag's nanosecon
 def logs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("log")
     odometry, ranges = ["time,x,y,yaw"], ["time,beacon,range"]
-    for each in arena_drive("circling", 20.0, 40.0, beacons=3, seed=1).readings():
+    for each in arena_drive("circling", 20.0, 40.0, beacons=3, seed=2).readings():
         if isinstance(each, OdometryReading):
             odometry.append(f"{START + each.stamp:.6f},{each.x:.5f},{each.y:.5f},{each.yaw:.5f}")
         else:

@@ -30,6 +30,7 @@ class _Record:
     searched: int  # The step of the search after which the beacon was linearised.
     near_plane: bool  # Whether its height was unclear then.
     tested: int = 0  # Its factors at the latest test.
+    age: int = 0  # Its steps since the search, then.
 
 
 class Provisional:
@@ -67,9 +68,11 @@ class Provisional:
         for beacon, record in list(self._records.items()):
             count = len(self._linearized.smoother.factors_of[beacon])
             record.tested = min(record.tested, count)  # Marginalisation takes factors away.
-            if not (final or count > (1 + _NEWS) * record.tested):
+            # Out of reach it gets no factors, and may yet narrow with the calibration.
+            age = self._linearized.step - record.searched
+            if not (final or count > (1 + _NEWS) * record.tested or age > 2 * record.age):
                 continue
-            record.tested, ranges = count, self._ranges(beacon)
+            record.tested, record.age, ranges = count, age, self._ranges(beacon)
             if not ranges or (record.near_plane and not self._is_height_clear(beacon)):
                 continue
             unsearched = sum(poses[factor.pose] > record.searched for factor in ranges)

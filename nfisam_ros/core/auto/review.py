@@ -133,8 +133,8 @@ class Review:
             estimate, present = self._incumbent(poses)
             for _ in range(_ROUNDS):
                 found = filter(None, self._hypotheses(present, whole=whole))
-                best = max(found, key=lambda each: each.gain, default=None)
-                if best is None or best.gain <= 0:
+                best = max(found, key=lambda each: each.log_odds, default=None)
+                if best is None or best.log_odds <= 0:
                     break
                 if isinstance(best, Carried):  # The front end starts again from that pose.
                     self._journal.lost = best.pose

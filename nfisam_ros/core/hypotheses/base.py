@@ -1,6 +1,5 @@
 """What all hypotheses share."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,7 +18,6 @@ MISFIT = 3.5  # Sigmas beyond which a measurement does not fit.
 AGREEING = 0.75  # The share of the measurements in question that an explanation must fit.
 STREAK = 8  # Measurements that must misfit before anything is suspected, if any may be an outlier.
 LATELY = 10  # Steps within which beacons count as heard together.
-_FOR_GOOD = math.log(100)  # The log odds at which factors are given up.
 _WIDEST = 81.0  # Sigmas at which a robust loss starts, at most.
 
 
@@ -31,11 +29,6 @@ class Hypothesis:
     solution: Solution
     replacements: Replacements = field(default_factory=dict)  # With another noise.
     removed: Sequence[Factor] = ()
-
-    @property
-    def gain(self) -> float:
-        """Its log odds beyond those at which it is adopted. No later solve undoes a removal."""
-        return self.log_odds - _FOR_GOOD * bool(self.removed)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ _SIDE = 5  # Ranges on each side of a jump, whose medians are compared.
 _JUMP = 3.5  # Sigmas of a range between those medians, which is 4.6 of their difference's.
 _LONG = 1.5  # Sigmas by which a blocked range reads too long, at least.
 _RARE = 6.0  # Nats against each stretch.
+_FOR_GOOD = 4.6  # Further nats, or odds of 100, since no later solve brings those ranges back.
 _LOOSER = 3.0  # The most by which a beacon's sigma may grow without its stretches.
 _MATTERS = 1.0  # Squared sigmas of the map. Stretches that move it by less stay as outliers.
 
@@ -52,7 +53,7 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
     if len(long) < len(stretches):
         found = graph.with_noise(_left_out(solution, long)).solve(found.values)
     fit = sum(_log_likelihood(own.factors, found.errors[own.rows], ongoing) - _RARE for own in long)
-    odds = found.log_evidence + fit - solution.log_evidence
+    odds = found.log_evidence + fit - solution.log_evidence - _FOR_GOOD * (not ongoing)
     return Hypothesis(odds, found, removed=[factor for own in long for factor in own.factors])
 
 
