@@ -24,7 +24,7 @@ import numpy as np
 from benchmarks.drive_truth import wrong_beacons
 from benchmarks.drives import DRIVES
 from benchmarks.results import kept, results_folder
-from nfisam_ros.core.auto.fit_record import FitRecord
+from nfisam_ros.core.auto.fit_record import Sighting
 from nfisam_ros.core.auto.provisional import Provisional
 from nfisam_ros.core.auto.resolver import Resolver
 from nfisam_ros.core.batch.solutions import Solutions
@@ -51,7 +51,7 @@ RULES = {
     "across": Rule(ModeSearch, "_across", False),
     "height": Rule(Provisional, "_is_height_clear", True),
     "narrow": Rule(Provisional, "_is_narrow", True),
-    "drift": Rule(FitRecord, "has_drifted", False),
+    "drift": Rule(Sighting, "has_drifted", False),
     "solve": Rule(Solutions, "_differ", False),
 }
 

@@ -15,7 +15,6 @@ from nfisam_ros.core.auto.raw_graph import SOLVED, RawGraph
 from nfisam_ros.core.auto.subgraph import SEARCHED, latents_for, subgraph_of
 from nfisam_ros.core.batch.solutions import REOPENING
 from nfisam_ros.core.factors import Factor, Range
-from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.hypotheses.base import AGREEING, MISFIT
 from nfisam_ros.core.results import Mode
@@ -71,8 +70,7 @@ class Alternatives:
             return []
         there, variance = smoother.state[beacon][:2], 0.0
         if inflated:
-            rows = np.hstack([place_rows(smoother.state[pose], there), np.eye(2, beacon.dim)])
-            variance = (smoother.loadings([pose, beacon], rows)[1] ** 2).sum()
+            variance = (self._linearized.relative_loadings(pose, beacon) ** 2).sum()
         poses = np.array([at for _, at in kept]) + np.append(there, np.zeros(pose.dim - 2))
         return [
             factor.from_pose(

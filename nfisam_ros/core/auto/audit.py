@@ -22,8 +22,6 @@ from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.sampling.terms import CUSTOM, is_heavy_tailed, noise_of
 from nfisam_ros.core.variables import BeaconVariable, Point, Variable
 
-_SLIDE = 0.5  # The share of its range by which a beacon's estimate may drift.
-
 
 class Audit:
     """Tests each resolved beacon against its raw factors, priors included."""
@@ -94,8 +92,7 @@ class Audit:
             record = self._records[beacon]
             if record.seen is None or record.seen.pose != pose:
                 record.seen = self._sighting(beacon, pose, now)
-            record.drift = math.dist(_place(pose, now, record.seen.stated), record.seen.place)
-            if record.has_drifted(_SLIDE):
+            if record.seen.has_drifted(_place(pose, now, record.seen.stated)):
                 with self._journal.attempt(f"the audit of {beacon}"):
                     self.reopen(beacon)
 

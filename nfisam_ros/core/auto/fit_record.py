@@ -1,5 +1,6 @@
 """The record that the audit keeps of each resolved beacon."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from nfisam_ros.core.hypotheses.base import MISFIT, STREAK
 from nfisam_ros.core.variables import Variable
 
 _BLATANT = 6.0  # Sigmas at which one exact factor outweighs the odds against a dropped mode.
+_SLIDE = 0.5  # The share of its range by which a beacon's estimate may drift.
 
 
 class Sighting(NamedTuple):
@@ -18,6 +20,10 @@ class Sighting(NamedTuple):
     place: list[float]
     metres: float
     stated: float  # In the plane, the height that its ranges state.
+
+    def has_drifted(self, place: list[float]) -> bool:
+        """Whether the estimate has carried the beacon far, if that pose now sees it there."""
+        return math.dist(place, self.place) > _SLIDE * self.metres
 
 
 @dataclass
@@ -33,11 +39,6 @@ class FitRecord:
     streak: int = 0  # Its factors since it stopped fitting.
     enough: int = STREAK  # The streak that is more than chance, for its kind of factor.
     seen: Sighting | None = None
-    drift: float = 0.0  # Metres by which the estimate has carried it since.
-
-    def has_drifted(self, share: float) -> bool:
-        """Whether its drift exceeds this share of its range."""
-        return self.seen is not None and self.drift > share * self.seen.metres
 
     def is_suspect(self) -> bool:
         """Whether most of its latest factors misfit, and too many for chance."""

@@ -13,6 +13,7 @@ from nfisam_ros.core.factors.levels import Level
 from nfisam_ros.core.factors.robust import core_of
 from nfisam_ros.core.factors.sensed import Sensed
 from nfisam_ros.core.gaussian.archive import Archive
+from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.gaussian.smoother import Smoother
 from nfisam_ros.core.gaussian.state import Link
 from nfisam_ros.core.geometry import Array
@@ -233,6 +234,12 @@ class LinearizedGraph:
         """The (joined variables, k) `tails`, with zeros for those that have none."""
         k = next(iter(self.tails.values())).shape[1]
         return np.vstack([self.tails.get(v, np.zeros((v.dim, k))) for v in variables])
+
+    def relative_loadings(self, pose: Pose, beacon: Point) -> Array:
+        """The (2, k) deviations of a beacon's x and y against a pose, by standard normals."""
+        state = self.smoother.state
+        rows = np.hstack([place_rows(state[pose], state[beacon][:2]), np.eye(2, beacon.dim)])
+        return self.smoother.loadings([pose, beacon], rows)[1]
 
     def has_mapped_beacon(self) -> bool:
         """Whether any beacon has a place in the map."""

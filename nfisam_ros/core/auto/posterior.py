@@ -254,9 +254,8 @@ class AutoPosterior(Posterior):
                 is_level = self._levels.is_level(point)
                 describe = self._level if is_level else self._point
                 found[point] = describe(point, mean[own], covariance[own, own], placed)
-                shaped += [point] * bool(
-                    not is_level and (explained[own][point.axes] > _SHAPED).any()
-                )
+                if not is_level and (explained[own][point.axes] > _SHAPED).any():
+                    shaped.append(point)
         return found, shaped
 
     def _point(self, point: Point, mean: Array, covariance: Array, placed: bool) -> Beacon:

@@ -16,7 +16,6 @@ from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.skew import Skew
 from nfisam_ros.core.factors import Range
 from nfisam_ros.core.factors.levels import Level
-from nfisam_ros.core.gaussian.curved import place_rows
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.variables import Point, SpatialBeaconVariable, Variable
 
@@ -100,8 +99,7 @@ class Provisional:
             poses = smoother.state.values(f.pose for f in ranges).reshape(len(ranges), -1)
             distances = np.linalg.norm(poses[:, :2] - place, axis=1)
             at = int(distances.argmin())
-            rows = np.hstack([place_rows(poses[at], place), np.eye(2, beacon.dim)])
-            deviations = smoother.loadings([ranges[at].pose, beacon], rows)[1]
+            deviations = linearized.relative_loadings(ranges[at].pose, beacon)
         if beacon in linearized.tails:
             deviations = np.hstack([deviations, linearized.tails[beacon][:2]])
         widest = np.linalg.norm(deviations, 2)

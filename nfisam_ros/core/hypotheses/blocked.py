@@ -47,7 +47,9 @@ def blocked(present: Incumbent, *, ongoing: bool = False) -> Hypothesis | None:
         return None
     found = graph.with_noise(scales).solve(solution.values, width)
     long = [own for own in stretches if np.mean(found.errors[own.rows] < -_LONG) > AGREEING]
-    long = [own for own in long if _stays_placed(own.factors[0].variables[1], solution, found)]
+    beacons = {own.factors[0].variables[1] for own in long}
+    placed = {beacon for beacon in beacons if _stays_placed(beacon, solution, found)}
+    long = [own for own in long if own.factors[0].variables[1] in placed]
     if not long:
         return None
     if len(long) < len(stretches):
