@@ -7,6 +7,7 @@ empty, m * rows * width slopes from `entry` on.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,28 @@ ANTENNA_X, ANTENNA_Y, DELAY, ODOMETRY_SCALE, PATTERN_COS, PATTERN_SIN = 3, 4, 5,
 STEP_SCALE, TURN_GAIN, DRIFT_PER_METRE = 3, 4, 5  # Relative poses.
 DELAYS = np.array([0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0])  # Seconds.
 LEAST_TURN_GAIN = 0.1  # It keeps the errors finite where true over read turn passes zero.
+
+
+class _Mount(NamedTuple):
+    """An antenna's position and heading in a pose's frame, or their change in a second."""
+
+    x: float
+    y: float
+    z: float
+    cos: float
+    sin: float
+
+
+class _Pattern(NamedTuple):
+    """The metres that an antenna's pattern adds to a range, and their slopes."""
+
+    metres: float
+    by_cos: float  # By its two terms.
+    by_sin: float
+    by_dx: float  # By the way to the beacon.
+    by_dy: float
+    by_turn: float  # By the antenna's heading, and by a change of its cosine and sine in time.
+    by_delay: float
 
 
 def linearize(
@@ -50,41 +73,33 @@ def ranges(
 ) -> None:
     """`AmbiguousRange`, and so `Range`. A name `by_x` is a slope with respect to x."""
     width, count, dim = columns.shape[1], int(parameters[0, COUNT]), int(parameters[0, DIM])
-    spatial, rises, step = dim % 2, CANDIDATES + 2 * count, parameters.shape[1] - 4
-    terms, track = 3 + spatial + dim * count, step - 4 * len(DELAYS)  # The first column of each.
+    spatial, step = dim % 2, parameters.shape[1] - 4
+    terms = 3 + spatial + dim * count  # The first column of those.
     has_terms, has_track, is_radio = width > terms, width > terms + ANTENNA_X, dim > 3
     slopes[:, entry : entry + len(parameters) * count * width] = 0.0
+    even = _Pattern(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for s in range(len(values)):
         turned, cos, sin = -1, 1.0, 0.0
-        delay, knot, later, per_second, stretch = -1, 0, 0.0, 0.0, 0.0
+        delay, knot, stretch = -1, (0, 0.0, 0.0), 0.0
         for f in range(len(parameters)):
-            pose, gain = columns[f, 0], 1 / parameters[f, SIGMA]
+            pose, sigma = columns[f, 0], parameters[f, SIGMA]
             ahead, left = parameters[f, ANTENNA], parameters[f, ANTENNA + 1]
-            back_x = back_y = back_cos = back_sin = later_x = later_y = turn_x = turn_y = 0.0
-            x = y = free = up = back_z = later_z = 0.0
+            back = rate = _Mount(0.0, 0.0, 0.0, 0.0, 0.0)
+            x = y = free = up = p = q = 0.0
             if has_track:  # Where the antenna was, a delay ago.
                 if columns[f, terms + DELAY] != delay:  # Many ranges share one delay.
                     delay = columns[f, terms + DELAY]
                     stretch = 1 / values[s, columns[f, terms + ODOMETRY_SCALE]]
-                    knot, later, per_second = _on_track(values[s, delay])
-                past = track + 4 * knot
-                later_x = (parameters[f, past + 4] - parameters[f, past]) * per_second
-                later_y = (parameters[f, past + 5] - parameters[f, past + 1]) * per_second
-                turn_x = (parameters[f, past + 6] - parameters[f, past + 2]) * per_second
-                turn_y = (parameters[f, past + 7] - parameters[f, past + 3]) * per_second
-                back_x = parameters[f, past] + later * later_x + parameters[f, step]
-                back_y = parameters[f, past + 1] + later * later_y + parameters[f, step + 1]
-                back_cos = parameters[f, past + 2] + later * turn_x
-                back_sin = parameters[f, past + 3] + later * turn_y
+                    knot = _on_track(values[s, delay])
+                back, rate = _mount_at(parameters, f, knot, count, spatial)
                 free = 1.0 if parameters[f, step + 2] or parameters[f, step + 3] else 0.0
                 x = free * values[s, columns[f, terms + ANTENNA_X]]
                 y = free * values[s, columns[f, terms + ANTENNA_Y]]
-                ahead += stretch * back_x - parameters[f, step] + back_cos * x - back_sin * y
-                left += stretch * back_y - parameters[f, step + 1] + back_sin * x + back_cos * y
-                rise, step_z = rises + knot, spatial * parameters[f, track - 1]
-                later_z = spatial * (parameters[f, rise + 1] - parameters[f, rise]) * per_second
-                back_z = spatial * parameters[f, rise] + later * later_z + step_z
-                up = stretch * back_z - step_z
+                ahead += stretch * back.x - parameters[f, step] + back.cos * x - back.sin * y
+                left += stretch * back.y - parameters[f, step + 1] + back.sin * x + back.cos * y
+                up = stretch * back.z - spatial * parameters[f, step - 4 * len(DELAYS) - 1]
+                p = values[s, columns[f, terms + PATTERN_COS]]
+                q = values[s, columns[f, terms + PATTERN_SIN]]
             if pose != turned and (ahead != 0 or left != 0 or has_track):
                 heading = values[s, pose + 2]
                 turned, cos, sin = pose, math.cos(heading), math.sin(heading)
@@ -92,67 +107,99 @@ def ranges(
             scale = values[s, columns[f, terms + RANGE_SCALE]] if has_terms else 1.0
             offset = values[s, columns[f, terms + RANGE_OFFSET]] if has_terms else 0.0
             for c in range(count):
-                first = 3 + spatial + dim * c
+                first, bias, give = 3 + spatial + dim * c, offset, 1.0
                 dx = values[s, columns[f, first]] - values[s, pose] - lever_x
                 dy = values[s, columns[f, first + 1]] - values[s, pose + 1] - lever_y
-                height = parameters[f, CANDIDATES + 2 * c + 1]
-                top = values[s, columns[f, first + dim - 1]] if spatial else 0.0
-                height += top - values[s, columns[f, 3]] - up if spatial else 0.0
-                square = dx * dx + dy * dy + height * height + 1e-18
-                square, give = (
-                    _kept_positive(square + values[s, columns[f, first + 2]], parameters[f, SIGMA])
-                    if is_radio
-                    else (square, 1.0)
-                )
-                bias = offset + values[s, columns[f, first + 3]] if is_radio else offset
-                distance, error = math.sqrt(square), f * count + c
-                along = scale * give / distance  # The reading's slope in distance, over distance.
-                by_dx, by_dy, by_turn, by_delay = along * dx, along * dy, 0.0, 0.0
-                lobe_cos = lobe_sin = 0.0
-                if has_track:  # The antenna's pattern.
-                    facing_x = cos * back_cos - sin * back_sin
-                    facing_y = sin * back_cos + cos * back_sin
-                    p = values[s, columns[f, terms + PATTERN_COS]]
-                    q = values[s, columns[f, terms + PATTERN_SIN]]
-                    a, b = dx * facing_x + dy * facing_y, dy * facing_x - dx * facing_y
-                    norm = dx * dx + dy * dy + parameters[f, SIGMA] ** 2
-                    lobe_cos, lobe_sin = (a * a - b * b) / norm, 2 * a * b / norm
-                    lobes = p * lobe_cos + q * lobe_sin
-                    by_a, by_b = 2 * (p * a + q * b) / norm, 2 * (q * a - p * b) / norm
-                    by_dx += by_a * facing_x - by_b * facing_y - 2 * lobes * dx / norm
-                    by_dy += by_a * facing_y + by_b * facing_x - 2 * lobes * dy / norm
-                    bias, by_turn = bias + lobes, by_a * b - by_b * a
-                    a, b = cos * dx + sin * dy, cos * dy - sin * dx
-                    by_delay = by_a * (a * turn_x + b * turn_y) + by_b * (b * turn_x - a * turn_y)
-                errors[s, row + error] = (scale * distance + bias - parameters[f, METRES]) * gain
+                dz, top = parameters[f, CANDIDATES + 2 * c + 1], columns[f, first + dim - 1]
+                dz += values[s, top] - values[s, columns[f, 3]] - up if spatial else 0.0
+                square = dx * dx + dy * dy + dz * dz + 1e-18
+                if is_radio:
+                    square, give = _kept_positive(square + values[s, columns[f, first + 2]], sigma)
+                    bias += values[s, columns[f, first + 3]]
+                pattern = _pattern(p, q, dx, dy, cos, sin, back, rate, sigma) if has_track else even
+                distance, error, gain = math.sqrt(square), f * count + c, 1 / sigma
+                reading = scale * distance + bias + pattern.metres
+                errors[s, row + error] = (reading - parameters[f, METRES]) * gain
                 if not slopes.shape[1]:
                     continue
-                at, by_dx, by_dy = entry + error * width, gain * by_dx, gain * by_dy
-                by_dz = gain * along * height * spatial  # In the plane, x and y follow over it.
+                at, along = entry + error * width, gain * scale * give / distance
+                by_dx, by_dy = along * dx + gain * pattern.by_dx, along * dy + gain * pattern.by_dy
+                by_dz = along * dz * spatial  # In the plane, x and y follow over it.
                 slopes[s, at + 3], slopes[s, at + first + dim - 1] = -by_dz, by_dz
                 slopes[s, at], slopes[s, at + 1] = -by_dx, -by_dy
-                slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * by_turn
+                slopes[s, at + 2] = by_dx * lever_y - by_dy * lever_x + gain * pattern.by_turn
                 slopes[s, at + first], slopes[s, at + first + 1] = by_dx, by_dy
                 if is_radio:
-                    slopes[s, at + first + 2], slopes[s, at + first + 3] = gain * along / 2, gain
+                    slopes[s, at + first + 2], slopes[s, at + first + 3] = along / 2, gain
                 at += terms
                 if has_terms:
                     slopes[s, at + RANGE_SCALE] = distance * gain
                     slopes[s, at + RANGE_OFFSET] = gain
                 if has_track:
                     u, v = -cos * by_dx - sin * by_dy, sin * by_dx - cos * by_dy
-                    slopes[s, at + ANTENNA_X] = free * (u * back_cos + v * back_sin)
-                    slopes[s, at + ANTENNA_Y] = free * (v * back_cos - u * back_sin)
+                    slopes[s, at + ANTENNA_X] = free * (u * back.cos + v * back.sin)
+                    slopes[s, at + ANTENNA_Y] = free * (v * back.cos - u * back.sin)
                     slopes[s, at + DELAY] = (
-                        u * (stretch * later_x + turn_x * x - turn_y * y)
-                        + v * (stretch * later_y + turn_y * x + turn_x * y)
-                        + gain * by_delay
-                        - by_dz * stretch * later_z
+                        u * (stretch * rate.x + rate.cos * x - rate.sin * y)
+                        + v * (stretch * rate.y + rate.sin * x + rate.cos * y)
+                        + gain * pattern.by_delay
+                        - by_dz * stretch * rate.z
                     )
-                    by_scale = stretch**2 * (by_dz * back_z - u * back_x - v * back_y)
-                    slopes[s, at + ODOMETRY_SCALE] = by_scale
-                    slopes[s, at + PATTERN_COS] = gain * lobe_cos
-                    slopes[s, at + PATTERN_SIN] = gain * lobe_sin
+                    by_stretch = u * back.x + v * back.y - by_dz * back.z
+                    slopes[s, at + ODOMETRY_SCALE] = -(stretch**2) * by_stretch
+                    slopes[s, at + PATTERN_COS] = gain * pattern.by_cos
+                    slopes[s, at + PATTERN_SIN] = gain * pattern.by_sin
+
+
+@kernel
+def _mount_at(
+    parameters: Array, f: int, knot: tuple[int, float, float], count: int, spatial: int
+) -> tuple[_Mount, _Mount]:
+    """Where a range's track has the antenna `_on_track`, and how that changes with the delay."""
+    (number, later, per_second), step = knot, parameters.shape[1] - 4
+    track = step - 4 * len(DELAYS)
+    at, rise = track + 4 * number, CANDIDATES + 2 * count + number
+    rate = _Mount(
+        (parameters[f, at + 4] - parameters[f, at]) * per_second,
+        (parameters[f, at + 5] - parameters[f, at + 1]) * per_second,
+        spatial * (parameters[f, rise + 1] - parameters[f, rise]) * per_second,
+        (parameters[f, at + 6] - parameters[f, at + 2]) * per_second,
+        (parameters[f, at + 7] - parameters[f, at + 3]) * per_second,
+    )
+    back = _Mount(
+        parameters[f, at] + later * rate.x + parameters[f, step],
+        parameters[f, at + 1] + later * rate.y + parameters[f, step + 1],
+        spatial * (parameters[f, rise] + parameters[f, track - 1]) + later * rate.z,
+        parameters[f, at + 2] + later * rate.cos,
+        parameters[f, at + 3] + later * rate.sin,
+    )
+    return back, rate
+
+
+@kernel
+def _pattern(
+    p: float,
+    q: float,
+    dx: float,
+    dy: float,
+    cos: float,
+    sin: float,
+    back: _Mount,
+    rate: _Mount,
+    sigma: float,
+) -> _Pattern:
+    """p cos 2b + q sin 2b of the beacon's bearing b from the antenna. It fades within `sigma`."""
+    facing_x, facing_y = cos * back.cos - sin * back.sin, sin * back.cos + cos * back.sin
+    a, b = dx * facing_x + dy * facing_y, dy * facing_x - dx * facing_y
+    norm = dx * dx + dy * dy + sigma**2
+    by_cos, by_sin = (a * a - b * b) / norm, 2 * a * b / norm
+    metres = p * by_cos + q * by_sin
+    by_a, by_b = 2 * (p * a + q * b) / norm, 2 * (q * a - p * b) / norm
+    by_dx = by_a * facing_x - by_b * facing_y - 2 * metres * dx / norm
+    by_dy = by_a * facing_y + by_b * facing_x - 2 * metres * dy / norm
+    u, v = cos * dx + sin * dy, cos * dy - sin * dx
+    by_delay = by_a * (u * rate.cos + v * rate.sin) + by_b * (v * rate.cos - u * rate.sin)
+    return _Pattern(metres, by_cos, by_sin, by_dx, by_dy, by_a * b - by_b * a, by_delay)
 
 
 @kernel
