@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nfisam_ros.core.results import Update
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.snapshot import Counts, Snapshot
 from nfisam_ros.publishing.messages import Messages
 from nfisam_ros.publishing.solution import Solution
-from nfisam_ros.view.style import in_order
 
 MAX_ASSOCIATIONS = 5  # The newest. More would crowd the diagnostics.
 MAX_LISTED = 8

@@ -10,9 +10,9 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon, Mode
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.snapshot import Trajectory
 from nfisam_ros.io.attitude import quaternion_of
-from nfisam_ros.view.style import in_order
 
 AXES = [0, 1, 5, 2]  # Where x, y, yaw and z are in a covariance of six.
 TILT_VARIANCE = 0.01**2  # Roll and pitch are the odometry's, which gravity tells to about this.

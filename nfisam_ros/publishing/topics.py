@@ -8,12 +8,13 @@ import numpy as np
 
 from nfisam_ros.core.geometry import Array, position_of
 from nfisam_ros.core.results import Beacon
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.maps.saved import SavedMap
 from nfisam_ros.io.maps.saved_map import map_bytes
 from nfisam_ros.publishing.markers import marker_message
 from nfisam_ros.publishing.messages import Messages
 from nfisam_ros.publishing.solution import Solution
-from nfisam_ros.view.style import MUTED, colours, in_order, robot_colours
+from nfisam_ros.view.style import MUTED, colours, robot_colours
 
 NAME = "nfisam"  # The node's by default, and in a track's namespace whichever node serves it.
 _LARGE, _LOCAL = 1e5, "_local"  # Metres from which clouds get a frame of their own, and its ending.

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.maps import alignment, known
 from nfisam_ros.frontend.maps.saved import SavedBeacon, SavedMap
 from nfisam_ros.io.maps.saved_map import read_map
 from nfisam_ros.io.maps.store import MapStore, check_writable
-from nfisam_ros.io.maps.survey_file import read_control_points, sigmas
+from nfisam_ros.io.maps.survey_file import read_control_points
 from nfisam_ros.runs.console import Console
 from nfisam_ros.settings import Settings
-from nfisam_ros.view.style import in_order
 
 _CHANGED = 4.0  # Sigmas from which a difference is marked.
 
@@ -44,7 +44,7 @@ def run(options: Namespace, console: Console) -> list[str]:
 
 
 def _shown(saved: SavedMap) -> list[str]:
-    rows, spreads = [["beacon", "state", "x", "y", "z", "sigma"]], sigmas(saved)
+    rows, spreads = [["beacon", "state", "x", "y", "z", "sigma"]], saved.sigmas()
     if saved.floor is None:
         rows[0][4] = "height"
     for name in in_order(saved.beacons):

@@ -14,6 +14,7 @@ from nfisam_ros import __version__
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.results import Beacon
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.io.logs.names import WITH_TRUTH
 from nfisam_ros.io.logs.truth import Truth, read_truth, read_truths
@@ -26,7 +27,6 @@ from nfisam_ros.runs.outcome import Online, Outcome
 from nfisam_ros.view.page import write_page
 from nfisam_ros.view.picture import beacon_clouds, draw_posterior, pose_samples
 from nfisam_ros.view.relative import map_frame, relative_sigmas
-from nfisam_ros.view.style import in_order
 
 FORMAT_VERSION = 1
 FILES = ("samples.npz", "trajectory.tum", "beacons.csv", files.REPORT, "posterior.png")

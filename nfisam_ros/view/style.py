@@ -1,8 +1,9 @@
 """What the pictures and the report share, so that a beacon looks the same in all of them."""
 
-import re
 from collections.abc import Iterable
 from itertools import cycle
+
+from nfisam_ros.frontend.ids import in_order
 
 INK, MUTED, GRID = "#1c2733", "#8793a1", "#e8ecf0"
 # The first six stay distinct with the common kinds of colour blindness.
@@ -10,11 +11,6 @@ PALETTE = (
     "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00",
     "#56b4e9", "#7b52ab", "#8c6d31", "#c2185b", "#6b8e23",
 )  # fmt: skip
-
-
-def in_order(names: Iterable[str]) -> list[str]:
-    """Sorted as people count: L2 comes before L10."""
-    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
 
 
 def robot_colours(names: Iterable[str]) -> dict[str, str]:

@@ -10,6 +10,7 @@ import pytest
 
 from nfisam_ros.cli import main
 from nfisam_ros.io.maps.saved_map import map_bytes, read_map
+from nfisam_ros.io.maps.survey_file import survey_text
 
 DATA = Path(__file__).parents[1] / "data"
 # The beacons of the released maps, a quarter turn and 100 m away.
@@ -48,6 +49,17 @@ def test_move_onto_a_table_or_a_survey_and_compare(nfisam):
     Path("survey.yaml").write_text('surveyed_beacons: ["a 95 6 0.01", "b 93 -5 0.01"]')
     nfisam("map move map.json --onto survey.yaml --out again.json")
     assert Path("again.json").read_text() == Path("moved.json").read_text()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_maps_own_survey_moves_it_and_makes_it_no_surer(nfisam, version):
+    source = DATA / f"released_map_{version}.json"
+    saved = read_map(source)
+    Path("own.yaml").write_text(survey_text(saved, ["b", "a"]))
+    nfisam(f"map move {source} --onto own.yaml --out moved.json")
+    moved = read_map("moved.json")
+    np.testing.assert_allclose(moved.placed["b"], 0, atol=0.002)
+    assert moved.sigmas() == pytest.approx(saved.sigmas())
 
 
 def test_a_map_in_3d_is_lifted_too(nfisam):

@@ -15,7 +15,7 @@ from nfisam_ros.core.results import Mode
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.maps import joint as net
 from nfisam_ros.frontend.maps.joint import SHARED, Conditional
-from nfisam_ros.frontend.maps.saved import ControlPoint, SavedBeacon, SavedMap
+from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedBeacon, SavedMap
 
 _FEWEST = 2  # Points that give a frame.
 _PHASE_CENTRE = 0.03  # Metres, one sigma, between where a beacon is measured and where it radiates.
@@ -63,7 +63,8 @@ def loosened(saved: SavedMap, centre: Array, sigmas: Array) -> SavedMap:
 def onto(saved: SavedMap, points: Mapping[str, ControlPoint]) -> SavedMap:
     """The whole map in the frame of some control points, and conditioned on them.
 
-    Points that it holds already add nothing, and keep the frame. Raises if the shapes differ.
+    Points that it holds already add nothing, and keep the frame. Its own survey only moves it.
+    Raises if the shapes differ.
     """
     new = {name: point for name, point in points.items() if saved.survey.get(name) != point}
     if not new:
@@ -83,7 +84,7 @@ def onto(saved: SavedMap, points: Mapping[str, ControlPoint]) -> SavedMap:
             "none of the surveyed beacons is resolved in the map, so nothing joins their frames; "
             "survey two of the map's beacons"
         )
-    if common:
+    if common and not _is_own_survey(saved, {name: new[name] for name in common}):
         saved = _conditioned(saved, {name: new[name] for name in common}, free=free)
     # A place that the map lacks, or a z, is taken as it is given.
     given = [
@@ -209,6 +210,17 @@ def _with_loose_frame(saved: SavedMap, centre: Array, sigmas: Array) -> dict[str
             slopes[2, 3] = saved.beacons[name].has_z
         rows[name] = np.hstack([own, slopes * sigmas])
     return rows
+
+
+def _is_own_survey(saved: SavedMap, points: Mapping[str, ControlPoint]) -> bool:
+    """Whether they are the map's own places and sigmas as they are written, which adds nothing."""
+    sigmas, places = saved.sigmas(), {name: np.array(p.place) for name, p in points.items()}
+    axes = {name: _axes(saved, name, place) for name, place in places.items()}
+    misses = _stacked(places, axes) - _stacked(saved.placed, axes)
+    return np.abs(misses).max() < 2 * EXACT and all(
+        abs(point.tolerance - sigmas[name]) < EXACT < point.tolerance
+        for name, point in points.items()
+    )
 
 
 def _conditioned(saved: SavedMap, points: Mapping[str, ControlPoint], *, free: bool) -> SavedMap:

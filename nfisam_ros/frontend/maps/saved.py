@@ -113,6 +113,14 @@ class SavedMap:
         value, sigma = beacon.terms.get("height", Estimate(self.antenna_height, 0.0))
         return Estimate(value - self.antenna_height, sigma)
 
+    def sigmas(self) -> dict[str, float]:
+        """Each placed beacon's: that of x and of y, or that of z if it has a larger one."""
+        covariances, found = net.marginals(self.whole_joint()), {}
+        for name in self.placed:
+            x, y, z, _ = covariances[name].diagonal()
+            found[name] = math.sqrt(max((x + y) / 2, z * self.beacons[name].has_z))
+        return found
+
     def with_moments(self, means: Mapping[str, Array], joint: Joint) -> "SavedMap":
         """The map with this Gaussian, and with the modes, terms and tolerances that follow."""
         beacons, calibration = dict(self.beacons), dict(self.calibration)

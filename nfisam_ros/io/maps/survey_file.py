@@ -12,7 +12,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend import entries
-from nfisam_ros.frontend.maps.joint import marginals
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.maps.known import control_points
 from nfisam_ros.frontend.maps.saved import EXACT, ControlPoint, SavedMap
 from nfisam_ros.io.params import read_params
@@ -28,11 +28,11 @@ def survey_text(saved: SavedMap, frame: Sequence[str] = ()) -> str:
 
     A beacon whose only ambiguity is above or below is listed without z.
     """
-    beacons = {name: b for name, b in saved.beacons.items() if b.is_placed and not b.stale}
+    beacons = {n: b for n in in_order(saved.placed) if not (b := saved.beacons[n]).stale}
     if not beacons:
         raise InputError("no beacon is resolved, so there is nothing to survey")
     places = {name: b.modes[0].mean[: 3 if b.resolved else 2] for name, b in beacons.items()}
-    tolerances = sigmas(saved)
+    tolerances = saved.sigmas()
     site = None if frame else saved.site
     pose = _frame(places, tolerances, frame[:2]) if frame else np.zeros(4)
     pose[:2] -= site.origin if site else 0.0  # The fixes' own coordinates, as a surveyor has them.
@@ -67,15 +67,6 @@ def _frame(places: dict[str, Array], tolerances: dict[str, float], frame: Sequen
             "the frame's beacons are too close together to give an axis; choose others"
         )
     return np.array([*first[:2], math.atan2(y, x), first[2:].sum()])
-
-
-def sigmas(saved: SavedMap) -> dict[str, float]:
-    """Each placed beacon's: that of x and of y, or that of z if it has a larger one."""
-    covariances, found = marginals(saved.whole_joint()), {}
-    for name in saved.placed:
-        x, y, z, _ = covariances[name].diagonal()
-        found[name] = math.sqrt(max((x + y) / 2, z * saved.beacons[name].has_z))
-    return found
 
 
 def read_control_points(path: Path) -> dict[str, ControlPoint]:

@@ -3,9 +3,9 @@
 import math
 import time
 
+from nfisam_ros.frontend.ids import in_order
 from nfisam_ros.frontend.snapshot import Snapshot
 from nfisam_ros.node.log import Log
-from nfisam_ros.view.style import in_order
 
 PAUSE_SECONDS = 10.0  # Between lines, so that a trust that flickers does not bury the log.
 
