@@ -24,8 +24,8 @@ BENCHMARKS = {
     "live_tags": "live_tags",
     "halls": "warehouse --only hall_20 hall hall_200 hall_1000",
     "shift": "warehouse --only shift --plot docs/images/warehouse_cost.png",
-    "shift_paper": "warehouse --only shift --fraction 0.08334 --set mode=paper --set window=200 "
-    "--set keyframe_distance=5 --set range_rate_limit=1 --set flow_period=15",
+    "shift_paper": "warehouse --only shift --fraction 0.08334 --noise true --set mode=paper "
+    "--set window=200 --set keyframe_distance=5 --set range_rate_limit=1 --set flow_period=15",
     "site": "site",
     "live_kills": "live_kills",
     "small_graph": "small_graph",

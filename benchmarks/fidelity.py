@@ -25,7 +25,7 @@ class Row(NamedTuple):
     c2st_worst: float
     lost: float
     excess: tuple[float, float]
-    is_real: bool = False  # Whether the ranges get the rules that a log's do in the node.
+    is_real: bool = False  # Whether the ranges get the rules for real sensors.
 
     def accepts(self, score: Score) -> bool:
         low, high = self.excess

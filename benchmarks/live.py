@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import rclpy
@@ -45,7 +46,12 @@ def node_process(name: str, **parameters: object) -> Iterator[subprocess.Popen[b
     """The SLAM node, beside an `own_node`."""
     own = [word for key, value in parameters.items() for word in ("-p", f"{key}:={value}")]
     command = [sys.executable, "-m", "nfisam_ros.node", *_ROS, "-r", f"__node:={name}", *own]
-    with subprocess.Popen(command, stdout=sys.stderr) as process:
+    with (
+        TemporaryDirectory() as home,  # For the maps that it saves by default.
+        subprocess.Popen(
+            command, stdout=sys.stderr, env=os.environ | {"ROS_HOME": home}
+        ) as process,
+    ):
         try:
             yield process
         finally:

@@ -2,9 +2,9 @@
 
     python -m benchmarks.live_latency [--seconds 60]
 
-The drive is straight for all but its last tenth, so that the beacons stay ambiguous, and every
-update refits their flow. TF is measured where tf2_msgs is installed, as in a colcon workspace, and
-is null elsewhere.
+One beacon is known, and the drive is straight for all but its last tenth. So the others stay
+ambiguous, and updates refit their flow. TF is measured where tf2_msgs is installed, as in a colcon
+workspace, and is null elsewhere.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
 from benchmarks.live import Live, running_node
+from nfisam_ros.frontend.entries import written
 from nfisam_ros.io.messages.readings import stamp_of
 from nfisam_ros.node import optional
 from nfisam_ros.node.playing.player import paced
@@ -33,7 +34,8 @@ BEACONS = {str(n): (8.0 * n - 5, (6.0 + n) * (-1) ** n) for n in range(6)}
 def measure(seconds: float = 60.0) -> dict[str, Any]:
     route = Route().forward(0.9 * seconds).arc(seconds / 20, 2)
     drive = Drive(route, BEACONS, seconds, odometry_rate=100, range_rate=50)
-    with running_node(flow_period=0.0) as live:
+    known = {"surveyed_beacons": [written("0", *BEACONS["0"])], "initial_pose": [0.0, 0.0, 0.0]}
+    with running_node(flow_period=0.0, **known) as live:
         delays: list[float] = []
         transforms: list[float] = []
         flow_cliques: list[int] = []

@@ -180,7 +180,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--fraction", type=float, default=1.0, help="of each drive's duration")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--noise", choices=["true", "default"], default="true", help="the settings")
+    parser.add_argument("--noise", choices=["true", "default"], default="default", help="stated")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     parser.add_argument("--plot", type=Path, help="write the cost against time to this picture")
     parser.add_argument("--jobs", type=int, default=1, help="drives to run at once")
