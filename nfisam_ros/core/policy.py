@@ -41,6 +41,13 @@ class Slip(NamedTuple):
     driven: float  # The metres that it measured.
 
 
+class WrongJoin(Exception):
+    """At this step, the factors refute where the robot with this first pose has been placed."""
+
+    def __init__(self, robot: Pose, step: int) -> None:
+        self.robot, self.step = robot, step
+
+
 @dataclass(frozen=True)
 class Report:
     """An update's record, and what else it showed."""
@@ -124,6 +131,12 @@ class Policy(ABC):
     @abstractmethod
     def posterior(self, effort: Effort) -> Posterior:
         """The posterior after the latest update."""
+
+    def audit_joins(self, waits: Mapping[Pose, int]) -> None:  # noqa: B027
+        """Before the first update: let updates raise `WrongJoin`, which spoils the policy.
+
+        Each robot in `waits` stays apart from the others up to its step.
+        """
 
     def start(self, pose: Pose, guess: Array) -> None:
         """Add a pose that could be anywhere. Until factors place it, it is shown at the guess."""

@@ -18,7 +18,7 @@ from nfisam_ros.core.inspection.tree import densities, read_tree
 from nfisam_ros.core.inspection.values import check_count, rows_of
 from nfisam_ros.core.journal import Journal
 from nfisam_ros.core.policies import make_policy
-from nfisam_ros.core.policy import Effort, Posterior
+from nfisam_ros.core.policy import Effort, Posterior, Report, WrongJoin
 from nfisam_ros.core.results import Association, Beacon, Marginal, MixtureWeights, Update
 from nfisam_ros.core.variables import Point, Pose, Variable
 from nfisam_ros.errors import InputError
@@ -105,7 +105,7 @@ class Solver:
     def finish(self) -> None:
         """Iterate to convergence, which updates skip for speed. More factors may follow."""
         with self._undone_on_error():
-            self._finish()
+            self._call(None)
 
     @_serialised
     def sample(self, n: int = 1000, *, refine: bool = True) -> dict[str, Array]:
@@ -189,33 +189,44 @@ class Solver:
         return cliques
 
     def _start(self) -> None:
-        self._policy = make_policy(*self._options)
+        self._waits: dict[Pose, int] = {}  # The step at which each robot's join was refuted.
+        self._renew_policy()
         self._calls: list[list[Factor] | None] = []  # Each update's factors. None is a `finish`.
         self._factors: dict[Factor, None] = {}
         self._variables: dict[str, Variable] = {}
         self._summary: dict[Variable, Array] | None = None
         self._earlier: list[object] = []  # The cliques' densities before the last of the calls.
 
+    def _renew_policy(self) -> None:
+        self._policy = make_policy(*self._options)
+        self._policy.audit_joins(self._waits)
+
     def _update(self, factors: list[Factor], new: dict[str, Variable]) -> Update:
-        self._earlier = densities(self._policy)
-        record, self._summary = self._policy.update(factors).update, None
+        record = self._call(factors).update
         self._variables.update(new)
         self._factors.update(dict.fromkeys(factors))
-        self._calls.append(factors)
         return record
 
-    def _finish(self) -> None:
-        self._earlier = densities(self._policy)
-        self._policy.finish()
-        self._summary = None
-        self._calls.append(None)
+    def _call(self, call: list[Factor] | None) -> Report:
+        """Pass it on. If it refutes a join, all calls are repeated with that join put off."""
+        self._earlier, self._summary, owed = densities(self._policy), None, [call]
+        while True:
+            try:
+                policy = self._policy
+                reports = [policy.finish() if c is None else policy.update(c) for c in owed]
+            except WrongJoin as wrong:
+                self._waits[wrong.robot], owed = wrong.step, [*self._calls, call]
+                self._renew_policy()
+            else:
+                self._calls.append(call)
+                return reports[-1]
 
     def _repeat(self, calls: list[list[Factor] | None]) -> None:
         """The result depends on the seed and these calls alone."""
         self._start()
         for call in calls:
             if call is None:
-                self._finish()
+                self._call(None)
             else:
                 self._update(call, check_factors(call, self._variables))
 

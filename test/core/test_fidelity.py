@@ -48,6 +48,12 @@ def test_samples_are_close_to_the_exact_posterior(graph, poses):
             assert row.accepts(score), (pose, row, score)
 
 
+def test_real_ranges_with_no_id_count_in_final_samples_while_their_beacons_are_rings():
+    ((pose, solver),) = solvers_at("six_poses_ambiguous", ["X4"], is_real=True)
+    score = scoring.score("six_poses_ambiguous", pose, solver.sample())
+    assert TABLE["real sensors"].accepts(score), score
+
+
 def test_a_finished_copy_equals_a_solve_that_stops_there():
     direct = Solver()
     for _, factors in scoring.graph_steps("six_poses", "X4"):

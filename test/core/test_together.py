@@ -140,6 +140,12 @@ def test_a_gentle_circle_is_named_and_a_sharp_turn_resolves_it():
     assert resolved(snapshot) == set(beacons) and not wrong_beacons(drive, snapshot)
 
 
+def test_an_image_of_the_path_with_no_cell_of_its_own_takes_those_of_the_other():
+    drive = field_drive(30077)
+    mapper = finish(during(drive, 0, drive.duration), run([], stated={}))
+    assert not [line for line in mapper.warnings if "failed" in line]
+
+
 def test_a_beacon_that_repeats_anothers_range_at_first_does_not_bend_the_path():
     drive, readings, latest = laps(70), [], 10.0
     for reading in drive.readings():

@@ -62,6 +62,11 @@ class Alternatives:
         own = [factor for factor in self._linearized.smoother.factors_of[beacon] if factor.reusable]
         return sorted(own, key=lambda factor: poses.get(Pose(factor.variables[0]), 0))
 
+    def priors_and_measurements(self, beacon: Point) -> tuple[list[Factor], list[Factor]]:
+        """Of those, the ones on it alone, and the others."""
+        raw = self.raw(beacon)
+        return [f for f in raw if not f.variables[1:]], [f for f in raw if f.variables[1:]]
+
     def revived(self, beacon: Point, live: list[Factor], *, inflated: bool) -> list[Factor]:
         """The kept ranges, expressed from the oldest pose that the beacon's live factors have."""
         smoother, kept = self._linearized.smoother, self._kept.get(beacon)
@@ -83,9 +88,8 @@ class Alternatives:
 
     def has_alternative(self, beacon: Point) -> bool:
         """Whether a credible solution has it elsewhere. A search on the present path starts it."""
-        linearized, live = self._linearized, [f for f in self.raw(beacon) if not f.components()]
-        priors = [factor for factor in live if len(factor.variables) == 1]
-        live = [factor for factor in live if len(factor.variables) > 1]
+        linearized, (priors, measured) = self._linearized, self.priors_and_measurements(beacon)
+        priors, live = ([f for f in own if not f.components()] for own in (priors, measured))
         if not live or self.has_mapped_beacon(priors, live):
             return False
         linearized.smoother.solve()

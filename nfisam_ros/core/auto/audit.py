@@ -105,7 +105,7 @@ class Audit:
     def is_contradicted(self) -> bool:
         """Whether most beacons in reach misfit: then it is the robot."""
         nearby = self._in_reach().values()
-        return is_most(sum(record.is_suspect() for record in nearby), len(nearby))
+        return bool(is_most(sum(record.is_suspect() for record in nearby), len(nearby)))
 
     def map_again(self, found: Moved) -> None:
         """Start a beacon afresh from its latest factors, unless all of them fit another place."""
@@ -155,9 +155,8 @@ class Audit:
 
     def _investigate(self, beacon: Point, record: FitRecord) -> None:
         """The hypotheses compete for its misfits. If none wins, it may be in the wrong mode."""
-        raw, step = self._alternatives.raw(beacon), self._linearized.step
-        measured = [f for f in raw if f.variables[1:]]
-        priors = [f for f in raw if not f.variables[1:]]
+        priors, measured = self._alternatives.priors_and_measurements(beacon)
+        step = self._linearized.step
         if not measured:
             return
         if not is_heavy_tailed(measured[-1]):

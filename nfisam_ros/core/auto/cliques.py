@@ -94,7 +94,7 @@ class FlowCliques:
     def final(self, journal: Journal) -> list[FlowClique]:
         """All of them, fitted from their raw factors with the larger budget."""
         found, kept = [], self.kept()
-        for number, group in enumerate(self._groups(None)):
+        for number, group in enumerate(self._groups(None, self._final.tempered)):
             fitted = [clique for clique in kept if clique.growth(group) < np.inf]
             with journal.attempt("a flow clique's fit"):
                 fitted = [FlowClique(self._linearized, group, self._final, self._seed_for(number))]
@@ -173,9 +173,9 @@ class FlowCliques:
             clique.checked = step
         return effective_share(clique.message(self._linearized.smoother).log_weights) < _UNMOVED
 
-    def _groups(self, since: int | None) -> list[Group]:
+    def _groups(self, since: int | None, room: int = 0) -> list[Group]:
         """Without those that nothing places."""
-        return [group for group in groups(self._clusters, since) if not group.root.isolated]
+        return [group for group in groups(self._clusters, since, room) if not group.root.isolated]
 
     def _seed_for(self, number: int) -> list[int]:
         return [self._seed, self._linearized.step, number]

@@ -34,16 +34,17 @@ class Group:
         return min(b.first for b in self.clusters), max(b.heard for b in self.clusters)
 
 
-def groups(clusters: Clusters, since: int | None = None) -> list[Group]:
+def groups(clusters: Clusters, since: int | None = None, room: int = 0) -> list[Group]:
     """Group the clusters that share a floating component, and those that share a trajectory.
 
     With `since`, speed comes first: only stars that have been heard since that step are merged,
-    and other groups with their like.
+    and other groups with their like. There is `room` to temper so many factors at once.
     """
+    has_room = sum(len(cluster.factors) for cluster in clusters) <= room
     joined = {
         cluster: clusters.components(cluster)
         for cluster in clusters
-        if not _can_wait(clusters, cluster)
+        if not _can_wait(clusters, cluster, has_room=has_room)
     }
     if not joined:
         return []
@@ -82,10 +83,11 @@ def groups(clusters: Clusters, since: int | None = None) -> list[Group]:
     return merged
 
 
-def _can_wait(clusters: Clusters, cluster: Cluster) -> bool:
+def _can_wait(clusters: Clusters, cluster: Cluster, *, has_room: bool) -> bool:
     """Whether they are real readings with no id, which may be of a beacon that is still a ring.
 
     They add little to the readings that name it, and would have all its like tempered together.
+    That is exact for plain points. With a radio's heights and offsets it loses modes.
     """
     if not (cluster.is_mixture and cluster.factors[0].is_real):
         return False
@@ -95,6 +97,8 @@ def _can_wait(clusters: Clusters, cluster: Cluster) -> bool:
         if component.isolated
         for point in component.members
     ]
+    if has_room and not any(point.extras for point in rings):
+        return False
     return bool(rings) and all(any(not b.is_mixture for b in clusters.of(point)) for point in rings)
 
 

@@ -19,7 +19,7 @@ def antenna_levels(linearized: LinearizedGraph, ranges: Sequence[Range]) -> Arra
 
 
 def with_heights(linearized: LinearizedGraph, block: Block, factors: Sequence[Factor]) -> Block:
-    """A block in space, within its z_bounds, or at its component's z if that is known.
+    """A block in space, within its height bounds, or at its component's z if that is known.
 
     "Above the robot" means above the mean level of its antenna, which is where a mirror would be.
     """

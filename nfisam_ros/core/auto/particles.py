@@ -67,7 +67,7 @@ def from_images(
     for number, count in enumerate((n - int(share * n), int(share * n))):
         found = [search_from(ring, images[number]) for ring in rings]
         own = [cells.take(nearest(images, cells.means) == number) for cells in found]
-        found = [a if len(a.costs) else b for a, b in zip(own, found, strict=True)]
+        found = [a if np.isfinite(a.costs).any() else b for a, b in zip(own, found, strict=True)]
         parts.append(combine(problem, found, count, rng)[0])
     return Start(np.vstack(parts), np.zeros(n), problem.factors), images
 

@@ -1,7 +1,7 @@
 """The default mode: flow cliques of non-Gaussian factors, above the cliques of iSAM2."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from nfisam_ros.core.auto.audit import Audit
 from nfisam_ros.core.auto.clique import FINAL, LIVE, Budget
 from nfisam_ros.core.auto.cliques import Clear, FlowCliques
 from nfisam_ros.core.auto.clusters import Clusters, thin
+from nfisam_ros.core.auto.joins import Joins
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import LinearizedGraph
 from nfisam_ros.core.auto.posterior import AutoPosterior
@@ -70,6 +71,7 @@ class AutoPolicy(Policy):
         )
         self._bounds = HeightBounds(self.linearized.smoother, self._journal)
         self.cliques = FlowCliques(self.linearized, self.clusters, seed, budgets)
+        self._joins: Joins | None = None
         self._posteriors: dict[Effort, Posterior] = {}
         self._queries = Journal()
         self._innovations: dict[Factor, Innovation] = {}
@@ -128,6 +130,9 @@ class AutoPolicy(Policy):
                 self.linearized, cliques, senders, decided, mirrored, self.levels, self._seed
             )
         return self._posteriors[effort]
+
+    def audit_joins(self, waits: Mapping[Pose, int]) -> None:
+        self._joins = self._searches.joins = Joins(self.linearized, self._journal, waits)
 
     def start(self, pose: Pose, guess: Array) -> None:
         self._posteriors.clear()
@@ -222,6 +227,8 @@ class AutoPolicy(Policy):
             self.linearized.add_pose(step.pose, self._review.prepared(step.start))
         elif step.pose is not None:
             self.linearized.add_free_pose(step.pose, np.zeros(step.pose.dim))
+        if step.pose is not None and self._joins:
+            self._joins.add(step.pose)
 
     def _add_factors(self, factors: Sequence[Factor]) -> None:
         """Linearise those that are predicted well, as iSAM2 would, and hold the others."""
@@ -235,7 +242,7 @@ class AutoPolicy(Policy):
         self._audit.shared_ids.review_searches(self._journal.searches)
         while self._decide(self.cliques.searched_mixtures(self._journal)):
             self._searches.run()
-        self._audit_linearized()
+        self._audit_linearized(final=final)
 
     def _review_beacons(self) -> None:
         """Decide above or below, keep squared heights positive, and reopen drifted beacons."""
@@ -253,14 +260,17 @@ class AutoPolicy(Policy):
             self._admission.decide(chances)
         return bool(found)
 
-    def _audit_linearized(self) -> None:
-        """Audit the beacons of newly linearised factors."""
+    def _audit_linearized(self, *, final: bool = False) -> None:
+        """Audit the robots and the beacons of newly linearised factors."""
         predictions, searched_factors = self._admission.take_linearized()
         if searched_factors:
             self._review.note_new_beacon()
         for factor, (errors, covariance, _) in predictions.items():
             given = self._admission.given.get(factor, factor)
             self._innovations[given] = Innovation(float(errors[0]), float(covariance[0, 0]))
+        if self._joins:
+            self._joins.note(predictions)
+            self._joins.review(final=final)
         self._audit.review(predictions, searched_factors)
 
     def _refit_flows(self) -> int:

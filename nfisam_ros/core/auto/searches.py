@@ -2,6 +2,7 @@
 
 from nfisam_ros.core.auto.admission import PATIENCE, YOUNG_STEPS, Admission
 from nfisam_ros.core.auto.clusters import Cluster, Clusters, stand_for, thin_clusters
+from nfisam_ros.core.auto.joins import Joins
 from nfisam_ros.core.auto.levels import Levels
 from nfisam_ros.core.auto.linearized import ConnectedComponent, LinearizedGraph
 from nfisam_ros.core.auto.resolver import Resolver
@@ -37,6 +38,7 @@ class Searches:
         self._linearized, self._clusters, self._levels = linearized, clusters, levels
         self._admission, self._journal = admission, journal
         self.resolver = Resolver(linearized, clusters, levels, admission, journal)
+        self.joins: Joins | None = None
 
     def run(self, *, final: bool = False) -> None:
         """Search the clusters of each two components, if due, and linearise those that pass."""
@@ -52,6 +54,8 @@ class Searches:
             # An earlier answer may have changed the components.
             stands = all(cluster in self._clusters for cluster in clusters)
             components = self._clusters.components(clusters[0]) if stands else []
+            if self.joins and self.joins.must_wait(components):
+                continue
             if key in (tuple(components), clusters[0]) and stands and self._due(clusters, final):
                 with self._journal.attempt("a search"):
                     self._ask(clusters, components, final=final)

@@ -1,6 +1,6 @@
 """What all hypotheses share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -65,7 +65,13 @@ class Incumbent:
     @cached_property
     def sightings(self) -> dict[Point, Sightings]:
         """Of the real sensors' ranges between a pose and a beacon."""
-        return self._by_beacon(f for f in self.solution.graph.factors if f.has_ring())
+        found = {}
+        for beacon, own in self._heard.items():
+            if rings := [i for i, factor in enumerate(own.factors) if factor.has_ring()]:
+                found[beacon] = Sightings(
+                    [own.factors[i] for i in rings], own.numbers[rings], own.rows[rings]
+                )
+        return found
 
     @cached_property
     def misfits(self) -> dict[Point, Sightings]:
@@ -83,17 +89,19 @@ class Incumbent:
     @property
     def is_lost(self) -> bool:
         """Whether most beacons in reach misfit, so that the robot is to blame."""
-        return is_most(len(self.misfits), len(self._in_reach))
+        return bool(is_most(len(self.misfits), len(self._in_reach)))
 
     @cached_property
     def _in_reach(self) -> dict[Point, Sightings]:
-        heard = self._by_beacon(self.solution.graph.factors)
+        heard = self._heard
         newest = max((own.numbers[-1] for own in heard.values()), default=0)
         return {b: own for b, own in heard.items() if own.numbers[-1] >= newest - LATELY}
 
-    def _by_beacon(self, factors: Iterable[Factor]) -> dict[Point, Sightings]:
+    @cached_property
+    def _heard(self) -> dict[Point, Sightings]:
+        """Of all the real sensors' measurements between a pose and a beacon."""
         heard, rows = dict[Point, list[tuple[int, int, Factor]]](), self.solution.graph.rows
-        for factor in (f for f in factors if f.is_real and f in rows):
+        for factor in (f for f in self.solution.graph.factors if f.is_real and f in rows):
             pose, beacon, *_ = *factor.variables, None
             if isinstance(pose, Pose) and isinstance(beacon, Point):
                 heard.setdefault(beacon, []).append((self.numbers[pose], rows[factor], factor))
@@ -121,9 +129,9 @@ class Incumbent:
         return Graph([*factors, *added], prior or graph.prior).solve(start, width)
 
 
-def is_most(misfitting: int, heard: int) -> bool:
-    """Whether so many of the beacons misfit that no fault of their own explains it."""
-    return misfitting > max(1, heard / 2)
+def is_most(misfitting: int | Indices, heard: int | Indices) -> np.ndarray:
+    """Whether so many of some beacons or ranges misfit that no fault of one explains it."""
+    return np.asarray(misfitting > np.maximum(heard / 2, 1))
 
 
 def rows_of(solution: Solution, steps: Sequence[Odometry]) -> Indices:

@@ -19,6 +19,7 @@ from nfisam_ros.core.hypotheses.base import (
     Hypothesis,
     Incumbent,
     fitting_share,
+    is_most,
     rows_of,
     width_for,
 )
@@ -43,7 +44,7 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     numbers = np.array([present.numbers[step.end] for step in steps])
     heard, misfitting = _beacon_counts(present, numbers)
     # With fewer beacons, any errors of theirs could pass for a slip. Then all must misfit, and now.
-    is_checked, lost = heard >= steps[0].end.dim, misfitting > np.maximum(heard / 2, 1)
+    is_checked, lost = heard >= steps[0].end.dim, is_most(misfitting, heard)
     ever_since = np.logical_and.accumulate((lost | (misfitting == heard))[-2::-1])[::-1]
     lost &= is_checked | np.append(ever_since & (misfitting == heard)[-_NEAR:].any(), False)
     signs = lost | (_strained(present.solution.errors[present.step_rows]) & is_checked)
@@ -116,7 +117,7 @@ def _beacon_counts(present: Incumbent, numbers: Indices) -> tuple[Indices, Indic
         misfits = np.append(0, np.cumsum(np.abs(present.solution.errors[own.rows]) > MISFIT))
         first, last = (np.searchsorted(own.numbers, numbers + side) for side in (-1, _NEAR))
         heard += last > first
-        misfitting += misfits[last] - misfits[first] > np.maximum((last - first) / 2, 1)
+        misfitting += is_most(misfits[last] - misfits[first], last - first)
     return heard, misfitting
 
 

@@ -126,7 +126,7 @@ class Block:
         return np.concatenate([pose[..., :2], self.extras(coordinates), pose[..., 3:]], -1)
 
     def bound_energy(self, z: Array) -> Array:
-        """That of the prior which keeps its z within the z_bounds."""
+        """That of the prior which keeps its z within the `z_bounds`."""
         low, high, sigma = self.z_bounds
         return np.asarray(((z - np.clip(z, low, high)) / sigma) ** 2 / 2)
 

@@ -131,7 +131,7 @@ def _place_heights(layout: Layout, states: Array, values: Array, energies: Array
 
 @kernel
 def _beyond(z_bounds: Array, node: Node, z: float) -> float:
-    """By how many of their sigmas a node lies beyond its z_bounds."""
+    """By how many of their sigmas a node lies beyond its bounds on z."""
     return float((z - min(max(z, z_bounds[node, 0]), z_bounds[node, 1])) / z_bounds[node, 2])
 
 
