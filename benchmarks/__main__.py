@@ -54,20 +54,25 @@ ALONE = {
 BENCHMARKS = PAIRED | ALONE
 
 
+def _say(line: str) -> None:
+    """In one write, so that two threads' lines stay whole."""
+    print(line + "\n", end="", flush=True)
+
+
 def _run(name: str) -> bool:
     """Whether it succeeded. A failure leaves the last result in place."""
     start, words = time.monotonic(), f"-m benchmarks.{BENCHMARKS[name]}".split()
-    print(f"{name}: running", flush=True)
+    _say(f"{name}: running")
     OUT.mkdir(parents=True, exist_ok=True)
     path, log = OUT / f"{name}.json", OUT / f"{name}.log"
     with log.open("wb") as said:
         done = subprocess.run([sys.executable, *words], cwd=ROOT, stdout=PIPE, stderr=said)
     if done.returncode:
-        print(f"{name}: failed; see {log}", flush=True)
+        _say(f"{name}: failed; see {log}")
         return False
     path.write_bytes(done.stdout)
     (results_folder() / f"{name}.done").touch()
-    print(f"{name}: wrote {path} after {time.monotonic() - start:.0f} s", flush=True)
+    _say(f"{name}: wrote {path} after {time.monotonic() - start:.0f} s")
     return True
 
 
