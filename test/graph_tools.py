@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from benchmarks.peers import gtsam_factor
-from nfisam_ros import Point, Pose, PosePrior, Range, RelativePose
+from nfisam_ros import Point, Pose, PosePrior, Range, RelativePose, Solver
 from nfisam_ros.core import geometry as se2
 
 ODOMETRY = np.diag([0.02, 0.02, 0.004]) ** 2
@@ -50,6 +50,14 @@ def loop(seed=0, **options):
 
 def flat(steps):
     return [factor for step in steps for factor in step]
+
+
+def solved(batches, seed=0, mode="auto"):
+    solver = Solver(mode, seed)
+    for batch in batches:
+        solver.update(batch)
+    solver.finish()
+    return solver
 
 
 def optimum(factors, start):

@@ -8,7 +8,7 @@ from traceback import walk_stack
 import gtsam
 import numpy as np
 import pytest
-from graph_tools import BEACONS, ODOMETRY, drive, flat, path
+from graph_tools import BEACONS, ODOMETRY, drive, flat, path, solved
 from mapping import finish, laps, resolved, run
 from numpy.testing import assert_allclose, assert_equal
 
@@ -45,14 +45,6 @@ def failing(monkeypatch, owner, name, at):
 
     monkeypatch.setattr(owner, name, patched)
     return calls
-
-
-def solved(steps):
-    solver = Solver()
-    for step in steps:
-        solver.update(step)
-    solver.finish()
-    return solver
 
 
 @pytest.mark.parametrize(("owner", "name"), [(LinearizedGraph, "place"), (Smoother, "_fit_all")])

@@ -3,9 +3,10 @@
 import pickle
 
 import numpy as np
+from graph_tools import flat, solved
 from numpy.testing import assert_equal
 
-from nfisam_ros import Distance, Point, PointPrior, Pose, PosePrior, Range, RelativePose, Solver
+from nfisam_ros import Distance, Point, PointPrior, Pose, PosePrior, Range, RelativePose
 from nfisam_ros.core import geometry as se2
 
 TURN, END, SIGMA = 20, 45, 0.1
@@ -31,14 +32,6 @@ def team():
     return steps, paths["B"][-1]
 
 
-def solved(steps):
-    solver = Solver()
-    for factors in steps:
-        solver.update(factors)
-    solver.finish()
-    return solver
-
-
 def assert_at_the_truth(solver, truth):
     assert np.linalg.norm(solver.trajectory()[LAST][:2] - truth[:2]) < 1.0
     assert sum(solver.errors().values()) < 2 * END
@@ -53,7 +46,7 @@ def test_a_turn_refutes_the_mirror_image_in_which_a_robot_has_joined():
 
 def test_so_it_does_within_one_update():
     steps, truth = team()
-    assert_at_the_truth(solved([[factor for step in steps for factor in step]]), truth)
+    assert_at_the_truth(solved([flat(steps)]), truth)
 
 
 def test_the_result_still_depends_on_the_seed_and_the_factors_alone():

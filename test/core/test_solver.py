@@ -13,6 +13,7 @@ from graph_tools import (
     optimum,
     path,
     sigmas_apart,
+    solved,
 )
 from numpy.testing import assert_allclose, assert_equal
 from scipy import stats
@@ -36,14 +37,6 @@ from nfisam_ros.core.variables import Calibration
 
 X0, X1, X2, A, B = Pose("X0"), Pose("X1"), Pose("X2"), Point("A"), Point("B")
 AT_ORIGIN = PosePrior(X0, (0, 0, 0), 1e-8 * np.eye(3))
-
-
-def solved(batches, seed=0, mode="auto"):
-    solver = Solver(mode, seed)
-    for batch in batches:
-        solver.update(batch)
-    solver.finish()
-    return solver
 
 
 def estimates(solver):
