@@ -87,13 +87,19 @@ def test_a_drive_whose_mirror_image_has_odds_of_one_in_a_hundred_keeps_both():
     assert all(not b.resolved and "turn more sharply" in b.advice for b in beacons)
 
 
-def test_a_turn_that_reads_as_its_mirror_image_the_long_way_round_resolves_nothing():
-    route, turn = Route(2.0).forward(25), 2.6
-    route = route.spin(turn).forward(25)
+@pytest.mark.parametrize(("turns", "metres"), [(1, 25), (1, 8), (2, 14), (3, 10), (5, 8)])
+def test_turns_that_read_as_their_mirror_image_the_long_way_round_resolve_nothing(turns, metres):
+    route, turn = Route(2.0).forward(metres), 2.6
+    for _ in range(turns):
+        route.spin(turn).forward(metres)
     beacons = {"a": (20.0, 12.0), "b": (5.0, -9.0), "c": (32.0, -4.0), "d": (-3.0, 14.0)}
     drive = Drive(route, beacons, route.duration, noise=Noise(0.05))
     faults = replace(drive.faults, odometry_turn_scale=2 * math.pi / turn - 1)
     assert not resolved(watched(replace(drive, faults=faults), drive.duration))
+
+
+def test_a_turn_on_the_spot_before_the_first_leg_does_not_hide_that_mirror_image():
+    assert not resolved(watched(field_drive(30803), 105))
 
 
 def test_heights_are_not_negative_in_a_small_room_and_the_sigmas_hold_the_truth():

@@ -14,13 +14,13 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.cells import likeliest
 from nfisam_ros.core.sampling.laplace import OTHER_VIEW, SAME_MODE, LaplaceMode, inlier_share
+from nfisam_ros.core.sampling.mirror import mirrored_state
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
 from nfisam_ros.core.sampling.paths import across_path, views
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import (
     Cells,
     initial_variances,
-    mirrored_latents,
     optimize,
     own_rings,
     search_coarsely,
@@ -118,10 +118,10 @@ def _optimize_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:
     """The modes of the `_IMAGES`, of the likeliest combinations, and of the winner's exchanges."""
     found = _optimize_inflated(problem, likeliest(problem, candidates)[:_STARTS])
     mode = found.take(found.log_masses.argmax(0, keepdims=True))
-    image = _optimize_inflated(problem, _mirror(problem, mode.means[0]))
+    image = _optimize_image(problem, mode)
     if image.log_masses[0] > mode.log_masses[0] + _MISSED:
         # That mode was a poor one, so the image's own image is yet to be tried.
-        mode, image = image, _optimize_inflated(problem, _mirror(problem, image.means[0]))
+        mode, image = image, _optimize_image(problem, image)
     best = max(mode, image, key=lambda cells: cells.log_masses[0]).means[0]
     return [mode, image, found, optimize(problem, _exchanges(problem, best, candidates))]
 
@@ -163,9 +163,5 @@ def _optimize_inflated(problem: Problem, starts: Array) -> Cells:
     return optimize(problem, starts, added_variances=initial_variances(problem, starts))
 
 
-def _mirror(problem: Problem, state: Array) -> Array:
-    """As one start: the poses turn the other way, and each beacon is on their other side."""
-    image = state.copy()
-    image[: problem.latents] = mirrored_latents(problem, state[: problem.latents])
-    image[np.setdiff1d(problem.angles, problem.elevations)] *= -1
-    return image[None]
+def _optimize_image(problem: Problem, mode: Cells) -> Cells:
+    return _optimize_inflated(problem, mirrored_state(problem, mode.means[0])[None])

@@ -19,7 +19,6 @@ from nfisam_ros.core.sampling import proposals
 from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.cholesky import cholesky, solve_lower, solve_upper
 from nfisam_ros.core.sampling.problem import Problem
-from nfisam_ros.core.variables import Pose
 
 MOST_CHOICES = 1024  # Combinations of mixtures' parts that can be gone through.
 _CELLS = 64, 24, 12  # In a full turn, for a block with one, two and three angles.
@@ -29,8 +28,6 @@ _OVERLAP = 0.6  # A cell's sigma over its spacing. The cells' sum ripples by 0.2
 _ROUNDS, _FADING_ROUNDS = 14, 12
 _HOPELESS = 40.0  # A start that stays this many nats behind the best is not refined further.
 _DRAWS, _STARTS = 2048, 48  # Of the draws, so many of the best and so many others are optimised.
-_MIRROR_SIGMA = 0.1  # Radians to which each heading follows its mirror image.
-_TRAVELLING = 0.8  # The share of the poses that are not in the middle of a turn on the spot.
 _RADII = 4  # Rings that suggest a radius to each cell, besides the reference's.
 
 
@@ -125,37 +122,6 @@ def _better(cells: Cells, others: Cells) -> Cells:
     for old, new in zip(cells[:3], others[:3], strict=True):
         old[better] = new[better]
     return cells
-
-
-def mirrored_latents(problem: Problem, latents: Array) -> Array:
-    """The likeliest latents under which the poses turn the other way.
-
-    A turn on the spot may also go the long way round, which a few poses within it do not mind.
-    """
-    states = np.eye(len(latents) + 1, problem.size, -1)
-    states[:, problem.radii] = 1.0
-    columns = [at + 2 for node, at in problem.starts.items() if isinstance(node, Pose)]
-    headings = problem.values(states)[:, columns]
-    slopes = headings[1:] - headings[0]
-    change = -2 * (headings[0] + latents @ slopes)
-    wrapped = se2.wrap(change - np.angle(np.exp(1j * change).sum()))
-    fits = [_fit_headings(slopes, change + latents @ slopes, 1.0)]
-    if np.ptp(wrapped - change) > np.pi:
-        fits.append(_fit_headings(slopes, wrapped + latents @ slopes, _TRAVELLING))
-    return min(fits, key=lambda fit: fit[1])[0]
-
-
-def _fit_headings(slopes: Array, wanted: Array, share: float) -> tuple[Array, float]:
-    """The latents that turn that share of the poses as wanted, but for one angle, and the cost."""
-    kept = np.ones(len(wanted), bool)
-    for _ in range(1 if share == 1 else 3):
-        rows = (slopes - slopes[:, kept].mean(1, keepdims=True)) / _MIRROR_SIGMA
-        target = (wanted - wanted[kept].mean()) / _MIRROR_SIGMA
-        own = rows[:, kept]
-        latents = np.linalg.solve(own @ own.T + np.eye(len(own)), own @ target[kept])
-        squares = (latents @ rows - target) ** 2
-        kept = squares <= np.quantile(squares, share)
-    return latents, float(latents @ latents + squares[kept].sum())
 
 
 def search_choices(problem: Problem) -> list[Array] | None:
