@@ -14,7 +14,7 @@ from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.blocks import Block
 from nfisam_ros.core.sampling.cells import likeliest
 from nfisam_ros.core.sampling.laplace import OTHER_VIEW, SAME_MODE, LaplaceMode, inlier_share
-from nfisam_ros.core.sampling.mirror import mirrored_state
+from nfisam_ros.core.sampling.mirror import mirrored_states
 from nfisam_ros.core.sampling.mode_search import ELSEWHERE, INLIERS
 from nfisam_ros.core.sampling.paths import across_path, views
 from nfisam_ros.core.sampling.problem import Problem
@@ -117,7 +117,7 @@ class JointModeSearch:
 def _optimize_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:
     """The modes of the `_IMAGES`, of the likeliest combinations, and of the winner's exchanges."""
     found = _optimize_inflated(problem, likeliest(problem, candidates)[:_STARTS])
-    mode = found.take(found.log_masses.argmax(0, keepdims=True))
+    mode = _likeliest_of(found)
     image = _optimize_image(problem, mode)
     if image.log_masses[0] > mode.log_masses[0] + _MISSED:
         # That mode was a poor one, so the image's own image is yet to be tried.
@@ -164,4 +164,8 @@ def _optimize_inflated(problem: Problem, starts: Array) -> Cells:
 
 
 def _optimize_image(problem: Problem, mode: Cells) -> Cells:
-    return _optimize_inflated(problem, mirrored_state(problem, mode.means[0])[None])
+    return _likeliest_of(_optimize_inflated(problem, mirrored_states(problem, mode.means[0])))
+
+
+def _likeliest_of(cells: Cells) -> Cells:
+    return cells.take(cells.log_masses.argmax(0, keepdims=True))

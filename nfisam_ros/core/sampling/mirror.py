@@ -1,4 +1,4 @@
-"""The mirror image of a path and its isolated beacons, as a start for a search."""
+"""The mirror image of a path and its isolated beacons, as starts for a search."""
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from nfisam_ros.core.variables import Pose
 _SIGMA = 0.1  # Radians to which each heading follows its mirror image.
 
 
-def mirrored_state(problem: Problem, state: Array) -> Array:
+def mirrored_states(problem: Problem, state: Array) -> Array:
     """The poses turn the other way, and each beacon is on their other side.
 
-    A turn on the spot may also go the long way round, since only the headings in which the robot
-    travels shape its path.
+    In a second state, sharp turns on the spot go the long way round, since only the headings in
+    which the robot travels shape its path.
     """
     count, poses = problem.latents, [node for node in problem.starts if isinstance(node, Pose)]
     states = np.eye(count + 1, problem.size, -1)
@@ -28,13 +28,12 @@ def mirrored_state(problem: Problem, state: Array) -> Array:
     least[on_legs] = np.unwrap(change[on_legs])
     if np.ptp(least - change) > np.pi:
         fits.append(_fit_headings(slopes, shifts + least, on_legs))
-    latents, misses, _ = min(fits, key=lambda fit: fit[2])
-    image = np.append(latents, state[count:])
-    image[np.setdiff1d(problem.angles, problem.elevations)] *= -1
+    images = np.array([np.append(latents, state[count:]) for latents, _ in fits])
+    images[:, np.setdiff1d(problem.angles, problem.elevations)] *= -1
     for block, at in problem.columns.items():
         if isinstance(block.reference, Pose):  # Its bearing counts from that pose's heading.
-            image[at.start] += misses[poses.index(block.reference)]
-    return image
+            images[:, at.start] += [misses[poses.index(block.reference)] for _, misses in fits]
+    return images
 
 
 def _is_travelling(places: Array) -> np.ndarray:
@@ -44,10 +43,9 @@ def _is_travelling(places: Array) -> np.ndarray:
     return shorter > shorter.mean() / 2
 
 
-def _fit_headings(slopes: Array, wanted: Array, kept: np.ndarray) -> tuple[Array, Array, float]:
-    """Latents that shift the kept headings as wanted but for one angle, the misses and the cost."""
+def _fit_headings(slopes: Array, wanted: Array, kept: np.ndarray) -> tuple[Array, Array]:
+    """The latents that shift the kept headings as wanted but for one angle, and all misses."""
     slopes, wanted = slopes - slopes[:, kept].mean(1, keepdims=True), wanted - wanted[kept].mean()
     rows = slopes[:, kept] / _SIGMA
     latents = np.linalg.solve(rows @ rows.T + np.eye(len(rows)), rows @ wanted[kept] / _SIGMA)
-    misses = wanted - latents @ slopes
-    return latents, misses, float(latents @ latents + ((misses[kept] / _SIGMA) ** 2).sum())
+    return latents, wanted - latents @ slopes
