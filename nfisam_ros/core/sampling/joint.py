@@ -117,7 +117,7 @@ class JointModeSearch:
 def _optimize_all(problem: Problem, candidates: list[Cells]) -> list[Cells]:
     """The modes of the `_IMAGES`, of the likeliest combinations, and of the winner's exchanges."""
     found = _optimize_inflated(problem, likeliest(problem, candidates)[:_STARTS])
-    mode = _likeliest_of(found)
+    mode = found.heaviest()
     image = _optimize_image(problem, mode)
     if image.log_masses[0] > mode.log_masses[0] + _MISSED:
         # That mode was a poor one, so the image's own image is yet to be tried.
@@ -164,8 +164,4 @@ def _optimize_inflated(problem: Problem, starts: Array) -> Cells:
 
 
 def _optimize_image(problem: Problem, mode: Cells) -> Cells:
-    return _likeliest_of(_optimize_inflated(problem, mirrored_states(problem, mode.means[0])))
-
-
-def _likeliest_of(cells: Cells) -> Cells:
-    return cells.take(cells.log_masses.argmax(0, keepdims=True))
+    return _optimize_inflated(problem, mirrored_states(problem, mode.means[0])).heaviest()

@@ -21,7 +21,7 @@ class ModeSearch:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cells = problem, search(problem)
-        self._top = LaplaceMode(problem, self.cells.means[self.cells.log_masses.argmax()])
+        self._top = LaplaceMode(problem, self.cells.heaviest().means[0])
 
     def fits(self, *, curved: bool) -> bool:
         """Whether there is one mode, which is a Gaussian or, with `curved`, at least compact."""

@@ -55,6 +55,10 @@ class Cells(NamedTuple):
         means, roots, costs, centres, width = self
         return Cells(means[rows], roots[rows], costs[rows], centres[rows], width)
 
+    def heaviest(self) -> "Cells":
+        """The one with the most mass."""
+        return self.take(self.log_masses.argmax(0, keepdims=True))
+
 
 def has_ring(problem: Problem) -> bool:
     """Whether it is one block on a ring, and only factors that have one mode across the ring."""
@@ -111,7 +115,7 @@ def search_from(problem: Problem, latents: Array) -> Cells:
 def search_from_mode(problem: Problem, cells: Cells) -> Cells:
     """The same cells, each at the better of its mode and one from the heaviest cell's path."""
     counts = (round(_OVERLAP * 2 * np.pi / cells.width),) * len(problem.angles)
-    latents = cells.means[cells.log_masses.argmax(), : problem.latents]
+    latents = cells.heaviest().means[0, : problem.latents]
     return _better(cells, _ring_cells(problem, counts, latents))
 
 
