@@ -112,6 +112,8 @@ def _pieces(points: Array, arcs: bool) -> list[Indices]:
     for line in [*(white[:, :2] @ _DIRECTIONS).T, *white.T[2:]]:
         if len(pieces := _humps(line)) > 1:
             return pieces
+    if len(np.unique(along)) < 3:  # Collapsed, so that no bend can be fitted.
+        return []
     turns = False
     for side, sigma in zip(white.T[1:], sigmas[1:], strict=True):
         bend, _, _ = fit = np.polyfit(along, side, 2)
