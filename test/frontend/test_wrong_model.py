@@ -8,11 +8,12 @@ import pytest
 from mapping import START, alignment, during, from_zero, path_error, resolved
 from test_sensor_model import ROOM, mapped, sigmas_off, tour
 
+from benchmarks.drive_truth import wrong_beacons
 from nfisam_ros.core import geometry as se2
 from nfisam_ros.frontend.readings import RangeReading
 from nfisam_ros.io.logs.opening import open_log
 from nfisam_ros.settings import Settings
-from nfisam_ros.simulator import Noise
+from nfisam_ros.simulator import Noise, field_drive
 
 DRIVE = tour(70)
 
@@ -152,6 +153,16 @@ def test_a_remounted_beacon_of_a_saved_map_is_mapped_again_and_a_blocked_one_is_
     assert moved == ["b"] * (fault == "remounted")
     assert resolved(mapper.snapshot()) == set(ROOM)
     assert alignment(mapper.snapshot(), after)[1].max() < 0.2
+
+
+@pytest.mark.parametrize(("seed", "seconds"), [(30651, 80), (30561, 112)])
+def test_a_path_is_not_bent_forth_and_back_to_fit_a_blocked_beacon(seed, seconds):
+    """While the beacons lie abeam their ranges hardly change, as if the wheels were spinning."""
+    drive = field_drive(seed)
+    mapper = mapped(during(drive, 0, seconds))
+    assert not drive.faults.spins and not [line for line in mapper.warnings if "slipped" in line]
+    assert resolved(mapper.snapshot()) == set(drive.beacons)
+    assert not wrong_beacons(drive, mapper.snapshot())
 
 
 def test_three_blocked_beacons_on_one_side_are_no_slip(shared):

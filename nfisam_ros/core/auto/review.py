@@ -195,7 +195,7 @@ class Review:
         return estimate, present
 
     def _hypotheses(self, present: Incumbent, *, whole: bool) -> Iterator[Hypothesis | None]:
-        yield slips(present, self._spinning)
+        yield from slips(present, self._spinning)
         yield carried(present, self._alternatives.relocalize)
         yield from displaced(present, self._alternatives)
         if whole:
@@ -257,11 +257,10 @@ class Review:
         now, reported = self._linearized.step, self._reported
         self._reported = {pose: size for pose, size in reported.items() if pose in present.numbers}
         for own in stretches(np.array([step.slipping for step in present.steps], bool)):
-            run, errors = present.steps[own], present.solution.errors[present.step_rows[own]]
+            run, offs = present.steps[own], present.excesses(own)
             if not final and present.numbers[run[-1].end] > now - _AHEAD + 1:
                 self._skidding = now + _AHEAD
                 continue
-            offs = np.array([step.excess(each) for step, each in zip(run, errors, strict=True)])
             noise = np.sum([step.covariance - step.slippage for step in run], 0)
             square = offs.sum(0) @ np.linalg.solve(noise, offs.sum(0))
             metres = float(np.linalg.norm(se2.position_of(offs), axis=1).sum())

@@ -58,9 +58,19 @@ class Incumbent:
         return sorted(steps, key=lambda step: self.numbers[step.end])
 
     @cached_property
+    def step_numbers(self) -> Indices:
+        """Those of the poses at which they end."""
+        return np.array([self.numbers[step.end] for step in self.steps])
+
+    @cached_property
     def step_rows(self) -> Indices:
         """The (steps, dim) rows of their errors."""
         return rows_of(self.solution, self.steps)
+
+    def excesses(self, stretch: slice) -> Array:
+        """By how much each of some steps went further than was measured."""
+        errors = self.solution.errors[self.step_rows[stretch]]
+        return np.array(list(map(Odometry.excess, self.steps[stretch], errors)))
 
     @cached_property
     def sightings(self) -> dict[Point, Sightings]:

@@ -3,7 +3,8 @@
 Each step has a spike and a slab as its prior. The slab inflates its covariance.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from nfisam_ros.core.batch.graph import Solution
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.factors.odometry import Odometry
-from nfisam_ros.core.geometry import Array, Indices
+from nfisam_ros.core.geometry import Array, Indices, position_of
 from nfisam_ros.core.hypotheses.base import (
     AGREEING,
     MISFIT,
@@ -32,22 +33,50 @@ _SPANS = 1, 3, 9, 27  # Steps over which a smoother may have spread one slip.
 _STRAINED = 3.0  # Sigmas of their summed errors, which the posterior has already shrunk.
 _MOST = 120  # Steps that are judged together.
 _NOISIER = (1.0, 2.5), (2.0, 1.0), (2.0, 4.0)  # Factors on those sigmas that compete with a slip.
+_NET = 0.5  # A slip goes forth and back if less than this share of its way remains.
 _JUDGES = 3  # Beacons.
 _BEYOND = 2.0  # Sigmas of the slab from which it is stretched to reach the error.
 
 
-def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | None:
-    """The likeliest set of wrong steps, if it differs. The `spinning` poses expect one."""
+class _Prior(NamedTuple):
+    """On which of the steps slipped."""
+
+    expected: np.ndarray  # Whether the front end suspects each.
+    rare: Array  # Nats against each.
+
+    def log_odds(self, after: np.ndarray, before: np.ndarray) -> float:
+        return self._nats_against(before) - self._nats_against(after)
+
+    def _nats_against(self, slipping: np.ndarray) -> float:
+        onsets = sum(not self.expected[run].any() for run in stretches(slipping))
+        return float(_ONSET * onsets + slipping @ self.rare)
+
+
+def slips(present: Incumbent, spinning: Container[Variable]) -> Iterator[Hypothesis | None]:
+    """Other sets of wrong steps than the present one. The `spinning` poses expect one."""
     steps = present.steps
     if not steps or not present.sightings:
-        return None
-    numbers = np.array([present.numbers[step.end] for step in steps])
-    heard, misfitting = _beacon_counts(present, numbers)
+        return
+    heard, misfitting = _beacon_counts(present)
     # With fewer beacons, any errors of theirs could pass for a slip. Then all must misfit, and now.
     is_checked, lost = heard >= steps[0].end.dim, is_most(misfitting, heard)
     ever_since = np.logical_and.accumulate((lost | (misfitting == heard))[-2::-1])[::-1]
     lost &= is_checked | np.append(ever_since & (misfitting == heard)[-_NEAR:].any(), False)
     signs = lost | (_strained(present.solution.errors[present.step_rows]) & is_checked)
+    expected = np.array([step.end in spinning for step in steps])
+    # Until enough beacons can test a step, the front end's suspicion favours its slip.
+    rare = np.where(expected & ~is_checked, _ONSET, _FURTHER)
+    rare[expected & (heard < _JUDGES)] = -_FURTHER
+    prior = _Prior(expected, rare)
+    yield _likeliest(present, prior, signs, lost)
+    yield from _undone(present, prior)
+
+
+def _likeliest(
+    present: Incumbent, prior: _Prior, signs: np.ndarray, lost: np.ndarray
+) -> Hypothesis | None:
+    """Of the steps that are slipping, or near the `signs` of a slip, those that are needed."""
+    steps = present.steps
     before = np.array([step.slipping for step in steps])
     tried = maximum_filter1d(signs, 2 * _NEAR + 1) | before
     tried[np.flatnonzero(tried)[:-_MOST]] = False
@@ -55,13 +84,9 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
         return None
     chosen = [steps[i] for i in np.flatnonzero(tried)]
     inflated = {s: s if s.slipping else s.slipped(s.skid()) for s in chosen}
-    judges, errors = _sightings_at(present, numbers[lost])
+    judges, errors = _sightings_at(present, present.step_numbers[lost])
     trial = present.solved(inflated, width=width_for(errors))
-    expected = np.array([step.end in spinning for step in steps])
-    # Until enough beacons can test a step, the front end's suspicion favours its slip.
-    rare = np.where(expected & ~is_checked, _ONSET, _FURTHER)
-    rare[expected & (heard < _JUDGES)] = -_FURTHER
-    kept = _needed(trial, list(inflated.values()), rare[tried])
+    kept = _needed(trial, list(inflated.values()), prior.rare[tried])
     replacements: dict[Odometry, Odometry] = {}
     for (step, changed), is_kept in zip(inflated.items(), kept, strict=True):
         if is_kept:
@@ -74,11 +99,27 @@ def slips(present: Incumbent, spinning: Container[Variable]) -> Hypothesis | Non
     after[tried] = kept
     if (after & ~before).any() and fitting_share(found, judges) < AGREEING:
         return None
-    prior = _log_prior(after, expected, rare) - _log_prior(before, expected, rare)
-    odds = found.log_evidence + prior - present.solution.log_evidence
+    odds = found.log_evidence + prior.log_odds(after, before) - present.solution.log_evidence
     if odds > 0 and (after & ~before).any():
         odds -= _best_alternative(present, is_lost=bool(lost[-_NEAR:].any()))
     return Hypothesis(odds, found, replacements)
+
+
+def _undone(present: Incumbent, prior: _Prior) -> Iterator[Hypothesis]:
+    """Without each slip that goes forth and back.
+
+    Its poses may have found another place that fits their ranges. There its steps need each other,
+    so that narrowing them one by one never leads back.
+    """
+    before = np.array([step.slipping for step in present.steps])
+    for own in stretches(before):
+        ways = position_of(present.excesses(own))
+        if np.linalg.norm(ways.sum(0)) < _NET * np.linalg.norm(ways, axis=1).sum():
+            replacements = {step: step.slipped(0.0) for step in present.steps[own] if step.slipping}
+            found, after = present.solved(replacements), before.copy()
+            after[own] = False
+            gain = found.log_evidence - present.solution.log_evidence
+            yield Hypothesis(gain + prior.log_odds(after, before), found, replacements)
 
 
 def _best_alternative(present: Incumbent, *, is_lost: bool) -> float:
@@ -105,13 +146,9 @@ def stretches(slipping: np.ndarray) -> list[slice]:
     return [slice(own[0], own[-1] + 1) for own in groups]
 
 
-def _log_prior(slipping: np.ndarray, expected: np.ndarray, rare: Array) -> float:
-    onsets = sum(not expected[run].any() for run in stretches(slipping))
-    return float(-_ONSET * onsets - slipping @ rare)
-
-
-def _beacon_counts(present: Incumbent, numbers: Indices) -> tuple[Indices, Indices]:
+def _beacon_counts(present: Incumbent) -> tuple[Indices, Indices]:
     """About each step: how many beacons are heard, and of how many most measurements misfit."""
+    numbers = present.step_numbers
     heard, misfitting = np.zeros((2, len(numbers)), int)
     for own in present.sightings.values():
         misfits = np.append(0, np.cumsum(np.abs(present.solution.errors[own.rows]) > MISFIT))
