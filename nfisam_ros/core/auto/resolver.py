@@ -30,8 +30,8 @@ _PROMISING = 0.1  # With lower odds of another place, a beacon is worth a solve.
 _MOST = 8  # Beacons that are judged together.
 _FEWEST = 8  # Factors with which a beacon has a say: twice its unknowns.
 _LEAST_WAIT, _SPACING = 5, 1 / 6  # Between searches: steps, and a share of the beacons' age.
-# The share by which its age must grow before a mode is confirmed, and if that is in doubt.
-_TRIAL, _LONG_TRIAL = 1 / 8, 1 / 2
+# The share by which its age must grow before a mode is confirmed, and if it strains the priors.
+_TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
 
 
 class _Candidate(NamedTuple):
@@ -133,10 +133,7 @@ class Resolver:
             if cluster in compact or (mode.is_short(block) and not mode.straight)
         ]
         clear = [] if mode.swings() else self._unambiguous(blocks, tried, modes)
-        # Only those are linearised, and one alone cannot hold the path that all have found.
-        is_alone = len(group) > 1 and len(clear) + self._admission.beacons_in_reach() == 1
-        in_doubt = is_alone or modes.surprising
-        if clear and self._is_confirmed(clear, compact, in_doubt=in_doubt, final=final):
+        if clear and self._is_confirmed(clear, compact, surprising=modes.surprising, final=final):
             self._next = 0
             self._admission.accept(clear, subgraph, mode)
 
@@ -172,10 +169,10 @@ class Resolver:
         )
 
     def _is_confirmed(
-        self, clear: list[Cluster], compact: list[Cluster], *, in_doubt: bool, final: bool
+        self, clear: list[Cluster], compact: list[Cluster], *, surprising: bool, final: bool
     ) -> bool:
-        if in_doubt:
-            return self._has_lasted(clear, _TRIAL if final else _LONG_TRIAL)
+        if surprising:
+            return self._has_lasted(clear, _TRIAL if final else _SURPRISE_TRIAL)
         return final or any(b in compact for b in clear) or self._has_lasted(clear, _TRIAL)
 
     def _has_lasted(self, clear: list[Cluster], share: float) -> bool:
