@@ -256,11 +256,11 @@ class Review:
         """Report each slip once it is over, and again if it turns out far larger."""
         now, reported = self._linearized.step, self._reported
         self._reported = {pose: size for pose, size in reported.items() if pose in present.numbers}
-        for own in stretches(np.array([step.slipping for step in present.steps], bool)):
-            run, offs = present.steps[own], present.excesses(own)
-            if not final and present.numbers[run[-1].end] > now - _AHEAD + 1:
+        for own in stretches(present.slipping):
+            if not final and present.step_numbers[own][-1] > now - _AHEAD + 1:
                 self._skidding = now + _AHEAD
                 continue
+            run, offs = present.steps[own], present.excesses(own)
             noise = np.sum([step.covariance - step.slippage for step in run], 0)
             square = offs.sum(0) @ np.linalg.solve(noise, offs.sum(0))
             metres = float(np.linalg.norm(se2.position_of(offs), axis=1).sum())

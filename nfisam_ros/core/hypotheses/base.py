@@ -67,6 +67,11 @@ class Incumbent:
         """The (steps, dim) rows of their errors."""
         return rows_of(self.solution, self.steps)
 
+    @cached_property
+    def slipping(self) -> np.ndarray:
+        """Whether each is inflated."""
+        return np.array([step.slipping for step in self.steps], bool)
+
     def excesses(self, stretch: slice) -> Array:
         """By how much each of some steps went further than was measured."""
         errors = self.solution.errors[self.step_rows[stretch]]

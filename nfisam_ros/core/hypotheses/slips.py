@@ -76,8 +76,7 @@ def _likeliest(
     present: Incumbent, prior: _Prior, signs: np.ndarray, lost: np.ndarray
 ) -> Hypothesis | None:
     """Of the steps that are slipping, or near the `signs` of a slip, those that are needed."""
-    steps = present.steps
-    before = np.array([step.slipping for step in steps])
+    steps, before = present.steps, present.slipping
     tried = maximum_filter1d(signs, 2 * _NEAR + 1) | before
     tried[np.flatnonzero(tried)[:-_MOST]] = False
     if not tried.any():
@@ -111,7 +110,7 @@ def _undone(present: Incumbent, prior: _Prior) -> Iterator[Hypothesis]:
     Its poses may have found another place that fits their ranges. There its steps need each other,
     so that narrowing them one by one never leads back.
     """
-    before = np.array([step.slipping for step in present.steps])
+    before = present.slipping
     for own in stretches(before):
         ways = position_of(present.excesses(own))
         if np.linalg.norm(ways.sum(0)) < _NET * np.linalg.norm(ways, axis=1).sum():
