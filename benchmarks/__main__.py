@@ -37,7 +37,7 @@ PAIRED = {
     "ideas": "ideas",
     "metropolis_alone": "metropolis_alone",
     "teams": "teams",
-    "drives": "drives --first 31500 --drives 500 --faults all --noise default",
+    "drives": "drives --first 32500 --drives 500 --faults all --noise default",
     "flights": "drives --first 30500 --drives 200 --faults flights --noise default",
     "rules": "rules --first 3000 --drives 50 --flights 12 --more-drives 564 20029 20357 20391 "
     "--jobs 1",

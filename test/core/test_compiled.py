@@ -37,8 +37,8 @@ def compiled():
 
 warm_up()
 before = compiled()
-for seed, faults in (1, "all"), (91, "flights"):
-    assert run_drive(seed, faults, False, 50, {"window": 40})["resolved"]
+for seed, faults, window in (1, "all", 40), (91, "flights", 60):
+    assert run_drive(seed, faults, False, 50, {"window": window})["resolved"]
 print(len(before), *(name for name, _ in compiled() - before))
 """
 

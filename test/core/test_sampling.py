@@ -19,6 +19,7 @@ from nfisam_ros import (
 from nfisam_ros.core.auto.policy import AutoPolicy
 from nfisam_ros.core.auto.subgraph import component_parts, subgraph_of
 from nfisam_ros.core.sampling import proposals
+from nfisam_ros.core.sampling.joint import JointModeSearch
 from nfisam_ros.core.sampling.layout import place
 from nfisam_ros.core.variables import BeaconVariable, Calibration, ExtraPrior
 
@@ -111,3 +112,20 @@ def test_the_latents_are_standard_normal_under_the_gaussian_cliques(staged):
     assert len(mean) > 10
     assert_allclose(loads @ loads.T, np.eye(len(mean)), atol=1e-4)
     assert_allclose(mean, 0, atol=1e-9)
+
+
+def test_a_turn_that_only_another_beacon_saw_leaves_a_beacons_own_stretch_straight():
+    places = path([0.0] * 6 + [np.pi / 2] + [0.0] * 6)
+    poses, policy = [Pose(f"X{i}") for i in range(len(places))], AutoPolicy(0)
+    policy.update(flat(drive(places, {})[0]), fit=False)
+    ranges = [
+        Range(poses[i], beacon, float(np.linalg.norm(places[i][:2] - at)), 0.1)
+        for beacon, at, count in [(A, (4.0, 3.0), len(poses)), (B, (2.0, -3.0), 6)]
+        for i in range(count)
+    ]
+    for beacon in A, B:
+        policy.linearized.add_isolated(beacon)
+    parts = component_parts(policy.linearized, policy.linearized.map)
+    mode = JointModeSearch(subgraph_of(policy.linearized, ranges, parts, 16).problem).best
+    along_line = {block.pivot: mode.is_heard_along_line(block) for block in mode.problem.blocks}
+    assert mode.is_curved and along_line == {A: False, B: True}

@@ -35,6 +35,7 @@ def watched(drive, seconds):
         pytest.param(303, 70, id="an unknown height lets a beacon slide across the path"),
         pytest.param(698, 40, id="blocked ranges pull an inflated start out of the true place"),
         pytest.param(702, 40, id="only the mirror image of a mirror image finds the true path"),
+        pytest.param(31838, 69, id="the first beacon alone would let the path bend by 49 m"),
     ],
 )
 def test_all_beacons_resolve_and_none_wrongly(seed, seconds):

@@ -157,8 +157,12 @@ class Admission:
 
     def is_robot_pinned(self) -> bool:
         """Whether enough resolved beacons have just been ranged to place the robot without more."""
+        return self.beacons_in_reach() >= _BEACONS_TO_LOCALIZE
+
+    def beacons_in_reach(self) -> int:
+        """How many of the linearised ones have just been ranged."""
         lately = self._linearized.step - _RECENT_STEPS
-        return sum(step >= lately for step in self._ranged.values()) >= _BEACONS_TO_LOCALIZE
+        return sum(step >= lately for step in self._ranged.values())
 
     def forget(self, beacon: Point) -> None:
         """The beacon has left the Gaussian cliques."""

@@ -30,8 +30,8 @@ _PROMISING = 0.1  # With lower odds of another place, a beacon is worth a solve.
 _MOST = 8  # Beacons that are judged together.
 _FEWEST = 8  # Factors with which a beacon has a say: twice its unknowns.
 _LEAST_WAIT, _SPACING = 5, 1 / 6  # Between searches: steps, and a share of the beacons' age.
-# The share by which its age must grow before a mode is confirmed, and if it strains the priors.
-_TRIAL, _SURPRISE_TRIAL = 1 / 8, 1 / 2
+# The share by which its age must grow before a mode is confirmed, and if that is in doubt.
+_TRIAL, _LONG_TRIAL = 1 / 8, 1 / 2
 
 
 class _Candidate(NamedTuple):
@@ -68,7 +68,7 @@ class Resolver:
         if mode.swings():
             return False
         if not modes.fits(curved=old):
-            if old and modes.elsewhere < _PROMISING and not mode.straight:
+            if old and modes.elsewhere < _PROMISING and not mode.is_heard_along_line(block):
                 self._candidates[cluster] = _Candidate(cluster.edits, False, block.is_level)
             return False
         if self._needs_joint_search(cluster):
@@ -130,10 +130,13 @@ class Resolver:
             cluster
             for cluster, block in blocks.items()
             if modes.odds_elsewhere(block) < _PROMISING
-            if cluster in compact or (mode.is_short(block) and not mode.straight)
+            if cluster in compact or (mode.is_short(block) and not mode.is_heard_along_line(block))
         ]
         clear = [] if mode.swings() else self._unambiguous(blocks, tried, modes)
-        if clear and self._is_confirmed(clear, compact, surprising=modes.surprising, final=final):
+        # Only those are linearised, and one alone cannot hold the path that all have found.
+        is_alone = len(group) > 1 and len(clear) + self._admission.beacons_in_reach() == 1
+        in_doubt = is_alone or modes.surprising
+        if clear and self._is_confirmed(clear, compact, in_doubt=in_doubt, final=final):
             self._next = 0
             self._admission.accept(clear, subgraph, mode)
 
@@ -169,10 +172,10 @@ class Resolver:
         )
 
     def _is_confirmed(
-        self, clear: list[Cluster], compact: list[Cluster], *, surprising: bool, final: bool
+        self, clear: list[Cluster], compact: list[Cluster], *, in_doubt: bool, final: bool
     ) -> bool:
-        if surprising:
-            return self._has_lasted(clear, _TRIAL if final else _SURPRISE_TRIAL)
+        if in_doubt:
+            return self._has_lasted(clear, _TRIAL if final else _LONG_TRIAL)
         return final or any(b in compact for b in clear) or self._has_lasted(clear, _TRIAL)
 
     def _has_lasted(self, clear: list[Cluster], share: float) -> bool:

@@ -10,7 +10,7 @@ from nfisam_ros.core import geometry as se2
 from nfisam_ros.core.factors import Factor
 from nfisam_ros.core.geometry import Array
 from nfisam_ros.core.sampling.blocks import Block
-from nfisam_ros.core.sampling.paths import circling, path_at, roundness
+from nfisam_ros.core.sampling.paths import circling, heard_from, path_at, roundness
 from nfisam_ros.core.sampling.problem import Problem
 from nfisam_ros.core.sampling.search import optimize
 from nfisam_ros.core.sampling.terms import CUSTOM
@@ -175,15 +175,18 @@ class LaplaceMode:
         sigma = np.linalg.norm(self._stepped[1:, along] - self._stepped[0, along]) / _STEP
         return bool(sigma > _WIDEST_SWING * circling(self._path)[0])
 
-    @cached_property
-    def straight(self) -> bool:
-        """Whether the path is straight, here or by the odometry: ranges barely observe its bend."""
+    def is_heard_along_line(self, block: Block) -> bool:
+        """Whether a beacon's own stretch of the path is straight, here or by the odometry.
+
+        Ranges barely observe its bend, and a turn that only other beacons saw tells no side.
+        """
         unbent = self.state * (np.arange(self.problem.size) >= self.problem.latents)
-        return not self.is_curved or roundness(path_at(self.problem, unbent)) < _STRAIGHT
+        stretches = heard_from(self.problem, block, np.array([self.state, unbent]))
+        return min(map(roundness, stretches)) < _STRAIGHT
 
     @property
     def is_curved(self) -> bool:
-        """Whether the path is, here."""
+        """Whether the whole path is, here."""
         return roundness(self._path) >= _STRAIGHT
 
     @cached_property

@@ -15,7 +15,7 @@ def mirrored_states(problem: Problem, state: Array) -> Array:
     In a second state, sharp turns on the spot go the long way round, since only the headings in
     which the robot travels shape its path.
     """
-    count, poses = problem.latents, [node for node in problem.starts if isinstance(node, Pose)]
+    count, poses = problem.latents, problem.poses
     states = np.eye(count + 1, problem.size, -1)
     states[:, problem.radii] = 1.0
     values = problem.values(states)

@@ -69,7 +69,7 @@ class ModeSearch:
         problem, across = self.problem, np.zeros(len(self.cells.means), bool)
         if has_ring(problem) and problem.latents and problem.blocks[0].isolated:
             states = np.vstack([self._top.state, self.cells.means])
-            if self._top.straight:
+            if self._top.is_heard_along_line(problem.blocks[0]):
                 across |= on_other_side(problem, states)
             if problem.elevations.size:
                 heights, spread = over_path(problem, states)

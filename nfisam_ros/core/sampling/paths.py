@@ -18,6 +18,12 @@ def path_at(problem: Problem, state: Array) -> Array:
     return np.asarray(problem.path(problem.values(state[None]))[0])
 
 
+def heard_from(problem: Problem, block: Block, states: Array) -> Array:
+    """The (states, n, 2) places of those poses that share a factor with a beacon."""
+    own = {v for f in problem.factors if block.pivot in f.variables for v in f.variables}
+    return problem.path(problem.values(states))[:, [pose in own for pose in problem.poses]]
+
+
 def spreads(path: Array) -> tuple[float, float]:
     """The standard deviations across and along the main direction."""
     least, most = np.linalg.eigvalsh(np.cov(path.T, bias=True)) if len(path) else (0.0, 0.0)

@@ -87,14 +87,19 @@ class Problem:
         level = values[:, self.starts[node] :][:, :3]
         return se2.with_z(level, values[:, self.places[node][-1]]) if node.spatial else level
 
+    @property
+    def poses(self) -> list[Pose]:
+        """Those among the nodes."""
+        return [node for node in self.starts if isinstance(node, Pose)]
+
     def path(self, values: Array) -> Array:
-        """The (n, poses, 2) places of the poses among the nodes."""
-        starts = np.array([at for node, at in self.starts.items() if isinstance(node, Pose)], int)
+        """Their (n, poses, 2) places."""
+        starts = np.array([self.starts[pose] for pose in self.poses], int)
         return values[:, starts[:, None] + np.arange(2)]
 
     def levels(self, values: Array) -> Array:
         """The (n, poses) z of the same poses, in space."""
-        return values[:, [self.places[node][-1] for node in self.starts if isinstance(node, Pose)]]
+        return values[:, [self.places[pose][-1] for pose in self.poses]]
 
     def outside(self, states: Array) -> np.ndarray:
         """Whether each state lies beyond the bounds of its coordinates."""
